@@ -1,0 +1,130 @@
+"""Turn what users pass into checked float64 tensors."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgp_torch.errors import InputError
+
+ArrayLike: TypeAlias = Any
+"""A tensor, a NumPy array, a pandas object or nested lists."""
+
+SOURCE_CONVENTION = (
+    "Sources are numbered 0 .. L-1 with no gaps, and the highest is the most accurate; "
+    "stack_levels builds the column."
+)
+
+
+def as_tensor(data: ArrayLike, name: str, device: torch.device | None = None) -> Tensor:
+    """Convert to float64. The result may share memory with `data`, so never write to it."""
+    if isinstance(data, Tensor):
+        if data.is_complex():
+            raise InputError(f"{name} is complex; pass real numbers.")
+        return data.to(dtype=torch.float64, device=device or data.device)
+    try:
+        if np.iscomplexobj(data):
+            raise TypeError("it is complex")
+        if np.ma.isMaskedArray(data):
+            data = data.astype(np.float64).filled(np.nan)
+        array = np.asarray(data, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from error
+    if not array.flags.writeable or any(stride < 0 for stride in array.strides):
+        array = array.copy()
+    return torch.from_numpy(array).to(device or "cpu")
+
+
+def check_finite(data: Tensor, name: str) -> None:
+    """Raise if any row holds NaN or infinity."""
+    finite = torch.isfinite(data)
+    if not finite.all():
+        row = int((~finite).reshape(len(data), -1).any(-1).nonzero()[0])
+        raise InputError(f"{name} holds NaN or infinity in row {row}; remove or repair that row.")
+
+
+def as_points(
+    X: ArrayLike, name: str, dim: int | None = None, device: torch.device | None = None
+) -> Tensor:
+    """Return finite `n x d` points. A flat array is `n` points of one input."""
+    points = as_tensor(X, name, device)
+    if points.ndim == 1 and dim in (None, 1):
+        points = points.unsqueeze(-1)
+    if points.ndim != 2 or points.shape[1] == 0 or dim not in (None, points.shape[1]):
+        raise InputError(
+            f"{name} has shape {tuple(points.shape)}; pass n x {dim or 'd'}, one row per point."
+        )
+    check_finite(points, name)
+    return points
+
+
+def as_values(
+    y: ArrayLike, name: str, count: int | None = None, device: torch.device | None = None
+) -> Tensor:
+    """Return `n` finite values, given as `n` or `n x 1`."""
+    values = as_tensor(y, name, device)
+    if values.ndim == 2 and values.shape[1] > 1:
+        raise InputError(
+            f"{name} has {values.shape[1]} columns, but a model has one output. "
+            "Fit one model per column and join them with botorch.models.ModelListGP."
+        )
+    if values.ndim > 2:
+        raise InputError(f"{name} has shape {tuple(values.shape)}; pass n or n x 1 values.")
+    values = values.reshape(-1)
+    if count is not None and len(values) != count:
+        raise InputError(
+            f"{name} has {len(values)} rows for {count} points, so row "
+            f"{min(len(values), count)} has no partner; pass one value per point."
+        )
+    check_finite(values, name)
+    return values
+
+
+def as_sources(column: Tensor, name: str, num_sources: int | None = None) -> Tensor:
+    """Return a source column as integers, checked against the numbering convention.
+
+    Without `num_sources` the column defines the sources, so each must have a row.
+    """
+    column = column.detach()
+    bad = (column != column.round()) | (column < 0)
+    if num_sources is not None:
+        bad |= column >= num_sources
+    if bad.any():
+        where = bad.nonzero()[0]
+        known = "" if num_sources is None else f" Here L = {num_sources}."
+        raise InputError(
+            f"The source column of {name} holds {float(column[tuple(where)]):g} in row "
+            f"{int(where[-1])}. {SOURCE_CONVENTION}{known}"
+        )
+    if num_sources is None:
+        for expected, found in enumerate(column.unique().tolist()):
+            if found != expected:
+                raise InputError(
+                    f"The source column of {name} skips {expected}. {SOURCE_CONVENTION}"
+                )
+    return column.long()
+
+
+def stack_levels(levels: Iterable[tuple[ArrayLike, ArrayLike]]) -> tuple[Tensor, Tensor]:
+    """Join `(X, y)` pairs, least accurate first, into one training set.
+
+    Returns:
+        `train_X`, `n x (d + 1)` with the source number last, and `train_Y`, `n x 1`.
+    """
+    inputs: list[Tensor] = []
+    outputs: list[Tensor] = []
+    for level, pair in enumerate(levels):
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise InputError(f"Level {level} is not an (X, y) pair; pass a list of such pairs.")
+        dim, device = (inputs[0].shape[1] - 1, inputs[0].device) if inputs else (None, None)
+        X = as_tensor(pair[0], f"X of level {level}", device)
+        if X.numel() == 0:
+            raise InputError(f"Level {level} is empty; give it at least one row or leave it out.")
+        X = as_points(X, f"X of level {level}", dim)
+        outputs.append(as_values(pair[1], f"y of level {level}", len(X), X.device))
+        inputs.append(torch.cat([X, X.new_full((len(X), 1), level)], -1))
+    if not inputs:
+        raise InputError("levels is empty; pass a list of (X, y) pairs, least accurate first.")
+    return torch.cat(inputs), torch.cat(outputs).unsqueeze(-1)

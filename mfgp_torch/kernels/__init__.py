@@ -1,0 +1,1 @@
+"""GPyTorch kernels, which also work inside stock GPyTorch and BoTorch models."""
