@@ -1,0 +1,136 @@
+"""Standard multi-fidelity test functions. Each maps `n x d` points of the unit cube to a list
+of value arrays, least accurate first.
+"""
+
+import numpy as np
+from numpy import cos, exp, log, pi, sin, sqrt
+
+from mfgp_torch.problems import forrester as forrester_problem
+
+
+def columns(U, lower, upper):
+    return (np.array(lower) + U * (np.array(upper) - np.array(lower))).T
+
+
+def forrester(U):
+    return [forrester_problem.low(U).numpy(), forrester_problem.high(U).numpy()]
+
+
+def perdikaris(U):
+    """The top level is quadratic in the low one, which no linear model can express."""
+    low = sin(8 * pi * U[:, 0])
+    return [low, (U[:, 0] - sqrt(2)) * low**2]
+
+
+def branin(U):
+    def high(a, b):
+        valley = b - 5.1 * a**2 / (4 * pi**2) + 5 * a / pi - 6
+        return valley**2 + 10 * (1 - 1 / (8 * pi)) * cos(a) + 10
+
+    def middle(a, b):
+        return 10 * sqrt(high(a - 2, b - 2)) + 2 * (a - 0.5) - 3 * (3 * b - 1) - 1
+
+    a, b = columns(U, [-5, 0], [10, 15])
+    return [middle(1.2 * (a + 2), 1.2 * (b + 2)) - 3 * b + 1, middle(a, b), high(a, b)]
+
+
+def camel(U):
+    def high(a, b):
+        return 4 * a**2 - 2.1 * a**4 + a**6 / 3 + a * b - 4 * b**2 + 4 * b**4
+
+    a, b = columns(U, -2, 2)
+    return [high(0.7 * a, 0.7 * b) + a * b - 15, high(a, b)]
+
+
+def currin(U):
+    def high(a, b):
+        ratio = np.polyval([2300, 1900, 2092, 60], a) / np.polyval([100, 500, 4, 20], a)
+        return (1 - exp(-0.5 / np.maximum(b, 1e-12))) * ratio
+
+    a, b = U.T
+    return [sum(high(a + i, b + j) for i in (-0.05, 0.05) for j in (-0.05, 0.05)) / 4, high(a, b)]
+
+
+def himmelblau(U):
+    def high(a, b):
+        return (a**2 + b - 11) ** 2 + (b**2 + a - 7) ** 2
+
+    a, b = columns(U, -4, 4)
+    return [high(0.5 * a, 0.8 * b) + b**3 - (a + 1) ** 2, high(a, b)]
+
+
+def hartmann(U, widths, centres, shifts):
+    bumps = exp(-(np.array(widths) * (U[:, None] - 1e-4 * np.array(centres)) ** 2).sum(-1))
+    return [-bumps @ (np.array([1, 1.2, 3, 3.2]) + shift) for shift in shifts]
+
+
+def hartmann3(U):
+    widths = 2 * [[3, 10, 30], [0.1, 10, 35]]
+    centres = [[3689, 1170, 2673], [4699, 4387, 7470], [1091, 8732, 5547], [381, 5743, 8828]]
+    return hartmann(U, widths, centres, np.outer([2, 1, 0], [0.01, -0.01, -0.1, 0.1]))
+
+
+def park_a(U):
+    a, b, c, d = np.maximum(U, 1e-8).T
+    high = a / 2 * (sqrt(1 + (b + c**2) * d / a**2) - 1) + (a + 3 * d) * exp(1 + sin(c))
+    return [(1 + sin(a) / 10) * high - 2 * a + b**2 + c**2 + 0.5, high]
+
+
+def park_b(U):
+    a, b, c, d = U.T
+    high = 2 / 3 * exp(a + b) - d * sin(c) + c
+    return [1.2 * high - 1, high]
+
+
+def rosenbrock(U):
+    x = columns(U, -2, 2)
+    high = (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(0)
+    middle = (50 * (x[1:] - x[:-1] ** 2) ** 2 + (2 + x[:-1]) ** 2).sum(0) - 0.5 * x.sum(0)
+    return [(high - 4 - 0.5 * x.sum(0)) / (10 + 0.25 * x.sum(0)), middle, high]
+
+
+def hartmann6(U):
+    widths = [
+        [10, 3, 17, 3.5, 1.7, 8],
+        [0.05, 10, 17, 0.1, 8, 14],
+        [3, 3.5, 1.7, 10, 17, 8],
+        [17, 8, 0.05, 10, 0.1, 14],
+    ]
+    centres = [
+        [1312, 1696, 5569, 124, 8283, 5886],
+        [2329, 4135, 8307, 3736, 1004, 9991],
+        [2348, 1451, 3522, 2883, 3047, 6650],
+        [4047, 8828, 8732, 5743, 1091, 381],
+    ]
+    return hartmann(U, widths, centres, [np.array([-0.5, -0.7, -1, 0.8]), 0])
+
+
+def borehole(U):
+    well, reach, upper_flow, upper_head, lower_flow, lower_head, length, conductivity = columns(
+        U,
+        [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855],
+        [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045],
+    )
+    spread = log(reach / well)
+    drag = 2 * length * upper_flow / (spread * well**2 * conductivity) + upper_flow / lower_flow
+    drive = upper_flow * (upper_head - lower_head) / spread
+    return [5 * drive / (1.5 + drag), 2 * pi * drive / (1 + drag)]
+
+
+def trid(U):
+    x = columns(U, -100, 100)
+    products = x[1:] * x[:-1]
+    low = ((x - 0.5) ** 2).sum(0) + 0.15 * np.arange(2, len(x) + 1) @ products
+    return [low, ((x - 1) ** 2).sum(0) - products.sum(0)]
+
+
+def wing(U):
+    area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = columns(
+        U,
+        [150, 220, 6, -10, 16, 0.5, 0.08, 2.5, 1700, 0.025],
+        [200, 300, 10, 10, 45, 1, 0.18, 6, 2500, 0.08],
+    )
+    lean = cos(np.radians(sweep))
+    shape = (aspect / lean**2) ** 0.6 * taper**0.04 * (100 * thickness / lean) ** -0.3
+    frame = 0.036 * shape * fuel**0.0035 * pressure**0.006 * (load * gross) ** 0.49
+    return [frame * area**0.9, frame * area**0.8 + paint, frame * area**0.758 + area * paint]
