@@ -1,0 +1,1 @@
+"""Solvers, likelihoods with their gradients, and the optimiser driver."""

@@ -1,0 +1,1 @@
+"""BoTorch models: two shared layers, then a short file per model."""
