@@ -1,0 +1,76 @@
+"""Where an ensemble is defined, and how a point is written as a weighted sum of its nodes."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+EDGE_TOLERANCE = 1e-6
+"""Share of the domain's extent by which a point may lie outside; covers float32 coordinates."""
+
+NODE_TOLERANCE = 1e-12
+"""Share of the domain's extent within which a point is on a node."""
+
+
+class Stencil(NamedTuple):
+    """For each of `N` points, `k` nodes and their weights."""
+
+    nodes: Tensor
+    """`N x k` rows of the table."""
+    weights: Tensor | None
+    """`N x k`, differentiable in the points; None when `k = 1` and every weight is one."""
+    outside: Tensor
+    """`N` flags. The stencil of a flagged point extrapolates."""
+
+
+def extent(bounds: Tensor) -> Tensor:
+    """Return the side lengths of `2 x d` bounds. A flat side counts as long as its position."""
+    sides = bounds[1] - bounds[0]
+    return torch.where(sides > 0, sides, torch.where(bounds[0] != 0, bounds[0].abs(), 1.0))
+
+
+class Domain(torch.nn.Module):
+    """A set of nodes with an interpolation rule.
+
+    Searches run in the unit box, so that no result depends on the units of the inputs.
+    """
+
+    bounds: Tensor
+    outside_reason: str
+
+    def __init__(self, bounds: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("bounds", bounds)
+
+    @property
+    def points(self) -> Tensor:
+        """The `P x d` nodes, in the order of the table's rows."""
+        raise NotImplementedError
+
+    def stencil(self, X: Tensor) -> Stencil:
+        """Return the interpolation rule at `N x d` finite points."""
+        raise NotImplementedError
+
+    def to_record(self) -> dict[str, Any]:
+        """Return `kind` and the constructor's arguments."""
+        raise NotImplementedError
+
+    def _unit(self, X: Tensor) -> np.ndarray:
+        return ((X.detach() - self.bounds[0]) / extent(self.bounds)).double().cpu().numpy()
+
+    def _nearest_nodes(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        distance, nodes = self._node_tree.query(self._unit(X))
+        return torch.as_tensor(distance, device=X.device), torch.as_tensor(nodes, device=X.device)
+
+    @cached_property
+    def _node_tree(self) -> KDTree:
+        return KDTree(self._unit(self.points), balanced_tree=False)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        # The search trees describe the nodes that are being replaced.
+        for name in ("_node_tree", "_cell_tree"):
+            self.__dict__.pop(name, None)
+        super()._load_from_state_dict(*args, **kwargs)

@@ -1,0 +1,259 @@
+"""Cheap ensembles from runs at several resolutions.
+
+Bifidelity lifting follows Yang, Zhu and Li, "When Bifidelity Meets CoKriging", section 2.4.
+Multilevel Monte Carlo follows Yang, Barajas-Solano, Tartakovsky and Tartakovsky,
+"Physics-Informed CoKriging", appendix A.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from numbers import Integral
+from typing import TYPE_CHECKING, NamedTuple
+
+import scipy.linalg
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mfgp_torch.ensemble.algebra import as_quadrature, gram_root
+from mfgp_torch.ensemble.fields import Function, Table
+from mfgp_torch.errors import InputError
+from mfgp_torch.inputs import ArrayLike, as_tensor
+
+if TYPE_CHECKING:
+    from mfgp_torch.ensemble.ensemble import Ensemble
+
+
+class LiftingError(NamedTuple):
+    """How far lifted members are from accurate runs of the same samples."""
+
+    delta_1: float
+    """The largest 2-norm of a member's error."""
+    delta_2: float
+    """The largest error at any point."""
+    relative: float
+    """The root mean square error over the ensemble's spread. Near one, the lifting has failed."""
+
+
+def select_members(
+    low_ensemble: Ensemble,
+    count: int | None = None,
+    *,
+    tolerance: float | None = None,
+    quadrature: ArrayLike | None = None,
+    points: ArrayLike | None = None,
+) -> Tensor:
+    """Choose the runs to repeat at high fidelity, each the furthest from the span of the others.
+
+    Args:
+        low_ensemble: The cheap runs.
+        count: How many to choose; with `tolerance`, the most.
+        tolerance: Stop once every run is this close to the span, as a share of the largest
+            departure of a run from the mean.
+        quadrature: A weight per point, such as its area, for the inner product.
+        points: Where to compare the runs; by default the nodes.
+
+    Returns:
+        Member numbers, the most important first.
+    """
+    check_ensembles(low_ensemble=low_ensemble)
+    snapshots = _snapshots(low_ensemble, quadrature, points)
+    check_selection(count, tolerance, snapshots.shape[1])
+    triangle, order = scipy.linalg.qr(snapshots.cpu().numpy(), mode="r", pivoting=True)
+    if tolerance is not None:
+        spread = float((snapshots - snapshots.mean(-1, keepdim=True)).norm(dim=0).max())
+        needed = int((abs(triangle.diagonal()) > tolerance * spread).sum())
+        order = order[: max(2, needed)]
+    return torch.as_tensor(order[:count], dtype=torch.long, device=snapshots.device)
+
+
+def check_selection(count: int | None, tolerance: float | None, members: int) -> None:
+    """Check the arguments that say how many of `members` runs to select."""
+    if count is None and tolerance is None:
+        raise InputError("Pass count, the number of runs to select, or tolerance, such as 1e-3.")
+    if count is not None and (not isinstance(count, Integral) or not 1 <= count <= members):
+        raise InputError(f"count is {count!r}; pass a whole number from 1 to {members}.")
+    if tolerance is not None and not 0 < tolerance < 1:
+        raise InputError(f"tolerance is {tolerance!r}; pass a number between 0 and 1.")
+
+
+def lift(
+    low: Ensemble,
+    high: Ensemble,
+    indices: ArrayLike,
+    affine: bool,
+    quadrature: ArrayLike | None,
+    points: ArrayLike | None,
+) -> Ensemble:
+    """See `Ensemble.bifidelity`."""
+    check_ensembles(low_ensemble=low, high_ensemble=high)
+    snapshots = _snapshots(low, quadrature, high.points if _lacks_nodes(low, points) else points)
+    chosen = _as_indices(indices, low, high)
+    basis = snapshots[:, chosen]
+    if affine:
+        rest = _least_squares(basis[:, 1:] - basis[:, :1], snapshots - basis[:, :1], basis)
+        coefficients = torch.cat([1 - rest.sum(-1, keepdim=True), rest], -1)
+    else:
+        coefficients = _least_squares(basis, snapshots, basis)
+    # If the chosen runs are dependent, least squares would blend them though each one is known.
+    coefficients[chosen] = torch.eye(len(chosen), dtype=basis.dtype, device=basis.device)
+    return high._recombined(coefficients, low.weights, points if high.dim is None else None)
+
+
+def lifting_error(
+    lifted: Ensemble,
+    spare: Ensemble,
+    indices: ArrayLike,
+    *,
+    quadrature: ArrayLike | None = None,
+    points: ArrayLike | None = None,
+) -> LiftingError:
+    """Compare a bifidelity ensemble with accurate runs that were not used to build it.
+
+    Args:
+        lifted: The result of `Ensemble.bifidelity`.
+        spare: Accurate runs of the members `indices`, in that order.
+        indices: Their member numbers in `lifted`.
+        quadrature: A weight per point for the 2-norms; by default one each.
+        points: Where to compare; by default the nodes of `spare`.
+    """
+    check_ensembles(lifted=lifted, spare=spare)
+    exact = spare._columns_on(points)
+    columns = lifted._columns_on(spare.points if points is None else points)
+    chosen = _as_indices(indices, lifted, spare)
+    members = exact[:, 0] + spare._load(exact[:, 1:].mT)
+    identity = torch.eye(lifted.rank, dtype=columns.dtype, device=columns.device)
+    errors = columns[:, 0] + lifted._load(identity)[chosen] @ columns[:, 1:].mT - members
+    weights = as_quadrature(quadrature, columns)
+    weights = torch.ones_like(columns[:, 0]) if weights is None else weights
+    squared = errors.square() @ weights
+    variance = (members - columns[:, 0]).square() @ weights
+    relative = (squared.sum() / variance.sum().clamp_min(1e-300)).sqrt()
+    return LiftingError(float(squared.max().sqrt()), float(errors.abs().max()), float(relative))
+
+
+def telescope(coarse: Ensemble, corrections: Sequence[tuple[Ensemble, Ensemble]]) -> Ensemble:
+    """See `Ensemble.multilevel`."""
+    pairs = list(corrections)
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise InputError("corrections must be a list of (fine, coarse_partners) pairs.")
+    named = {f"corrections[{i}][{j}]": pair[j] for i, pair in enumerate(pairs) for j in (0, 1)}
+    check_ensembles(coarse=coarse, **named)
+    if not pairs:
+        return coarse
+    finest = pairs[-1][0]
+    levels = [coarse, *named.values()]
+    for name, level in zip(["coarse", *named], levels, strict=True):
+        _check_overlap(name, level, finest)
+    # Cell centres of a coarse grid stop short of those of a fine one.
+    extended = [level.with_extrapolation("nearest") for level in levels]
+    if isinstance(finest.field, Function):
+        return finest.from_function(partial(_level_members, extended))
+    domain = finest.field.domain
+    columns = torch.cat([_level_sum(extended, block) for block in domain.points.split(8192)])
+    identity = torch.eye(coarse.rank, dtype=columns.dtype, device=columns.device)
+    loadings = pad(coarse._load(identity), (0, columns.shape[1] - 1 - coarse.rank))
+    return finest._replace(field=Table(domain, columns), loadings=loadings, weights=coarse.weights)
+
+
+def check_ensembles(**arguments: object) -> None:
+    """Raise unless every argument is an `Ensemble`."""
+    for name, value in arguments.items():
+        if not isinstance(getattr(value, "field", None), Table | Function):
+            raise InputError(
+                f"{name} is a {type(value).__name__}; pass an Ensemble, such as "
+                "Ensemble(points, members)."
+            )
+
+
+def _level_sum(levels: list[Ensemble], X: Tensor) -> Tensor:
+    """Return the multilevel mean and features, given `coarse, fine, partners, fine, ...`."""
+    parts = [levels[0]._columns(X)]
+    for level, (fine, partners) in enumerate(zip(levels[1::2], levels[2::2], strict=True)):
+        upper, lower = fine._columns(X), partners._columns(X)
+        if fine.num_members != partners.num_members:
+            raise InputError(
+                f"corrections[{level}] has {fine.num_members} fine runs and "
+                f"{partners.num_members} partners; run the same samples on both levels."
+            )
+        if not _same_loadings(fine.loadings, partners.loadings):
+            raise InputError(
+                f"The two ensembles of corrections[{level}] are weighted or compressed "
+                "differently; pass the runs as they are, and compress the result."
+            )
+        parts.append(upper - lower)
+    mean = torch.stack([part[:, :1] for part in parts]).sum(0)
+    return torch.cat([mean, *(part[:, 1:] for part in parts)], -1)
+
+
+def _level_members(levels: list[Ensemble], X: Tensor) -> Tensor:
+    """Return artificial members whose sample mean and covariance are the multilevel ones."""
+    columns = _level_sum(levels, X).mT
+    mean, features, count = columns[0], columns[1:], len(columns)
+    # A reflection spreads the features over one more member, so that they sum to zero.
+    total = features.sum(0) / count**0.5
+    spread = torch.cat([features - total / (count**0.5 - 1), total.unsqueeze(0)])
+    return mean + (count - 1) ** 0.5 * spread
+
+
+def _same_loadings(first: Tensor | None, second: Tensor | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first.shape == second.shape and torch.allclose(first, second)
+
+
+def _check_overlap(name: str, level: Ensemble, finest: Ensemble) -> None:
+    """Refuse a level that could only be extrapolated over much of the finest one."""
+    inner, outer = level.bounds, finest.bounds
+    if inner is None or outer is None or level.extrapolate is not None:
+        return
+    if inner.shape == outer.shape:
+        shared = torch.minimum(inner[1], outer[1]) - torch.maximum(inner[0], outer[0])
+        if (shared >= 0.499 * (outer[1] - outer[0])).all():
+            return
+    raise InputError(
+        f"{name} spans {inner.tolist()}, but the finest level spans {outer.tolist()}; give all "
+        "levels the same inputs and units."
+    )
+
+
+def _lacks_nodes(ensemble: Ensemble, points: ArrayLike | None) -> bool:
+    return ensemble.dim is None and points is None
+
+
+def _snapshots(
+    ensemble: Ensemble, quadrature: ArrayLike | None, points: ArrayLike | None
+) -> Tensor:
+    """Return a small matrix whose `M` columns have the same inner products as the members."""
+    columns = ensemble._columns_on(points)
+    root = gram_root(columns, as_quadrature(quadrature, columns))
+    return root[:, :1] + ensemble._load(root[:, 1:].mT).mT
+
+
+def _least_squares(basis: Tensor, targets: Tensor, scale: Tensor) -> Tensor:
+    """Return coefficients, one row per target, ignoring directions lost in `scale`'s rounding."""
+    left, singular, right = torch.linalg.svd(basis, full_matrices=False)
+    kept = singular > 1e-13 * scale.norm(dim=0).max()
+    return (targets.mT @ left[:, kept] / singular[kept]) @ right[kept]
+
+
+def _as_indices(indices: ArrayLike, parent: Ensemble, subset: Ensemble) -> Tensor:
+    """Check the member numbers in `parent` of the runs that make up `subset`."""
+    numbers = as_tensor(indices, "indices", parent._device).flatten()
+    subset._assume_size(len(numbers))
+    if len(numbers) != subset.num_members:
+        raise InputError(
+            f"indices has {len(numbers)} entries for {subset.num_members} accurate runs; pass "
+            "the member number of each run, in the same order."
+        )
+    bad = (numbers != numbers.round()) | (numbers < 0) | (numbers >= parent.num_members)
+    bad |= (numbers.unsqueeze(-1) == numbers).tril(-1).any(-1)
+    if bad.any():
+        row = int(bad.nonzero()[0])
+        raise InputError(
+            f"indices holds {float(numbers[row]):g} in row {row}; pass different member numbers "
+            f"from 0 to {parent.num_members - 1}."
+        )
+    return numbers.long()

@@ -1,0 +1,148 @@
+"""An ensemble's mean and features as functions of the inputs: tabulated, or computed on demand.
+
+A field maps `N x d` points to `N x (1 + rank)` columns: the mean, then the features.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from mfgp_torch.ensemble.domain import Domain
+from mfgp_torch.ensemble.grid import Grid
+from mfgp_torch.ensemble.layout import check_member_count
+from mfgp_torch.ensemble.mesh import Mesh
+from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.inputs import ArrayLike, as_tensor
+
+MemberFunction = Callable[[Tensor], ArrayLike]
+
+
+def centre(members: Tensor) -> Tensor:
+    """Return the `N x (1 + M)` columns of `M x N` equally likely members."""
+    # Offsets from the first member are exactly zero where all agree, and so are the features.
+    offsets = (members - members[0]).mT
+    shift = offsets.mean(-1, keepdim=True)
+    features = (offsets - shift) / math.sqrt(len(members) - 1)
+    return torch.cat([members[0].unsqueeze(-1) + shift, features], -1)
+
+
+class Table(torch.nn.Module):
+    """Columns stored node by node, `P x (1 + rank)`, and interpolated over a domain."""
+
+    columns: Tensor
+
+    def __init__(self, domain: Domain, columns: Tensor) -> None:
+        super().__init__()
+        self.domain = domain
+        self.register_buffer("columns", columns.contiguous())
+
+    @classmethod
+    def of_members(cls, domain: Domain, members: Tensor) -> "Table":
+        """Tabulate `M x P` members, with no temporary of their size."""
+        columns = members.new_empty(members.shape[1], 1 + len(members))
+        step = 1 + 2**17 // len(members)
+        for target, block in zip(columns.split(step), members.split(step, dim=1), strict=True):
+            target.copy_(centre(block))
+        return cls(domain, columns)
+
+    @property
+    def width(self) -> int:
+        return self.columns.shape[1]
+
+    def forward(self, X: Tensor, mean_only: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the columns, and `N` flags for the points at which they are extrapolated."""
+        table = self.columns[:, :1] if mean_only else self.columns
+        nodes, weights, outside = self.domain.stencil(X.to(table.dtype))
+        if weights is None:
+            values = table.index_select(0, nodes.squeeze(-1))
+            return (values + 0 * X[:, :1] if X.requires_grad else values), outside
+        if weights.requires_grad or mean_only:
+            return (weights.unsqueeze(-2) @ table[nodes]).squeeze(-2), outside
+        # This never holds the rows of all corners at once, but it has no second derivative.
+        return embedding_bag(nodes, table, per_sample_weights=weights, mode="sum"), outside
+
+    def mixed(self, mix: Tensor) -> "Table":
+        """Return the field whose columns are `columns @ mix`."""
+        return Table(self.domain, self.columns @ mix)
+
+    def to_record(self) -> dict[str, Any]:
+        return {**self.domain.to_record(), "columns": self.columns}
+
+
+class Function(torch.nn.Module):
+    """Columns computed from `fn`, which maps `N x d` points to `K x N` values.
+
+    These are equally likely members, unless a `K x (1 + rank)` matrix `mix` combines them.
+    """
+
+    mix: Tensor | None
+
+    def __init__(self, fn: MemberFunction, mix: Tensor | None = None) -> None:
+        super().__init__()
+        # Not a submodule: a network's weights must not become the model's hyperparameters.
+        self.fn: MemberFunction
+        self.__dict__["fn"] = fn
+        self.register_buffer("mix", mix)
+        self.count = None if mix is None else len(mix)
+
+    @property
+    def width(self) -> int:
+        if self.count is None:
+            raise InputError(
+                "The size of an ensemble made from a function is unknown until it has been "
+                "evaluated; call mean_at on any point first."
+            )
+        return 1 + self.count if self.mix is None else self.mix.shape[1]
+
+    def forward(self, X: Tensor, mean_only: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the columns, and `N` flags for the points at which `fn` is not finite."""
+        values = as_tensor(self.fn(X.double().clone()), "The result of fn", X.device)
+        if values.ndim != 2 or values.shape[1] != len(X) or self.count not in (None, len(values)):
+            raise InputError(
+                f"fn returned shape {tuple(values.shape)} for {len(X)} points; it must return "
+                f"{self.count or 'M'} x {len(X)}, one row per member. If members and points are "
+                "swapped, transpose it."
+            )
+        check_member_count(len(values))
+        self.count = len(values)
+        if not X.requires_grad:
+            values = values.detach()
+        elif not values.requires_grad:
+            warnings.warn(
+                "fn is not differentiable, so gradients ignore the ensemble; write it in torch.",
+                ModelWarning,
+                stacklevel=2,
+            )
+        columns = centre(values) if self.mix is None else values.mT @ self.mix.to(values)
+        return columns, ~values.isfinite().all(0)
+
+    def mixed(self, mix: Tensor) -> "Function":
+        """Return the field whose columns are `columns @ mix`."""
+        current = self.mix
+        if current is None:
+            current = centre(torch.eye(self.width - 1, dtype=mix.dtype, device=mix.device))
+        return Function(self.fn, current @ mix)
+
+    def to_record(self) -> dict[str, Any]:
+        return {"kind": "function", "mix": self.mix}
+
+
+def field_from_record(record: dict[str, Any], fn: MemberFunction | None) -> Table | Function:
+    """Invert a field's `to_record`."""
+    if record["kind"] == "grid":
+        grid = Grid(record["axes"], record["rows"], bool(record["smooth"]))
+        return Table(grid, record["columns"])
+    if record["kind"] == "mesh":
+        return Table(Mesh(record["points"], record["cells"]), record["columns"])
+    if record["kind"] != "function":
+        raise InputError(f"The ensemble is of the unknown kind {record['kind']!r}; upgrade.")
+    if fn is None:
+        raise InputError(
+            "The ensemble was made from a function, which cannot be stored; pass it again as fn."
+        )
+    return Function(fn, record["mix"])

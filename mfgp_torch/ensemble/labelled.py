@@ -1,0 +1,99 @@
+"""Members held in xarray, and their compression chunk by chunk when Dask backs the array."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgp_torch.ensemble.algebra import leading_directions
+from mfgp_torch.ensemble.fields import centre
+from mfgp_torch.ensemble.layout import check_member_count, partly_missing
+from mfgp_torch.errors import InputError, import_extra
+from mfgp_torch.inputs import as_tensor
+
+
+def unpack(data_array: Any, member_dim: str) -> tuple[list[np.ndarray], Any]:
+    """Return the axes and the `M x n1 x ... x nd` members, still lazy if they were."""
+    if not isinstance(data_array, import_extra("xarray", "xarray").DataArray):
+        raise InputError(
+            f"data_array is a {type(data_array).__name__}; pass an xarray.DataArray, such as "
+            "one variable of a Dataset."
+        )
+    inputs = [dim for dim in data_array.dims if dim != member_dim]
+    if member_dim not in data_array.dims or not inputs:
+        raise InputError(
+            f"member_dim is {member_dim!r}, and data_array has the dimensions {data_array.dims}; "
+            "one of them must count the members, and at least one other is an input."
+        )
+    axes = [data_array[dim].to_numpy() for dim in inputs]
+    for dim, axis in zip(inputs, axes, strict=True):
+        if axis.dtype.kind not in "iuf":
+            raise InputError(
+                f"The coordinate {dim!r} of data_array holds {axis.dtype} values. Give it numbers "
+                "with assign_coords (for times, days since a date), or select one value of it."
+            )
+    return axes, data_array.transpose(member_dim, *inputs).data
+
+
+def compress_chunks(members: Any, rank: int | None, share: float | None) -> tuple[Tensor, Tensor]:
+    """Compress a Dask array of `M x n1 x ... x nd` members in two passes over its chunks.
+
+    The first is Dask's tall-and-skinny QR of the features, and the second projects them on the
+    leading directions of its small factor.
+
+    Returns:
+        The mean and the features, `(1 + rank) x n1 x ... x nd`, and the `M x rank` loadings.
+    """
+    da = import_extra("dask.array", "dask")
+    count = len(members)
+    check_member_count(count)
+    if members.dtype.kind == "c":
+        raise InputError("data_array is complex; pass real numbers.")
+    # Each block holds all members at some points, and is no larger than the user's own chunks.
+    size = max(math.prod(members.chunksize), 4 * count**2)
+    chunks = {0: -1} | dict.fromkeys(range(1, members.ndim), "auto")
+    members = members.astype(float).rechunk(chunks, block_size_limit=8 * size)
+
+    # Joining flattened blocks avoids the shuffle that reshaping the whole array would need.
+    features = [
+        block.reshape(count, -1).T.map_blocks(_features, dtype=float, meta=np.empty((0, 0)))
+        for block in members.blocks.ravel()
+    ]
+    tall = da.concatenate(features)
+    # Dask's QR needs every block to be at least as tall as it is wide.
+    tall = da.concatenate([tall, da.zeros((count, count), chunks=-1)])
+    tall = tall.rechunk({0: da.overlap.ensure_minimum_chunksize(count, tall.chunks[0])})
+    root = torch.as_tensor(da.linalg.tsqr(tall)[1].compute(), device="cpu")
+    directions = leading_directions(root, rank, share)
+
+    projected = members.map_blocks(
+        partial(_project, directions=directions.numpy()),
+        chunks=(1 + directions.shape[1], *members.chunks[1:]),
+        meta=np.empty((0,) * members.ndim),
+    )
+    columns = torch.as_tensor(projected.compute(), device="cpu")
+    broken = columns[0].isinf().nonzero()
+    if len(broken):
+        where = broken[0].tolist()
+        values = members[(slice(None), *where)].compute()
+        member = int(np.isfinite(values).argmin())
+        raise partly_missing(values[member], member, where)
+    return columns, math.sqrt(count - 1) * directions
+
+
+def _features(block: np.ndarray) -> np.ndarray:
+    """Return the features of `N x M` values, with zeros for masked points."""
+    features = centre(as_tensor(block.T, "members"))[:, 1:]
+    return features.nan_to_num(0.0, 0.0, 0.0).numpy()
+
+
+def _project(block: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Return a block's mean and compressed features. An infinite mean flags a broken point."""
+    values = as_tensor(block.reshape(len(block), -1), "members")
+    columns = centre(values).numpy()
+    columns[(~values.isfinite().all(0) & ~values.isnan().all(0)).numpy(), 0] = np.inf
+    stacked = np.concatenate([columns[None, :, 0], directions.T @ columns[:, 1:].T])
+    return stacked.reshape(-1, *block.shape[1:])
