@@ -1,0 +1,83 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from mfgp_torch import InputError, metrics, plot
+
+plt = pytest.importorskip("matplotlib.pyplot")
+
+AXES = np.linspace(0, 1, 5), np.array([3.0, 2.5, 1.0, 0.0])
+GRID = np.stack(np.meshgrid(*AXES, indexing="ij"), -1).reshape(-1, 2)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def panels(figure):
+    return {ax.get_title(): ax.collections for ax in figure.axes if ax.get_title()}
+
+
+def test_a_grid_shows_each_quantity_in_its_cell():
+    mean = GRID @ [1, 10]
+    drawn = panels(plot.field(AXES, mean.reshape(5, 4), 4 + 0 * mean, mean - 1, sensors=GRID[:3]))
+    np.testing.assert_allclose(drawn["Mean"][0].get_array(), AXES[0] + 10 * AXES[1][::-1, None])
+    np.testing.assert_allclose(drawn["Standard deviation"][0].get_array(), 2)
+    np.testing.assert_allclose(drawn["Error"][0].get_array(), 1)
+    np.testing.assert_allclose(drawn["Error"][1].get_offsets(), GRID[:3])
+    assert drawn["Mean"][0].get_clim() == drawn["Truth"][0].get_clim()
+
+
+def test_a_missing_cell_is_blank_and_transpose_swaps_the_inputs():
+    figure = plot.field(GRID[1:], GRID[1:, 0], labels=("lat", "lon"), transpose=True)
+    image = panels(figure)["Mean"][0].get_array()
+    assert image.shape == (5, 4) and image.mask.sum() == 1 and image.mask[0, -1]
+    assert figure.axes[0].get_xlabel() == "lon"
+
+
+def test_a_mesh_keeps_its_cells_and_scattered_points_are_triangulated():
+    points = torch.rand(30, 2, generator=torch.Generator().manual_seed(0))
+    mesh = panels(plot.field(points, points[:, 0], cells=[[0, 1, 2, 3]]))["Mean"][0]
+    scattered = panels(plot.field(points, points[:, 0]))["Mean"][0]
+    assert len(mesh.get_paths()) == 2 and len(scattered.get_paths()) > 30
+
+
+def test_a_band_is_sorted_and_spans_the_interval():
+    ax = plot.band([2, 0, 1], [4, 0, 2], [1, 1, 4], [4, 0, 1], observations=([1], [1]))
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[0, 0], [1, 2], [2, 4]])
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == pytest.approx((-1.96, 5.96))
+
+
+def test_convergence_draws_a_curve_per_name():
+    ax = plot.convergence({"a": ([1, 2], [0.1, 0.01]), "b": (range(3), torch.ones(3))})
+    assert [line.get_label() for line in ax.lines] == ["a", "b"] and ax.get_yscale() == "log"
+
+
+def test_discrepancy_draws_every_simulator():
+    def predict(X, source):
+        return X[:, 0] + source, torch.ones(len(X))
+
+    ax = plot.discrepancy(SimpleNamespace(num_sources=3, predict_discrepancy=predict), [0, 1])
+    assert [list(line.get_ydata()) for line in ax.lines[:2]] == [[0, 1], [1, 2]]
+
+
+def test_the_u_pooling_plot_draws_the_area_that_the_metric_reports():
+    scores = [0, 0, 0], [1, 1, 1], [-0.3, 1.0, 2.0]
+    corners, heights = plot.u_pooling(*scores).lines[0].get_data()
+    u = np.linspace(0, 1, 10001)
+    area = np.abs(np.interp(u, corners, heights) - u).mean()
+    assert area == pytest.approx(metrics.u_pooling(*scores), abs=1e-3)
+
+
+def test_bad_input_is_named():
+    with pytest.raises(InputError, match="mean: 3 values for 20 points"):
+        plot.field(GRID, [1, 2, 3])
+    with pytest.raises(InputError, match="cells"):
+        plot.field(GRID, GRID[:, 0], cells=[[0, 1, 20]])
+    with pytest.raises(InputError, match="negative in row 1"):
+        plot.band([0, 1], [0, 0], [1, -1])
