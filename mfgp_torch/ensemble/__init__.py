@@ -2,5 +2,16 @@
 
 from mfgp_torch.ensemble.ensemble import Ensemble
 from mfgp_torch.ensemble.fidelity import LiftingError, lifting_error, select_members
+from mfgp_torch.ensemble.simulation import SimulationError, simulate
+from mfgp_torch.ensemble.workflow import BifidelityResult, simulate_bifidelity
 
-__all__ = ["Ensemble", "LiftingError", "lifting_error", "select_members"]
+__all__ = [
+    "BifidelityResult",
+    "Ensemble",
+    "LiftingError",
+    "SimulationError",
+    "lifting_error",
+    "select_members",
+    "simulate",
+    "simulate_bifidelity",
+]

@@ -116,7 +116,7 @@ class _CellTree:
         point, box = np.arange(len(X)), np.zeros(len(X), dtype=int)
         for low, high in self.levels:
             x = X[point, None]
-            pair, branch = ((low[box] <= x) & (x <= high[box])).all(-1).nonzero()
+            pair, branch = np.nonzero(((low[box] <= x) & (x <= high[box])).all(-1))
             point, box = point[pair], box[pair] * self.BRANCHES + branch
         cell = self.order[box]
         offset = X[point] - self.origins[cell]

@@ -1,0 +1,192 @@
+"""Run a simulator once per sample: in this process, on a pool, or on a Dask cluster."""
+
+from collections import Counter
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, as_completed
+from contextlib import closing
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from mfgp_torch.ensemble.cache import Folder, RunCache
+from mfgp_torch.errors import InputError
+from mfgp_torch.inputs import ArrayLike, as_tensor, check_finite
+
+Simulator = Callable[[Any], ArrayLike]
+
+
+class SimulationError(RuntimeError):
+    """Some runs failed. All the others were finished.
+
+    Attributes:
+        failures: The exception of each failed run, by its row in `samples`.
+        members: What `simulate` would have returned, with NaN for the failed runs.
+    """
+
+    failures: dict[int, BaseException]
+    members: Tensor
+
+
+def simulate(
+    simulator: Simulator,
+    samples: ArrayLike,
+    executor: Any = None,
+    cache: Folder | None = None,
+    *,
+    rows: ArrayLike | None = None,
+    progress: bool = True,
+) -> Tensor:
+    """Return `simulator(sample)` for each row of `samples`, stacked in order.
+
+    Args:
+        simulator: Maps one row (a tensor if `samples` is one, otherwise NumPy) to an array whose
+            shape is the same in every run. NaN may mark cells that are masked in every run.
+        samples: `M x ...` parameters. Integers, such as seeds, stay integers.
+        executor: A `concurrent.futures.Executor` or a Dask client; it is left running.
+        cache: A folder for this simulator and these samples. Each run is stored when it ends,
+            and stored runs are not repeated. Only this process needs to see the folder.
+        rows: Run only these rows of `samples`, in this order.
+        progress: Show a progress bar.
+
+    Raises:
+        SimulationError: After all runs have ended, if any raised or returned unusable values.
+    """
+    if not callable(simulator):
+        raise InputError(f"simulator is a {type(simulator).__name__}; pass a function of one row.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(
+            f"executor is {executor!r}; pass a concurrent.futures.Executor or a Dask client."
+        )
+    table = as_samples(samples)
+    wanted = _as_rows(rows, len(table))
+    device = samples.device if isinstance(samples, Tensor) else torch.device("cpu")
+    if isinstance(samples, Tensor):
+        simulator = partial(_run_on_tensor, simulator, device)
+    store = None if cache is None else RunCache(cache, table)
+
+    stored = {} if store is None else {row: store.load(row) for row in wanted}
+    results = {row: values for row, values in stored.items() if values is not None}
+    del stored
+    pending = {row: table[row].copy() for row in wanted if row not in results}
+    failures: dict[int, BaseException] = {}
+    total = len(results) + len(pending)
+    bar = tqdm(total=total, initial=len(results), unit="run", disable=not progress, delay=1)
+    with bar, closing(_finished_runs(simulator, pending, executor)) as runs:
+        for row, outcome in runs:
+            try:
+                results[row] = _as_run(outcome())
+            except Exception as error:
+                failures[row] = error
+            else:
+                if store is not None:
+                    store.store(row, results[row])
+            bar.update()
+
+    for row, reason in _misfits(results).items():
+        failures[row] = ValueError(reason)
+        del results[row]
+        if store is not None:
+            store.discard(row)
+    shape = next(iter(results.values())).shape if results else ()
+    missing = np.full(shape, np.nan)
+    members = torch.from_numpy(np.stack([results.get(row, missing) for row in wanted])).to(device)
+    if failures:
+        raise _report(failures, members, store is not None) from failures[min(failures)]
+    return members
+
+
+def as_samples(samples: ArrayLike) -> np.ndarray:
+    """Return finite rows, as float64 or as the integers that they were."""
+    table = as_tensor(samples, "samples").detach().cpu()
+    if table.ndim == 0 or table.numel() == 0:
+        raise InputError(f"samples has shape {tuple(table.shape)}; pass one row per run.")
+    check_finite(table, "samples")
+    if isinstance(samples, Tensor):
+        return table.numpy() if samples.is_floating_point() else samples.cpu().numpy()
+    given = np.asarray(samples)
+    return given if given.dtype.kind in "iu" else table.numpy()
+
+
+def _as_rows(rows: ArrayLike | None, count: int) -> list[int]:
+    numbers = range(count) if rows is None else as_tensor(rows, "rows").flatten().tolist()
+    bad = [row for row in numbers if not (0 <= row < count and row == int(row))]
+    if bad or not numbers:
+        raise InputError(f"rows holds {bad[:1]}; pass row numbers from 0 to {count - 1}.")
+    return [int(row) for row in numbers]
+
+
+def _finished_runs(
+    simulator: Simulator, pending: dict[int, np.ndarray], executor: Any
+) -> Generator[tuple[int, Callable[[], ArrayLike]], None, None]:
+    """Yield each row with a function that returns its result, or raises its exception."""
+    if executor is None:
+        yield from ((row, partial(simulator, sample)) for row, sample in pending.items())
+        return
+    if hasattr(executor, "get_executor"):
+        # Dask would otherwise run equal rows of a random simulator only once.
+        executor = executor.get_executor(pure=False)
+    futures: dict[Future[Any], int] = {}
+    try:
+        for row, sample in pending.items():
+            try:
+                future = executor.submit(simulator, sample)
+            except Exception as error:  # a pool that broke: earlier runs must still be collected
+                future = Future()
+                future.set_exception(error)
+            futures[future] = row
+        for future in as_completed(futures):
+            yield futures.pop(future), future.result
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _run_on_tensor(simulator: Simulator, device: torch.device, sample: np.ndarray) -> ArrayLike:
+    """Arrays travel between processes; tensors would each hold a shared-memory file open."""
+    result = simulator(torch.tensor(sample, device=device))
+    return result.detach().cpu().numpy() if isinstance(result, Tensor) else result
+
+
+def _as_run(result: ArrayLike) -> np.ndarray:
+    if result is None:
+        raise ValueError("the simulator returned None")
+    values = as_tensor(result, "The simulator's result").detach().cpu().numpy().copy()
+    if np.isinf(values).any() or np.isnan(values).all():
+        raise ValueError("the simulator returned NaN or infinity, or nothing")
+    return values
+
+
+def _misfits(results: dict[int, np.ndarray]) -> dict[int, str]:
+    """Return the rows whose shape or mask differs from that of the others, with the reason."""
+    if not results:
+        return {}
+    shape = Counter(results[row].shape for row in sorted(results)).most_common(1)[0][0]
+    mask = reduce(np.logical_and, (np.isnan(run) for run in results.values() if run.shape == shape))
+    reasons = {}
+    for row, run in results.items():
+        if run.shape != shape:
+            reasons[row] = f"the simulator returned shape {run.shape}, and {shape} in other runs"
+        elif (np.isnan(run) != mask).any():
+            reasons[row] = "the simulator returned NaN where other runs have values"
+    return reasons
+
+
+def _report(failures: dict[int, BaseException], members: Tensor, cached: bool) -> SimulationError:
+    rows = sorted(failures)
+    lines = [f"  row {row}: {type(failures[row]).__name__}: {failures[row]}" for row in rows[:10]]
+    if len(rows) > 10:
+        lines.append(f"  and {len(rows) - 10} more, in this error's `failures`")
+    advice = (
+        "The other runs are in the cache; call again to repeat only the failed ones."
+        if cached
+        else "The other runs are in this error's `members`; pass cache= to be able to resume."
+    )
+    error = SimulationError(
+        "\n".join([f"{len(rows)} of {len(members)} runs failed:", *lines, advice])
+    )
+    error.failures, error.members = {row: failures[row] for row in rows}, members
+    return error

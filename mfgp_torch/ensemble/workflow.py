@@ -1,0 +1,97 @@
+"""The whole of algorithm 2.2 in Yang, Zhu and Li, "When Bifidelity Meets CoKriging"."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgp_torch.ensemble.cache import Folder
+from mfgp_torch.ensemble.ensemble import Ensemble
+from mfgp_torch.ensemble.fidelity import (
+    LiftingError,
+    check_selection,
+    lifting_error,
+    select_members,
+)
+from mfgp_torch.ensemble.simulation import Simulator, as_samples, simulate
+from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.inputs import ArrayLike
+
+
+class BifidelityResult(NamedTuple):
+    """What `simulate_bifidelity` returns."""
+
+    ensemble: Ensemble
+    """Every sample, lifted to high fidelity."""
+    indices: Tensor
+    """The rows of `samples` whose costly runs it is made of."""
+    error: LiftingError | None
+    """Its error on the spare runs, if there were any."""
+
+
+def simulate_bifidelity(
+    cheap: Simulator,
+    costly: Simulator,
+    samples: ArrayLike,
+    build: Callable[[Tensor], Ensemble],
+    count: int | None = None,
+    *,
+    tolerance: float | None = None,
+    spare: int = 0,
+    affine: bool = False,
+    quadrature: ArrayLike | None = None,
+    executor: Any = None,
+    cache: Folder | None = None,
+    progress: bool = True,
+) -> BifidelityResult:
+    """Run `cheap` on all samples and `costly` on the few that matter most, then lift the rest.
+
+    Args:
+        cheap: The low-fidelity simulator, as in `simulate`. Its nodes need not be known.
+        costly: The high-fidelity simulator.
+        samples: One row of parameters per member.
+        build: Makes an ensemble of stacked costly runs: `partial(Ensemble.from_grid, axes)`.
+        count: As in `select_members`, like `tolerance` and `quadrature`.
+        spare: The number of further costly runs (none, or at least two) to check the lifting on.
+            They are the members that the selected ones represent worst.
+        affine: As in `Ensemble.bifidelity`.
+        cache: As in `simulate`, like `executor` and `progress`. Runs are reused if `count` grows.
+    """
+    total = len(as_samples(samples))
+    check_selection(count, tolerance, total)
+    if count == 1 or spare == 1 or not 0 <= spare <= total - (count or 2):
+        raise InputError(
+            f"count is {count} and spare is {spare}, but an ensemble needs two runs; pass "
+            f"count >= 2 and spare = 0 or >= 2, with a sum of at most {total}."
+        )
+    if not callable(costly) or not callable(build):
+        raise InputError("costly and build must be functions: see simulate_bifidelity's help.")
+    run = partial(simulate, samples=samples, executor=executor, progress=progress)
+    low_cache, high_cache = (None if cache is None else Path(cache, n) for n in ("low", "high"))
+
+    runs = run(cheap, cache=low_cache).reshape(total, -1)
+    low = Ensemble.from_grid([torch.arange(runs.shape[1], device=runs.device)], runs)
+    indices = select_members(low, count, tolerance=tolerance, quadrature=quadrature)
+    if spare:
+        order = select_members(low, min(total, len(indices) + spare), quadrature=quadrature)
+        indices, others = order[:-spare], order[-spare:]
+    else:
+        order = indices
+    runs = run(costly, cache=high_cache, rows=order)
+    high = build(runs[: len(indices)])
+    lifted = Ensemble.bifidelity(low, high, indices, affine=affine, quadrature=quadrature)
+
+    error = lifting_error(lifted, build(runs[-spare:]), others) if spare else None
+    if error is not None and error.relative > 0.25:
+        warnings.warn(
+            f"On the spare runs the lifting's error is {error.relative:.0%} of the ensemble's "
+            "spread. Raise count; if that doesn't help, the cheap model is too unlike the costly "
+            "one.",
+            ModelWarning,
+            stacklevel=2,
+        )
+    return BifidelityResult(lifted, indices, error)

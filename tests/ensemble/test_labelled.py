@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from mfgp_torch import InputError
+from mfgp_torch.ensemble import Ensemble
+
+xr = pytest.importorskip("xarray")
+da = pytest.importorskip("dask.array")
+
+
+@pytest.fixture
+def array():
+    values = np.random.default_rng(0).normal(size=(23, 6, 17)).astype(np.float32) + 280
+    values[:9, :, :8] = np.nan
+    coords = {"lat": np.linspace(60, 38, 23), "lon": np.arange(17) ** 1.5}
+    return xr.DataArray(values, dims=("lat", "run", "lon"), coords=coords)
+
+
+def test_inputs_follow_the_order_of_the_dimensions(array):
+    X = np.array([[40.3, 50.0], [59.0, 41.0]])
+    grid = Ensemble.from_grid([array.lat, array.lon], array.values.transpose(1, 0, 2))
+    assert_allclose(Ensemble.from_xarray(array, "run").members_at(X), grid.members_at(X))
+    assert_allclose(Ensemble.from_xarray(array.T, "run").members_at(X[:, ::-1]), grid.members_at(X))
+
+
+@pytest.mark.parametrize("chunks", [{"lat": 2, "lon": 2}, {"run": 1}, {}])
+@pytest.mark.parametrize("size", [{"rank": 2}, {"share": 0.8}])
+def test_chunked_compression_equals_that_in_memory(array, chunks, size):
+    expected = Ensemble.from_xarray(array, "run").compress(**size)
+    actual = Ensemble.from_xarray(array.chunk(chunks), "run", **size)
+    X = expected.points
+    assert actual.rank == expected.rank
+    assert_allclose(actual.points, X)
+    assert_allclose(actual.members_at(X), expected.members_at(X), rtol=1e-12)
+    assert_allclose(actual.evaluate(X)[1].abs(), expected.evaluate(X)[1].abs(), atol=1e-10)
+
+
+def test_chunked_compression_never_holds_the_whole_array():
+    import tracemalloc
+
+    import dask
+
+    values = da.random.default_rng(0).normal(size=(40, 320, 400), chunks=(40, 10, 400))
+    array = xr.DataArray(values, dims=("member", "x", "y"))
+    with dask.config.set(scheduler="synchronous"):
+        Ensemble.from_xarray(array[:, :20], rank=2)  # so that imports are not counted
+        tracemalloc.start()
+        Ensemble.from_xarray(array, rank=2)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak < values.nbytes / 3
+
+
+def test_bad_input(array):
+    with pytest.raises(InputError, match="member_dim"):
+        Ensemble.from_xarray(array)
+    with pytest.raises(InputError, match="one variable of a Dataset"):
+        Ensemble.from_xarray(array.to_dataset(name="t"), "run")
+    with pytest.raises(InputError, match="'lon'"):
+        Ensemble.from_xarray(array.assign_coords(lon=np.arange(17).astype("M8[D]")), "run")
+    array[12, 4, 3] = np.nan
+    with pytest.raises(InputError, match=r"member 4 at point \[12, 3\]"):
+        Ensemble.from_xarray(array.chunk(lat=5), "run", rank=2)
