@@ -1,6 +1,26 @@
 """Multi-fidelity Gaussian processes as GPyTorch kernels and BoTorch models."""
 
+from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.inputs import stack_levels
+from mfgp_torch.models.cokriging import CoKriging
+from mfgp_torch.models.common_correlation import CommonCorrelationFusion
+from mfgp_torch.models.cophik import CoPhIK
+from mfgp_torch.models.independent_discrepancy import IndependentDiscrepancyFusion
+from mfgp_torch.models.kriging import Kriging
+from mfgp_torch.models.phik import PhIK
+from mfgp_torch.models.weighted_sum import WeightedSumFusion
 
-__all__ = ["InputError", "ModelWarning", "stack_levels"]
+__all__ = [
+    "CoKriging",
+    "CoPhIK",
+    "CommonCorrelationFusion",
+    "Ensemble",
+    "IndependentDiscrepancyFusion",
+    "InputError",
+    "Kriging",
+    "ModelWarning",
+    "PhIK",
+    "WeightedSumFusion",
+    "stack_levels",
+]

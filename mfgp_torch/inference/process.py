@@ -76,6 +76,8 @@ class Process(ABC):
     batch_shape = torch.Size()
     width = 1
     """Roughly how many numbers `project` holds per point; it sets the size of chunks."""
+    coefficients: Tensor
+    """The estimated trend, in a solver that has one."""
 
     @abstractmethod
     def project(self, X: Tensor) -> Projection:

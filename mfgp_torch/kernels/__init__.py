@@ -1,1 +1,9 @@
 """GPyTorch kernels, which also work inside stock GPyTorch and BoTorch models."""
+
+from mfgp_torch.kernels.ar1 import AR1Kernel
+from mfgp_torch.kernels.blend import BlendKernel
+from mfgp_torch.kernels.csc import CSCKernel
+from mfgp_torch.kernels.ensemble import EnsembleKernel
+from mfgp_torch.kernels.nystrom import NystromKernel
+
+__all__ = ["AR1Kernel", "BlendKernel", "CSCKernel", "EnsembleKernel", "NystromKernel"]

@@ -71,7 +71,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
     @property
     def process(self) -> Process:
         """The posterior process, factorised again only when a hyperparameter has changed."""
-        state = torch.cat([self._y[:0], *(p.detach().reshape(-1) for p in self.parameters())])
+        state = self._state()
         if self._cache is None or not torch.equal(state, self._cache[0]):
             with torch.no_grad():
                 process = self._build_process()
@@ -180,6 +180,9 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         if list(idcs) != [0]:
             raise InputError(f"idcs is {idcs}, but the model has the single output 0.")
         return self
+
+    def _state(self) -> Tensor:
+        return torch.cat([self._y[:0], *(p.data.reshape(-1) for p in self.parameters())])
 
     def _stacked(self, first: Tensor, others: list[Tensor]) -> Tensor:
         if not others:

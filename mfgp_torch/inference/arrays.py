@@ -1,0 +1,92 @@
+"""The few `n x n` operations of a likelihood step, on the data's device.
+
+On the CPU they are NumPy and LAPACK: small fits are bound by the cost of a call, which is several
+times lower than torch's, and large ones gain from factorising in place.
+"""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from scipy.linalg import blas, lapack
+
+Matrix: TypeAlias = Any
+"""A NumPy array or a tensor, as the backend chooses."""
+
+Tile: TypeAlias = tuple[slice, slice]
+
+_TILE_ELEMENTS = 2**15
+
+
+class HostArrays:
+    """NumPy arrays. Symmetric matrices are held in their lower triangle."""
+
+    exp: Any = np.exp
+    sqrt: Any = np.sqrt
+
+    def put(self, array: Any) -> Matrix:
+        return array.detach().numpy() if isinstance(array, torch.Tensor) else array
+
+    def get(self, matrix: Matrix) -> np.ndarray:
+        return matrix
+
+    def zeros(self, rows: int, columns: int) -> Matrix:
+        return np.zeros((rows, columns))
+
+    def tiles(self, size: int) -> Iterator[Tile]:
+        """Bands that cover the lower triangle, small enough to be worked on in the cache."""
+        step = max(16, _TILE_ELEMENTS // size)
+        for start in range(0, size, step):
+            stop = min(start + step, size)
+            yield slice(start, stop), slice(0, stop)
+
+    def cholesky(self, matrix: Matrix) -> Matrix | None:
+        """The lower factor, in place; None if there is none."""
+        factor, failed = lapack.dpotrf(matrix.T, lower=0, overwrite_a=1)
+        return None if failed else factor.T
+
+    def solve(self, factor: Matrix, rhs: Matrix, transposed: bool = False) -> Matrix:
+        return lapack.dtrtrs(factor.T, rhs, lower=0, trans=int(not transposed))[0]
+
+    def downdated_inverse(self, factor: Matrix, vectors: Matrix) -> Matrix:
+        """The lower triangle of `(factor factor')^-1 - vectors vectors'`, in place."""
+        inverse = lapack.dpotri(factor.T, lower=0, overwrite_c=1)[0]
+        return blas.dsyrk(-1.0, vectors, beta=1.0, c=inverse, lower=0, overwrite_c=1).T
+
+
+class DeviceArrays(HostArrays):
+    """Tensors on an accelerator."""
+
+    exp, sqrt = staticmethod(torch.exp), staticmethod(torch.sqrt)
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+
+    def put(self, array: Any) -> Matrix:
+        return torch.as_tensor(array, dtype=torch.float64, device=self.device).detach()
+
+    def get(self, matrix: Matrix) -> np.ndarray:
+        return matrix.cpu().numpy()
+
+    def zeros(self, rows: int, columns: int) -> Matrix:
+        return torch.zeros(rows, columns, dtype=torch.float64, device=self.device)
+
+    def tiles(self, size: int) -> Iterator[Tile]:
+        yield slice(0, size), slice(0, size)
+
+    def cholesky(self, matrix: Matrix) -> Matrix | None:
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        return None if failed else factor
+
+    def solve(self, factor: Matrix, rhs: Matrix, transposed: bool = False) -> Matrix:
+        return torch.linalg.solve_triangular(
+            factor.T if transposed else factor, rhs, upper=transposed
+        )
+
+    def downdated_inverse(self, factor: Matrix, vectors: Matrix) -> Matrix:
+        return (torch.cholesky_inverse(factor) - vectors @ vectors.T).tril().contiguous()
+
+
+def arrays_for(device: torch.device) -> HostArrays:
+    return HostArrays() if device.type == "cpu" else DeviceArrays(device)

@@ -1,0 +1,111 @@
+"""Find the hyperparameters of a GPyTorch kernel, and the fastest way to differentiate it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel, MaternKernel, PeriodicKernel, RBFKernel
+from gpytorch.means import ConstantMean
+from linear_operator import to_dense
+from torch import Tensor
+from torch.nn import Module
+
+from mfgp_torch.inference import defaults
+from mfgp_torch.inference.arrays import HostArrays
+from mfgp_torch.inference.correlations import Correlation, General, Stationary
+from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter, Kind
+from mfgp_torch.inference.prior import active, unscaled
+from mfgp_torch.kernels.blend import BlendKernel
+
+
+def discover(module: Module, span: np.ndarray, spread: float = 1.0) -> list[Hyperparameter]:
+    """Every hyperparameter under a module, in units of the inputs' `span` and outputs' `spread`."""
+    found: list[Hyperparameter] = []
+    if getattr(module, "active_dims", None) is not None and not hasattr(module, "base_kernel"):
+        span = span[module.active_dims.tolist()]  # type: ignore[operator, union-attr]
+    for name, parameter in module.named_parameters(recurse=False):
+        constraint = module._modules.get(f"{name}_constraint")
+        positive = constraint is not None and bool((constraint.lower_bound >= 0).all())  # type: ignore[operator]
+        kind, unit = (defaults.POSITIVE if positive else defaults.UNBOUNDED), 1.0
+        reach = span if parameter.numel() == len(span) else np.exp(np.log(span).mean())
+        if name == "raw_lengthscale" and isinstance(module, PeriodicKernel):
+            kind = defaults.length(len(span))._replace(mean=0.0, sd=2.0)
+        elif name == "raw_lengthscale":
+            kind, unit = defaults.length(len(span)), reach
+        elif name == "raw_period_length":
+            kind, unit = defaults.PERIOD, reach
+        elif name == "raw_outputscale":
+            kind, unit = defaults.VARIANCE._replace(role="inner variance"), spread**2
+        elif name == "raw_roughness":
+            kind = defaults.ROUGHNESS
+        elif isinstance(module, ConstantMean) and not positive:
+            unit = spread
+        found.append(Hyperparameter(module, name, kind, unit))
+        if any(name.removeprefix("raw_") in key for key in getattr(module, "_priors", ())):
+            found[-1].precision *= 0
+    for child in module.children():
+        found += discover(child, span, spread)
+    return list({id(each.parameter): each for each in found}.values())
+
+
+def registered_priors(module: Module, found: Sequence[Hyperparameter]) -> list[Autograd]:
+    """The log density of the priors that a user registered with GPyTorch, if there are any."""
+    priors = [
+        (owner, prior, closure)
+        for owner in module.modules()
+        for prior, closure, _ in getattr(owner, "_priors", {}).values()
+    ]
+
+    def log_density() -> Tensor:
+        return torch.stack([p.log_prob(closure(owner)).sum() for owner, p, closure in priors]).sum()
+
+    return [Autograd(log_density, found)] if priors else []
+
+
+class Component:
+    """One spatial kernel of a model.
+
+    Args:
+        kernel: The kernel, in physical units.
+        span: The range of each input.
+        spread: The size of the values that it describes.
+        kind: The role and prior of its variance.
+        keep_values: Whether values that are already set are a starting point.
+    """
+
+    def __init__(
+        self, kernel: Kernel, span: np.ndarray, spread: float, kind: Kind, keep_values: bool
+    ) -> None:
+        self.kernel = kernel
+        scale, self.leaf = unscaled(kernel)
+        self.variance: Hyperparameter | None = None
+        self.divisor = spread**2
+        if scale is not None:
+            self.variance = Hyperparameter(scale, "raw_outputscale", kind, spread**2)
+            self.variance.precision *= not scale._priors
+            self.divisor = 1.0
+        self.columns = slice(None) if kernel.active_dims is None else kernel.active_dims.tolist()
+        self.span = span[self.columns]
+        own_columns = self.leaf.active_dims is not None
+        self.inner = discover(self.leaf, span if own_columns else self.span, self.divisor**0.5)
+        self.hyperparameters = ([self.variance] if self.variance else []) + self.inner
+        self.log_priors = registered_priors(kernel, self.hyperparameters)
+        self.keep_values = keep_values and not all(
+            h.untouched for h in self.hyperparameters if h.free
+        )
+        for each in self.hyperparameters:
+            if each.free and each.kind.role != "other" and (each.untouched or not keep_values):
+                each.value = each.mean.copy()
+
+    def correlation(self, xp: HostArrays, x: Tensor, unit_x: np.ndarray) -> Correlation:
+        """The kernel without its variance at `x`, given also in units of each input's range."""
+        family = type(self.leaf)
+        nu = {RBFKernel: math.inf, BlendKernel: 1.5}.get(family, getattr(self.leaf, "nu", None))
+        if family in (RBFKernel, BlendKernel, MaternKernel) and nu != 0.5:
+            lengthscale, *roughness = self.inner
+            scaled = unit_x[:, self.columns] * (self.span / lengthscale.unit)
+            return Stationary(xp, scaled, lengthscale, float(nu), *roughness)  # type: ignore[arg-type]
+        x = active(self.kernel, x)
+        matrix = Autograd(lambda: to_dense(self.leaf.forward(x, x)) / self.divisor, self.inner)
+        return General(xp, matrix)

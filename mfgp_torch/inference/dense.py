@@ -1,0 +1,59 @@
+"""The exact posterior by a dense Cholesky factorisation, with the trend's uncertainty."""
+
+import torch
+from torch import Tensor
+
+from mfgp_torch.inference.distribution import chunk_rows
+from mfgp_torch.inference.prior import Part, Prior
+from mfgp_torch.inference.process import Process, Projection, stable_cholesky, whiten
+
+
+class DenseProcess(Process):
+    """Universal kriging on `n x d` points `X`, with `n` values `y` and noise variances `noise`.
+
+    With `trend_variance` off, the estimated trend is treated as known.
+    """
+
+    def __init__(
+        self, prior: Prior, X: Tensor, y: Tensor, noise: Tensor, trend_variance: bool = True
+    ) -> None:
+        self.prior, self.X, self.noise, self.width = prior, X, noise, len(X)
+        self.trend_variance = trend_variance
+        self.embedding = prior.embed(X)
+        matrix, size = X.new_empty(len(X), len(X)), chunk_rows(len(X))
+        for start in range(0, len(X), size):
+            rows = slice(start, start + size)
+            chunk = [Part(part.loading[rows], part.x[rows]) for part in self.embedding]
+            matrix[rows] = prior.covariance(chunk, self.embedding)
+        matrix.diagonal().add_(noise)
+        self.factor = stable_cholesky(matrix)
+
+        offset, basis = prior.trend(X)
+        # A source without rows here has no trend to estimate.
+        self.seen = basis.any(0)
+        whitened = whiten(self.factor, torch.cat([basis[:, self.seen].T, (y - offset)[None]]))
+        self.basis, residual = whitened[:-1].T, whitened[-1]
+        orthogonal, triangle = torch.linalg.qr(self.basis)
+        self.trend_factor = triangle.T
+        fitted = orthogonal.T @ residual
+        self.coefficients = torch.linalg.solve_triangular(triangle, fitted[:, None], upper=True)[
+            :, 0
+        ]
+        self.residual = residual - orthogonal @ fitted
+
+    def project(self, X: Tensor) -> Projection:
+        embedding = self.prior.embed(X)
+        explained = whiten(self.factor, self.prior.covariance(embedding, self.embedding))
+        offset, basis = self.prior.trend(X)
+        basis = basis[..., self.seen]
+        mean = offset + basis @ self.coefficients + explained @ self.residual
+        added = []
+        if self.trend_variance and basis.shape[-1]:
+            added.append(whiten(self.trend_factor, basis - explained @ self.basis))
+        return Projection(mean, embedding, [explained], added)
+
+    def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
+        return self.prior.covariance(a.prior, b.prior)
+
+    def prior_variance(self, a: Projection) -> Tensor:
+        return self.prior.variance(a.prior)

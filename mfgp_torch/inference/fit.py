@@ -1,0 +1,199 @@
+"""One run of a fit: the standardised data, from which a model's recipe builds likelihoods."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from torch import Tensor
+
+from mfgp_torch.inference import defaults
+from mfgp_torch.inference.arrays import arrays_for
+from mfgp_torch.inference.components import Component, discover, registered_priors
+from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter, Kind
+from mfgp_torch.inference.likelihood import Likelihood, Rows, Term
+from mfgp_torch.inference.loadings import Loading, Product
+from mfgp_torch.inference.noise import NUGGET, SourceNoise
+from mfgp_torch.inference.optimiser import minimise
+from mfgp_torch.kernels.separable import split_source
+from mfgp_torch.means import Trend
+
+_SEARCH_ROWS = 200
+"""Starts are compared on this many rows per source, before the best is refined on all."""
+
+
+class FitOptions(NamedTuple):
+    priors: bool
+    restricted: bool
+    size: int
+    """The most rows of one source that a likelihood sees."""
+    warm: bool
+    """Whether the current hyperparameters come from a fit to nearly the same data."""
+    default_kernels: bool
+
+
+def _rounded(array: np.ndarray) -> np.ndarray:
+    """Round far below the nugget, so that a change of units gives the optimiser the same bits."""
+    return np.round(array * 2.0**26) / 2.0**26
+
+
+class Fit:
+    """The data of a model in units of its own ranges and spreads, in a canonical order.
+
+    Args:
+        X: `n x d` training points.
+        y: Their `n` values.
+        mean: The model's mean.
+        noise: The model's likelihood.
+        spreads: The size of each source's variation.
+        options: How to fit.
+    """
+
+    def __init__(
+        self,
+        X: Tensor,
+        y: Tensor,
+        mean: Mean,
+        noise: SourceNoise,
+        spreads: np.ndarray,
+        options: FitOptions,
+    ) -> None:
+        self.X, self.y, self.mean, self.spreads, self.options = X, y, mean, spreads, options
+        self.xp = arrays_for(X.device)
+        self.x = split_source(X, noise.fidelity_feature)[0]
+        self.source = noise.sources.cpu().numpy()
+        inputs = self.x.cpu().numpy()
+        lower, upper = inputs.min(0), inputs.max(0)
+        self.span = np.where(upper > lower, upper - lower, 1.0)
+        self.unit_x = _rounded((inputs - (lower + upper) / 2) / self.span)
+        self.row_spread = spreads[self.source]
+        given = noise.given.cpu().numpy()
+        known = noise.known.cpu().numpy()
+        self.known_noise = np.where(np.isnan(known), given[self.source], known) / self.row_spread**2
+        self.noises = {
+            source: Hyperparameter(noise, "raw_noise", defaults.NOISE, spread**2, source)
+            for source, spread in enumerate(spreads)
+            if np.isnan(given[source])
+        }
+        self.hyperparameters = list(self.noises.values())
+        self.log_priors: list[Autograd] = []
+        self.keep_values = options.warm
+        self.mean_hyperparameters: list[Hyperparameter] = []
+        if not isinstance(mean, Trend):
+            self.mean_hyperparameters = discover(mean, self.span, spreads[-1])
+            self.hyperparameters += self.mean_hyperparameters
+            self.log_priors += registered_priors(mean, self.mean_hyperparameters)
+
+        # Sorting on the data makes the fit, and any subsample, independent of the order of rows.
+        key = self.unit_x @ np.sqrt(np.arange(2.0, 2 + inputs.shape[1]) + np.pi)
+        order = np.lexsort((y.cpu().numpy(), key))
+        self.rows_of = [order[self.source[order] == source] for source in range(len(spreads))]
+
+    def rows(self, sources: Sequence[int], size: int) -> np.ndarray:
+        """Up to `size` rows of each source, source by source: the same ones on every call."""
+        chosen = [self.rows_of[source] for source in sources]
+        for index, rows in enumerate(chosen):
+            if len(rows) > size:
+                chosen[index] = np.random.default_rng(0).permutation(rows)[:size]
+        return np.concatenate(chosen)
+
+    def add(self, hyperparameter: Hyperparameter) -> Hyperparameter:
+        """Include a hyperparameter, starting from its prior's centre unless the fit is warm."""
+        if hyperparameter.free and not self.options.warm:
+            hyperparameter.value = hyperparameter.mean.copy()
+        self.hyperparameters.append(hyperparameter)
+        return hyperparameter
+
+    def component(self, kernel: Kernel, spread: float, kind: Kind) -> Component:
+        """Include a spatial kernel that describes values of this spread."""
+        keep = self.options.warm or not self.options.default_kernels
+        component = Component(kernel, self.span, spread, kind, keep)
+        self.hyperparameters += component.hyperparameters
+        self.log_priors += component.log_priors
+        self.keep_values |= component.keep_values
+        return component
+
+    def term(
+        self,
+        component: Component,
+        rows: np.ndarray,
+        loading: Loading | None = None,
+        span: slice = slice(None),
+    ) -> Term:
+        """A component's term on `rows[span]`."""
+        rows = rows[span]
+        correlation = component.correlation(self.xp, self.take(self.x, rows), self.unit_x[rows])
+        return Term(span, loading or Product(np.ones(len(rows))), correlation, component.variance)
+
+    def take(self, tensor: Tensor, rows: np.ndarray) -> Tensor:
+        return tensor[torch.as_tensor(rows, device=tensor.device)]
+
+    def likelihood(self, rows: np.ndarray, terms: Sequence[Term]) -> Likelihood:
+        """The likelihood of these rows, whose covariance is the sum of `terms`."""
+        X, y, spread = self.take(self.X, rows), self.take(self.y, rows), self.row_spread[rows]
+        offset = None
+        if isinstance(self.mean, Trend):
+            with torch.no_grad():
+                y, basis = y - self.mean.offset(X), self.mean.basis(X).cpu().numpy()
+            basis = _rounded(basis[:, basis.any(0)] / spread[:, None])
+        else:
+            basis, divisor = np.empty((len(rows), 0)), torch.as_tensor(spread, device=X.device)
+            offset = Autograd(lambda: self.mean(X) / divisor, self.mean_hyperparameters)
+        known = self.known_noise[rows]
+        shared = {s: np.isnan(known) & (self.source[rows] == s) for s in self.noises}
+        learned = [(self.noises[s], on.astype(float)) for s, on in shared.items() if on.any()]
+        known = np.where(np.isnan(known), 0.0, known)
+        data = Rows(_rounded(y.cpu().numpy() / spread), basis, known, learned, offset)
+        priors, restricted = self.options[:2]
+        return Likelihood(self.xp, data, terms, priors, restricted, self.log_priors * priors)
+
+    def search(
+        self, sources: Sequence[int], terms: Callable[[np.ndarray], Sequence[Term]], runs: int = 2
+    ) -> Likelihood:
+        """Fit to the rows of `sources` from several starts; `terms` gives their covariance."""
+        rows = self.rows(sources, self.options.size)
+        likelihood = self.likelihood(rows, terms(rows))
+        current = likelihood.gather("value")
+        starts = [self._start(likelihood, start) for start in defaults.STARTS]
+        few = self.rows(sources, _SEARCH_ROWS)
+        if len(rows) > 1.5 * len(few):
+            minimise(self.likelihood(few, terms(few)), starts, runs)
+            starts, runs = [likelihood.gather("value"), starts[0], starts[3]], 1
+        minimise(likelihood, [current] * self.keep_values + starts, runs)
+        return likelihood
+
+    def refine(self, rows: np.ndarray, terms: Sequence[Term]) -> Likelihood:
+        """Descend from the current values."""
+        likelihood = self.likelihood(rows, terms)
+        minimise(likelihood, [likelihood.gather("value")])
+        return likelihood
+
+    def _start(self, likelihood: Likelihood, start: defaults.Start) -> np.ndarray:
+        theta = likelihood.gather("value")
+        lengths = likelihood.where("length")
+        theta[lengths] = likelihood.mean[lengths] + np.log(start.length)
+        theta[likelihood.where("noise")] = np.log(start.noise)
+        return theta
+
+    def store(self) -> None:
+        """Write every hyperparameter to its module."""
+        for each in self.hyperparameters:
+            each.store()
+
+    def finish(self, *likelihoods: Likelihood) -> None:
+        """Last adjustments to the optimum of each likelihood."""
+        for likelihood in likelihoods:
+            likelihood.value(likelihood.gather("value"))
+            _drop_unresolved_noise(likelihood)
+
+
+def _drop_unresolved_noise(likelihood: Likelihood) -> None:
+    """Treat a source as exact if its learned noise is lost under the likelihood's nugget."""
+    variance = np.zeros(len(likelihood.rows.y))
+    for term, (F, _) in zip(likelihood.terms, likelihood.loadings, strict=True):
+        variance[term.span] += (F * F).sum(1)
+    for each, on in likelihood.rows.learned_noise:
+        if each.free and np.exp(each.value[0]) * on.sum() < 10 * NUGGET * (variance @ on):
+            each.value = np.full(1, defaults.NOISE.lower - 8)

@@ -1,0 +1,47 @@
+"""The exact posterior of a low-rank kernel, in the space of its weights."""
+
+import torch
+from torch import Tensor
+
+from mfgp_torch.inference.prior import Prior
+from mfgp_torch.inference.process import Process, Projection
+
+# Exact data outside the span of the features are fitted by least squares under this much noise.
+_NUGGET = 1e-14
+
+
+class LowRankProcess(Process):
+    """Regression on an ensemble's features, in O(n rank^2).
+
+    Least squares by QR stays accurate at zero noise and with more points than the rank, where
+    both the dense factorisation and Woodbury's identity lose most of their digits. A trend is
+    estimated by generalised least squares, and then treated as known.
+    """
+
+    def __init__(self, prior: Prior, X: Tensor, y: Tensor, noise: Tensor) -> None:
+        self.prior = prior
+        features = prior.embed(X)[0].loading
+        offset, basis = prior.trend(X)
+        rank = self.width = features.shape[-1]
+        typical = torch.maximum(features.square().sum(-1).mean(), (y - offset).square().mean())
+        weights = (noise + _NUGGET * typical + 1e-200).rsqrt().unsqueeze(-1)
+        rows = weights * torch.cat([features, basis, (y - offset).unsqueeze(-1)], -1)
+        ridge = torch.eye(rank, rows.shape[-1], dtype=X.dtype, device=X.device)
+        triangle = torch.linalg.qr(torch.cat([rows, ridge]), mode="r").R[: rows.shape[-1] - 1]
+        solution = torch.linalg.solve_triangular(triangle[:, :-1], triangle[:, -1:], upper=True)
+        self.weights, self.coefficients = solution[:rank, 0], solution[rank:, 0]
+        self.root = torch.linalg.solve_triangular(
+            triangle[:rank, :rank], ridge[:, :rank], upper=True
+        )
+
+    def project(self, X: Tensor) -> Projection:
+        features = self.prior.embed(X)[0].loading
+        offset, basis = self.prior.trend(X)
+        mean = offset + basis @ self.coefficients + features @ self.weights
+        return Projection(mean, None, added=[features @ self.root])
+
+    def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
+        return a.mean.new_zeros(())
+
+    def prior_variance(self, a: Projection) -> Tensor:
+        return a.mean.new_zeros(())

@@ -1,0 +1,95 @@
+"""Observation noise that is known or learned, by source or by row."""
+
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+from torch.nn import Parameter
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.inference.distribution import Gaussian
+from mfgp_torch.kernels.separable import split_source
+
+NUGGET = 1e-11
+"""The share of each prior variance that likelihoods add, to stay smooth on exact data."""
+
+
+class SourceNoise(_GaussianLikelihoodBase):
+    """A Gaussian likelihood with one noise variance per source, and no floor under it.
+
+    Args:
+        given: The `L` variances; NaN where one is to be learned.
+        initial: `L` starting values for those that are learned.
+        sources: The source of each training row.
+        known: The variance of each training row; NaN where it is that of the row's source.
+        fidelity_feature: The source column, or None.
+    """
+
+    given: Tensor
+    sources: Tensor
+    known: Tensor
+
+    def __init__(
+        self,
+        given: Tensor,
+        initial: Tensor,
+        sources: Tensor,
+        known: Tensor,
+        fidelity_feature: int | None,
+    ) -> None:
+        super().__init__(noise_covar=None)
+        self.fidelity_feature = fidelity_feature
+        self.raw_noise = Parameter(initial.log(), requires_grad=bool(given.isnan().any()))
+        self.register_buffer("given", given)
+        self.register_buffer("sources", sources, persistent=False)
+        self.register_buffer("known", known, persistent=False)
+
+    @property
+    def noise(self) -> Tensor:
+        """The noise variance of each source, in physical units."""
+        return torch.where(self.given.isnan(), self.raw_noise.exp(), self.given)
+
+    @noise.setter
+    def noise(self, value: Any) -> None:
+        value = torch.as_tensor(value, dtype=self.given.dtype, device=self.given.device)
+        if not (value >= 0).all():
+            raise InputError(f"noise is {value.tolist()}; pass variances, none negative.")
+        self.raw_noise.data = value.expand_as(self.given).clamp_min(1e-300).log()
+        self.given = torch.where(self.given.isnan(), self.given, value)
+
+    @property
+    def train_noise(self) -> Tensor:
+        """The noise variance of each training row."""
+        return torch.where(self.known.isnan(), self.noise[self.sources], self.known)
+
+    def at(self, X: Tensor) -> Tensor:
+        """The noise variance of new observations at `... x n x d` points."""
+        return self.noise[split_source(X, self.fidelity_feature)[1].long()]
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
+        X = params[0] if params else None
+        X = X[0] if isinstance(X, list | tuple) else X
+        on_training_rows = base_shape[-1] == len(self.sources) and (
+            X is None or split_source(X, self.fidelity_feature)[1].long().equal(self.sources)
+        )
+        if kwargs.get("noise") is not None:
+            noise = kwargs["noise"]
+        elif on_training_rows:
+            noise = self.train_noise
+        elif X is not None:
+            noise = self.at(X)
+        elif len(self.given) == 1:
+            noise = self.noise
+        else:
+            raise InputError("The noise depends on the source; call likelihood(distribution, X).")
+        return DiagLinearOperator(noise.expand(base_shape))
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> Gaussian:
+        covariance = function_dist.lazy_covariance_matrix.evaluate_kernel()
+        noise = self._shaped_noise_covar(function_dist.mean.shape, *params, **kwargs).diagonal()
+        variance = covariance.diagonal(dim1=-2, dim2=-1)
+        nugget = NUGGET * (variance + NUGGET * variance.mean(-1, keepdim=True))
+        return Gaussian(function_dist.mean, covariance.add_diagonal(noise + nugget))

@@ -1,0 +1,110 @@
+"""A mean and a kernel, arranged so that the work on each set of points is done once."""
+
+from typing import NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.means import Mean
+from linear_operator import to_dense
+from torch import Tensor
+
+from mfgp_torch.inference.snapshot import snapshot
+from mfgp_torch.kernels.ensemble import EnsembleKernel
+from mfgp_torch.kernels.separable import SeparableKernel
+from mfgp_torch.means import Trend
+
+
+class Part(NamedTuple):
+    """One separable term's view of `... x n` points."""
+
+    loading: Tensor
+    """`... x n x r`. For an ensemble, these are its features."""
+    x: Tensor
+    """`... x n x d` inputs, after `active_dims`."""
+
+
+Embedding = list[Part]
+
+
+def unscaled(kernel: Kernel) -> tuple[ScaleKernel | None, Kernel]:
+    """Split a kernel into its variance, if that is a factor of its own, and the rest."""
+    return (kernel, kernel.base_kernel) if type(kernel) is ScaleKernel else (None, kernel)
+
+
+def active(kernel: Kernel, x: Tensor) -> Tensor:
+    """The columns of `x` that a kernel uses."""
+    return x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
+
+
+class Prior:
+    """A frozen copy of a model's mean and kernel."""
+
+    def __init__(self, mean_module: Mean, covar_module: Kernel) -> None:
+        self.mean, self.kernel = snapshot(torch.nn.ModuleList([mean_module, covar_module]))
+        separable = isinstance(self.kernel, SeparableKernel)
+        self.components = list(self.kernel.kernels) if separable else [self.kernel]
+        pairs = [unscaled(component) for component in self.components]
+        self.amplitudes = [None if s is None else s.outputscale.sqrt() for s, _ in pairs]
+        self.leaves = [leaf for _, leaf in pairs]
+
+    def trend(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The known mean, `... x n`, and the regressors of the unknown one, `... x n x p`."""
+        if isinstance(self.mean, Trend):
+            return self.mean.offset(X), self.mean.basis(X)
+        return self.mean(X), X[..., :0]
+
+    def embed(self, X: Tensor) -> Embedding:
+        """Prepare `... x n x d` points for `covariance` and `variance`."""
+        if isinstance(self.kernel, SeparableKernel):
+            X, source = self.kernel.split(active(self.kernel, X))
+            loadings = self.kernel.loadings(X, source)
+        else:
+            loadings = [torch.ones_like(X[..., :1])]
+        parts = []
+        for index, loading in enumerate(loadings):
+            x, leaf = active(self.components[index], X), self.leaves[index]
+            if self.amplitudes[index] is not None:
+                loading = loading * self.amplitudes[index]
+            if isinstance(leaf, EnsembleKernel):
+                loading = (loading.unsqueeze(-1) * leaf.features(x).unsqueeze(-2)).flatten(-2)
+            parts.append(Part(loading, x))
+        return parts
+
+    def covariance(self, a: Embedding, b: Embedding) -> Tensor:
+        """`... x n x m` prior covariances."""
+        terms = [self.term(index, a, b) for index in range(len(a))]
+        return sum(terms[1:], terms[0])
+
+    def term(self, index: int, a: Embedding, b: Embedding) -> Tensor:
+        """One separable term of `covariance`."""
+        leaf, left, right = self.leaves[index], a[index], b[index]
+        shape = left.x.shape[:-1]
+        # As one matrix; broadcasting would copy `b` into every batch.
+        flatten = left.x.ndim > 2 and right.x.ndim == 2
+        if flatten:
+            left = Part(left.loading.flatten(0, -2), left.x.flatten(0, -2))
+        term = left.loading @ right.loading.mT
+        if not isinstance(leaf, EnsembleKernel):
+            term = term * _correlation(leaf, left.x, right.x)
+        elif leaf.ensemble.taper is not None:
+            term = term * leaf.ensemble.taper(left.x, right.x)
+        return term.unflatten(0, shape) if flatten else term
+
+    def variance(self, a: Embedding) -> Tensor:
+        """`... x n` prior variances."""
+        terms = []
+        for leaf, (loading, x) in zip(self.leaves, a, strict=True):
+            term = loading.square().sum(-1)
+            if not isinstance(leaf, EnsembleKernel) and not getattr(leaf, "is_correlation", False):
+                term = term * to_dense(leaf.forward(x, x, diag=True))
+            terms.append(term)
+        return sum(terms[1:], terms[0])
+
+
+def _correlation(kernel: Kernel, x1: Tensor, x2: Tensor) -> Tensor:
+    if x1.shape[:-2] != x2.shape[:-2]:
+        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+        x1, x2 = x1.expand(*batch, *x1.shape[-2:]), x2.expand(*batch, *x2.shape[-2:])
+    if not x1.shape[-2] or not x2.shape[-2]:
+        return x1 @ x2.mT
+    return to_dense(kernel.forward(x1, x2))

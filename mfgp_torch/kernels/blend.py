@@ -1,0 +1,48 @@
+"""The default correlation: a learned blend of a smooth and a rough one."""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.nn import Parameter
+
+
+def log_scale() -> Positive:
+    """A constraint under which a gradient step means the same in any units."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+class BlendKernel(Kernel):
+    """`(1 - roughness) Gaussian + roughness Matern-3/2`, with shared length scales.
+
+    Analytic functions drive the roughness to zero and measured data seldom do, so one fit chooses
+    between the two families or averages them. It takes the arguments of `RBFKernel`.
+    """
+
+    has_lengthscale = True
+    is_correlation = True
+
+    def __init__(self, **kwargs: Any) -> None:
+        kwargs.setdefault("lengthscale_constraint", log_scale())
+        super().__init__(**kwargs)
+        self.raw_roughness = Parameter(torch.full((*self._batch_shape, 1, 1), -3.0))
+
+    @property
+    def roughness(self) -> Tensor:
+        return self.raw_roughness.sigmoid()
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        # Centring keeps the expanded square accurate far from the origin.
+        centre = x2.detach().mean(-2, keepdim=True)
+        lengthscale, roughness = self.lengthscale, self.roughness
+        z1, z2 = (x1 - centre) / lengthscale, (x2 - centre) / lengthscale
+        if diag:
+            square, roughness = (z1 - z2).square().sum(-1), roughness.squeeze(-1)
+        else:
+            square = z1.square().sum(-1, keepdim=True) + z2.square().sum(-1).unsqueeze(-2)
+            square = square + (-2 * z1) @ z2.mT
+        distance = square.clamp_min(1e-30).sqrt() * -math.sqrt(3)
+        return torch.lerp((-0.5 * square).exp(), (1 - distance) * distance.exp(), roughness)

@@ -1,0 +1,65 @@
+"""The common spatial correlation of Chen, Jiang, Yang, Apley and Chen, "Nonhierarchical
+Multi-model Fusion Using Spatial Random Processes"."""
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.nn import Parameter
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.kernels.separable import TableKernel
+
+
+class SourceCovariance(torch.nn.Module):
+    """A covariance between sources, starting from these `... x L` standard deviations.
+
+    The correlations are held as the off-diagonal of a matrix logarithm. Unlike a Cholesky factor,
+    this treats the sources alike, so that their numbering does not steer a fit.
+    """
+
+    def __init__(self, scales: Tensor) -> None:
+        super().__init__()
+        *batch, size = scales.shape
+        self.raw_scale = Parameter(scales.log())
+        self.raw_correlation = Parameter(
+            scales.new_full((*batch, size * (size - 1) // 2), 1 / size)
+        )
+
+    def root(self) -> Tensor:
+        """A `... x L x L` root of the covariance."""
+        scales = self.raw_scale.exp().unsqueeze(-1)
+        size = scales.shape[-2]
+        rows, columns = torch.tril_indices(size, size, -1, device=scales.device)
+        logarithm = scales.new_zeros(*scales.shape[:-1], size)
+        logarithm[..., rows, columns] = self.raw_correlation
+        root = torch.linalg.matrix_exp((logarithm + logarithm.mT) / 2)
+        return root * (scales / root.norm(dim=-1, keepdim=True))
+
+
+class CSCKernel(TableKernel):
+    """`B[s, s'] k(x, x')`: any covariance between sources, negative entries included.
+
+    Args:
+        base_kernel: The spatial correlation, of the inputs without the source column.
+        num_sources: The number of sources.
+        fidelity_feature: The column that holds the source, `0 .. L-1`.
+    """
+
+    def __init__(
+        self, base_kernel: Kernel, num_sources: int, fidelity_feature: int = -1, **kwargs: Any
+    ) -> None:
+        if not isinstance(num_sources, int) or num_sources < 1:
+            raise InputError(f"num_sources is {num_sources!r}; pass a positive whole number.")
+        super().__init__([base_kernel], num_sources, fidelity_feature, **kwargs)
+        self.sources = SourceCovariance(torch.ones(*self._batch_shape, num_sources))
+
+    @property
+    def source_covariance(self) -> Tensor:
+        """`B`, `... x L x L`."""
+        (root,) = self.tables()
+        return root @ root.mT
+
+    def tables(self) -> list[Tensor]:
+        return [self.sources.root()]

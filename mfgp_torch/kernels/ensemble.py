@@ -1,0 +1,75 @@
+"""The covariance of a simulation ensemble, as in Yang, Barajas-Solano, Tartakovsky and
+Tartakovsky, "Physics-Informed CoKriging"."""
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator.operators import LinearOperator, MatmulLinearOperator, RootLinearOperator
+from torch import Tensor
+
+from mfgp_torch.ensemble import Ensemble
+from mfgp_torch.errors import InputError
+
+
+def check_ensemble(ensemble: Any) -> Ensemble:
+    if not isinstance(ensemble, Ensemble):
+        raise InputError(
+            f"ensemble is a {type(ensemble).__name__}; build one with Ensemble(points, members) "
+            "or one of its from_ methods."
+        )
+    return ensemble
+
+
+class EnsembleKernel(Kernel):
+    """The sample covariance of an ensemble: of low rank, differentiable, with nothing to train.
+
+    It is in physical units, so give a stock BoTorch model `outcome_transform=None`.
+    """
+
+    def __init__(self, ensemble: Ensemble, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.ensemble = check_ensemble(ensemble)
+        # GPyTorch reads the dtype and device from parameters, and there are none.
+        self.placement = torch.nn.Module()
+        example = next(ensemble.buffers(), torch.empty(0, device="cpu"))
+        self.placement.register_buffer(
+            "example", example.new_empty(0, dtype=torch.float64), persistent=False
+        )
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.placement.get_buffer("example").dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.placement.get_buffer("example").device
+
+    def features(self, x: Tensor) -> Tensor:
+        """`... x n x rank` features, whose inner products are the covariance before tapering."""
+        return self.ensemble.evaluate(x.double())[1].to(x.dtype)
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        left = self.features(x1)
+        if self.batch_shape:
+            batch = torch.broadcast_shapes(self.batch_shape, left.shape[:-2])
+            left = left.expand(*batch, *left.shape[-2:])
+        # Identity, not equality: a root of equal but distinct tensors doubles one's gradient.
+        right = left if x2 is x1 else self.features(x2)
+        taper = self.ensemble.taper
+        if diag:
+            variance = (left * right).sum(-1)
+            if taper is None or x2 is x1:
+                return variance
+            return variance * taper(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0].to(variance)
+        if taper is not None:
+            return (left @ right.mT) * taper(x1, x2).to(left)
+        return RootLinearOperator(left) if x2 is x1 else MatmulLinearOperator(left, right.mT)
+
+    def __getitem__(self, index: Any) -> "EnsembleKernel":
+        if not self.batch_shape:
+            return self
+        shape = torch.empty(self.batch_shape, device="cpu")[index].shape
+        return EnsembleKernel(self.ensemble, batch_shape=shape, active_dims=self.active_dims)

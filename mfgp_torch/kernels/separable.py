@@ -1,0 +1,98 @@
+"""The covariance that every model shares: a short sum of separable terms."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.inputs import as_sources
+
+
+def split_source(X: Tensor, fidelity_feature: int | None) -> tuple[Tensor, Tensor]:
+    """Split `... x n x d` points into their inputs and their unchecked `... x n` sources."""
+    if fidelity_feature is None:
+        return X, X.new_zeros(X.shape[:-1], dtype=torch.long)
+    column = fidelity_feature % X.shape[-1]
+    return torch.cat([X[..., :column], X[..., column + 1 :]], -1), X[..., column].detach()
+
+
+class SeparableKernel(Kernel):
+    """`cov[(x, s), (x', s')] = sum_j F_j(x, s) . F_j(x', s') k_j(x, x')`.
+
+    The loadings `F_j` are the rows of a root of the covariance between sources. A subclass
+    defines them and nothing else.
+
+    Args:
+        kernels: The `k_j`. They see the inputs without the source column.
+        num_sources: The number of sources.
+        fidelity_feature: The source column, counted after `active_dims`; None if there is none.
+    """
+
+    def __init__(
+        self,
+        kernels: Sequence[Kernel],
+        num_sources: int,
+        fidelity_feature: int | None = -1,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        if not len(kernels) or not all(isinstance(kernel, Kernel) for kernel in kernels):
+            raise InputError("Pass one or more instances of gpytorch.kernels.Kernel.")
+        self.kernels = torch.nn.ModuleList(kernels)
+        self.num_sources = num_sources
+        self.fidelity_feature = fidelity_feature
+
+    @abstractmethod
+    def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
+        """One `... x n x r_j` tensor per kernel, for `... x n x d` inputs and their sources."""
+
+    def split(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the inputs and the checked integer sources."""
+        x, source = split_source(X, self.fidelity_feature)
+        if self.fidelity_feature is None:
+            return x, source
+        return x, as_sources(source, "X", self.num_sources)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if params.get("last_dim_is_batch"):
+            raise InputError("last_dim_is_batch would split off the source column; drop it.")
+        inputs1, source1 = self.split(x1)
+        inputs2, source2 = (inputs1, source1) if x2 is x1 else self.split(x2)
+        left = self.loadings(inputs1, source1)
+        right = left if x2 is x1 else self.loadings(inputs2, source2)
+        terms = [
+            ((a * b).sum(-1) if diag else a @ b.mT) * to_dense(kernel(inputs1, inputs2, diag=diag))
+            for kernel, a, b in zip(self.kernels, left, right, strict=True)
+        ]
+        return sum(terms[1:], terms[0])
+
+    def __getitem__(self, index: Any) -> Self:
+        # The parent's version cannot reach kernels held in a list.
+        if not self.batch_shape:
+            return self
+        new = copy.deepcopy(self)
+        if self._batch_shape:
+            for name, parameter in new.named_parameters():
+                if not name.startswith("kernels."):
+                    parameter.data = parameter.data[index]
+            new.batch_shape = torch.empty(self._batch_shape, device="cpu")[index].shape
+        new.kernels = torch.nn.ModuleList(kernel[index] for kernel in self.kernels)
+        return new
+
+
+class TableKernel(SeparableKernel):
+    """A separable kernel whose loadings depend on the source alone."""
+
+    @abstractmethod
+    def tables(self) -> list[Tensor]:
+        """One `... x L x r_j` table of loadings per kernel."""
+
+    def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
+        indicator = source.unsqueeze(-1) == torch.arange(self.num_sources, device=x.device)
+        return [indicator.to(x.dtype) @ table.to(x.dtype) for table in self.tables()]

@@ -1,0 +1,121 @@
+"""GPyTorch means, which also work inside stock GPyTorch and BoTorch models."""
+
+from itertools import combinations_with_replacement
+from numbers import Integral
+
+import numpy as np
+import scipy.linalg
+import torch
+from gpytorch.means import Mean
+from torch import Tensor
+from torch.nn import Parameter
+
+from mfgp_torch.ensemble import Ensemble
+from mfgp_torch.errors import InputError
+from mfgp_torch.kernels.ensemble import check_ensemble
+from mfgp_torch.kernels.separable import split_source
+
+__all__ = ["EnsembleMean"]
+
+_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+
+
+class EnsembleMean(Mean):
+    """The mean of an ensemble, in physical units, differentiable in `x`."""
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        super().__init__()
+        self.ensemble = check_ensemble(ensemble)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.ensemble.mean_at(x.double()).to(x.dtype)
+
+
+class Trend(Mean):
+    """`offset(X) + basis(X) @ coefficients`, with one polynomial per source.
+
+    The solvers estimate the coefficients by generalised least squares, and carry their
+    uncertainty. The parameter holds that estimate for code that sees only the prior.
+
+    Args:
+        X: The `n x d` training points.
+        fidelity_feature: Their source column, or None.
+        centres: A typical value of each source.
+        spreads: The size of each source's variation.
+        degree: The polynomials' total degree, or its name.
+    """
+
+    centres: Tensor
+    spreads: Tensor
+    origin: Tensor
+    span: Tensor
+    identified: Tensor
+
+    def __init__(
+        self,
+        X: Tensor,
+        fidelity_feature: int | None,
+        centres: Tensor,
+        spreads: Tensor,
+        degree: int | str = 0,
+    ) -> None:
+        super().__init__()
+        number = _DEGREES.get(degree, degree) if isinstance(degree, str) else degree
+        if not isinstance(number, Integral) or int(number) < 0:
+            raise InputError(f"trend is {degree!r}; pass a degree or one of {list(_DEGREES)}.")
+        self.fidelity_feature = fidelity_feature
+        x, source = split_source(X, fidelity_feature)
+        lower, upper = x.aminmax(dim=0)
+        self.monomials = [
+            list(inputs)
+            for order in range(1, int(number) + 1)
+            for inputs in combinations_with_replacement(range(x.shape[-1]), order)
+        ]
+        self.register_buffer("centres", centres)
+        self.register_buffer("spreads", spreads)
+        self.register_buffer("origin", (lower + upper) / 2)
+        self.register_buffer("span", torch.where(upper > lower, upper - lower, 1.0))
+        shape = (len(centres), len(self.monomials) + 1)
+        self.coefficients = Parameter(X.new_zeros(shape))
+        self.register_buffer("identified", X.new_ones(shape, dtype=torch.bool))
+        if self.monomials:
+            self._identify(x, source)
+
+    def _polynomials(self, x: Tensor) -> Tensor:
+        unit = (x - self.origin) / self.span if self.monomials else x
+        columns = [unit[..., inputs].prod(-1) for inputs in self.monomials]
+        return torch.stack([torch.ones_like(x[..., 0]), *columns], -1)
+
+    def _identify(self, x: Tensor, source: Tensor) -> None:
+        """Drop the monomials that constant or collinear inputs make redundant."""
+        for index, keep in enumerate(self.identified):
+            columns = self._polynomials(x[source == index])[:, 1:].cpu().numpy()
+            if len(columns) < len(keep):
+                raise InputError(
+                    f"Source {index} has {len(columns)} rows, too few for a trend of {len(keep)} "
+                    "terms; pass a lower trend."
+                )
+            triangle, order = scipy.linalg.qr(columns - columns.mean(0), mode="r", pivoting=True)
+            redundant = np.abs(triangle.diagonal()) < 1e-8 * len(columns) ** 0.5
+            keep[(order[redundant] + 1).tolist()] = False
+
+    def offset(self, X: Tensor) -> Tensor:
+        """The known part of the mean, `... x n`."""
+        return self.centres[split_source(X, self.fidelity_feature)[1].long()]
+
+    def basis(self, X: Tensor) -> Tensor:
+        """`... x n x p` regressors, of full rank on the training points."""
+        x, source = split_source(X, self.fidelity_feature)
+        blocks = torch.diag(self.spreads)[source.long()].unsqueeze(-1)
+        if not self.monomials:
+            return blocks.squeeze(-1)
+        return (blocks * self._polynomials(x).unsqueeze(-2))[..., self.identified]
+
+    def set_coefficients(self, estimate: Tensor) -> None:
+        """Store a solver's estimate, which covers the sources that it has seen: the first ones."""
+        full = self.coefficients.data[self.identified]
+        full[: len(estimate)] = estimate
+        self.coefficients.data[self.identified] = full
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.offset(X) + self.basis(X) @ self.coefficients[self.identified]

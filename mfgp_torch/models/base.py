@@ -1,0 +1,200 @@
+"""The base of every regression model: a mean, a kernel, a noise model and a fitting recipe."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.inference.dense import DenseProcess
+from mfgp_torch.inference.distribution import Gaussian
+from mfgp_torch.inference.fit import Fit, FitOptions
+from mfgp_torch.inference.noise import SourceNoise
+from mfgp_torch.inference.prior import Prior
+from mfgp_torch.inference.process import Process
+from mfgp_torch.inference.snapshot import snapshot
+from mfgp_torch.inputs import ArrayLike, as_points, as_values
+from mfgp_torch.kernels.separable import split_source
+from mfgp_torch.means import Trend
+from mfgp_torch.models.data import (
+    Noise,
+    TrainingData,
+    conflicting_rows,
+    noise_levels,
+    row_variances,
+    training_data,
+)
+from mfgp_torch.models.surrogate import Surrogate
+
+
+class KrigingBase(Surrogate, ExactGP):
+    """A subclass sets `mean_module` and `covar_module`, and gives a recipe in `_fit`.
+
+    Every model takes these arguments:
+
+    Args:
+        train_Yvar: The known noise variance of each row.
+        noise: Otherwise a variance, or one per source: None is learned, and 0 means exact data.
+        priors: Whether to fit under weak priors, or by plain maximum likelihood.
+        fit_size: The most rows of a source that hyperparameters are fitted to. The posterior
+            always uses every row.
+        max_rows: The most rows for which a dense `n x n` factor may be built.
+    """
+
+    mean_module: Mean
+    covar_module: Kernel
+    _always_restricted = False
+    _dense = True
+    """Whether `_solve` builds an `n x n` matrix, so that `max_rows` applies."""
+
+    def __init__(
+        self,
+        data: TrainingData,
+        train_Yvar: ArrayLike | None = None,
+        *,
+        default_kernels: bool,
+        noise: Noise = None,
+        priors: bool = True,
+        fit_size: int = 1000,
+        max_rows: int = 15_000,
+    ) -> None:
+        super().__init__(data.X, data.y, len(data.spreads), data.fidelity_feature)
+        if not isinstance(fit_size, int) or fit_size < 2:
+            raise InputError(f"fit_size is {fit_size!r}; pass a number of rows, at least 2.")
+        self.priors, self.fit_size, self.max_rows = bool(priors), fit_size, max_rows
+        self._default_kernels = default_kernels
+        given, known = noise_levels(data, noise, train_Yvar)
+        self.likelihood = SourceNoise(
+            given, 1e-4 * data.spreads**2, data.source, known, data.fidelity_feature
+        )
+        self._check_rows()
+
+    @abstractmethod
+    def _fit(self, fit: Fit) -> None:
+        """Build this model's likelihoods, and search or refine them."""
+
+    def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
+        """Condition the prior on these rows. A process with a trend has `coefficients`."""
+        return DenseProcess(Prior(self.mean_module, self.covar_module), X, y, noise)
+
+    def _build_process(self) -> Process:
+        return self._solve(self._X, self._y, self.likelihood.train_noise[: len(self._y)])
+
+    def _make_mean(self, data: TrainingData, module: Mean | None, trend: int | str) -> Mean:
+        if module is None:
+            return Trend(data.X, data.fidelity_feature, data.centres, data.spreads, trend)
+        if not isinstance(module, Mean) or trend not in (0, "constant"):
+            raise InputError("Pass either a trend, or a GPyTorch mean as mean_module.")
+        return module.to(data.X)
+
+    def _check_rows(self) -> None:
+        if self._dense and len(self._y) > self.max_rows:
+            raise InputError(
+                f"{len(self._y):,} rows need about {16e-9 * len(self._y) ** 2:.1f} GB for a dense "
+                f"factorisation. Use SparseCoKriging, or raise max_rows from {self.max_rows:,}."
+            )
+        clash = conflicting_rows(self._X, self._y, self.likelihood.train_noise == 0)
+        if clash:
+            raise InputError(
+                f"Rows {clash[0]} and {clash[1]} have the same point and different values, but "
+                "their noise is 0. Remove one of them, or pass noise=None to learn the noise."
+            )
+
+    def fit(self, priors: bool | None = None) -> Self:
+        """Fit the hyperparameters, deterministically, and return the model in evaluation mode.
+
+        `priors`, if given, replaces the constructor's choice.
+        """
+        self.priors = self.priors if priors is None else bool(priors)
+        return self._refit(warm=False)
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
+        """What `fit_gpytorch_mll` calls: `fit()`, or BoTorch's own loop if given an optimiser."""
+        if options.get("closure") is None and options.get("optimizer") is None:
+            self.fit()
+            return mll.eval()
+        from botorch.fit import _fit_fallback
+
+        return _fit_fallback(mll=mll, **options)
+
+    def with_data(self, X: ArrayLike, y: ArrayLike, Yvar: ArrayLike | None = None) -> Self:
+        """Return a new model with these rows added, refitted from this one's hyperparameters.
+
+        `X` is laid out as `train_X`. Without `Yvar`, each row has the noise of its source.
+        """
+        X = self._checked(as_points(X, "X", self._X.shape[1], self._X.device)).detach()
+        y = as_values(y, "y", len(X), X.device).detach()
+        known = None if Yvar is None else row_variances(Yvar, "Yvar", len(X), X.device)
+        model = snapshot(self, trainable=True)
+        model._absorb()
+        model._X, model._y = torch.cat([model._X, X]), torch.cat([model._y, y])
+        model._add_noise_rows(X, known)
+        return model._refit(warm=True)
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        model = super().condition_on_observations(X, Y, noise, **kwargs)
+        if not model.batch_shape:
+            X, _, variances = model._observed[-1]
+            model._add_noise_rows(X, None if noise is None else variances.detach())
+        return model
+
+    def _add_noise_rows(self, X: Tensor, known: Tensor | None) -> None:
+        likelihood, source = self.likelihood, split_source(X, self.fidelity_feature)[1].long()
+        known = X.new_full((len(X),), torch.nan) if known is None else known
+        likelihood.sources = torch.cat([likelihood.sources, source])
+        likelihood.known = torch.cat([likelihood.known, known])
+
+    def _absorb(self) -> None:
+        """Make conditioned observations part of the training data."""
+        if self.batch_shape:
+            raise UnsupportedError("A batch of fantasy models cannot be fitted.")
+        if self._observed:
+            self._X, self._y = self.train_inputs[0].detach(), self.train_targets.detach()
+        self._observed, self._cache = (), None
+
+    def _refit(self, warm: bool) -> Self:
+        self._absorb()
+        self._check_rows()
+        restricted = self.priors or self._always_restricted
+        options = FitOptions(self.priors, restricted, self.fit_size, warm, self._default_kernels)
+        data = training_data(self._X, self._y, self.fidelity_feature)
+        with torch.no_grad():
+            spreads = self._spreads(data).cpu().numpy()
+            fit = Fit(self._X, self._y, self.mean_module, self.likelihood, spreads, options)
+            self._fit(fit)
+            fit.store()
+            process = self._build_process()
+            if isinstance(self.mean_module, Trend):
+                self.mean_module.set_coefficients(process.coefficients)
+        self._cache = self._state(), process
+        return self.eval()
+
+    def _spreads(self, data: TrainingData) -> Tensor:
+        """The size of what each source's kernel and noise have to explain."""
+        return data.spreads
+
+    def noise_at(self, X: Tensor) -> Tensor:
+        return self.likelihood.at(X)
+
+    def forward(self, X: Tensor) -> Gaussian:
+        """The prior at `... x n x d` points."""
+        X = self._checked(X)
+        return Gaussian(self.mean_module(X), self.covar_module(X))
+
+    def __call__(self, X: Tensor) -> Any:
+        """As in GPyTorch: the prior in training mode, and the posterior in evaluation mode."""
+        return self.forward(X) if self.training else self.posterior(X).distribution
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        raise UnsupportedError(
+            "The training data are fixed. Use with_data or condition_on_observations to add rows, "
+            "or build a new model."
+        )

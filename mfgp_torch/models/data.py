@@ -1,0 +1,153 @@
+"""Check a model's training data, noise and kernels."""
+
+import copy
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from torch import Tensor
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.inputs import ArrayLike, as_points, as_sources, as_tensor, as_values
+from mfgp_torch.kernels.blend import BlendKernel, log_scale
+from mfgp_torch.kernels.separable import split_source
+
+Noise = float | Sequence[float | None] | Tensor | None
+"""A variance, or one per source; None is learned and 0 means exact data."""
+
+
+class TrainingData(NamedTuple):
+    X: Tensor
+    y: Tensor
+    x: Tensor
+    """`X` without its source column."""
+    source: Tensor
+    fidelity_feature: int | None
+    centres: Tensor
+    spreads: Tensor
+    """The size of each source's variation, never zero."""
+
+
+def training_data(
+    train_X: ArrayLike, train_Y: ArrayLike, fidelity_feature: int | None
+) -> TrainingData:
+    X = as_points(train_X, "train_X").detach()
+    y = as_values(train_Y, "train_Y", len(X), X.device).detach()
+    if not len(X):
+        raise InputError("train_X is empty; pass at least one observation.")
+    if fidelity_feature is not None:
+        columns = X.shape[1]
+        if columns < 2:
+            raise InputError("train_X needs an input and a source column; see stack_levels.")
+        if not isinstance(fidelity_feature, Integral) or not -columns <= fidelity_feature < columns:
+            raise InputError(
+                f"fidelity_feature is {fidelity_feature!r}, but train_X has {columns} columns."
+            )
+        fidelity_feature = int(fidelity_feature) % columns
+    x, source = split_source(X, fidelity_feature)
+    if fidelity_feature is not None:
+        source = as_sources(source, "train_X")
+    values, sources = y.cpu().numpy(), source.cpu().numpy()
+    groups = [values[sources == index] for index in range(sources.max() + 1)]
+    centres = [group.mean() for group in groups]
+    return TrainingData(
+        X, y, x, source, fidelity_feature, X.new_tensor(centres), X.new_tensor(_spreads(groups))
+    )
+
+
+def _spreads(groups: list[np.ndarray]) -> np.ndarray:
+    own = np.array([g.std(ddof=1) if np.ptp(g) > 1e-14 * np.abs(g).max() else 0 for g in groups])
+    fallback = own.max() or max(np.abs(group).max() for group in groups) or 1.0
+    # Three values or fewer say little about a spread, so they borrow the best sampled source's.
+    best = own[np.argmax([len(group) for group in groups])]
+    own = np.where([len(group) <= 3 for group in groups], np.maximum(own, best), own)
+    return np.where(own > 0, own, fallback).astype(float)
+
+
+def noise_levels(data: TrainingData, noise: Noise, train_Yvar: ArrayLike) -> tuple[Tensor, Tensor]:
+    """Return the variance of each source and of each row: NaN where learned, or the source's."""
+    count = len(data.spreads)
+    if train_Yvar is not None:
+        if noise is not None:
+            raise InputError("Both train_Yvar and noise were given; pass one of them.")
+        known = row_variances(train_Yvar, "train_Yvar", len(data.y), data.y.device)
+        return torch.stack([known[data.source == s].mean() for s in range(count)]), known
+    listed = list(noise) if isinstance(noise, list | tuple) else [noise]
+    parts = [as_tensor(0 if v is None else v, "noise", data.y.device).reshape(-1) for v in listed]
+    given = torch.cat([data.y[:0], *parts]).detach()
+    if len(given) not in (1, count) or not (given.isfinite() & (given >= 0)).all():
+        raise InputError(
+            f"noise is {noise!r}; pass None to learn it, a variance that is not negative, or one of "
+            f"those for each of the {count} sources. Variances by row go in train_Yvar."
+        )
+    for index, value in enumerate(listed):
+        if value is None:
+            given[index] = torch.nan
+    return given.expand(count).clone(), torch.full_like(data.y, torch.nan)
+
+
+def row_variances(values: ArrayLike, name: str, count: int, device: torch.device) -> Tensor:
+    variances = as_values(values, name, count, device).detach().clone()
+    if (variances < 0).any():
+        raise InputError(f"{name} is negative in row {int(variances.argmin())}; pass variances.")
+    return variances
+
+
+def conflicting_rows(X: Tensor, y: Tensor, exact: Tensor) -> tuple[int, int] | None:
+    """Two `exact` rows with the same point and different values, if there are any."""
+    rows = exact.nonzero().squeeze(-1).cpu().numpy()
+    if len(rows) < 2:
+        return None
+    points, values = X.cpu().numpy()[rows], y.cpu().numpy()[rows]
+    order = np.lexsort(points.T)
+    repeats = (np.diff(points[order], axis=0) == 0).all(1)
+    tolerance = 1e-9 * np.ptp(values) + 1e-14 * np.abs(values).max()
+    clashes = np.flatnonzero(repeats & (np.abs(np.diff(values[order])) > tolerance))
+    if not len(clashes):
+        return None
+    return int(rows[order[clashes[0]]]), int(rows[order[clashes[0] + 1]])
+
+
+def spatial_kernel(
+    kernel: Kernel | None, x: Tensor, variance: Any, columns: Sequence[int] | None = None
+) -> Kernel:
+    """The default kernel for inputs `x`, or the user's, given a variance if it has none."""
+    if kernel is None:
+        used = x if columns is None else x[:, list(columns)]
+        leaf = BlendKernel(ard_num_dims=used.shape[1], active_dims=columns)
+        kernel = ScaleKernel(leaf, outputscale_constraint=log_scale())
+        span = used.amax(0) - used.amin(0)
+        span = torch.where(span > 0, span, 1.0) * (0.4 * len(span) ** 0.5)
+        leaf.raw_lengthscale.data = span.log().unsqueeze(0)
+        leaf.raw_roughness.data = leaf.raw_roughness.data.to(x)
+        kernel.raw_outputscale.data = variance.log()
+        return kernel if x.device.type == "cpu" and columns is None else kernel.to(x.device)
+    if not isinstance(kernel, Kernel) or kernel.batch_shape:
+        raise InputError(f"covar_module is {kernel!r}; pass a GPyTorch kernel with no batch shape.")
+    if not any(isinstance(module, ScaleKernel) for module in kernel.modules()):
+        kernel = ScaleKernel(kernel, outputscale_constraint=log_scale())
+    kernel.to(x)
+    for module in kernel.modules():
+        if hasattr(module, "adapt_to"):
+            module.adapt_to(x)
+    try:
+        kernel(x[:2]).to_dense()
+    except (RuntimeError, IndexError) as error:
+        raise InputError(
+            f"covar_module fails on {x.shape[1]} inputs (it sees no source column): {error}"
+        ) from error
+    return kernel
+
+
+def one_each(kernels: Any, count: int, what: str) -> list[Kernel | None]:
+    """`count` separate kernels, from None, one kernel to copy, or a list."""
+    if not isinstance(kernels, list | tuple | torch.nn.ModuleList):
+        return [kernels, *(copy.deepcopy(kernels) for _ in range(count - 1))]
+    if len(kernels) != count:
+        raise InputError(f"covar_module holds {len(kernels)} kernels; pass {count}: {what}.")
+    listed = list(kernels)
+    repeated = [any(kernel is other for other in listed[:i]) for i, kernel in enumerate(listed)]
+    return [copy.deepcopy(k) if again else k for k, again in zip(listed, repeated, strict=True)]

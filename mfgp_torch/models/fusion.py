@@ -1,0 +1,195 @@
+"""What the three models of Chen, Jiang, Yang, Apley and Chen, "Nonhierarchical Multi-model Fusion
+Using Spatial Random Processes", share."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.inference import defaults
+from mfgp_torch.inference.components import Component
+from mfgp_torch.inference.distribution import chunk_rows
+from mfgp_torch.inference.fit import Fit
+from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter
+from mfgp_torch.inference.likelihood import Term
+from mfgp_torch.inference.loadings import Table
+from mfgp_torch.inference.prior import active, unscaled
+from mfgp_torch.inputs import ArrayLike, as_tensor
+from mfgp_torch.kernels.csc import SourceCovariance
+from mfgp_torch.kernels.separable import TableKernel
+from mfgp_torch.models.base import KrigingBase
+from mfgp_torch.models.data import (
+    Noise,
+    TrainingData,
+    conflicting_rows,
+    one_each,
+    spatial_kernel,
+    training_data,
+)
+
+
+class Fusion(KrigingBase):
+    """Simulators `0 .. L-2`, in no order of accuracy, and the experiment `L-1`.
+
+    Args:
+        train_X: `n x (d + 1)` points with their source; see `stack_levels`.
+        train_Y: `n` or `n x 1` values.
+        train_Yvar: The known noise variance of each row.
+        fidelity_feature: The column of `train_X` that holds the source.
+        covar_module: A GPyTorch kernel for each spatial correlation, or one for all.
+        trend: Each source's polynomial: "constant", "linear", "quadratic" or a degree.
+        roughness_bounds: Bounds on the discrepancy's `omega = 1 / (2 lengthscale^2)`, with the
+            inputs scaled to the unit box.
+        noise: By default the simulators are exact and the experiment's noise is learned. Pass
+            `[None] * L` to learn every source's.
+        options: `priors`, `fit_size` and `max_rows`; see `KrigingBase`.
+    """
+
+    covar_module: TableKernel
+    _always_restricted = True
+    _roles: tuple[str, ...]
+    """What each spatial kernel describes; the last is the discrepancy."""
+    _learned_table = 0
+    """The one term whose loadings have hyperparameters."""
+
+    def __init__(
+        self,
+        train_X: ArrayLike,
+        train_Y: ArrayLike,
+        train_Yvar: ArrayLike | None = None,
+        *,
+        fidelity_feature: int = -1,
+        covar_module: Kernel | Sequence[Kernel | None] | None = None,
+        trend: int | str = "constant",
+        roughness_bounds: tuple[float, float] | None = None,
+        noise: Noise = None,
+        **options: Any,
+    ) -> None:
+        data = training_data(train_X, train_Y, fidelity_feature)
+        simulators = range(len(data.spreads) - 1)
+        if not simulators:
+            raise InputError("train_X has one source; fusion needs a simulator too. Use Kriging.")
+        if noise is None and train_Yvar is None:
+            # A simulator that gave two answers at one point is not exact.
+            noisy = [conflicting_rows(data.X, data.y, data.source == s) for s in simulators]
+            noise = [*(None if clash else 0.0 for clash in noisy), None]
+        default = covar_module is None
+        super().__init__(data, train_Yvar, default_kernels=default, noise=noise, **options)
+        self.mean_module = self._make_mean(data, None, trend)
+        given = one_each(covar_module, len(self._roles), " and ".join(self._roles))
+        kernels = [spatial_kernel(kernel, data.x, data.spreads[-1] ** 2) for kernel in given]
+        if roughness_bounds is not None:
+            _bound_roughness(kernels[-1], data.x, roughness_bounds)
+        self.covar_module = self._make_kernel(kernels, data).to(data.X)
+
+    @abstractmethod
+    def _make_kernel(self, kernels: list[Kernel], data: TrainingData) -> TableKernel:
+        """Join the spatial kernels, whose variances are on the experiment's scale."""
+
+    @abstractmethod
+    def _unknowns(self, fit: Fit) -> tuple[list[Component], list[Hyperparameter]]:
+        """The spatial kernels, and the hyperparameters of the tables, as the fit sees them."""
+
+    def _fit(self, fit: Fit) -> None:
+        components, hyperparameters = self._unknowns(fit)
+        relative = fit.y.new_tensor(fit.spreads[-1] / fit.spreads).unsqueeze(-1)
+
+        def table(index: int) -> Autograd:
+            learned = hyperparameters if index == self._learned_table else []
+            return Autograd(lambda: self.covar_module.tables()[index] * relative, learned)
+
+        def terms(rows: np.ndarray) -> list[Term]:
+            result, sources = [], fit.source[rows]
+            for index, component in enumerate(components):
+                span = slice(*np.searchsorted(sources, self._support(index)).tolist())
+                loading = Table(table(index), sources[span])
+                result.append(fit.term(component, rows, loading, span))
+            return result
+
+        fit.finish(fit.search(range(self.num_sources), terms))
+
+    def _support(self, term: int) -> tuple[int, int]:
+        """The run of sources that a term reaches."""
+        return 0, self.num_sources
+
+    @property
+    def source_covariance(self) -> Tensor:
+        """The `L x L` prior covariance between sources at one point, in physical units.
+
+        If a kernel is not stationary, it is the average over the training points.
+        """
+        x = self.covar_module.split(self._X)[0]
+        with torch.no_grad():
+            pairs = zip(self.covar_module.tables(), self.covar_module.kernels, strict=True)
+            return torch.stack([F @ F.T * k(x, diag=True).mean() for F, k in pairs]).sum(0)
+
+    @property
+    def source_correlation(self) -> Tensor:
+        """The `L x L` correlation between sources; its last row compares them with the truth."""
+        covariance = self.source_covariance
+        scale = covariance.diagonal().rsqrt()
+        return covariance * scale * scale.unsqueeze(-1)
+
+    def predict_discrepancy(self, X: ArrayLike, source: int | None = 0) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the truth minus one simulator, at `N x d` points."""
+        return self._predict_combination(X, self._discrepancy(source))
+
+    def _discrepancy(self, source: int | None) -> Tensor:
+        """The weight of each source in a discrepancy."""
+        if source not in range(self.num_sources - 1):
+            raise InputError(
+                f"source is {source!r}; pass a simulator, 0 to {self.num_sources - 2}."
+            )
+        weights = self._y.new_zeros(self.num_sources)
+        weights[-1], weights[source] = 1.0, -1.0
+        return weights
+
+    def _predict_combination(self, X: ArrayLike, weights: Tensor) -> tuple[Tensor, Tensor]:
+        sources = weights.nonzero().squeeze(-1).tolist()
+        points = torch.stack([self._at_source(X, source) for source in sources], 1)
+        process, weights = self.process, weights[sources]
+        mean, variance = points.new_empty(2, len(points))
+        size = chunk_rows(process.width * len(sources))
+        with torch.no_grad():
+            for start in range(0, len(points), size):
+                rows = slice(start, start + size)
+                projection = process.project(points[rows])
+                mean[rows] = projection.mean @ weights
+                variance[rows] = process.joint_covariance(projection) @ weights @ weights
+        return mean, variance.clamp_min(0)
+
+
+def covariance_unknowns(
+    fit: Fit, covariance: SourceCovariance, scales: np.ndarray, alike: bool = True
+) -> list[Hyperparameter]:
+    """The hyperparameters of a covariance between sources that are expected to be `alike`, or not."""
+    correlation = defaults.source_correlation(len(scales), alike)
+    return [
+        fit.add(Hyperparameter(covariance, "raw_scale", defaults.source_scale(alike), scales)),
+        fit.add(Hyperparameter(covariance, "raw_correlation", correlation)),
+    ]
+
+
+def _bound_roughness(kernel: Kernel, x: Tensor, bounds: tuple[float, float]) -> None:
+    limits, leaf = as_tensor(bounds, "roughness_bounds", x.device), unscaled(kernel)[1]
+    if limits.shape != (2,) or not 0 < limits[0] < limits[1] < torch.inf:
+        raise InputError(f"roughness_bounds is {bounds!r}; pass (lower, upper), 0 < lower < upper.")
+    if not leaf.has_lengthscale:
+        raise InputError("roughness_bounds needs a discrepancy kernel that has a lengthscale.")
+    x = active(kernel, x)
+    span = x.amax(0) - x.amin(0)
+    span = torch.where(span > 0, span, 1.0)
+    if leaf.raw_lengthscale.numel() < len(span):
+        span = span.log().mean(0, keepdim=True).exp()
+    longest, shortest = span * (2 * limits.unsqueeze(-1)).rsqrt()
+    constraint = Interval(0.0, 1.0)
+    # Set afterwards, since the constructor rounds its bounds to float32.
+    constraint.lower_bound, constraint.upper_bound = shortest, longest
+    leaf.register_constraint("raw_lengthscale", constraint)
+    leaf.lengthscale = (shortest * longest).sqrt()

@@ -1,0 +1,51 @@
+"""PC-DIT, of Chen, Jiang, Yang, Apley and Chen, "Nonhierarchical Multi-model Fusion Using Spatial
+Random Processes", section 3.2.2."""
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from mfgp_torch.inference import defaults
+from mfgp_torch.inference.components import Component
+from mfgp_torch.inference.fit import Fit
+from mfgp_torch.inference.hyperparameters import Hyperparameter
+from mfgp_torch.kernels.csc import SourceCovariance
+from mfgp_torch.kernels.separable import TableKernel
+from mfgp_torch.models.data import TrainingData
+from mfgp_torch.models.fusion import Fusion, covariance_unknowns
+
+
+class IndependentDiscrepancyKernel(TableKernel):
+    def __init__(self, kernels: list[Kernel], data: TrainingData) -> None:
+        super().__init__(kernels, len(data.spreads), data.fidelity_feature)
+        self.discrepancies = SourceCovariance(data.spreads[:-1] / data.spreads[-1])
+
+    def tables(self) -> list[Tensor]:
+        root = self.discrepancies.root()
+        return [root.new_ones(self.num_sources, 1), torch.cat([root, torch.zeros_like(root[:1])])]
+
+
+class IndependentDiscrepancyFusion(Fusion):
+    """Each simulator is the truth minus a discrepancy that is independent of the truth.
+
+    The discrepancies may be correlated with each other. It takes the arguments of `Fusion`.
+    """
+
+    covar_module: IndependentDiscrepancyKernel
+    _roles = ("the truth's", "the discrepancies'")
+    _learned_table = 1
+
+    def _make_kernel(self, kernels: list[Kernel], data: TrainingData) -> TableKernel:
+        return IndependentDiscrepancyKernel(kernels, data)
+
+    def _support(self, term: int) -> tuple[int, int]:
+        return 0, self.num_sources - term
+
+    def _unknowns(self, fit: Fit) -> tuple[list[Component], list[Hyperparameter]]:
+        kernel, spread = self.covar_module, fit.spreads[-1]
+        components = [
+            fit.component(kernel.kernels[0], spread, defaults.VARIANCE),
+            fit.component(kernel.kernels[1], spread, defaults.DISCREPANCY),
+        ]
+        relative = fit.spreads[:-1] / spread
+        return components, covariance_unknowns(fit, kernel.discrepancies, relative, alike=False)

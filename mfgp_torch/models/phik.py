@@ -1,0 +1,122 @@
+"""Physics-informed kriging.
+
+Yang, Barajas-Solano, Tartakovsky and Tartakovsky, "Physics-Informed CoKriging: A
+Gaussian-Process-Regression-Based Multifidelity Method for Data-Model Convergence".
+"""
+
+import warnings
+from typing import Any
+
+import torch
+from gpytorch.means import Mean
+from scipy.stats import chi2
+from torch import Tensor
+
+from mfgp_torch.ensemble import Ensemble
+from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.inference import defaults
+from mfgp_torch.inference.dense import DenseProcess
+from mfgp_torch.inference.fit import Fit
+from mfgp_torch.inference.low_rank import LowRankProcess
+from mfgp_torch.inference.prior import Prior
+from mfgp_torch.inference.process import Process
+from mfgp_torch.inference.snapshot import snapshot
+from mfgp_torch.inputs import ArrayLike
+from mfgp_torch.kernels.ensemble import EnsembleKernel, check_ensemble
+from mfgp_torch.means import EnsembleMean, Trend
+from mfgp_torch.models.base import KrigingBase
+from mfgp_torch.models.data import TrainingData, training_data
+
+
+def ensemble_for(data: TrainingData, ensemble: Ensemble, extrapolate: str | None) -> Ensemble:
+    """A view of the ensemble on the data's device, checked against the data."""
+    ensemble = snapshot(check_ensemble(ensemble)).to(data.X.device)
+    if extrapolate is not None:
+        ensemble = ensemble.with_extrapolation(extrapolate)
+    if ensemble.dim not in (None, data.X.shape[1]):
+        raise InputError(
+            f"train_X has {data.X.shape[1]} columns, but the ensemble has {ensemble.dim} inputs."
+        )
+    ensemble.mean_at(data.X)
+    return ensemble
+
+
+def misfit(data: TrainingData, ensemble: Ensemble) -> Tensor:
+    """The size of the gap between the data and the ensemble's mean, as a one-element tensor."""
+    mean, features = ensemble.evaluate(data.X)
+    gap = (data.y - mean).square().mean() + features.square().sum(-1).mean() / len(mean)
+    return torch.where(gap > 0, gap.sqrt(), data.spreads)
+
+
+class ShiftedEnsembleMean(Trend):
+    """The ensemble's mean plus an unknown constant."""
+
+    def __init__(self, data: TrainingData, ensemble: Ensemble) -> None:
+        super().__init__(data.X, None, torch.zeros_like(data.centres), misfit(data, ensemble))
+        self.ensemble = ensemble
+
+    def offset(self, X: Tensor) -> Tensor:
+        return self.ensemble.mean_at(X)
+
+
+class PhIK(KrigingBase):
+    """Kriging whose mean and covariance are those of a simulation ensemble.
+
+    Its predictions are combinations of the members, so they keep the linear constraints that the
+    members obey. It trusts the ensemble entirely: if that may be wrong, use `CoPhIK`.
+
+    Args:
+        train_X: `n x d` points.
+        train_Y: `n` or `n x 1` values.
+        ensemble: The simulations.
+        shift_mean: Whether to add the most likely constant to the mean: modified PhIK.
+        train_Yvar: The known noise variance of each row.
+        extrapolate: "nearest" accepts points outside the ensemble's domain.
+        options: `noise`, `priors`, `fit_size` and `max_rows`; see `KrigingBase`.
+    """
+
+    def __init__(
+        self,
+        train_X: ArrayLike,
+        train_Y: ArrayLike,
+        ensemble: Ensemble,
+        shift_mean: bool = False,
+        *,
+        train_Yvar: ArrayLike | None = None,
+        extrapolate: str | None = None,
+        **options: Any,
+    ) -> None:
+        data = training_data(train_X, train_Y, None)
+        ensemble = ensemble_for(data, ensemble, extrapolate)
+        self._dense = ensemble.taper is not None
+        data = data._replace(spreads=misfit(data, ensemble))
+        super().__init__(data, train_Yvar, default_kernels=True, **options)
+        self.shift_mean = bool(shift_mean)
+        mean: Mean = ShiftedEnsembleMean(data, ensemble) if shift_mean else EnsembleMean(ensemble)
+        self.mean_module, self.covar_module = mean, EnsembleKernel(ensemble)
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return self.covar_module.ensemble
+
+    def _spreads(self, data: TrainingData) -> Tensor:
+        return misfit(data, self.ensemble)
+
+    def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
+        prior = Prior(self.mean_module, self.covar_module)
+        if self._dense:
+            return DenseProcess(prior, X, y, noise, trend_variance=False)
+        return LowRankProcess(prior, X, y, noise)
+
+    def _fit(self, fit: Fit) -> None:
+        component = fit.component(self.covar_module, fit.spreads[0], defaults.VARIANCE)
+        likelihood = fit.search([0], lambda rows: [fit.term(component, rows)])
+        fit.finish(likelihood)
+        count, distance = len(likelihood.rows.y), likelihood.norm**2
+        if distance > chi2.isf(1e-4, count):
+            warnings.warn(
+                f"The data contradict the ensemble: they lie {(distance / count) ** 0.5:.3g} of its "
+                "standard deviations from its mean, so PhIK's error bars are too narrow. Use CoPhIK.",
+                ModelWarning,
+                stacklevel=4,
+            )

@@ -1,0 +1,57 @@
+"""The posterior of Algorithm 1 in Yang, Barajas-Solano, Tartakovsky and Tartakovsky,
+"Physics-Informed CoKriging"."""
+
+import torch
+from torch import Tensor
+
+from mfgp_torch.inference.prior import Prior
+from mfgp_torch.inference.process import Process, Projection, stable_cholesky, whiten
+
+# Members lie in the ensemble's span, so this only has to cover a singular covariance.
+_NUGGET = 1e-10
+
+
+class RealizationProcess(Process):
+    """CoPhIK given the data and, as low-fidelity data at the same points, the likeliest member.
+
+    Given that member the two terms of the kernel are independent, so this is PhIK on the member
+    plus kriging on what it leaves of the data. As in the paper, the constant is treated as known.
+    """
+
+    def __init__(self, prior: Prior, X: Tensor, y: Tensor, noise: Tensor) -> None:
+        self.prior, self.width = prior, 2 * len(X)
+        self.embedding = prior.embed(X)
+        low, discrepancy = (prior.term(j, self.embedding, self.embedding) for j in (0, 1))
+        reference = (low.diagonal().mean() * _NUGGET / 1e-15).expand(len(X))
+        self.factors = stable_cholesky(low, reference), stable_cholesky(discrepancy + noise.diag())
+
+        offset, basis = prior.trend(X)
+        white_basis, residual = whiten(self.factors[1], torch.stack([basis[:, 0], y - offset]))
+        constant = (white_basis @ residual) / white_basis.square().sum().clamp_min(1e-100)
+        self.coefficients, residual = constant[None], residual - constant * white_basis
+
+        ensemble = prior.leaves[0].ensemble
+        anomalies = prior.kernel.rho * (ensemble.members_at(X) - ensemble.mean_at(X))
+        # The paper lets the ensemble's mean stand as one more candidate.
+        anomalies = torch.cat([anomalies, torch.zeros_like(anomalies[:1])])
+        candidates = (
+            whiten(self.factors[0], anomalies),
+            residual - whiten(self.factors[1], anomalies),
+        )
+        self.member = int(sum(part.square().sum(-1) for part in candidates).argmin())
+        self.residuals = [part[self.member] for part in candidates]
+
+    def project(self, X: Tensor) -> Projection:
+        embedding = self.prior.embed(X)
+        offset, basis = self.prior.trend(X)
+        mean, explained = offset + basis @ self.coefficients, []
+        for index, (factor, residual) in enumerate(zip(self.factors, self.residuals, strict=True)):
+            explained.append(whiten(factor, self.prior.term(index, embedding, self.embedding)))
+            mean = mean + explained[-1] @ residual
+        return Projection(mean, embedding, explained)
+
+    def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
+        return self.prior.covariance(a.prior, b.prior)
+
+    def prior_variance(self, a: Projection) -> Tensor:
+        return self.prior.variance(a.prior)
