@@ -1,0 +1,6 @@
+"""Choosing what to measure next."""
+
+from mfgp_torch.design.acquisition import IntegratedVarianceReduction, MaxVariance
+from mfgp_torch.design.learner import ActiveLearner, Step
+
+__all__ = ["ActiveLearner", "IntegratedVarianceReduction", "MaxVariance", "Step"]
