@@ -1,0 +1,19 @@
+"""Solve nonlinear PDEs with a Gaussian process, whose prior can be learned from simulations."""
+
+from mfgp_torch.pde.conditions import Field, Residual, Values
+from mfgp_torch.pde.prior import Prior
+from mfgp_torch.pde.sampling import sample_boundary, sample_interior
+from mfgp_torch.pde.smoothing import smooth_kernel
+from mfgp_torch.pde.solution import Solution, solve
+
+__all__ = [
+    "Field",
+    "Prior",
+    "Residual",
+    "Solution",
+    "Values",
+    "sample_boundary",
+    "sample_interior",
+    "smooth_kernel",
+    "solve",
+]

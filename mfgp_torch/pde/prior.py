@@ -1,0 +1,88 @@
+"""A Gaussian prior whose derivatives are known."""
+
+import copy
+from collections.abc import Iterable
+from numbers import Integral
+
+from gpytorch.kernels import Kernel
+from gpytorch.means import ZeroMean
+from torch import Tensor, nn
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.inputs import ArrayLike, as_points
+from mfgp_torch.pde.derivatives import KernelDerivatives, smoothness
+from mfgp_torch.pde.jets import Index, Jet, autograd_jet
+
+MAX_ORDER = 4
+
+
+class Prior(nn.Module):
+    """The Gaussian process that the solution is drawn from, in physical units.
+
+    It holds fixed float64 copies of its modules.
+
+    Args:
+        covar_module: An `RBFKernel`, `MaternKernel`, `Matern72Kernel`, `GibbsKernel` or
+            `AmplitudeKernel`, or scaled sums and products of them.
+        mean_module: A GPyTorch mean, or any smooth module from `n x d` points to `n` values.
+            Zero by default.
+        calibrate: Whether `solve` rescales the covariance by maximum likelihood, so that the
+            error bars suit the conditions whatever variance the kernel was given.
+    """
+
+    def __init__(
+        self, covar_module: Kernel, mean_module: nn.Module | None = None, calibrate: bool = False
+    ) -> None:
+        super().__init__()
+        self.calibrate = calibrate
+        self.smoothness = smoothness(covar_module)
+        if not isinstance(mean_module, nn.Module | None):
+            raise InputError(
+                f"mean_module is a {type(mean_module).__name__}; pass a subclass of "
+                "gpytorch.means.Mean whose forward maps n x d points to n values."
+            )
+        self.covar_module = copy.deepcopy(covar_module)
+        self.mean_module = ZeroMean() if mean_module is None else copy.deepcopy(mean_module)
+        self.double().requires_grad_(False)
+
+    def index(self, inputs: Iterable[int], dim: int) -> Index:
+        """Check that the prior has the derivative in these inputs, and put them in order."""
+        inputs = tuple(inputs)
+        if not all(isinstance(s, Integral) and 0 <= s < dim for s in inputs):
+            raise InputError(
+                f"The derivative d{inputs} names no input; list input numbers from 0 to {dim - 1}, "
+                "one per differentiation."
+            )
+        if len(inputs) > MAX_ORDER:
+            raise InputError(f"The derivative d{inputs} exceeds order {MAX_ORDER}, the highest.")
+        if len(inputs) > self.smoothness:
+            raise InputError(
+                f"The prior's kernel is too rough for the derivative d{inputs}: its functions "
+                f"have {self.smoothness:g} derivative(s). Use a Gaussian kernel, or a Matern one "
+                f"with nu of {len(inputs) + 0.5} or more."
+            )
+        return tuple(sorted(int(s) for s in inputs))
+
+    def mean_jet(self, X: Tensor) -> Jet:
+        """The mean and its derivatives at `n x d` points."""
+
+        def mean(x: Tensor) -> Tensor:
+            values = self.mean_module(x)
+            if values.shape not in ((len(x),), (len(x), 1)):
+                raise InputError(
+                    f"mean_module returned shape {tuple(values.shape)} for {len(x)} points; "
+                    "return one value per point."
+                )
+            return values.reshape(-1)
+
+        return autograd_jet(mean, X)
+
+    def covariance(
+        self, X1: ArrayLike, X2: ArrayLike, left: Iterable[int] = (), right: Iterable[int] = ()
+    ) -> Tensor:
+        """The `n1 x n2` covariance between `u.d(*left)` at `X1` and `u.d(*right)` at `X2`."""
+        X1 = as_points(X1, "X1")
+        dim = X1.shape[1]
+        X2 = as_points(X2, "X2", dim, X1.device)
+        derivatives = KernelDerivatives(self.covar_module, X1.unsqueeze(1), X2.unsqueeze(0))
+        return derivatives(self.index(left, dim), self.index(right, dim))

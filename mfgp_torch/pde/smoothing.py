@@ -1,0 +1,185 @@
+"""Replace an ensemble's covariance with the nearest kernel of a smooth family.
+
+Step 2 and section 3.2 of El-Boukkouri, Garnier & Roustant, "Multifidelity Gaussian process
+regression for solving nonlinear partial differential equations".
+"""
+
+import math
+from collections.abc import Callable
+from numbers import Integral
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from scipy.optimize import minimize
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from mfgp_torch.ensemble import Ensemble
+from mfgp_torch.errors import InputError
+from mfgp_torch.inputs import ArrayLike, as_points
+from mfgp_torch.kernels.ensemble import EnsembleKernel, check_ensemble
+from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel, Matern72Kernel
+
+_SMOOTHNESS = {"gaussian": math.inf, "matern32": 1.5, "matern52": 2.5, "matern72": 3.5}
+_DISTANCES = ("frobenius", "spectral", "procrustes")
+_LONGEST = 10.0  # length scale, in widths of the box
+_RIDGE = 0.2
+
+
+def family_kernel(family: str, X: Tensor, degree: int) -> Kernel:
+    """An unfitted kernel of the family, for the box around `n x d` points."""
+    parts = str(family).split("+")
+    names = [part for part in parts if part not in ("gibbs", "amplitude")] or ["gaussian"]
+    if len(names) > 1 or names[0] not in _SMOOTHNESS:
+        raise InputError(
+            f"family is {family!r}; pass one of {list(_SMOOTHNESS)}, 'gibbs' or 'amplitude', or "
+            "join them as in 'gibbs+amplitude+matern52'."
+        )
+    nu, box = _SMOOTHNESS[names[0]], torch.stack(X.aminmax(dim=0))
+    with torch.device(X.device):
+        if "gibbs" in parts:
+            kernel = GibbsKernel(nu, degree, box)
+        elif nu < 3:
+            kernel = MaternKernel(nu, ard_num_dims=X.shape[1])
+        else:
+            kernel = (RBFKernel if math.isinf(nu) else Matern72Kernel)(ard_num_dims=X.shape[1])
+        return (AmplitudeKernel(kernel, degree, box) if "amplitude" in parts else kernel).to(X)
+
+
+def comparison_points(ensemble: Ensemble, points: ArrayLike | None, max_points: int) -> Tensor:
+    """The given points or else the ensemble's nodes, thinned to `max_points`."""
+    if not isinstance(max_points, Integral) or max_points < 2:
+        raise InputError(f"max_points is {max_points!r}; pass a whole number, 2 or more.")
+    X = check_ensemble(ensemble).points
+    if points is not None:
+        X = as_points(points, "points", ensemble.dim, None if X is None else X.device)
+    if X is None or len(X) < 2:
+        raise InputError("Pass points=, two or more places at which to compare covariances.")
+    X = X.detach().unique(dim=0)
+    if len(X) <= max_points:
+        return X
+    # A random subset keeps some close pairs, which an even one would lose.
+    return X[np.random.default_rng(0).choice(len(X), max_points, replace=False)]
+
+
+def smooth_kernel(
+    ensemble: Ensemble,
+    family: str = "gaussian",
+    distance: str = "frobenius",
+    *,
+    degree: int = 2,
+    points: ArrayLike | None = None,
+    max_points: int = 400,
+) -> ScaleKernel:
+    """Return the kernel of a family that is nearest to the ensemble's covariance.
+
+    Args:
+        family: "gaussian", "matern32", "matern52" or "matern72"; "gibbs" for a varying length
+            scale; "amplitude" for a varying variance; or these joined by "+".
+        distance: "frobenius", "spectral" or "procrustes".
+        degree: That of the polynomials in `GibbsKernel` and `AmplitudeKernel`.
+        points: Where to compare the covariances; by default the ensemble's nodes.
+        max_points: More points than this are subsampled.
+    """
+    if distance not in _DISTANCES:
+        raise InputError(f"distance is {distance!r}; pass one of {_DISTANCES}.")
+    X = comparison_points(ensemble, points, max_points)
+    family_kernel(family, X, degree)
+    with torch.no_grad():
+        covariance = EnsembleKernel(ensemble)(X).to_dense()
+        size = covariance.norm()
+        if not covariance.diagonal().max().sqrt() > 1e-13 * ensemble.mean_at(X).abs().max():
+            raise InputError("The members of ensemble do not differ; vary their parameters.")
+
+    lower, upper = X.aminmax(dim=0)
+    width = torch.where(upper > lower, upper - lower, 1.0)
+    unit = (X - lower) / width
+    fitted = family_kernel(family, unit, degree)
+    variance = _Fit(fitted, unit, covariance / size, distance).run()
+
+    kernel = ScaleKernel(family_kernel(family, X, degree)).to(X)
+    vector_to_parameters(parameters_to_vector(fitted.parameters()), kernel.base_kernel.parameters())
+    _correlation(kernel.base_kernel).lengthscale = _correlation(fitted).lengthscale.detach() * width
+    kernel.outputscale = variance * size
+    return kernel
+
+
+def _correlation(kernel: Kernel) -> Kernel:
+    return kernel.base_kernel if isinstance(kernel, AmplitudeKernel) else kernel
+
+
+def _shortest(unit: Tensor) -> Tensor:
+    """Half the spacing along each input: the points cannot tell shorter length scales apart."""
+    scattered = len(unit) ** (-1 / unit.shape[1]) / 4
+    gaps = [column.unique().diff() for column in unit.T]
+    spacing = [float(gap.median()) if len(gap) else 0.0 for gap in gaps]
+    return unit.new_tensor(spacing).clamp_min(scattered) / 2
+
+
+class _Fit:
+    """Fits a kernel on the unit cube to a covariance of unit Frobenius norm."""
+
+    def __init__(self, kernel: Kernel, X: Tensor, covariance: Tensor, distance: str) -> None:
+        self.kernel, self.X, self.covariance, self.distance = kernel, X, covariance, distance
+        self.correlation, self.shortest = _correlation(kernel), _shortest(X)
+        self.log_adjustment = X.new_zeros((), requires_grad=True)
+        self.variations = [p for name, p in kernel.named_parameters() if "variation" in name]
+        if distance != "frobenius":
+            values, vectors = torch.linalg.eigh(covariance)
+            self.root = (vectors * values.clamp_min(0).sqrt())[:, values > 1e-10 * values[-1]]
+
+    def run(self) -> Tensor:
+        """Fit the kernel in place, and return its variance."""
+
+        def start_at(length: float) -> float:
+            self.correlation.lengthscale = self.shortest.clamp_min(length)
+            return float(self._compare()[0])
+
+        with torch.no_grad():
+            start_at(min((0.01, 0.03, 0.1, 0.3, 1.0), key=start_at))
+        stationary = [self.correlation.raw_lengthscale, self.log_adjustment]
+        _minimise(lambda: self._loss(0.0), stationary)
+        if self.variations:
+            # Variation has to earn its keep, in proportion to what the family can explain.
+            ridge = _RIDGE * max(1 - float(self._compare()[0].detach()), 0.01)
+            _minimise(lambda: self._loss(ridge), stationary + self.variations)
+        return self._compare()[1].detach()
+
+    def _compare(self) -> tuple[Tensor, Tensor]:
+        """The squared distance, as a share of that from zero, and the kernel's variance."""
+        matrix = self.kernel.forward(self.X, self.X)
+        if self.distance == "procrustes":
+            overlap = torch.linalg.eigvalsh(self.root.T @ matrix @ self.root)
+            variance = (overlap.clamp_min(1e-14 * overlap[-1]).sqrt().sum() / matrix.trace()) ** 2
+            return 1 - variance * matrix.trace() / self.covariance.trace(), variance
+        variance = (matrix * self.covariance).sum() / matrix.square().sum()
+        if self.distance == "frobenius":
+            return (variance * matrix - self.covariance).square().sum(), variance
+        # The spectral norm has no closed form for the best variance.
+        variance = variance * self.log_adjustment.exp()
+        gap = torch.linalg.eigvalsh(variance * matrix - self.covariance).abs().max()
+        return (gap / self.root[:, -1].square().sum()) ** 2, variance
+
+    def _loss(self, ridge: float) -> Tensor:
+        lengths = self.correlation.lengthscale
+        if isinstance(self.correlation, GibbsKernel):
+            lengths = self.correlation.local_lengthscale(self.X)
+        excess = (self.shortest / lengths).log().relu() + (lengths / _LONGEST).log().relu()
+        penalty = 100 * excess.square().mean(0).sum()
+        penalty = penalty + ridge * sum(p.square().sum() for p in self.variations)
+        return (self._compare()[0].clamp_min(0) + 1e-12).log() + penalty
+
+
+def _minimise(loss: Callable[[], Tensor], parameters: list[Tensor]) -> None:
+    def objective(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        vector_to_parameters(parameters[0].new_tensor(vector), parameters)
+        with torch.enable_grad():
+            value = loss()
+        gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
+        return value.item(), parameters_to_vector(gradients).cpu().numpy()
+
+    start = parameters_to_vector(parameters).detach().cpu().numpy()
+    bounds = [(-20, 20)] * len(start)
+    result = minimize(objective, start, jac=True, bounds=bounds, options={"maxfun": 150})
+    vector_to_parameters(parameters[0].new_tensor(result.x), parameters)
