@@ -43,7 +43,7 @@ def discover(module: Module, span: np.ndarray, spread: float = 1.0) -> list[Hype
             unit = spread
         found.append(Hyperparameter(module, name, kind, unit))
         if any(name.removeprefix("raw_") in key for key in getattr(module, "_priors", ())):
-            found[-1].precision *= 0
+            found[-1].has_prior = False
     for child in module.children():
         found += discover(child, span, spread)
     return list({id(each.parameter): each for each in found}.values())
@@ -83,7 +83,7 @@ class Component:
         self.divisor = spread**2
         if scale is not None:
             self.variance = Hyperparameter(scale, "raw_outputscale", kind, spread**2)
-            self.variance.precision *= not scale._priors
+            self.variance.has_prior = not scale._priors
             self.divisor = 1.0
         self.columns = slice(None) if kernel.active_dims is None else kernel.active_dims.tolist()
         self.span = span[self.columns]
@@ -97,6 +97,22 @@ class Component:
         for each in self.hyperparameters:
             if each.free and each.kind.role != "other" and (each.untouched or not keep_values):
                 each.value = each.mean.copy()
+
+    def expect_lengths_like(self, other: "Component") -> None:
+        """Move the prior of the length scales part of the way to another kernel's fitted ones."""
+        pair = [[h for h in each.inner if h.kind.role == "length"] for each in (self, other)]
+        if self.columns == other.columns and len(pair[0]) == len(pair[1]) == 1:
+            (mine,), (theirs,) = pair
+            if mine.value.shape == theirs.value.shape:
+                P = defaults.P
+                mine.mean = mine.mean + P["inherit"] * (theirs.value - mine.mean) + P["dl_mu"]
+                mine.kind = mine.kind._replace(sd=P["dl_sd"], shared_sd=P["dl_sh"])
+        for h in self.inner:
+            if h.kind.role == "roughness":
+                h.kind = h.kind._replace(sd=defaults.P["dr_sd"])
+                h.mean = h.mean * 0 + defaults.P["dr_mu"]
+                if not self.keep_values:
+                    h.value = h.mean.copy()
 
     def correlation(self, xp: HostArrays, x: Tensor, unit_x: np.ndarray) -> Correlation:
         """The kernel without its variance at `x`, given also in units of each input's range."""

@@ -16,7 +16,8 @@ from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter, Kind
 from mfgp_torch.inference.likelihood import Likelihood, Rows, Term
 from mfgp_torch.inference.loadings import Loading, Product
 from mfgp_torch.inference.noise import NUGGET, SourceNoise
-from mfgp_torch.inference.optimiser import minimise
+from mfgp_torch.inference.optimiser import blas_threads, minimise
+from mfgp_torch.inference.starts import starting_points
 from mfgp_torch.kernels.separable import split_source
 from mfgp_torch.means import Trend
 
@@ -150,32 +151,32 @@ class Fit:
         return Likelihood(self.xp, data, terms, priors, restricted, self.log_priors * priors)
 
     def search(
-        self, sources: Sequence[int], terms: Callable[[np.ndarray], Sequence[Term]], runs: int = 2
+        self,
+        sources: Sequence[int],
+        terms: Callable[[np.ndarray], Sequence[Term]],
+        tolerance: float = 2e-3,
     ) -> Likelihood:
         """Fit to the rows of `sources` from several starts; `terms` gives their covariance."""
-        rows = self.rows(sources, self.options.size)
+        rows, few = self.rows(sources, self.options.size), self.rows(sources, _SEARCH_ROWS)
         likelihood = self.likelihood(rows, terms(rows))
-        current = likelihood.gather("value")
-        starts = [self._start(likelihood, start) for start in defaults.STARTS]
-        few = self.rows(sources, _SEARCH_ROWS)
-        if len(rows) > 1.5 * len(few):
-            minimise(self.likelihood(few, terms(few)), starts, runs)
+        if not likelihood.free:
+            return likelihood
+        staged = len(rows) > 1.5 * len(few)
+        small = self.likelihood(few, terms(few)) if staged else likelihood
+        current = [likelihood.gather("value")] * self.keep_values
+        with blas_threads(len(small.rows.y)):
+            starts, runs = starting_points(small), defaults.P["runs"]
+        if staged:
+            minimise(small, starts, runs, 0.05)
             starts, runs = [likelihood.gather("value"), starts[0], starts[3]], 1
-        minimise(likelihood, [current] * self.keep_values + starts, runs)
+        minimise(likelihood, current + starts, runs, tolerance)
         return likelihood
 
     def refine(self, rows: np.ndarray, terms: Sequence[Term]) -> Likelihood:
         """Descend from the current values."""
         likelihood = self.likelihood(rows, terms)
-        minimise(likelihood, [likelihood.gather("value")])
+        minimise(likelihood, [likelihood.gather("value")], 1, defaults.P["tol"])
         return likelihood
-
-    def _start(self, likelihood: Likelihood, start: defaults.Start) -> np.ndarray:
-        theta = likelihood.gather("value")
-        lengths = likelihood.where("length")
-        theta[lengths] = likelihood.mean[lengths] + np.log(start.length)
-        theta[likelihood.where("noise")] = np.log(start.noise)
-        return theta
 
     def store(self) -> None:
         """Write every hyperparameter to its module."""
@@ -185,15 +186,30 @@ class Fit:
     def finish(self, *likelihoods: Likelihood) -> None:
         """Last adjustments to the optimum of each likelihood."""
         for likelihood in likelihoods:
-            likelihood.value(likelihood.gather("value"))
             _drop_unresolved_noise(likelihood)
+            if self.options.priors:
+                _widen(likelihood)
+
+
+def _widen(likelihood: Likelihood) -> None:
+    P = defaults.P
+    for term in likelihood.terms:
+        if term.variance is not None and term.variance.free:
+            rows = len(likelihood.rows.y[term.span])
+            count = sum(len(h.value) for h in term.correlation.hyperparameters if h.free)
+            term.variance.value = term.variance.value + np.log1p(
+                (P["infl0"] + P["infl"] * count) / rows
+            )
 
 
 def _drop_unresolved_noise(likelihood: Likelihood) -> None:
     """Treat a source as exact if its learned noise is lost under the likelihood's nugget."""
     variance = np.zeros(len(likelihood.rows.y))
-    for term, (F, _) in zip(likelihood.terms, likelihood.loadings, strict=True):
-        variance[term.span] += (F * F).sum(1)
+    for term in likelihood.terms:
+        if term.variance is not None:
+            variance[term.span] += np.exp(term.variance.value) * (term.loading.forward() ** 2).sum(
+                1
+            )
     for each, on in likelihood.rows.learned_noise:
         if each.free and np.exp(each.value[0]) * on.sum() < 10 * NUGGET * (variance @ on):
             each.value = np.full(1, defaults.NOISE.lower - 8)

@@ -18,6 +18,10 @@ class Kind(NamedTuple):
     sd: float
     lower: float
     upper: float
+    step: float = 1.0
+    """A change that matters about as much as any other's step; the optimiser works in these."""
+    shared_sd: float = 0.0
+    """Further prior uncertainty, common to all the elements."""
 
 
 class Hyperparameter:
@@ -46,7 +50,7 @@ class Hyperparameter:
         else:
             self.value = self._dimensionless(self.constraint.transform(raw).cpu().numpy().ravel())
         ones = np.ones_like(self.value)
-        self.mean, self.precision = kind.mean * ones, ones / kind.sd**2
+        self.mean, self.step, self.has_prior = kind.mean * ones, kind.step * ones, True
         self.lower, self.upper = kind.lower * ones, kind.upper * ones
         self.grad = np.zeros_like(self.value)
         self.constrained = False

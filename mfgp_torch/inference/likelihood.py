@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.special import wrightomega
 
 from mfgp_torch.errors import InputError
 from mfgp_torch.inference.arrays import HostArrays, Matrix
-from mfgp_torch.inference.correlations import Correlation
+from mfgp_torch.inference.correlations import Correlation, Stationary
 from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter
 from mfgp_torch.inference.loadings import Loading
 from mfgp_torch.inference.noise import NUGGET
+from mfgp_torch.inference.weak_priors import WeakPriors
 
 
 @dataclass
@@ -81,7 +81,12 @@ class Likelihood:
         self.free = [each for each in self.everything if each.free]
         ends = np.cumsum([len(each.value) for each in self.free]).tolist()
         self.slices = [slice(e - len(h.value), e) for h, e in zip(self.free, ends, strict=True)]
-        self.mean, self.precision = self.gather("mean"), self.gather("precision") * priors
+        ties = [
+            (term.variance, term.correlation.lengthscale)
+            for term in terms
+            if term.variance and isinstance(term.correlation, Stationary)
+        ]
+        self.priors = WeakPriors(dict(zip(self.free, self.slices, strict=True)), ties, priors)
         self.lower, self.upper = self.gather("lower"), self.gather("upper")
         self.profiled = not (rows.known_noise.any() or log_priors) and all(
             each is not None and each.free and not each.constrained for each in variances
@@ -119,19 +124,19 @@ class Likelihood:
         total = float(np.log(xp.get(self.factor.diagonal())).sum())
         if self.restricted:
             total, size = total + float(np.log(np.abs(pivots[:-1])).sum()), size - trends
-        self.shift = self._best_shift(theta, quadratic, size) if self.profiled else 0.0
-        self.theta = theta + self.shift * self.scaled
-        distance = self.theta - self.mean
-        self.pull = self.precision * distance
-        total += 0.5 * (
-            quadratic * math.exp(-self.shift) + size * self.shift + self.pull @ distance
-        )
+        distance, self.shift = self.priors.distance(theta), 0.0
+        if self.profiled:
+            self.shift = max(self.priors.best_shift(distance, self.scaled, quadratic, size), -40.0)
+            shift = self.shift * self.scaled
+            theta, distance = theta + shift, distance + shift
+        self.theta, self.pull = theta, self.priors.precision @ distance
+        total += 0.5 * (quadratic / math.exp(self.shift) + size * self.shift + self.pull @ distance)
         return total - sum(float(prior.forward()) for prior in self.log_priors)
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The objective and its gradient."""
         value = self.value(theta)
-        gradient = self.pull.copy()
+        gradient = self.priors.gradient(self.pull)
         for each, where in zip(self.free, self.slices, strict=True):
             each.grad = gradient[where]
         weights, alpha = self._weights()
@@ -152,6 +157,11 @@ class Likelihood:
         for prior in self.log_priors:
             prior.backward(-1.0)
         return value, gradient
+
+    def last_coefficient(self) -> float:
+        """The generalised least squares coefficient of the last regressor, after `value`."""
+        row = self.reflectors[0][self.columns.shape[1] - 2]
+        return row[-1] / row[-2]
 
     def _factorise(self) -> Matrix:
         self.noise = self.rows.known_noise
@@ -188,15 +198,6 @@ class Likelihood:
         diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
         diagonal += self.nugget * diagonal + self.xp.put(self.noise + 1e-10 * self.nugget)
         return matrix
-
-    def _best_shift(self, theta: np.ndarray, quadratic: float, size: int) -> float:
-        """Minimise over the log of the common factor; with normal priors this is Lambert's W."""
-        precision = self.precision * self.scaled
-        curvature = precision.sum()
-        if curvature == 0:
-            return max(math.log(quadratic / max(size, 1)), -40.0)
-        drift = (size / 2 + precision @ (theta - self.mean)) / curvature
-        return max(wrightomega(math.log(quadratic / (2 * curvature)) + drift) - drift, -40.0)
 
     def _weights(self) -> tuple[Matrix, np.ndarray]:
         """The lower triangle of `G` with half its diagonal, and `alpha`."""

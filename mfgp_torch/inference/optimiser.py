@@ -9,6 +9,7 @@ import scipy.optimize
 import torch
 from threadpoolctl import ThreadpoolController
 
+from mfgp_torch.inference import defaults
 from mfgp_torch.inference.likelihood import Likelihood
 
 _TOLERANCE = 2e-3
@@ -29,41 +30,55 @@ def blas_threads(rows: int) -> Iterator[None]:
         yield
 
 
-def descend(likelihood: Likelihood, start: np.ndarray) -> tuple[float, np.ndarray]:
+def descend(
+    likelihood: Likelihood, start: np.ndarray, tolerance: float
+) -> tuple[float, np.ndarray]:
     """Return the lowest value found from `start`, and where."""
     best = np.inf, start
     history: list[float] = []
-    lower, upper = likelihood.lower.copy(), likelihood.upper.copy()
-    start = start.clip(lower, upper)
-    if likelihood.profiled:
-        # The first variance only follows the common factor; the others are measured against it.
-        lower[0] = upper[0] = start[0]
+    step = likelihood.gather("step")
+    start = start.clip(likelihood.lower, likelihood.upper)
+    # Under a common factor the first variance stays put, and the others are measured against it.
+    moving = np.arange(len(start)) >= likelihood.profiled
+    bounds = np.stack([likelihood.lower, likelihood.upper], 1) / step[:, None]
+    bounds[~moving] = -np.inf, np.inf
 
-    def objective(theta: np.ndarray) -> tuple[float, np.ndarray]:
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        value, gradient = likelihood(theta)
+        value, gradient = likelihood(point * step)
         if value < best[0]:
             best = value, likelihood.theta
-        return value, gradient
+        return value, gradient * step * moving
 
     def stop_when_flat(_: np.ndarray) -> None:
         history.append(best[0])
-        if len(history) > _PATIENCE and history[-_PATIENCE - 1] - best[0] < _TOLERANCE:
+        patience = defaults.P["pat"]
+        if len(history) > patience and history[-patience - 1] - best[0] < tolerance:
             raise StopIteration
 
-    scipy.optimize.minimize(
+    if np.isfinite(bounds).all():
+        # Given a closed box, L-BFGS-B's first step is the whole gradient rather than a unit of it.
+        bounds[0, 1] = np.inf if not likelihood.free[0].constrained else bounds[0, 1]
+    scipy.optimize.fmin_l_bfgs_b(
         objective,
-        start,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=scipy.optimize.Bounds(lower, upper),
+        start / step,
+        bounds=bounds.tolist(),
         callback=stop_when_flat,
-        options={"maxfun": 400, "maxcor": 30, "maxls": 8, "gtol": 1e-3, "ftol": 0},
+        m=30,
+        factr=0,
+        pgtol=tolerance,
+        maxfun=400,
+        maxls=8,
     )
     return best
 
 
-def minimise(likelihood: Likelihood, starts: Sequence[np.ndarray], runs: int = 1) -> None:
+def minimise(
+    likelihood: Likelihood,
+    starts: Sequence[np.ndarray],
+    runs: int = 1,
+    tolerance: float = _TOLERANCE,
+) -> None:
     """Descend from the `runs` best starts, and leave the hyperparameters at the best end."""
     if not likelihood.free:
         return
@@ -71,5 +86,5 @@ def minimise(likelihood: Likelihood, starts: Sequence[np.ndarray], runs: int = 1
         if len(starts) > runs:
             bounds = likelihood.lower, likelihood.upper
             starts = sorted(starts, key=lambda start: likelihood.value(start.clip(*bounds)))[:runs]
-        _, theta = min((descend(likelihood, start) for start in starts), key=lambda end: end[0])
-    likelihood.assign(theta)
+        ends = [descend(likelihood, start, tolerance) for start in starts]
+    likelihood.assign(min(ends, key=lambda end: end[0])[1])

@@ -13,6 +13,8 @@ from mfgp_torch.kernels.ensemble import EnsembleKernel
 from mfgp_torch.kernels.separable import SeparableKernel
 from mfgp_torch.means import Trend
 
+_WORTH_SKIPPING = 50_000
+
 
 class Part(NamedTuple):
     """One separable term's view of `... x n` points."""
@@ -37,10 +39,11 @@ def active(kernel: Kernel, x: Tensor) -> Tensor:
 
 
 class Prior:
-    """A frozen copy of a model's mean and kernel."""
+    """A copy of a model's mean and kernel; unless `frozen`, the modules themselves."""
 
-    def __init__(self, mean_module: Mean, covar_module: Kernel) -> None:
-        self.mean, self.kernel = snapshot(torch.nn.ModuleList([mean_module, covar_module]))
+    def __init__(self, mean_module: Mean, covar_module: Kernel, frozen: bool = True) -> None:
+        modules = torch.nn.ModuleList([mean_module, covar_module])
+        self.mean, self.kernel = snapshot(modules) if frozen else modules
         separable = isinstance(self.kernel, SeparableKernel)
         self.components = list(self.kernel.kernels) if separable else [self.kernel]
         pairs = [unscaled(component) for component in self.components]
@@ -83,11 +86,12 @@ class Prior:
         flatten = left.x.ndim > 2 and right.x.ndim == 2
         if flatten:
             left = Part(left.loading.flatten(0, -2), left.x.flatten(0, -2))
-        term = left.loading @ right.loading.mT
-        if not isinstance(leaf, EnsembleKernel):
-            term = term * _correlation(leaf, left.x, right.x)
-        elif leaf.ensemble.taper is not None:
-            term = term * leaf.ensemble.taper(left.x, right.x)
+        if isinstance(leaf, EnsembleKernel):
+            term = left.loading @ right.loading.mT
+            if leaf.ensemble.taper is not None:
+                term = term * leaf.ensemble.taper(left.x, right.x)
+        else:
+            term = _parametric_term(leaf, left, right)
         return term.unflatten(0, shape) if flatten else term
 
     def variance(self, a: Embedding) -> Tensor:
@@ -99,6 +103,20 @@ class Prior:
                 term = term * to_dense(leaf.forward(x, x, diag=True))
             terms.append(term)
         return sum(terms[1:], terms[0])
+
+
+def _parametric_term(kernel: Kernel, left: Part, right: Part) -> Tensor:
+    if left.x.ndim == right.x.ndim == 2 and len(left.x) * len(right.x) > _WORTH_SKIPPING:
+        # Most rows are usually of a low level, which the terms of higher levels do not reach.
+        rows, columns = (part.loading.any(-1).nonzero()[:, 0] for part in (left, right))
+        sparse = 2 * len(rows) * len(columns) < len(left.x) * len(right.x)
+        if sparse and not (left.loading.requires_grad or right.loading.requires_grad):
+            block = left.loading[rows] @ right.loading[columns].mT
+            block = block * _correlation(kernel, left.x[rows], right.x[columns])
+            term = block.new_zeros(len(left.x), len(right.x))
+            term[rows.unsqueeze(-1), columns] = block
+            return term
+    return (left.loading @ right.loading.mT) * _correlation(kernel, left.x, right.x)
 
 
 def _correlation(kernel: Kernel, x1: Tensor, x2: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """The default correlation: a learned blend of a smooth and a rough one."""
 
-import math
 from typing import Any
 
 import torch
@@ -40,9 +39,14 @@ class BlendKernel(Kernel):
         lengthscale, roughness = self.lengthscale, self.roughness
         z1, z2 = (x1 - centre) / lengthscale, (x2 - centre) / lengthscale
         if diag:
-            square, roughness = (z1 - z2).square().sum(-1), roughness.squeeze(-1)
+            exponent, roughness = -0.5 * (z1 - z2).square().sum(-1), roughness.squeeze(-1)
         else:
-            square = z1.square().sum(-1, keepdim=True) + z2.square().sum(-1).unsqueeze(-2)
-            square = square + (-2 * z1) @ z2.mT
-        distance = square.clamp_min(1e-30).sqrt() * -math.sqrt(3)
-        return torch.lerp((-0.5 * square).exp(), (1 - distance) * distance.exp(), roughness)
+            # [z, -|z|^2 / 2, 1] against [z', 1, -|z'|^2 / 2] is -|z - z'|^2 / 2.
+            half1, half2 = (-0.5 * z.square().sum(-1, keepdim=True) for z in (z1, z2))
+            left = torch.cat([z1, half1, torch.ones_like(half1)], -1)
+            exponent = left @ torch.cat([z2, torch.ones_like(half2), half2], -1).mT
+        distance = (-6 * exponent).clamp_min_(1e-30).sqrt_()
+        decay = distance.neg().exp_()
+        if exponent.requires_grad or roughness.requires_grad:
+            return torch.lerp(exponent.exp(), torch.addcmul(decay, decay, distance), roughness)
+        return exponent.exp_().lerp_(decay.addcmul_(decay, distance), roughness)

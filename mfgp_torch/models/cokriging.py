@@ -99,12 +99,15 @@ class CoKriging(KrigingBase):
 
     def _fit(self, fit: Fit) -> None:
         recipe = _Recipe(self, fit)
-        likelihoods = [recipe.fit_level(level) for level in range(self.num_sources)]
+        likelihoods = [self._fit_level(recipe, level) for level in range(self.num_sources)]
         # A joint fit to a subsample would forget what each level has learned from all rows below.
-        if self.num_sources > 1 and len(fit.y) <= fit.options.size:
+        if defaults.P["joint"] and self.num_sources > 1 and len(fit.y) <= fit.options.size:
             rows = np.concatenate(fit.rows_of)
             likelihoods = [fit.refine(rows, recipe.joint_terms(rows))]
         fit.finish(*likelihoods)
+
+    def _fit_level(self, recipe: "_Recipe", level: int) -> Likelihood:
+        return recipe.fit_level(level)
 
 
 class _Recipe:
@@ -150,7 +153,8 @@ class _Recipe:
     def fit_level(self, level: int) -> Likelihood:
         fit, model, component = self.fit, self.model, self.components[level]
         if level == 0:
-            return fit.search([0], lambda rows: [fit.term(component, rows)])
+            return fit.search([0], lambda rows: [fit.term(component, rows)], defaults.P["tol1"])
+        component.expect_lengths_like(self.components[level - 1])
         fit.store()
         below = model.likelihood.sources < level
         process = model._solve(fit.X[below], fit.y[below], model.likelihood.train_noise[below])
@@ -169,7 +173,7 @@ class _Recipe:
             loading = Product(np.ones(len(rows)), [self.factor(level - 1, rows)])
             return [fit.term(component, rows), Term(slice(None), loading, fixed, mean=mean)]
 
-        return fit.search([level], terms)
+        return fit.search([level], terms, defaults.P["tol1"])
 
 
 def _check_active_dims(

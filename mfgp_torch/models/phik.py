@@ -112,6 +112,7 @@ class PhIK(KrigingBase):
         component = fit.component(self.covar_module, fit.spreads[0], defaults.VARIANCE)
         likelihood = fit.search([0], lambda rows: [fit.term(component, rows)])
         fit.finish(likelihood)
+        likelihood.value(likelihood.gather("value"))
         count, distance = len(likelihood.rows.y), likelihood.norm**2
         if distance > chi2.isf(1e-4, count):
             warnings.warn(

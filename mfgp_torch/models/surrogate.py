@@ -105,7 +105,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         """
         points = self._at_source(X, level)
         with torch.no_grad():
-            mean, variance = marginals(self.process, points)
+            mean, variance = marginals(self.process, self._query(points))
             return mean, variance + self.noise_at(points) if observation_noise else variance
 
     def posterior(
@@ -124,7 +124,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         noise = None
         if isinstance(observation_noise, Tensor) or observation_noise:
             noise = self._noise(X, None if observation_noise is True else observation_noise)
-        posterior = GPyTorchPosterior(joint(self.process, X, noise))
+        posterior = GPyTorchPosterior(joint(self.process, self._query(X), noise))
         if posterior_transform is not None:
             return posterior_transform(posterior=posterior, X=X)
         return posterior
@@ -180,6 +180,10 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         if list(idcs) != [0]:
             raise InputError(f"idcs is {idcs}, but the model has the single output 0.")
         return self
+
+    def _query(self, X: Tensor) -> Tensor:
+        """What the process is asked about checked points, before they are cut into chunks."""
+        return X
 
     def _state(self) -> Tensor:
         return torch.cat([self._y[:0], *(p.data.reshape(-1) for p in self.parameters())])
