@@ -1,10 +1,13 @@
 """Multi-fidelity Gaussian processes as GPyTorch kernels and BoTorch models."""
 
+from mfgp_torch import kernels, means, metrics
+from mfgp_torch.design import ActiveLearner
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.inputs import stack_levels
 from mfgp_torch.models.cokriging import CoKriging
 from mfgp_torch.models.common_correlation import CommonCorrelationFusion
+from mfgp_torch.models.compare import compare_models
 from mfgp_torch.models.cophik import CoPhIK
 from mfgp_torch.models.independent_discrepancy import IndependentDiscrepancyFusion
 from mfgp_torch.models.kriging import Kriging
@@ -12,6 +15,7 @@ from mfgp_torch.models.phik import PhIK
 from mfgp_torch.models.weighted_sum import WeightedSumFusion
 
 __all__ = [
+    "ActiveLearner",
     "CoKriging",
     "CoPhIK",
     "CommonCorrelationFusion",
@@ -22,5 +26,9 @@ __all__ = [
     "ModelWarning",
     "PhIK",
     "WeightedSumFusion",
+    "compare_models",
+    "kernels",
+    "means",
+    "metrics",
     "stack_levels",
 ]

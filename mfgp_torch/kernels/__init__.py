@@ -1,5 +1,6 @@
 """GPyTorch kernels, which also work inside stock GPyTorch and BoTorch models."""
 
+from mfgp_torch.kernels import features as _features  # noqa: F401 (registers with BoTorch)
 from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.kernels.blend import BlendKernel
 from mfgp_torch.kernels.csc import CSCKernel

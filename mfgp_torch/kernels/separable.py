@@ -52,6 +52,10 @@ class SeparableKernel(Kernel):
     def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
         """One `... x n x r_j` tensor per kernel, for `... x n x d` inputs and their sources."""
 
+    def ranks(self) -> list[int]:
+        """The width `r_j` of each kernel's loadings."""
+        return [1] * len(self.kernels)
+
     def split(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the inputs and the checked integer sources."""
         x, source = split_source(X, self.fidelity_feature)
@@ -92,6 +96,9 @@ class TableKernel(SeparableKernel):
     @abstractmethod
     def tables(self) -> list[Tensor]:
         """One `... x L x r_j` table of loadings per kernel."""
+
+    def ranks(self) -> list[int]:
+        return [table.shape[-1] for table in self.tables()]
 
     def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
         indicator = source.unsqueeze(-1) == torch.arange(self.num_sources, device=x.device)

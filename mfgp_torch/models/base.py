@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import torch
 from botorch.exceptions import UnsupportedError
+from botorch.utils.datasets import SupervisedDataset
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from gpytorch.mlls import MarginalLogLikelihood
@@ -105,6 +106,20 @@ class KrigingBase(Surrogate, ExactGP):
                 f"Rows {clash[0]} and {clash[1]} have the same point and different values, but "
                 "their noise is 0. Remove one of them, or pass noise=None to learn the noise."
             )
+
+    @classmethod
+    def construct_inputs(
+        cls,
+        training_data: SupervisedDataset,
+        fidelity_features: list[int] | None = None,
+        **options: Any,
+    ) -> dict[str, Any]:
+        """The constructor's arguments, from what Ax knows of an experiment."""
+        if fidelity_features:
+            if len(fidelity_features) > 1:
+                raise InputError(f"fidelity_features is {fidelity_features}; declare only one.")
+            options["fidelity_feature"] = fidelity_features[0]
+        return {**super().construct_inputs(training_data), **options}
 
     def fit(self, priors: bool | None = None) -> Self:
         """Fit the hyperparameters, deterministically, and return the model in evaluation mode.

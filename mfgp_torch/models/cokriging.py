@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.models.transforms import Normalize
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
@@ -35,6 +36,8 @@ class CoKriging(KrigingBase):
         train_X: `n x (d + 1)` points with their level, `0 .. L-1`; see `stack_levels`.
         train_Y: `n` or `n x 1` values.
         train_Yvar: The known noise variance of each row.
+        input_transform: The `Normalize` that Ax passes. It is not applied: the model scales its
+            own inputs, and needs the source column as it is.
         fidelity_feature: The column of `train_X` that holds the level.
         covar_module: A kernel for every level, a list of one per level, or an `AR1Kernel`. They
             see the `d` inputs in physical units.
@@ -50,6 +53,7 @@ class CoKriging(KrigingBase):
         train_X: ArrayLike,
         train_Y: ArrayLike,
         train_Yvar: ArrayLike | None = None,
+        input_transform: Normalize | None = None,
         *,
         fidelity_feature: int = -1,
         covar_module: Kernel | Sequence[Kernel | None] | None = None,
@@ -59,6 +63,8 @@ class CoKriging(KrigingBase):
         active_dims: Sequence[Sequence[int] | None] | None = None,
         **options: Any,
     ) -> None:
+        if input_transform is not None and type(input_transform) is not Normalize:
+            raise InputError("input_transform is not supported; transform train_X beforehand.")
         data = training_data(train_X, train_Y, fidelity_feature)
         super().__init__(data, train_Yvar, default_kernels=covar_module is None, **options)
         self.mean_module = self._make_mean(data, mean_module, trend)
