@@ -1,10 +1,11 @@
 """Multi-fidelity Gaussian processes as GPyTorch kernels and BoTorch models."""
 
-from mfgp_torch import kernels, means, metrics
+from mfgp_torch import kernels, means, metrics, pde
 from mfgp_torch.design import ActiveLearner
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.inputs import stack_levels
+from mfgp_torch.models.blackbox import BlackboxCoKriging
 from mfgp_torch.models.cokriging import CoKriging
 from mfgp_torch.models.common_correlation import CommonCorrelationFusion
 from mfgp_torch.models.compare import compare_models
@@ -12,10 +13,13 @@ from mfgp_torch.models.cophik import CoPhIK
 from mfgp_torch.models.independent_discrepancy import IndependentDiscrepancyFusion
 from mfgp_torch.models.kriging import Kriging
 from mfgp_torch.models.phik import PhIK
+from mfgp_torch.models.sparse import SparseCoKriging
 from mfgp_torch.models.weighted_sum import WeightedSumFusion
+from mfgp_torch.storage import load, save
 
 __all__ = [
     "ActiveLearner",
+    "BlackboxCoKriging",
     "CoKriging",
     "CoPhIK",
     "CommonCorrelationFusion",
@@ -25,10 +29,14 @@ __all__ = [
     "Kriging",
     "ModelWarning",
     "PhIK",
+    "SparseCoKriging",
     "WeightedSumFusion",
     "compare_models",
     "kernels",
+    "load",
     "means",
     "metrics",
+    "pde",
+    "save",
     "stack_levels",
 ]

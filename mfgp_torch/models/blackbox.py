@@ -1,0 +1,91 @@
+"""Co-kriging with a cheap level that can be evaluated on demand.
+
+Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", section 5.
+"""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.inference.blackbox import Blackbox, BlackboxProcess
+from mfgp_torch.inference.process import Process
+from mfgp_torch.inputs import ArrayLike
+from mfgp_torch.kernels.separable import split_source
+from mfgp_torch.models.cokriging import CoKriging
+
+
+class BlackboxCoKriging(CoKriging):
+    """`CoKriging` whose prediction at `x` also uses the lowest level's value at `x`.
+
+    Args:
+        train_X: `n x (d + 1)` points with their level; see `stack_levels`.
+        train_Y: `n` or `n x 1` values.
+        train_Yvar: The known noise variance of each row.
+        low_fidelity: Level 0 as a function from an `N x d` tensor to `N` values. Each prediction
+            calls it once. If it is not written in torch, a gradient calls it once more, on
+            `2 d N` points, for finite differences.
+        blackbox_noise: The noise variance of its values; by default that of level 0.
+        nested: Also evaluate it at the points of the higher levels, and train on those values.
+            The discrepancy is then observed directly, which is often far more accurate.
+        options: The other arguments of `CoKriging`.
+    """
+
+    def __init__(
+        self,
+        train_X: ArrayLike,
+        train_Y: ArrayLike,
+        train_Yvar: ArrayLike | None = None,
+        *,
+        low_fidelity: Callable[[Tensor], ArrayLike],
+        blackbox_noise: float | None = None,
+        nested: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(train_X, train_Y, train_Yvar, **options)
+        if blackbox_noise is not None:
+            if not (isinstance(blackbox_noise, Real) and 0 <= blackbox_noise < math.inf):
+                raise InputError(
+                    f"blackbox_noise is {blackbox_noise!r}; pass a variance that is not negative, "
+                    "or None for the noise of level 0."
+                )
+            blackbox_noise = float(blackbox_noise)
+        self.blackbox = Blackbox(low_fidelity, split_source(self._X, self.fidelity_feature)[0])
+        self.blackbox_noise, self.nested = blackbox_noise, bool(nested)
+        self._nest()
+
+    def _nest(self) -> None:
+        """Give level 0 a row at each input of a higher level where it has none."""
+        if not self.nested:
+            return
+        points = self._X.clone()
+        points[:, self.fidelity_feature] = 0
+        points, index = points.unique(dim=0, return_inverse=True)
+        missing = torch.ones_like(points[:, 0], dtype=torch.bool)
+        missing[index[self._X[:, self.fidelity_feature] == 0]] = False
+        X = points[missing]
+        y = self.blackbox(split_source(X, self.fidelity_feature)[0])
+        self._X, self._y = torch.cat([self._X, X]), torch.cat([self._y, y])
+        noise = self.blackbox_noise
+        self._add_noise_rows(X, None if noise is None else torch.full_like(y, noise))
+
+    def _refit(self, warm: bool) -> Self:
+        self._absorb()
+        self._nest()
+        return super()._refit(warm)
+
+    def _build_process(self) -> Process:
+        noise = self.likelihood.noise[0]
+        if self.blackbox_noise is not None:
+            noise = torch.full_like(noise, self.blackbox_noise)
+        return BlackboxProcess(
+            super()._build_process(), self.blackbox, noise, self.fidelity_feature
+        )
+
+    def _query(self, X: Tensor) -> Tensor:
+        values = self.blackbox(split_source(X, self.fidelity_feature)[0])
+        return torch.cat([X, values.unsqueeze(-1)], -1)
