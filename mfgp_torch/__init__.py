@@ -1,8 +1,15 @@
 """Multi-fidelity Gaussian processes as GPyTorch kernels and BoTorch models."""
 
-from mfgp_torch import kernels, means, metrics, pde
+from mfgp_torch import constraints, kernels, means, metrics, pde
 from mfgp_torch.design import ActiveLearner
-from mfgp_torch.ensemble import Ensemble
+from mfgp_torch.ensemble import (
+    Ensemble,
+    SimulationError,
+    lifting_error,
+    select_members,
+    simulate,
+    simulate_bifidelity,
+)
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.inputs import stack_levels
 from mfgp_torch.models.blackbox import BlackboxCoKriging
@@ -29,14 +36,20 @@ __all__ = [
     "Kriging",
     "ModelWarning",
     "PhIK",
+    "SimulationError",
     "SparseCoKriging",
     "WeightedSumFusion",
     "compare_models",
+    "constraints",
     "kernels",
+    "lifting_error",
     "load",
     "means",
     "metrics",
     "pde",
     "save",
+    "select_members",
+    "simulate",
+    "simulate_bifidelity",
     "stack_levels",
 ]
