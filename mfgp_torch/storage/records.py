@@ -1,0 +1,199 @@
+"""From objects to plain data and back. A file can name only the classes listed in this folder."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import Module, ModuleList, Parameter
+
+from mfgp_torch import pde
+from mfgp_torch.design import ActiveLearner
+from mfgp_torch.ensemble import Ensemble
+from mfgp_torch.errors import InputError
+from mfgp_torch.storage import models, modules
+from mfgp_torch.storage.fields import Passed, Record
+
+NAMES: dict[type, str] = {
+    **{layout.cls: name for name, layout in models.MODELS.items()},
+    Ensemble: "Ensemble",
+    pde.Prior: "pde.Prior",
+    pde.Solution: "pde.Solution",
+    ActiveLearner: "ActiveLearner",
+}
+MODULE_KEYWORDS = ("covar_module", "mean_module")
+
+
+def _build_ensemble(record: Record) -> Ensemble:
+    ensemble = Ensemble.from_record(record, record.get("fn"))
+    if record.get("fn_rows") is not None:
+        ensemble._assume_size(record["fn_rows"])
+    return ensemble
+
+
+_BUILDERS: dict[str, Callable[[Record], Any]] = {
+    **dict.fromkeys(models.MODELS, models.build),
+    **dict.fromkeys(modules.STOCK, modules.build),
+    "Parameter": lambda r: Parameter(r["value"].clone(), r["trainable"]),
+    "Ensemble": _build_ensemble,
+    "pde.Prior": lambda r: pde.Prior(r["covar_module"], r["mean_module"], r["calibrate"]),
+    "pde.Solution": lambda r: pde.Solution.from_record(r, r["residuals"]).train(r["training"]),
+    "ActiveLearner": ActiveLearner.from_record,
+}
+
+
+def _describe(obj: Any, keyword: str) -> Record | None:
+    """An object's record, whose fields may still be objects; None for a user's own class."""
+    if isinstance(obj, Parameter):
+        return {"class": "Parameter", "value": obj.data, "trainable": obj.requires_grad}
+    name = NAMES.get(type(obj))
+    if name is None:
+        return modules.describe(obj)
+    if name in models.MODELS:
+        return models.describe(obj, name)
+    if isinstance(obj, pde.Prior):
+        return {"class": name} | {key: getattr(obj, key) for key in (*MODULE_KEYWORDS, "calibrate")}
+    record = {"class": name, **obj.to_record()}
+    if isinstance(obj, Ensemble):
+        if obj.dim is None:
+            record |= {"fn": Passed("fn", obj.field.fn), "fn_rows": obj.field.count}
+    elif isinstance(obj, pde.Solution):
+        # Predictions need no residuals, but a learner would fail after a costly measurement.
+        equations = any(part.values is None for part in obj.rows)
+        required = keyword == "model" and equations
+        record["residuals"] = Passed("residuals", obj._functions.functions, required)
+        record["training"] = obj.training
+    elif callable(acquisition := record["settings"]["acquisition"]):
+        record["settings"] = record["settings"] | {
+            "acquisition": Passed("acquisition", acquisition)
+        }
+    return record
+
+
+class Writer:
+    """Turns objects into plain data, and notes the code that has to be left out.
+
+    An object that is met twice becomes the same dictionary twice, which the file holds once.
+
+    Attributes:
+        left_out: By keyword of `load`, the functions and custom modules in the order met.
+    """
+
+    def __init__(self) -> None:
+        self.left_out: dict[str, list[Any]] = defaultdict(list)
+        # Holding each object keeps its id from being used again.
+        self._seen: dict[int, tuple[Any, Any]] = {}
+
+    def write(self, value: Any, keyword: str = "") -> Any:
+        """Return plain data; `keyword` is the argument through which a user supplied `value`."""
+        if value is None or isinstance(value, bool | np.bool_):
+            return None if value is None else bool(value)
+        if isinstance(value, str):
+            return str(value)
+        if isinstance(value, Real):
+            return int(value) if isinstance(value, Integral) else float(value)
+        if isinstance(value, Passed):
+            return self._leave_out(value)
+        if isinstance(value, list | tuple | ModuleList):
+            return [self.write(item, keyword) for item in value]
+        if isinstance(value, dict):
+            return {
+                str(key): self.write(item, key if key in (*MODULE_KEYWORDS, "model") else keyword)
+                for key, item in value.items()
+            }
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, self._write_object(value, keyword)
+        return self._seen[id(value)][1]
+
+    def _write_object(self, obj: Any, keyword: str) -> Any:
+        if isinstance(obj, Tensor) and not isinstance(obj, Parameter):
+            tensor = obj.detach().cpu()
+            # A view would bring all of the tensor that it was cut from.
+            return tensor.clone() if tensor.untyped_storage().nbytes() > tensor.nbytes else tensor
+        record = _describe(obj, keyword)
+        if record is None and isinstance(obj, Module) and keyword in MODULE_KEYWORDS:
+            self.left_out[keyword].append(obj)
+            record = {"class": "Custom", "keyword": keyword, "type": type(obj).__name__}
+            record |= modules.describe_custom(obj)
+        if record is None:
+            raise InputError(
+                f"A {type(obj).__name__} cannot be saved; use the package's own classes, or pickle."
+            )
+        written = self.write(record, keyword)
+        for name, parameter in obj.named_parameters() if isinstance(obj, Module) else ():
+            if id(parameter) not in self._seen:
+                raise InputError(
+                    f"The parameter {name} was added to the {type(obj).__name__} after it was "
+                    "built, and cannot be saved; pass modules to the constructor, or use pickle."
+                )
+        return written
+
+    def _leave_out(self, passed: Passed) -> Record:
+        values = self.left_out[passed.keyword]
+        if not any(value is passed.value for value in values):
+            values.append(passed.value)
+        index = [value is passed.value for value in values].index(True)
+        keyword, _, required = passed
+        return {"class": "Passed", "keyword": keyword, "index": index, "required": required}
+
+
+class Reader:
+    """Inverts `Writer`, given what that left out."""
+
+    def __init__(self, left_out: Mapping[str, list[Any]], device: torch.device) -> None:
+        self.left_out, self.device = left_out, device
+        self._built: dict[int, Any] = {}
+        self._used: Counter[tuple[str, str]] = Counter()
+
+    def read(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self.read(item) for item in value]
+        if not isinstance(value, dict | Tensor):
+            return value
+        if id(value) not in self._built:
+            built = value.to(self.device) if isinstance(value, Tensor) else self._read_record(value)
+            self._built[id(value)] = built
+        return self._built[id(value)]
+
+    def _read_record(self, plain: Any) -> Any:
+        record = {key: self.read(item) for key, item in plain.items()}
+        name = record.get("class")
+        if name is None:
+            return record
+        if name == "Passed":
+            return self._passed(record)
+        if name == "Custom":
+            return modules.build_custom(record, self._template(record), self.device)
+        if name not in _BUILDERS:
+            raise InputError(
+                f"The file holds a {name!r}, which this release does not know; upgrade mfgp_torch."
+            )
+        built = _BUILDERS[name](record)
+        return built.to(self.device) if isinstance(built, Module) else built
+
+    def _passed(self, record: Record) -> Any:
+        keyword, index = record["keyword"], record["index"]
+        values = self.left_out.get(keyword, [])
+        value = values[index] if index < len(values) else None
+        if value is None and record["required"]:
+            what = f"[a list of the {index + 1} or more functions]" if index else "..."
+            raise InputError(
+                f"A file holds no code, so {keyword} has to be passed again: "
+                f"load(path, {keyword}={what})."
+            )
+        return value
+
+    def _template(self, record: Record) -> Module:
+        """The next module of the recorded class. Like a constructor, this copies one for all."""
+        keyword, name = record["keyword"], record["type"]
+        found = [each for each in self.left_out.get(keyword, []) if type(each).__name__ == name]
+        if not found:
+            raise InputError(
+                f"{keyword} held a {name} with code of your own, and a file holds no code. Pass "
+                f"it again, built as before: load(path, {keyword}=...)."
+            )
+        self._used[keyword, name] += 1
+        return found[(self._used[keyword, name] - 1) % len(found)]
