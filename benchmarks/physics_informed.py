@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from gpytorch.kernels import PeriodicKernel, ScaleKernel
+from gpytorch.kernels import PeriodicKernel, RBFKernel, ScaleKernel
 from scipy.spatial import KDTree
 
 from benchmarks.common import print_table, read_table
@@ -30,11 +30,15 @@ from mfgp_torch.problems import branin, heat, kuramoto, solute
 
 RUNS = Path("output/runs")
 MODELS = {
-    "Kriging": lambda X, y, ensemble, **options: Kriging(X, y, **options),
+    "Kriging": lambda X, y, ensemble: Kriging(X, y),
     "PhIK": PhIK,
     "Modified PhIK": partial(PhIK, shift_mean=True),
+    "PhIK, noise=0": partial(PhIK, noise=0),
+    "Modified PhIK, noise=0": partial(PhIK, shift_mean=True, noise=0),
     "CoPhIK": CoPhIK,
-    "CoPhIK, Algorithm 1": partial(CoPhIK, method="realization"),
+    "CoPhIK, Algorithm 1": lambda X, y, ensemble: CoPhIK(
+        X, y, ensemble, "realization", covar_module=RBFKernel(ard_num_dims=2), noise=0
+    ),
     "CoPhIK, no priors": partial(CoPhIK, priors=False),
     "CoPhIK, keep_certain": partial(CoPhIK, keep_certain=True),
 }
@@ -65,8 +69,10 @@ def header(first, last):
 def run_branin():
     paper = {
         "Kriging": "over 50 / 1.5",
-        "PhIK": "8 / 4",
-        "Modified PhIK": "8 / 1.5",
+        "PhIK": "",
+        "PhIK, noise=0": "8 / 4",
+        "Modified PhIK": "",
+        "Modified PhIK, noise=0": "8 / 1.5",
         "CoPhIK, Algorithm 1": "under 3 / under 0.1",
         "CoPhIK, no priors": "",
         "CoPhIK": "",
@@ -121,17 +127,15 @@ def lifted_heat(**options):
 
 def run_heat():
     full = heat.ensemble(cache=RUNS / "heat", progress=False)
-    lifted, affine = (
-        lifted_heat(cache=RUNS / "heat-bifidelity", affine=a).ensemble for a in (0, 1)
-    )
+    lifted = lifted_heat(cache=RUNS / "heat-bifidelity").ensemble
     cases = [
         ("Kriging", "Kriging", full, "27 / 3"),
-        ("PhIK", "PhIK", full, "7.8 / 4"),
+        ("PhIK", "PhIK", full, ""),
+        ("PhIK, noise=0", "PhIK, noise=0", full, "7.8 / 4"),
         ("CoPhIK", "CoPhIK", full, ""),
         ("CoPhIK, Algorithm 1", "CoPhIK, Algorithm 1", full, "4.8 / under 1"),
         ("CoPhIK, keep_certain", "CoPhIK, keep_certain", full, ""),
         ("BiPhIK", "PhIK", lifted, ""),
-        ("BiPhIK, affine", "PhIK", affine, ""),
         ("CoBiPhIK", "CoPhIK", lifted, ""),
     ]
     points, (edge, given) = full.points, heat.dirichlet()

@@ -1,6 +1,6 @@
 """Where an ensemble is defined, and how a point is written as a weighted sum of its nodes."""
 
-from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +44,8 @@ class Domain(torch.nn.Module):
     def __init__(self, bounds: Tensor) -> None:
         super().__init__()
         self.register_buffer("bounds", bounds)
+        # Search trees, built on first use. Models hold shallow copies, which share them.
+        self._trees = _no_trees()
 
     @property
     def points(self) -> Tensor:
@@ -62,15 +64,18 @@ class Domain(torch.nn.Module):
         return ((X.detach() - self.bounds[0]) / extent(self.bounds)).double().cpu().numpy()
 
     def _nearest_nodes(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        distance, nodes = self._node_tree.query(self._unit(X))
+        if self._trees.nodes is None:
+            self._trees.nodes = KDTree(self._unit(self.points), balanced_tree=False)
+        distance, nodes = self._trees.nodes.query(self._unit(X))
         return torch.as_tensor(distance, device=X.device), torch.as_tensor(nodes, device=X.device)
 
-    @cached_property
-    def _node_tree(self) -> KDTree:
-        return KDTree(self._unit(self.points), balanced_tree=False)
-
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        # The search trees describe the nodes that are being replaced.
-        for name in ("_node_tree", "_cell_tree"):
-            self.__dict__.pop(name, None)
+        self._trees = _no_trees()  # they describe the nodes that are being replaced
         super()._load_from_state_dict(*args, **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_trees": _no_trees()}
+
+
+def _no_trees() -> SimpleNamespace:
+    return SimpleNamespace(nodes=None, cells=None)

@@ -29,8 +29,8 @@ class Ensemble(torch.nn.Module):
         extrapolate: None refuses points outside the domain; "nearest" accepts them.
 
     Attributes:
-        loadings: `M x rank`, such that member `m` is `mean + features @ loadings[m]`; None
-            stands for `sqrt(M - 1)` times the identity.
+        loadings: `M x k`, such that member `m` is `mean + features[:k] @ loadings[m]`. A vector
+            stands for a diagonal matrix, and None for `sqrt(M - 1)` times the identity.
         weights: The members' weights, or None for a random sample.
         taper: None, or a correlation function that multiplies the covariance.
     """
@@ -338,12 +338,20 @@ class Ensemble(torch.nn.Module):
         """Map `rank x N` features to `M x N` departures of the members from the mean."""
         if self.loadings is None:
             return math.sqrt(self.rank - 1) * features
-        return self.loadings @ features
+        leading = features[..., : self.loadings.shape[-1], :]
+        if self.loadings.ndim == 1:
+            return self.loadings.unsqueeze(-1) * leading
+        return self.loadings @ leading
 
     def _recombined(
         self, coefficients: Tensor, weights: Tensor | None, points: ArrayLike | None
     ) -> "Ensemble":
         """Return the ensemble whose members are `coefficients @ members`."""
+        if self.loadings is not None and self.loadings.shape[-1] < self.rank:
+            raise InputError(
+                "The members of a multilevel ensemble don't hold all its covariance; weight or "
+                "lift each level before combining them."
+            )
         identity = torch.eye(self.rank, dtype=coefficients.dtype, device=coefficients.device)
         basis = torch.nn.functional.pad(self._load(identity), (1, 0), value=1.0).mT
         metric = None

@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import scipy.linalg
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mfgp_torch.ensemble.algebra import as_quadrature, gram_root
 from mfgp_torch.ensemble.fields import Function, Table
@@ -34,7 +33,7 @@ class LiftingError(NamedTuple):
     delta_2: float
     """The largest error at any point."""
     relative: float
-    """The root mean square error over the ensemble's spread. Near one, the lifting has failed."""
+    """The error's norm over that of the runs' departures from the mean. Near one is failure."""
 
 
 def select_members(
@@ -153,8 +152,9 @@ def telescope(coarse: Ensemble, corrections: Sequence[tuple[Ensemble, Ensemble]]
         return finest.from_function(partial(_level_members, extended))
     domain = finest.field.domain
     columns = torch.cat([_level_sum(extended, block) for block in domain.points.split(8192)])
-    identity = torch.eye(coarse.rank, dtype=columns.dtype, device=columns.device)
-    loadings = pad(coarse._load(identity), (0, columns.shape[1] - 1 - coarse.rank))
+    loadings = coarse.loadings
+    if loadings is None:
+        loadings = columns.new_full((coarse.rank,), (coarse.rank - 1) ** 0.5)
     return finest._replace(field=Table(domain, columns), loadings=loadings, weights=coarse.weights)
 
 

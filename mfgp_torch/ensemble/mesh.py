@@ -1,6 +1,5 @@
 """Linear interpolation on segments, triangles, tetrahedra and higher simplices."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,7 +49,9 @@ class Mesh(Domain):
         if not len(self.cells) or (not X.requires_grad and on_node.all()):
             return Stencil(nearest, None, distance > EDGE_TOLERANCE)
 
-        found, inverse = self._cell_tree.locate(self._unit(X))
+        if self._trees.cells is None:
+            self._trees.cells = _CellTree(self._unit(self.nodes)[self.cells.cpu().numpy()])
+        found, inverse = self._trees.cells.locate(self._unit(X))
         cell = torch.as_tensor(found, device=X.device)
         nodes = self.cells[cell].long()
         offset = (X - self.nodes[nodes[:, 0]]) / extent(self.bounds)
@@ -69,10 +70,6 @@ class Mesh(Domain):
             torch.where(alone, first, weights),
             (cell < 0) & (distance > EDGE_TOLERANCE),
         )
-
-    @cached_property
-    def _cell_tree(self) -> "_CellTree":
-        return _CellTree(self._unit(self.nodes)[self.cells.cpu().numpy()])
 
 
 class _CellTree:
@@ -156,4 +153,7 @@ def triangulate(points: Tensor) -> Tensor:
             cells = Delaunay(unit).simplices
         except QhullError:
             cells = Delaunay(unit, qhull_options="QJ").simplices
+        # Rounding leaves flat cells along straight edges, which would join distant points.
+        widths = np.linalg.svd(unit[cells[:, 1:]] - unit[cells[:, :1]], compute_uv=False)
+        cells = cells[widths[:, -1] > EDGE_TOLERANCE / 2 * widths[:, 0]]
     return torch.as_tensor(original[cells], device=points.device)

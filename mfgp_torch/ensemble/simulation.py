@@ -38,7 +38,7 @@ def simulate(
     cache: Folder | None = None,
     *,
     rows: ArrayLike | None = None,
-    progress: bool = True,
+    progress: bool | None = None,
 ) -> Tensor:
     """Return `simulator(sample)` for each row of `samples`, stacked in order.
 
@@ -50,7 +50,7 @@ def simulate(
         cache: A folder for this simulator and these samples. Each run is stored when it ends,
             and stored runs are not repeated. Only this process needs to see the folder.
         rows: Run only these rows of `samples`, in this order.
-        progress: Show a progress bar.
+        progress: Whether to show a bar; by default, only on a terminal or in a notebook.
 
     Raises:
         SimulationError: After all runs have ended, if any raised or returned unusable values.
@@ -74,7 +74,8 @@ def simulate(
     pending = {row: table[row].copy() for row in wanted if row not in results}
     failures: dict[int, BaseException] = {}
     total = len(results) + len(pending)
-    bar = tqdm(total=total, initial=len(results), unit="run", disable=not progress, delay=1)
+    hidden = None if progress is None else not progress
+    bar = tqdm(total=total, initial=len(results), unit="run", disable=hidden)
     with bar, closing(_finished_runs(simulator, pending, executor)) as runs:
         for row, outcome in runs:
             try:

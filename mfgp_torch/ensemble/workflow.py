@@ -46,7 +46,7 @@ def simulate_bifidelity(
     quadrature: ArrayLike | None = None,
     executor: Any = None,
     cache: Folder | None = None,
-    progress: bool = True,
+    progress: bool | None = None,
 ) -> BifidelityResult:
     """Run `cheap` on all samples and `costly` on the few that matter most, then lift the rest.
 

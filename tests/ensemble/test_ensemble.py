@@ -44,6 +44,9 @@ KINDS = {
     "weighted function": lambda: Ensemble.from_function(model).with_weights(np.arange(7.0)),
     "compressed": lambda: branin.ensemble(6, 7).compress(2),
     "bifidelity": bifidelity,
+    "multilevel": lambda: Ensemble.multilevel(
+        branin.ensemble(4, 9), [(Ensemble(POINTS, MEMBERS), branin.ensemble(4, 7))]
+    ),
 }
 every_kind = pytest.mark.parametrize("build", KINDS.values(), ids=KINDS)
 
@@ -214,6 +217,7 @@ BAD = {
     "pass points=": lambda e: Ensemble.from_function(model).compress(2),
     "pass it again": lambda e: Ensemble.from_record(Ensemble.from_function(model).to_record()),
     "weights has 3": lambda e: e.with_weights([1, 1, 1]),
+    "before combining": lambda e: KINDS["multilevel"]().with_weights(np.ones(9)),
     "radius": lambda e: e.with_taper([1, 0]),
     "Pass rank": lambda e: e.compress(),
     "rank is 0.9": lambda e: e.compress(0.9),

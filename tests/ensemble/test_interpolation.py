@@ -162,6 +162,14 @@ def test_float32_edges_are_inside():
     close(Ensemble(triangle, planes(triangle)).members_at(X), planes(X), 1e-6)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_edge_of_a_rotated_lattice_joins_only_neighbours(dtype):
+    points = (nodes_of([np.arange(15.0)] * 2) @ [[0.8, 0.6], [-0.6, 0.8]]).astype(dtype)
+    members = np.random.default_rng(0).normal(size=(2, 225))
+    X = (points[:14].astype(float) + points[1:15]) / 2
+    close(Ensemble(points, members).members_at(X), (members[:, :14] + members[:, 1:15]) / 2, 1e-4)
+
+
 def test_mesh_respects_holes_and_concave_edges():
     points, cells = l_shape()
     ensemble = Ensemble.from_mesh(points, cells, planes(points))
