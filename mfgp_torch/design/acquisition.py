@@ -105,14 +105,15 @@ class IntegratedVarianceReduction(_VarianceAcquisition):
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Score `b x q x d` points laid out as `train_X`; the result has shape `b`."""
-        process, rows = self.process, X.shape[:-1]
-        flat = process.project(X.flatten(0, -2))
+        process, rows, points = self.process, X.shape[:-1], X.flatten(0, -2)
+        flat = process.project(points)
         cross = process.covariance(flat, self.targets).reshape(*rows, -1)
-        noise = self.model.noise_at(X) + _RESOLUTION * process.prior_variance(flat).view(rows)
+        noise = (self.model.noise_at(points) + _RESOLUTION * process.prior_variance(flat)).view(
+            rows
+        )
         if rows[-1] == 1:
-            gain = (
-                cross.square().mean((-2, -1)) / (process.variance(flat).view(rows) + noise)[..., 0]
-            )
+            own = process.variance(flat).view(rows) + noise
+            gain = cross.square().mean((-2, -1)) / own[..., 0]
         else:
             own = process.joint_covariance(process.project(X)) + torch.diag_embed(noise)
             gain = whiten(stable_cholesky(own), cross.mT).square().sum(-1).mean(-1)

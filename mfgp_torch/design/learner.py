@@ -6,8 +6,8 @@ import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
+from copy import deepcopy
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Self
 
 import torch
@@ -15,10 +15,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from mfgp_torch.design.measuring import Measure, outcomes
-from mfgp_torch.design.policy import Acquisition, Policy, check_count
+from mfgp_torch.design.policy import Acquisition, Policy, check_count, check_limits
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.inputs import ArrayLike, as_points, as_sources, as_tensor, as_values
 from mfgp_torch.models.surrogate import Surrogate
+
+_STATE = ("failed", "_batch", "_values", "_retrying", "_checkpointed_steps", "_origin")
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +147,7 @@ class ActiveLearner:
                 The steps already made with it count towards `steps`.
             progress: Whether to show a bar; by default, only on a terminal or in a notebook.
         """
-        _check_limits(steps, q, budget, target_variance)
+        check_limits(steps, q, budget, target_variance)
         save = (lambda: None) if checkpoint is None else self._resume(checkpoint)
         done = 0 if checkpoint is None else self._checkpointed_steps
         hidden = None if progress is None else not progress
@@ -183,6 +185,23 @@ class ActiveLearner:
         learner.history = [Step(**step) for step in record["history"]]
         vars(learner).update({name: record["state"][name.lstrip("_")] for name in _STATE})
         return learner
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return a copy of the whole state, which later steps leave alone."""
+        return deepcopy(self.to_record())
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go back to a state from `state_dict`."""
+        vars(self).update(vars(self.from_record(deepcopy(state))))
+
+    def to(self, device: torch.device | str) -> Self:
+        """Move to a device, with a copy of the model. Everything stays in float64."""
+        record = self.state_dict()
+        device = record["model"].to(device).train_targets.device
+        for part in record["state"], *record["history"]:
+            part.update({k: v.to(device) for k, v in part.items() if isinstance(v, Tensor)})
+        vars(self).update(vars(self.from_record(record)))
+        return self
 
     def _choose(self, q: int, pending: ArrayLike, budget: float) -> Tensor:
         taken = [self._for_model(X, "pending") for X in (pending, self._batch, self.failed)]
@@ -226,7 +245,7 @@ class ActiveLearner:
         from mfgp_torch import storage  # It imports this module.
 
         if os.path.exists(path):
-            saved = storage.load(path)
+            saved = storage.load(path, like=self, device=self._values.device)
             if not isinstance(saved, ActiveLearner) or not self._same_study(saved):
                 raise InputError(
                     f"checkpoint {os.fspath(path)} holds a study with other data. Pass another "
@@ -273,16 +292,3 @@ class ActiveLearner:
             return X
         source = [] if self.policy.costs is None else [X[:, column : column + 1]]
         return torch.cat([X[:, :column], X[:, column + 1 :], *source], -1)
-
-
-_STATE = ("failed", "_batch", "_values", "_retrying", "_checkpointed_steps", "_origin")
-
-
-def _check_limits(steps: int | None, q: int, budget: float | None, target: float | None) -> None:
-    if steps is None and budget is None and target is None:
-        raise InputError("run would never end; pass steps, budget or target_variance.")
-    check_count(q, "q", 1)
-    check_count(steps or 0, "steps", 0)
-    for name, value in {"budget": budget, "target_variance": target}.items():
-        if value is not None and not (isinstance(value, Real | Tensor) and value >= 0):
-            raise InputError(f"{name} is {value!r}; pass a number, 0 or more.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import torch
@@ -32,6 +32,17 @@ def check_count(value: int, name: str, least: int) -> None:
     """Raise unless `value` is a whole number of at least `least`."""
     if not isinstance(value, Integral) or value < least:
         raise InputError(f"{name} is {value!r}; pass a whole number, {least} or more.")
+
+
+def check_limits(steps: int | None, q: int, budget: float | None, target: float | None) -> None:
+    """Raise unless these arguments of `run` describe a loop that ends."""
+    if steps is None and budget is None and target is None:
+        raise InputError("run would never end; pass steps, budget or target_variance.")
+    check_count(q, "q", 1)
+    check_count(steps or 0, "steps", 0)
+    for name, value in {"budget": budget, "target_variance": target}.items():
+        if value is not None and not (isinstance(value, Real | Tensor) and value >= 0):
+            raise InputError(f"{name} is {value!r}; pass a number, 0 or more.")
 
 
 class Policy:

@@ -13,8 +13,20 @@ from botorch.acquisition import (
     qLogNoisyExpectedImprovement,
 )
 
-from mfgp_torch import CoKriging, InputError, Kriging, ModelWarning, metrics, stack_levels
-from mfgp_torch.design import ActiveLearner
+from mfgp_torch import (
+    CoKriging,
+    CommonCorrelationFusion,
+    CoPhIK,
+    Ensemble,
+    InputError,
+    Kriging,
+    ModelWarning,
+    PhIK,
+    SparseCoKriging,
+    metrics,
+    stack_levels,
+)
+from mfgp_torch.design import ActiveLearner, IntegratedVarianceReduction
 from mfgp_torch.problems import forrester
 from tests.design import builders
 from tests.design.builders import BOUNDS, either, high, low, points
@@ -86,6 +98,22 @@ def test_run_learns_and_records_each_step(kriging):
     assert len(history) == 6 and learner.spent == 18 and len(kriging.train_targets) == 8
     assert history[-1].max_variance == learner.model.predict(CHOICES)[1].max()
     assert torch.equal(learner.model.train_inputs[0][8:], measured(learner))
+
+
+@pytest.mark.parametrize("kind", [PhIK, CoPhIK, SparseCoKriging, CommonCorrelationFusion])
+def test_every_solver_gives_the_drop_in_variance_that_it_promised(cokriging, kind):
+    if kind in (PhIK, CoPhIK):
+        ensemble = Ensemble.from_function(
+            lambda X: torch.stack([low(k / 8 * X) for k in range(12)])
+        )
+        model = kind(points(5), high(points(5)), ensemble).fit()
+    else:
+        model = kind(cokriging.train_inputs[0], cokriging.train_targets).fit()
+    costs = None if model.fidelity_feature is None else [1, 1]
+    X = ActiveLearner(model, CHOICES, costs=costs, acquisition="integrated_variance").ask(2)
+    after = model.condition_on_observations(X, torch.zeros(2, 1))
+    drop = (model.predict(CHOICES)[1] - after.predict(CHOICES)[1]).mean()
+    assert IntegratedVarianceReduction(model, CHOICES)(X).item() == pytest.approx(float(drop), 1e-4)
 
 
 def test_the_source_follows_the_costs(cokriging):
