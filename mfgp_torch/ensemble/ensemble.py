@@ -341,7 +341,7 @@ class Ensemble(torch.nn.Module):
         leading = features[..., : self.loadings.shape[-1], :]
         if self.loadings.ndim == 1:
             return self.loadings.unsqueeze(-1) * leading
-        return self.loadings @ leading
+        return self.loadings.to(leading) @ leading
 
     def _recombined(
         self, coefficients: Tensor, weights: Tensor | None, points: ArrayLike | None

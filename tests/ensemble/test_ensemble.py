@@ -81,6 +81,11 @@ def test_copies_and_records_give_the_same_values(build):
         assert ensemble.taper is None or torch.equal(twin.taper(X, X), ensemble.taper(X, X))
 
 
+@every_kind
+def test_single_precision_tables(build):
+    assert_allclose(build().float().members_at(X.float()), build().members_at(X), atol=1e-2)
+
+
 def test_load_state_dict_replaces_the_nodes():
     ensemble, other = Ensemble(POINTS, MEMBERS), Ensemble(POINTS[::-1, ::-1], MEMBERS[:, ::-1])
     ensemble.mean_at(X)
