@@ -1,6 +1,7 @@
 """Solve nonlinear PDEs with a Gaussian process, whose prior can be learned from simulations."""
 
 from mfgp_torch.pde.conditions import Field, Residual, Values
+from mfgp_torch.pde.learning import learn_prior
 from mfgp_torch.pde.prior import Prior
 from mfgp_torch.pde.sampling import sample_boundary, sample_interior
 from mfgp_torch.pde.smoothing import smooth_kernel
@@ -12,6 +13,7 @@ __all__ = [
     "Residual",
     "Solution",
     "Values",
+    "learn_prior",
     "sample_boundary",
     "sample_interior",
     "smooth_kernel",

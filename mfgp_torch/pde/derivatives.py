@@ -157,7 +157,7 @@ def _gibbs_terms(kernel: GibbsKernel, pair: _Pair, s: int) -> tuple[Jet, Jet]:
         return kernel.local_lengthscale(x)[:, s] / unit
 
     def log(z: Tensor, order: int) -> Tensor:
-        return -math.factorial(order - 1) * (-z) ** -order if order else z.log()
+        return -math.factorial(order - 1) * (-z).reciprocal() ** order if order else z.log()
 
     mean_square = pair.sum_at_both(lambda x: relative(x).square() / 2)
     exponent = pair.squared_difference(s, -0.5 / unit**2) * mean_square.through(log, 1)

@@ -14,7 +14,7 @@ from torch import Tensor
 from mfgp_torch.errors import InputError
 from mfgp_torch.inference.process import stable_cholesky, whiten
 from mfgp_torch.inputs import ArrayLike, as_values
-from mfgp_torch.pde.conditions import Condition, Values
+from mfgp_torch.pde.conditions import Condition
 from mfgp_torch.pde.gram import Gram
 from mfgp_torch.pde.jets import Index
 from mfgp_torch.pde.prior import Prior
@@ -96,7 +96,8 @@ class Collocation:
         self.conditions, self.indices, self.calibrate = conditions, indices, prior.calibrate
         points = [condition.points for condition in conditions]
         self.counts = [len(X) for X in points]
-        self.gram = Gram(prior.covar_module, points, indices)
+        self.kernel = prior.covar_module
+        self.gram = Gram(self.kernel, points, indices)
         self.deviation = _flatten(self.gram.deviations)
         jets = zip(map(prior.mean_jet, points), indices, strict=True)
         self.mean = torch.cat([jet.dense(index) for jet, used in jets for index in used])
@@ -141,7 +142,9 @@ class Collocation:
 
         residuals = self._evaluate(target)
         misfit = torch.where((self.noise > 0) | (residuals == 0), 0.0, residuals / system.deviation)
-        demand = system.standardise(rhs).norm() + floor + 1e-300
+        # What a constant function would miss by, so that a good prior mean is not held against it.
+        demand = system.standardise(rhs + self._apply(system.slopes, self._centred_mean())).norm()
+        demand = demand + floor + 1e-300
         relative = float((misfit.norm() / demand).nan_to_num(torch.inf, torch.inf))
         return Outcome(system, rhs, scale, steps, arrived and balanced, residuals, relative)
 
@@ -149,19 +152,24 @@ class Collocation:
         self, initial: Callable[[Tensor], ArrayLike] | None, nugget: float
     ) -> tuple[Tensor, Tensor]:
         """Regress on the known values, and on the guess if there is one."""
-        slopes, rhs = [], []
-        for condition, mean in zip(self.conditions, self._state(self.mean), strict=True):
-            slopes.append(torch.zeros_like(mean))
-            if isinstance(condition, Values):
-                slopes[-1][0], values = 1.0, condition.values
-            elif initial is not None:
-                guess = initial(condition.points)
-                slopes[-1][0], values = 1.0, as_values(guess, "initial", len(mean[0]), mean.device)
-            else:
-                values = mean[0]
-            rhs.append(values - mean[0])
-        system = LinearSystem(self.gram, slopes, self.noise, nugget)
-        return self._iterate(slopes, system.weights(torch.cat(rhs)))
+        means, dual = self._state(self.mean), torch.zeros_like(self.mean)
+        used, rhs = [], []
+        for number, condition in enumerate(self.conditions):
+            values, X = condition.values, condition.points
+            if values is None and initial is not None:
+                values = as_values(initial(X), "initial", len(X), X.device)
+            if values is not None:
+                used.append(number)
+                rhs.append(values - means[number][0])
+        if not used:
+            return dual, dual
+        gram = Gram(self.kernel, [self.conditions[k].points for k in used], [[()]] * len(used))
+        noise = torch.cat([self.conditions[k].noise for k in used])
+        system = LinearSystem(gram, [torch.ones_like(r[None]) for r in rhs], noise, nugget)
+        state, weights = self._state(dual), system.weights(torch.cat(rhs))
+        for number, part in zip(used, weights.split([len(r) for r in rhs]), strict=True):
+            state[number][0] = part
+        return _flatten(self.gram.times(state)), dual
 
     def _damp(
         self, shift: Tensor, dual: Tensor, target: Tensor, target_dual: Tensor, slack: Tensor
@@ -175,6 +183,15 @@ class Collocation:
 
         before = merit(0.0)
         return next((length for length in _STEP_LENGTHS if merit(length) < before), 0.0)
+
+    def _centred_mean(self) -> Tensor:
+        centred = self.mean.clone()
+        parts = zip(self._state(centred), self.indices, strict=True)
+        values = [state[0] for state, used in parts if used[0] == ()]
+        level = torch.cat(values).mean() if values else 0.0
+        for row in values:
+            row -= level
+        return centred
 
     def _iterate(self, slopes: Sequence[Tensor], weights: Tensor) -> tuple[Tensor, Tensor]:
         dual = [s * w for s, w in zip(slopes, weights.split(self.counts), strict=True)]

@@ -5,15 +5,39 @@ from collections.abc import Iterable
 from numbers import Integral
 
 from gpytorch.kernels import Kernel
-from gpytorch.means import ZeroMean
+from gpytorch.means import Mean, ZeroMean
 from torch import Tensor, nn
 
+from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
 from mfgp_torch.inputs import ArrayLike, as_points
 from mfgp_torch.pde.derivatives import KernelDerivatives, smoothness
 from mfgp_torch.pde.jets import Index, Jet, autograd_jet
 
 MAX_ORDER = 4
+
+
+class KrigingMean(Mean):
+    """A fixed kriging predictor, `constant + k(x, points) @ weights`, with exact derivatives."""
+
+    points: Tensor
+    weights: Tensor
+    constant: Tensor
+
+    def __init__(self, kernel: Kernel, points: Tensor, weights: Tensor, constant: Tensor) -> None:
+        super().__init__()
+        self.kernel = kernel
+        self.register_buffer("points", points)
+        self.register_buffer("weights", weights)
+        self.register_buffer("constant", constant)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.derivative(x, ())
+
+    def derivative(self, x: Tensor, index: Index) -> Tensor:
+        """The derivative in the inputs `index`, in closed form."""
+        value = KernelDerivatives(self.kernel, x.unsqueeze(-2), self.points)(index) @ self.weights
+        return value if index else value + self.constant
 
 
 class Prior(nn.Module):
@@ -41,6 +65,12 @@ class Prior(nn.Module):
                 f"mean_module is a {type(mean_module).__name__}; pass a subclass of "
                 "gpytorch.means.Mean whose forward maps n x d points to n values."
             )
+        parts = [] if mean_module is None else mean_module.modules()
+        if any(isinstance(part, Ensemble) and part.points is not None for part in parts):
+            raise InputError(
+                "mean_module interpolates an ensemble, so its derivatives jump between cells; "
+                'learn_prior(..., use="mean+kernel") gives a smooth version of it.'
+            )
         self.covar_module = copy.deepcopy(covar_module)
         self.mean_module = ZeroMean() if mean_module is None else copy.deepcopy(mean_module)
         self.double().requires_grad_(False)
@@ -65,6 +95,8 @@ class Prior(nn.Module):
 
     def mean_jet(self, X: Tensor) -> Jet:
         """The mean and its derivatives at `n x d` points."""
+        if isinstance(kriged := self.mean_module, KrigingMean):
+            return Jet(lambda _, index: kriged.derivative(X, index))
 
         def mean(x: Tensor) -> Tensor:
             values = self.mean_module(x)
@@ -73,6 +105,8 @@ class Prior(nn.Module):
                     f"mean_module returned shape {tuple(values.shape)} for {len(x)} points; "
                     "return one value per point."
                 )
+            if not values.requires_grad and (values != values[:1]).any():
+                raise InputError("mean_module is not differentiable; write it in torch.")
             return values.reshape(-1)
 
         return autograd_jet(mean, X)

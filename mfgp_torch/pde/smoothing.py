@@ -17,17 +17,19 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_points
-from mfgp_torch.kernels.ensemble import EnsembleKernel, check_ensemble
+from mfgp_torch.inputs import ArrayLike, as_points, as_values
+from mfgp_torch.kernels.blend import log_scale
+from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel, Matern72Kernel
 
 _SMOOTHNESS = {"gaussian": math.inf, "matern32": 1.5, "matern52": 2.5, "matern72": 3.5}
 _DISTANCES = ("frobenius", "spectral", "procrustes")
 _LONGEST = 10.0  # length scale, in widths of the box
 _RIDGE = 0.2
+_SPECTRAL_POWER = 64
 
 
-def family_kernel(family: str, X: Tensor, degree: int) -> Kernel:
+def family_kernel(family: str, X: Tensor, degree: int) -> ScaleKernel:
     """An unfitted kernel of the family, for the box around `n x d` points."""
     parts = str(family).split("+")
     names = [part for part in parts if part not in ("gibbs", "amplitude")] or ["gaussian"]
@@ -44,7 +46,9 @@ def family_kernel(family: str, X: Tensor, degree: int) -> Kernel:
             kernel = MaternKernel(nu, ard_num_dims=X.shape[1])
         else:
             kernel = (RBFKernel if math.isinf(nu) else Matern72Kernel)(ard_num_dims=X.shape[1])
-        return (AmplitudeKernel(kernel, degree, box) if "amplitude" in parts else kernel).to(X)
+        if "amplitude" in parts:
+            kernel = AmplitudeKernel(kernel, degree, box)
+        return ScaleKernel(kernel, outputscale_constraint=log_scale()).to(X)
 
 
 def comparison_points(ensemble: Ensemble, points: ArrayLike | None, max_points: int) -> Tensor:
@@ -68,9 +72,10 @@ def smooth_kernel(
     family: str = "gaussian",
     distance: str = "frobenius",
     *,
-    degree: int = 2,
+    degree: int = 1,
     points: ArrayLike | None = None,
     max_points: int = 400,
+    longest: ArrayLike | None = None,
 ) -> ScaleKernel:
     """Return the kernel of a family that is nearest to the ensemble's covariance.
 
@@ -81,24 +86,30 @@ def smooth_kernel(
         degree: That of the polynomials in `GibbsKernel` and `AmplitudeKernel`.
         points: Where to compare the covariances; by default the ensemble's nodes.
         max_points: More points than this are subsampled.
+        longest: A ceiling on each input's length scale; by default ten times its range.
     """
     if distance not in _DISTANCES:
         raise InputError(f"distance is {distance!r}; pass one of {_DISTANCES}.")
     X = comparison_points(ensemble, points, max_points)
-    family_kernel(family, X, degree)
     with torch.no_grad():
-        covariance = EnsembleKernel(ensemble)(X).to_dense()
+        mean, features = ensemble.evaluate(X)
+        covariance = features @ features.T * (ensemble.taper(X, X) if ensemble.taper else 1)
         size = covariance.norm()
-        if not covariance.diagonal().max().sqrt() > 1e-13 * ensemble.mean_at(X).abs().max():
+        if not covariance.diagonal().max().sqrt() > 1e-13 * mean.abs().max():
             raise InputError("The members of ensemble do not differ; vary their parameters.")
 
     lower, upper = X.aminmax(dim=0)
     width = torch.where(upper > lower, upper - lower, 1.0)
     unit = (X - lower) / width
-    fitted = family_kernel(family, unit, degree)
-    variance = _Fit(fitted, unit, covariance / size, distance).run()
+    fitted = family_kernel(family, unit, degree).base_kernel
+    ceiling = torch.full_like(width, _LONGEST)
+    if longest is not None:
+        ceiling = as_values(longest, "longest", len(width), X.device) / width
+        if (ceiling <= 0).any():
+            raise InputError(f"longest is {longest}; pass one positive length per input.")
+    variance = _Fit(fitted, unit, covariance / size, distance, ceiling).run()
 
-    kernel = ScaleKernel(family_kernel(family, X, degree)).to(X)
+    kernel = family_kernel(family, X, degree)
     vector_to_parameters(parameters_to_vector(fitted.parameters()), kernel.base_kernel.parameters())
     _correlation(kernel.base_kernel).lengthscale = _correlation(fitted).lengthscale.detach() * width
     kernel.outputscale = variance * size
@@ -120,9 +131,12 @@ def _shortest(unit: Tensor) -> Tensor:
 class _Fit:
     """Fits a kernel on the unit cube to a covariance of unit Frobenius norm."""
 
-    def __init__(self, kernel: Kernel, X: Tensor, covariance: Tensor, distance: str) -> None:
+    def __init__(
+        self, kernel: Kernel, X: Tensor, covariance: Tensor, distance: str, longest: Tensor
+    ) -> None:
         self.kernel, self.X, self.covariance, self.distance = kernel, X, covariance, distance
         self.correlation, self.shortest = _correlation(kernel), _shortest(X)
+        self.longest = longest.maximum(self.shortest)
         self.log_adjustment = X.new_zeros((), requires_grad=True)
         self.variations = [p for name, p in kernel.named_parameters() if "variation" in name]
         if distance != "frobenius":
@@ -133,7 +147,7 @@ class _Fit:
         """Fit the kernel in place, and return its variance."""
 
         def start_at(length: float) -> float:
-            self.correlation.lengthscale = self.shortest.clamp_min(length)
+            self.correlation.lengthscale = self.shortest.clamp_min(length).minimum(self.longest)
             return float(self._compare()[0])
 
         with torch.no_grad():
@@ -158,14 +172,16 @@ class _Fit:
             return (variance * matrix - self.covariance).square().sum(), variance
         # The spectral norm has no closed form for the best variance.
         variance = variance * self.log_adjustment.exp()
-        gap = torch.linalg.eigvalsh(variance * matrix - self.covariance).abs().max()
+        gaps = torch.linalg.eigvalsh(variance * matrix - self.covariance).abs().clamp_min(1e-30)
+        # The largest gap has a kink at the optimum, where L-BFGS stalls; a high power has none.
+        gap = ((_SPECTRAL_POWER * gaps.log()).logsumexp(0) / _SPECTRAL_POWER).exp()
         return (gap / self.root[:, -1].square().sum()) ** 2, variance
 
     def _loss(self, ridge: float) -> Tensor:
-        lengths = self.correlation.lengthscale
+        lengths = typical = self.correlation.lengthscale
         if isinstance(self.correlation, GibbsKernel):
             lengths = self.correlation.local_lengthscale(self.X)
-        excess = (self.shortest / lengths).log().relu() + (lengths / _LONGEST).log().relu()
+        excess = (self.shortest / lengths).log().relu() + (typical / self.longest).log().relu()
         penalty = 100 * excess.square().mean(0).sum()
         penalty = penalty + ridge * sum(p.square().sum() for p in self.variations)
         return (self._compare()[0].clamp_min(0) + 1e-12).log() + penalty

@@ -152,6 +152,7 @@ class Solution(Surrogate):
     """
 
     _report: Tensor
+    rows: Any  # a ModuleList of Rows
 
     def __init__(
         self,
@@ -168,6 +169,7 @@ class Solution(Surrogate):
         # Nugget, scale, steps, converged, relative residual, then each condition's residual.
         self.register_buffer("_report", report)
         self._functions = _Functions(functions)
+        self._last_system: LinearSystem | None = None
 
     @classmethod
     def _from_outcome(
@@ -234,12 +236,13 @@ class Solution(Surrogate):
     def with_data(self, X: ArrayLike, y: ArrayLike, noise: ArrayLike | None = None) -> "Solution":
         """Solve again from this solution, with further measurements and the same prior.
 
-        Their `noise` variance is by default that of the noisy `Values` so far.
+        They join the last condition if that is a `Values`. Their `noise` variance is by default
+        that of the noisy `Values` so far.
         """
         if self._functions.functions is None:
             raise InputError(
                 "This solution was loaded without its residual functions, so it cannot be solved "
-                "again; rebuild it with Solution.from_record(solution.to_record(), residuals)."
+                "again; pass them again: load(path, residuals=[...])."
             )
         functions = iter(self._functions.functions)
         conditions: list[Condition] = [
@@ -248,9 +251,15 @@ class Solution(Surrogate):
             else Values(part.points, part.values, part.noise)
             for part in self.rows
         ]
-        conditions += [Values(*observation) for observation in self._observed]
         X = as_points(X, "X", self._X.shape[1], self._X.device)
-        conditions.append(Values(X, y, self.noise_at(X) if noise is None else noise))
+        added = [Values(*observation) for observation in self._observed]
+        added.append(Values(X, y, self.noise_at(X) if noise is None else noise))
+        # One block for all, since assembly has a fixed cost for each pair of conditions.
+        if isinstance(last := conditions[-1], Values):
+            added.insert(0, last)
+            conditions.pop()
+        columns = zip(*((part.points, part.values, part.noise) for part in added), strict=True)
+        conditions.append(Values(*map(torch.cat, columns)))
         return solve(conditions, self.prior, initial=lambda x: self.predict(x)[0], **self.options)
 
     def to_record(self) -> dict[str, Any]:
@@ -291,7 +300,7 @@ class Solution(Surrogate):
 
     def _build_process(self) -> CollocationProcess:
         prior, rows = snapshot(self.prior), list(snapshot(self.rows))
-        system = vars(self).pop("_last_system", None)
+        system, self._last_system = self._last_system, None
         if system is None:
             gram = Gram(prior.covar_module, [p.points for p in rows], [p.indices for p in rows])
             noise = torch.cat([part.noise for part in rows]) / self.scale

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import gamma, kv
 
-from mfgp_torch import InputError
+from mfgp_torch import CoKriging, InputError, Kriging, stack_levels
 from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel, Matern72Kernel
 
 
@@ -104,3 +104,32 @@ def test_the_box_is_taken_once_and_travels_in_the_state_dict():
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(InputError, match=next(iter(arguments))):
         GibbsKernel(**arguments)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: GibbsKernel(ard_num_dims=1),
+        lambda: AmplitudeKernel(GibbsKernel(3.5, ard_num_dims=1)),
+    ],
+)
+def test_kriging_learns_a_varying_length_scale_in_any_units(make):
+    x, test = np.linspace(0, 1, 40), np.linspace(0.01, 0.99, 50)
+    y, truth = (np.sin(1 / (0.045 + 0.3 * z)) for z in (x, test))
+    plain = Kriging(x, y, covar_module=make()).fit()
+    scaled = Kriging(1e6 * (3 + x), 1e-9 * y, covar_module=make()).fit()
+    stationary = Kriging(x, y, covar_module=RBFKernel()).fit()
+    mean = plain.predict(test)[0].numpy()
+    np.testing.assert_allclose(1e9 * scaled.predict(1e6 * (3 + test))[0], mean, atol=5e-3)
+    assert abs(mean - truth).mean() < abs(stationary.predict(test)[0].numpy() - truth).mean() / 2
+
+
+@pytest.mark.parametrize("make", [GibbsKernel, Matern72Kernel])
+def test_they_work_in_cokriging(make):
+    def high(x):
+        return 2 * torch.sin(4 * x).sum(-1) + x[:, 0]
+
+    low, few, test = points(40), points(8, seed=1), points(20, seed=2)
+    data = stack_levels([(low, torch.sin(4 * low).sum(-1)), (few, high(few))])
+    model = CoKriging(*data, covar_module=make(ard_num_dims=2)).fit()
+    assert (model.predict(test)[0] - high(test)).abs().mean() < 0.05

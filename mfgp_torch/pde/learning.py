@@ -1,0 +1,111 @@
+"""Learn a smooth prior from cheap simulations and a few accurate values.
+
+Algorithms 1 to 3 of El-Boukkouri, Garnier & Roustant, "Multifidelity Gaussian process regression
+for solving nonlinear partial differential equations".
+"""
+
+import math
+from typing import Any, cast
+
+import torch
+from gpytorch.means import ConstantMean, Mean, ZeroMean
+from torch import Tensor
+
+from mfgp_torch.ensemble import Ensemble
+from mfgp_torch.errors import InputError
+from mfgp_torch.inference.dense import DenseProcess
+from mfgp_torch.inputs import ArrayLike, as_points, as_values
+from mfgp_torch.kernels.ensemble import check_ensemble
+from mfgp_torch.models.cophik import CoPhIK
+from mfgp_torch.models.kriging import Kriging
+from mfgp_torch.pde.derivatives import smoothness
+from mfgp_torch.pde.prior import KrigingMean, Prior
+from mfgp_torch.pde.sampling import sample_interior
+from mfgp_torch.pde.smoothing import comparison_points, family_kernel, smooth_kernel
+
+_USES = ("kernel", "mean+kernel", "mean")
+
+
+def learn_prior(
+    ensemble: Ensemble,
+    X_high: ArrayLike,
+    y_high: ArrayLike,
+    use: str = "kernel",
+    family: str = "gibbs",
+    distance: str = "frobenius",
+    *,
+    noise: float | None = None,
+    degree: int = 1,
+    points: ArrayLike | None = None,
+    max_points: int = 400,
+    resolve_mean: bool = True,
+    calibrate: bool = True,
+    priors: bool = True,
+) -> Prior:
+    """Learn a prior for `solve` from an ensemble of cheap runs and `n` accurate values.
+
+    Args:
+        use: What the ensemble informs. "kernel": the covariance is `rho^2` times the smoothed
+            ensemble covariance, plus a Gaussian discrepancy. "mean+kernel": the mean is also the
+            ensemble's, scaled and smoothed. "mean": that mean, with a kernel of the family
+            fitted to what it leaves of `y_high`.
+        family, distance, degree, max_points: As for `smooth_kernel`.
+        noise: The variance of the errors in `y_high`; by default it is learned.
+        points: Where to read the ensemble; by default its nodes, or for a function the box
+            around `X_high`.
+        resolve_mean: Whether a Gaussian correlation is kept short enough to represent the
+            ensemble's mean. Runs may differ far more smoothly than each of them varies.
+        calibrate: As for `Prior`.
+        priors: Whether likelihoods are maximised under weak priors, as in the other models.
+    """
+    if use not in _USES:
+        raise InputError(f"use is {use!r}; pass one of {_USES}.")
+    X = as_points(X_high, "X_high", check_ensemble(ensemble).dim).detach()
+    y = as_values(y_high, "y_high", len(X), X.device).detach()
+    if not len(X):
+        raise InputError("X_high is empty; without data, use Prior(smooth_kernel(ensemble)).")
+    if points is None and ensemble.points is None and (X.amin(0) < X.amax(0)).all():
+        points = sample_interior(torch.stack(X.aminmax(dim=0)), max_points)
+    nodes = comparison_points(ensemble, points, max_points)
+    # Built first, so that a bad family is refused before any fitting.
+    kernel = family_kernel(family, nodes, degree)
+    gaussian = family_kernel("gaussian", nodes, degree)
+    options: dict[str, Any] = {"noise": noise, "priors": priors}
+    model = CoPhIK(X, y, ensemble, covar_module=gaussian, **options).fit()
+
+    mean: Mean = _smooth_mean(model.mean_module, nodes, priors)
+    if use == "mean":
+        with torch.no_grad():
+            rest = y - mean(X)
+        fitted = Kriging(X, rest, covar_module=kernel, mean_module=ZeroMean(), **options).fit()
+        return Prior(fitted.covar_module, mean, calibrate)
+
+    # A Matern kernel can represent fine detail at any length scale.
+    capped = resolve_mean and math.isinf(smoothness(kernel))
+    longest = mean.kernel.base_kernel.lengthscale.detach()[0] if capped else None
+    smooth = smooth_kernel(
+        ensemble,
+        family,
+        distance,
+        degree=degree,
+        points=nodes,
+        max_points=max_points,
+        longest=longest,
+    )
+    smooth.outputscale = model.rho**2 * smooth.outputscale.detach()
+    if use == "kernel":
+        # The paper's mean is zero, which would tie the result to the origin of the output's scale.
+        mean = ConstantMean()
+        mean.raw_constant = torch.nn.Parameter(y.mean())
+    return Prior(smooth + model.covar_module.kernels[1], mean, calibrate)
+
+
+def _smooth_mean(rough: Mean, X: Tensor, priors: bool) -> KrigingMean:
+    """Krige a mean from its values at `X`, with a Gaussian kernel and a learned nugget."""
+    with torch.no_grad():
+        values = rough(X)
+    model = Kriging(X, values, covar_module=family_kernel("gaussian", X, 1), priors=priors).fit()
+    process = cast(DenseProcess, model.process)
+    factor, whitened = process.factor, process.residual
+    weights = torch.linalg.solve_triangular(factor.mT, whitened.unsqueeze(-1), upper=True)[:, 0]
+    return KrigingMean(model.covar_module, X, weights, model.mean_module(X[:1])[0].detach())
