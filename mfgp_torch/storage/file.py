@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shutil
 import uuid
 from contextlib import suppress
@@ -51,7 +52,9 @@ def write(content: Any, path: PathLike) -> None:
     if not target.parent.is_dir():
         raise InputError(f"path is {path}, but its folder does not exist; create it first.")
     file = {"format": FORMAT, "version": VERSION, "sha256": checksum(content), "content": content}
-    partial = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    prefix = f".{target.name[:40]}."
+    _remove_leftovers(target.parent, prefix)
+    partial = target.with_name(f"{prefix}{os.getpid()}.{uuid.uuid4().hex}.tmp")
     try:
         with open(partial, "xb") as stream:
             if target.exists():
@@ -60,6 +63,9 @@ def write(content: Any, path: PathLike) -> None:
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(partial, target)
+    except RuntimeError as error:
+        # torch reports a full disk as a failed assertion of its own.
+        raise error.__context__ if isinstance(error.__context__, OSError) else error from None
     finally:
         partial.unlink(missing_ok=True)
     _sync_folder(target.parent)
@@ -105,6 +111,19 @@ def _checked(path: PathLike) -> PathLike:
     if not os.fspath(path) or (os.path.exists(path) and not os.path.isfile(path)):
         raise InputError(f"path is {str(path)!r}, which is not a file; pass the name of one.")
     return path
+
+
+def _remove_leftovers(folder: Path, prefix: str) -> None:
+    """Delete the partial files of processes that were killed while saving to this path."""
+    if os.name != "posix":  # Only there is signal 0 a harmless question.
+        return
+    pattern = re.compile(re.escape(prefix) + r"(\d{1,9})\.[0-9a-f]{32}\.tmp")
+    with suppress(OSError):
+        for match in filter(None, map(pattern.fullmatch, os.listdir(folder))):
+            try:
+                os.kill(int(match[1]), 0)
+            except ProcessLookupError:
+                (folder / match[0]).unlink()
 
 
 def _sync_folder(folder: Path) -> None:

@@ -3,6 +3,7 @@
 import errno
 import os
 import pickle
+import signal
 
 import pytest
 import torch
@@ -10,6 +11,8 @@ import torch
 from mfgp_torch import InputError, load, save
 from mfgp_torch.storage import file
 from tests.storage.examples import assert_same, fitted
+
+POSIX = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files and processes")
 
 
 @pytest.fixture
@@ -104,7 +107,39 @@ def test_failed_save_leaves_the_old_file_and_nothing_else(step, error, saved, pa
     assert list(path.parent.iterdir()) == [path]
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs links and modes")
+@POSIX
+def test_full_disk_raises_an_os_error(saved, path):
+    import resource
+
+    model, limits = fitted("PhIK"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (3000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            save(model, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert path.read_bytes() == saved
+    assert list(path.parent.iterdir()) == [path]
+
+
+@POSIX
+def test_killed_save_leaves_the_old_file_and_the_next_tidies_up(saved, path):
+    model, child = fitted("Kriging"), os.fork()
+    if child == 0:
+        try:
+            os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+            save(model, path)
+        finally:
+            os._exit(1)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
+    assert path.read_bytes() == saved and len(list(path.parent.iterdir())) == 2
+    in_progress = path.with_name(f".{path.name}.{os.getpid()}.{'0' * 32}.tmp")
+    in_progress.touch()
+    save(model, path)
+    assert set(path.parent.iterdir()) == {path, in_progress}
+
+
+@POSIX
 def test_link_and_permissions_survive(saved, path):
     link = path.with_name("link")
     link.symlink_to(path)
