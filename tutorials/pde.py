@@ -49,11 +49,13 @@ Path("output").mkdir(exist_ok=True)
 plot.field(grid, mean, variance, truth, labels=("t", "x")).savefig("output/pde.png")
 
 # %% [markdown]
-# Derivatives come with error bars too. This is the slope of the shock at `t = 0.5`.
+# Derivatives come with error bars too. This is the slope of the shock at `t = 0.5`, where they are
+# at their least reliable.
 
 # %%
 slope, slope_variance = solution.predict_derivative([[0.5, 0.0]], 1)
 print(f"u_x = {slope.item():.2f} +- {2 * slope_variance.sqrt().item():.2f}")
+print(f"exact: {burgers.reference([[0.5, 1e-6]]).item() / 1e-6:.2f}")
 
 # %% [markdown]
 # ## Placing sensors

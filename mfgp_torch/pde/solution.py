@@ -48,7 +48,7 @@ def solve(
         max_steps: The most Gauss-Newton steps.
         tolerance: The relative size of a step at which the iteration stops.
         max_points: Larger problems are refused. A point at which `T > 4` derivatives are read
-            counts `T / 4` times. The default takes about 2 GB, which grows with its square.
+            counts `T / 4` times. The default takes about 2.5 GB, which grows with its square.
     """
     conditions = _checked(conditions, prior)
     for name, value in (("nugget", nugget), ("tolerance", tolerance)):
