@@ -66,6 +66,8 @@ class SparseProcess(Process):
     def __init__(self, prior: Prior, stages: tuple[Stage, ...] = ()) -> None:
         self.prior, self.stages = prior, stages
         self.width = 1 + sum(len(stage.weights) for stage in stages)
+        if stages:
+            self.coefficients = torch.cat([each.weights[len(each.features.X) :] for each in stages])
 
     def project(self, X: Tensor) -> Projection:
         points = Projection(self.prior.trend(X)[0], self.prior.embed(X))
@@ -86,11 +88,6 @@ class SparseProcess(Process):
 
     def prior_variance(self, a: Projection) -> Tensor:
         return self.prior.variance(a.prior)
-
-    @property
-    def coefficients(self) -> Tensor:
-        """The estimated trend of the levels seen so far."""
-        return torch.cat([stage.weights[len(stage.features.X) :] for stage in self.stages])
 
     def extended(self, stage: Stage) -> "SparseProcess":
         return SparseProcess(self.prior, (*self.stages, stage))

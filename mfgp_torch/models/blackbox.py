@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mfgp_torch.errors import InputError
 from mfgp_torch.inference.blackbox import Blackbox, BlackboxProcess
+from mfgp_torch.inference.dense import DenseProcess
 from mfgp_torch.inference.process import Process
 from mfgp_torch.inputs import ArrayLike
 from mfgp_torch.kernels.separable import split_source
@@ -82,9 +83,9 @@ class BlackboxCoKriging(CoKriging):
         noise = self.likelihood.noise[0]
         if self.blackbox_noise is not None:
             noise = torch.full_like(noise, self.blackbox_noise)
-        return BlackboxProcess(
-            super()._build_process(), self.blackbox, noise, self.fidelity_feature
-        )
+        exact = super()._build_process()
+        assert isinstance(exact, DenseProcess) and self.fidelity_feature is not None
+        return BlackboxProcess(exact, self.blackbox, noise, self.fidelity_feature)
 
     def _query(self, X: Tensor) -> Tensor:
         values = self.blackbox(split_source(X, self.fidelity_feature)[0])

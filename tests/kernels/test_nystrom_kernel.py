@@ -12,7 +12,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 
 from mfgp_torch import InputError
-from mfgp_torch.kernels.nystrom import NystromKernel
+from mfgp_torch.kernels import AR1Kernel, NystromKernel
 
 
 def points(*shape, seed=0):
@@ -50,6 +50,17 @@ def test_matches_the_formula(correct):
     torch.testing.assert_close(kernel(X, other).to_dense(), q(X, other))
     torch.testing.assert_close(kernel(X, other) @ X, q(X, other) @ X)
     torch.testing.assert_close(kernel(X, other, diag=True), q(X, other).diagonal())
+
+
+def test_wraps_an_autoregressive_kernel():
+    X = torch.cat([points(14, 2), (torch.arange(14) % 2).unsqueeze(-1)], -1)
+    base = AR1Kernel([MaternKernel(), MaternKernel()], rho=-1.5).double()
+    test = X[:4] * torch.tensor([0.9, 0.9, 1.0])
+    exact, sparse = (
+        SingleTaskGP(X, wave(X), covar_module=kernel).posterior(test)
+        for kernel in (base, NystromKernel(base, X))
+    )
+    torch.testing.assert_close((sparse.mean, sparse.variance), (exact.mean, exact.variance))
 
 
 def test_repeated_base_points_change_nothing():
