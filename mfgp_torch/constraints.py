@@ -180,7 +180,8 @@ def _bound(
     bound = bound + apply((prior_mean - scale * mean)[None, N:]).norm()
 
     # Whatever the kernel holds beyond the ensemble's covariance: a discrepancy, or a taper.
-    low = rho**2 * (features[:N] @ features.mT)
+    factor = rho**2 * (float(model.covar_module.widening) if isinstance(model, CoPhIK) else 1.0)
+    low = factor * (features[:N] @ features.mT)
     rest = torch.zeros_like(low)
     if isinstance(model, CoPhIK) or ensemble.taper is not None:
         rest = prior.covariance(prior.embed(X), prior.embed(everywhere))
@@ -195,7 +196,7 @@ def _bound(
     else:
         first_size = second_size = _inverse_norm(low[:, :N] + second) * residual.norm()
     rest_images = apply(rest[:, N:]).norm(dim=-1).sum()
-    return bound + rho**2 * first_size * ensemble_images + second_size * rest_images
+    return bound + factor * first_size * ensemble_images + second_size * rest_images
 
 
 def _inverse_norm(covariance: Tensor) -> Tensor:
