@@ -58,7 +58,11 @@ def registered_priors(module: Module, found: Sequence[Hyperparameter]) -> list[A
     ]
 
     def log_density() -> Tensor:
-        return torch.stack([p.log_prob(closure(owner)).sum() for owner, p, closure in priors]).sum()
+        try:
+            return torch.stack([p.log_prob(value(owner)).sum() for owner, p, value in priors]).sum()
+        except ValueError:
+            # Outside a prior's support: finite, so that a line search can back away from it.
+            return torch.tensor(-1e6, device="cpu")
 
     return [Autograd(log_density, found)] if priors else []
 
@@ -98,21 +102,34 @@ class Component:
             if each.free and each.kind.role != "other" and (each.untouched or not keep_values):
                 each.value = each.mean.copy()
 
-    def expect_lengths_like(self, other: "Component") -> None:
-        """Move the prior of the length scales part of the way to another kernel's fitted ones."""
-        pair = [[h for h in each.inner if h.kind.role == "length"] for each in (self, other)]
-        if self.columns == other.columns and len(pair[0]) == len(pair[1]) == 1:
-            (mine,), (theirs,) = pair
-            if mine.value.shape == theirs.value.shape:
-                P = defaults.P
-                mine.mean = mine.mean + P["inherit"] * (theirs.value - mine.mean) + P["dl_mu"]
-                mine.kind = mine.kind._replace(sd=P["dl_sd"], shared_sd=P["dl_sh"])
-        for h in self.inner:
-            if h.kind.role == "roughness":
-                h.kind = h.kind._replace(sd=defaults.P["dr_sd"])
-                h.mean = h.mean * 0 + defaults.P["dr_mu"]
-                if not self.keep_values:
-                    h.value = h.mean.copy()
+    def hold(self) -> None:
+        """Stay at the centre of the priors, for want of rows to learn from."""
+        for each in self.hyperparameters:
+            if each.free and each.kind.role != "other":
+                each.value, each.free = each.mean.clip(each.lower, each.upper), False
+
+    def expect_discrepancy(self, fitted: "Component | None" = None) -> None:
+        """Use a discrepancy's prior on the length scales, halfway to those of a `fitted` kernel."""
+        for each in self._lengths():
+            each.kind = each.kind._replace(**defaults.DISCREPANCY_LENGTH)  # type: ignore[arg-type]
+            if fitted is not None and fitted.columns == self.columns:
+                for other in fitted._lengths():
+                    if type(fitted.leaf) is type(self.leaf) and other.shape == each.shape:
+                        each.mean = (each.mean + other.value) / 2
+
+    def expect_field(self) -> None:
+        """Expect the roughness of a physical field, which is seldom analytic."""
+        for each in self.inner:
+            if each.free and each.kind.role == "roughness":
+                each.expect(defaults.FIELD_ROUGHNESS)
+                each.value = each.value if self.keep_values else each.mean.copy()
+
+    def _lengths(self) -> list[Hyperparameter]:
+        return [
+            each
+            for each in self.inner
+            if each.parameter is self.leaf._parameters.get("raw_lengthscale")
+        ]
 
     def correlation(self, xp: HostArrays, x: Tensor, unit_x: np.ndarray) -> Correlation:
         """The kernel without its variance at `x`, given also in units of each input's range."""

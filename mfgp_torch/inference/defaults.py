@@ -1,89 +1,62 @@
-"""The weak priors and the starting points of every fit.
+"""The weak priors, the starting points and the calibration of every fit.
 
-Inputs are in units of their range, and each source's values in units of their own spread.
+Inputs are in units of their range, and each source's values in units of their own spread. The
+numbers were chosen on random synthetic problems and the development half of the benchmark suite;
+scores change little when any one of them is halved or doubled.
 """
 
-import math
+from math import inf, log, log1p
 from typing import NamedTuple
 
 from mfgp_torch.inference.hyperparameters import Kind
 
-log = math.log
-P = dict(
-    v_sd=2.0,
-    d_mu=-2.3,
-    d_sd=2.5,
-    n_mu=-9.2,
-    n_sd=5.0,
-    r_mu=-3.0,
-    r_sd=5.0,
-    rho_mu=1.0,
-    rho_sd=1.0,
-    l_mu=-0.9,
-    l_sd=0.8,
-    l_sh=0.8,
-    dl_mu=0.0,
-    dl_sd=0.8,
-    dl_sh=1.0,
-    inherit=0.5,
-    infl=0.0,
-    infl0=0.0,
-    runs=2,
-    tol=2e-3,
-    tol1=2e-3,
-    joint=1,
-    dr_mu=-3.0,
-    dr_sd=5.0,
-    sn=3.0,
-    sr=3.0,
-    srho=0.3,
-    sl=0.5,
-    pat=2,
-    dn_mu=-9.2,
-    dn_sd=5.0,
-)
+# Role, whether it is a logarithm, prior mean, prior sd, lower and upper bound.
+VARIANCE = Kind("variance", True, 0.0, 2.0, -25.0, 18.0)
+DISCREPANCY = Kind("variance", True, log(0.2), 3.5, -28.0, 18.0)
+ENSEMBLE_DISCREPANCY = Kind("variance", True, -1.0, 1.5, -28.0, 18.0)
+NOISE = Kind("noise", True, -11.0, 6.5, -32.0, 10.0, step=3.0)
+EXPERIMENT_NOISE = NOISE._replace(mean=log(0.02), sd=1.5, step=1.5)
+ROUGHNESS = Kind("roughness", False, -4.0, 5.0, -30.0, 10.0, step=3.0)
+FIELD_ROUGHNESS = ROUGHNESS._replace(mean=-1.0)
+SCALE_FACTOR = Kind("scale", False, 1.0, 2.0, -1e3, 1e3, step=0.3)
+ENSEMBLE_FACTOR = Kind("scale", False, 1.0, 0.3, -1e3, 1e3, step=0.1)
+SLOPE = Kind("other", False, 0.0, 1.0, -1e3, 1e3, step=0.3)
+PERIOD = Kind("length", True, 0.0, 2.0, log(1e-3), log(1e3), step=0.1)
+POSITIVE = Kind("other", True, 0.0, inf, -60.0, 60.0)
+UNBOUNDED = Kind("other", False, 0.0, inf, -inf, inf)
+
+DISCREPANCY_LENGTH = {"sd": 0.6, "shared_sd": 2.5}
+"""A discrepancy has few points to tell inputs apart, and may be anything from linear to rough."""
+
+TOLERANCE = 0.02
+"""A descent stops once its last steps together gain fewer nats than this."""
+TIGHT_TOLERANCE = 1e-4
+"""The same for plain maximum likelihood, where the optimum itself is what was asked for."""
 
 
 def length(inputs: int) -> Kind:
     """Distances grow with the root of the number of inputs, and so do useful length scales."""
-    return Kind(
-        "length",
-        True,
-        P["l_mu"] + log(inputs) / 2,
-        P["l_sd"],
-        log(1e-3),
-        log(1e3),
-        P["sl"],
-        P["l_sh"],
-    )
-
-
-def setup():
-    g = globals()
-    g["VARIANCE"] = Kind("variance", True, 0.0, P["v_sd"], -25.0, 18.0)
-    g["DISCREPANCY"] = Kind("discrepancy", True, P["d_mu"], P["d_sd"], -28.0, 18.0)
-    g["NOISE"] = Kind("noise", True, P["n_mu"], P["n_sd"], -32.0, 10.0, P["sn"])
-    g["ROUGHNESS"] = Kind("roughness", False, P["r_mu"], P["r_sd"], -30.0, 10.0, P["sr"])
-    g["SCALE_FACTOR"] = Kind("scale", False, P["rho_mu"], P["rho_sd"], -1e3, 1e3, P["srho"])
-
-
-setup()
-ENSEMBLE_DISCREPANCY = Kind("discrepancy", True, -1.0, 1.5, -28.0, 18.0)
-ENSEMBLE_FACTOR = Kind("scale", False, 1.0, 0.3, -1e3, 1e3, 0.1)
-SLOPE = Kind("other", False, 0.0, 1.0, -1e3, 1e3, 0.3)
-PERIOD = Kind("length", True, 0.0, 2.0, log(1e-3), log(1e3), 0.1)
-POSITIVE = Kind("other", True, 0.0, math.inf, -60.0, 60.0)
-UNBOUNDED = Kind("other", False, 0.0, math.inf, -math.inf, math.inf)
+    mean = log(0.4 * inputs**0.5)
+    return Kind("length", True, mean, 0.9, log(1e-3), log(1e3), step=0.6, shared_sd=1.2)
 
 
 def source_scale(alike: bool) -> Kind:
     """The log of a source's standard deviation within one term, against the others'."""
-    return Kind("other", True, 0.0, 0.5 if alike else 1.5, -12.0, 12.0, 0.3)
+    return Kind("other", True, 0.0, 0.5 if alike else 1.5, -12.0, 12.0, step=0.3)
 
 
 def source_correlation(sources: int, alike: bool) -> Kind:
     """Entries of the logarithm of a correlation matrix; for two sources, `artanh(correlation)`."""
-    return Kind("other", False, 3 / sources * alike, 3 / sources**0.5, -15.0, 15.0, 0.3)
+    return Kind("other", False, 3 / sources * alike, 3 / sources**0.5, -15.0, 15.0, step=0.3)
+
+
+def log_widening(hyperparameters: int, freedom: int) -> float:
+    """How much to raise a fitted variance, for a kernel fitted with `freedom` spare rows.
+
+    A fit spends its hyperparameters on making the rows that it sees look easy, and the variance is
+    itself an estimate. As in Akaike's final prediction error, both fade with the number of rows.
+    """
+    return log1p((6 + 3 * hyperparameters) / (max(freedom, 0) + 0.25))
 
 
 class Start(NamedTuple):
@@ -93,4 +66,8 @@ class Start(NamedTuple):
     noise: float
 
 
-STARTS = tuple(Start(length, noise) for length in (1.0, 0.3, 4.0, 0.1) for noise in (1e-5, 2e-2))
+STARTS = (
+    *(Start(length, noise) for length in (1.0, 0.3, 4.0, 0.1) for noise in (1e-5, 2e-2)),
+    # Nearly linear, as discrepancies often are.
+    Start(50.0, 1e-7),
+)

@@ -28,7 +28,8 @@ class ScaleFreeCovariance(DenseLinearOperator):
     def _cholesky(self, upper: bool | None = False) -> LinearOperator:
         diagonal = self.tensor.diagonal(dim1=-2, dim2=-1)
         reference = diagonal.amax(-1, keepdim=True).expand_as(diagonal)
-        factor = TriangularLinearOperator(stable_cholesky(self.tensor, reference))
+        # At exact data the whole matrix is rounding error, which the jitter has to outweigh.
+        factor = TriangularLinearOperator(stable_cholesky(self.tensor, reference, limit=1e12))
         return factor.mT if upper else factor
 
 

@@ -25,6 +25,9 @@ _SEARCH_ROWS = 200
 """Starts are compared on this many rows per source, before the best is refined on all."""
 
 
+_NO_NOISE = -40.0
+
+
 class FitOptions(NamedTuple):
     priors: bool
     restricted: bool
@@ -81,6 +84,8 @@ class Fit:
         self.hyperparameters = list(self.noises.values())
         self.log_priors: list[Autograd] = []
         self.keep_values = options.warm
+        self.widening: dict[Hyperparameter | None, float] = {}
+        self.tolerance = defaults.TOLERANCE if options.priors else defaults.TIGHT_TOLERANCE
         self.mean_hyperparameters: list[Hyperparameter] = []
         if not isinstance(mean, Trend):
             self.mean_hyperparameters = discover(mean, self.span, spreads[-1])
@@ -94,11 +99,25 @@ class Fit:
 
     def rows(self, sources: Sequence[int], size: int) -> np.ndarray:
         """Up to `size` rows of each source, source by source: the same ones on every call."""
-        chosen = [self.rows_of[source] for source in sources]
-        for index, rows in enumerate(chosen):
-            if len(rows) > size:
-                chosen[index] = np.random.default_rng(0).permutation(rows)[:size]
-        return np.concatenate(chosen)
+        return np.concatenate([self._subsample(self.rows_of[source], size) for source in sources])
+
+    def _subsample(self, rows: np.ndarray, size: int) -> np.ndarray:
+        """Half at random, and half from one patch at the data's full density.
+
+        A random sample alone cannot tell detail finer than its own spacing from noise.
+        """
+        if len(rows) <= size:
+            return rows
+        spread, rest = np.split(np.random.default_rng(0).permutation(rows), [size // 2])
+        distance = np.square(self.unit_x[rest] - self.unit_x[rest[0]]).sum(1)
+        return np.concatenate(
+            [spread, rest[np.argsort(distance, kind="stable")[: size - size // 2]]]
+        )
+
+    def freedom(self, source: int, factors: int = 0) -> int:
+        """The rows of a source that are left once its trend and scale factors are fitted."""
+        trend = int(self.mean.identified[source].sum()) if isinstance(self.mean, Trend) else 0
+        return min(len(self.rows_of[source]), self.options.size) - trend - factors
 
     def add(self, hyperparameter: Hyperparameter) -> Hyperparameter:
         """Include a hyperparameter, starting from its prior's centre unless the fit is warm."""
@@ -107,13 +126,23 @@ class Fit:
         self.hyperparameters.append(hyperparameter)
         return hyperparameter
 
-    def component(self, kernel: Kernel, spread: float, kind: Kind) -> Component:
-        """Include a spatial kernel that describes values of this spread."""
+    def component(self, kernel: Kernel, spread: float, kind: Kind, freedom: int) -> Component:
+        """Include a spatial kernel, of values with this spread, that `freedom` rows inform."""
         keep = self.options.warm or not self.options.default_kernels
         component = Component(kernel, self.span, spread, kind, keep)
         self.hyperparameters += component.hyperparameters
         self.log_priors += component.log_priors
         self.keep_values |= component.keep_values
+        if self.options.priors and component.variance and component.variance.free:
+            count = sum(len(each.value) for each in component.inner if each.free)
+            widening = defaults.log_widening(count, freedom)
+            if freedom > 0:
+                self.widening[component.variance] = widening
+            else:
+                component.hold()
+                component.variance.value = (component.variance.value + widening).clip(
+                    max=component.variance.upper
+                )
         return component
 
     def term(
@@ -151,10 +180,7 @@ class Fit:
         return Likelihood(self.xp, data, terms, priors, restricted, self.log_priors * priors)
 
     def search(
-        self,
-        sources: Sequence[int],
-        terms: Callable[[np.ndarray], Sequence[Term]],
-        tolerance: float = 2e-3,
+        self, sources: Sequence[int], terms: Callable[[np.ndarray], Sequence[Term]], runs: int = 1
     ) -> Likelihood:
         """Fit to the rows of `sources` from several starts; `terms` gives their covariance."""
         rows, few = self.rows(sources, self.options.size), self.rows(sources, _SEARCH_ROWS)
@@ -165,51 +191,36 @@ class Fit:
         small = self.likelihood(few, terms(few)) if staged else likelihood
         current = [likelihood.gather("value")] * self.keep_values
         with blas_threads(len(small.rows.y)):
-            starts, runs = starting_points(small), defaults.P["runs"]
+            starts = starting_points(small)
+        # Without priors, or with kernels of unknown shape, there are more optima to fall into.
+        runs += 2 * (not self.options.priors or not self.options.default_kernels)
         if staged:
-            minimise(small, starts, runs, 0.05)
-            starts, runs = [likelihood.gather("value"), starts[0], starts[3]], 1
-        minimise(likelihood, current + starts, runs, tolerance)
+            minimise(small, starts, runs, defaults.TOLERANCE)
+            # A few rows can favour an optimum that all of them would not, so try afresh too.
+            starts, runs = [likelihood.gather("value"), starts[0]], 2
+        minimise(likelihood, current + starts, runs, self.tolerance)
         return likelihood
 
     def refine(self, rows: np.ndarray, terms: Sequence[Term]) -> Likelihood:
         """Descend from the current values."""
         likelihood = self.likelihood(rows, terms)
-        minimise(likelihood, [likelihood.gather("value")], 1, defaults.P["tol"])
+        minimise(likelihood, [likelihood.gather("value")], 1, self.tolerance)
         return likelihood
+
+    def finish(self, likelihood: Likelihood) -> None:
+        """Turn a likelihood's optimum into hyperparameters to predict with."""
+        variance = np.zeros(len(likelihood.rows.y))
+        for term in likelihood.terms:
+            if term.variance is not None:
+                loading = term.loading.forward()
+                variance[term.span] += np.exp(term.variance.value) * np.square(loading).sum(1)
+                term.variance.value = term.variance.value + self.widening.get(term.variance, 0)
+        for noise, on in likelihood.rows.learned_noise:
+            # Noise that is lost under the likelihood's nugget was not measured: the data are exact.
+            if noise.free and np.exp(noise.value[0]) * on.sum() < 10 * NUGGET * (variance @ on):
+                noise.value = np.full(1, _NO_NOISE)
 
     def store(self) -> None:
         """Write every hyperparameter to its module."""
         for each in self.hyperparameters:
             each.store()
-
-    def finish(self, *likelihoods: Likelihood) -> None:
-        """Last adjustments to the optimum of each likelihood."""
-        for likelihood in likelihoods:
-            _drop_unresolved_noise(likelihood)
-            if self.options.priors:
-                _widen(likelihood)
-
-
-def _widen(likelihood: Likelihood) -> None:
-    P = defaults.P
-    for term in likelihood.terms:
-        if term.variance is not None and term.variance.free:
-            rows = len(likelihood.rows.y[term.span])
-            count = sum(len(h.value) for h in term.correlation.hyperparameters if h.free)
-            term.variance.value = term.variance.value + np.log1p(
-                (P["infl0"] + P["infl"] * count) / rows
-            )
-
-
-def _drop_unresolved_noise(likelihood: Likelihood) -> None:
-    """Treat a source as exact if its learned noise is lost under the likelihood's nugget."""
-    variance = np.zeros(len(likelihood.rows.y))
-    for term in likelihood.terms:
-        if term.variance is not None:
-            variance[term.span] += np.exp(term.variance.value) * (term.loading.forward() ** 2).sum(
-                1
-            )
-    for each, on in likelihood.rows.learned_noise:
-        if each.free and np.exp(each.value[0]) * on.sum() < 10 * NUGGET * (variance @ on):
-            each.value = np.full(1, defaults.NOISE.lower - 8)

@@ -69,6 +69,14 @@ class Hyperparameter:
         least, most = self._dimensionless(lower) + 1e-9, self._dimensionless(upper) - 1e-9
         self.lower, self.upper = self.lower.clip(least, most), self.upper.clip(least, most)
 
+    def expect(self, kind: Kind) -> None:
+        """Take another prior."""
+        self.kind, self.mean, self.step = (
+            kind,
+            np.full_like(self.mean, kind.mean),
+            np.full_like(self.step, kind.step),
+        )
+
     def raw(self, value: Tensor) -> Tensor:
         """The parameter's own representation of a dimensionless value, differentiably."""
         unit = torch.as_tensor(self.unit, device=value.device)
@@ -79,7 +87,7 @@ class Hyperparameter:
 
     def store(self) -> None:
         """Write the value to the module."""
-        if self.free:
+        if self.parameter.requires_grad:
             value = torch.as_tensor(self.value, device=self.parameter.device)
             self.parameter.data[self.index] = self.raw(value)
 

@@ -91,7 +91,7 @@ class Likelihood:
         self.profiled = not (rows.known_noise.any() or log_priors) and all(
             each is not None and each.free and not each.constrained for each in variances
         )
-        self.scaled = self.where("variance", "discrepancy", "noise") * float(self.profiled)
+        self.scaled = self.where("variance", "noise") * float(self.profiled)
         size = len(rows.y)
         self.matrix = xp.zeros(size, size)
         self.tiles = [list(xp.tiles(len(range(size)[term.span]))) for term in terms]
@@ -120,7 +120,7 @@ class Likelihood:
         self.reflectors = lapack.dgeqrf(whitened, overwrite_a=1)[:2]
         pivots = self.reflectors[0].diagonal()
         self.norm = float(pivots[-1])
-        quadratic = self.norm**2 + 1e-30
+        self.quadratic = quadratic = self.norm**2 + 1e-30
         total = float(np.log(xp.get(self.factor.diagonal())).sum())
         if self.restricted:
             total, size = total + float(np.log(np.abs(pivots[:-1])).sum()), size - trends

@@ -9,11 +9,8 @@ import scipy.optimize
 import torch
 from threadpoolctl import ThreadpoolController
 
-from mfgp_torch.inference import defaults
 from mfgp_torch.inference.likelihood import Likelihood
 
-_TOLERANCE = 2e-3
-"""Stop once the last few steps together gained fewer nats than this."""
 _PATIENCE = 2
 _THREADED_ROWS = 400
 
@@ -25,7 +22,7 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def blas_threads(rows: int) -> Iterator[None]:
-    """Give NumPy torch's threads on large matrices, and one on small ones, where more are slower."""
+    """Give NumPy torch's threads on large matrices, and one on small ones, which more slow down."""
     with _blas().limit(limits=torch.get_num_threads() if rows > _THREADED_ROWS else 1):
         yield
 
@@ -34,35 +31,30 @@ def descend(
     likelihood: Likelihood, start: np.ndarray, tolerance: float
 ) -> tuple[float, np.ndarray]:
     """Return the lowest value found from `start`, and where."""
-    best = np.inf, start
-    history: list[float] = []
-    step = likelihood.gather("step")
-    start = start.clip(likelihood.lower, likelihood.upper)
+    lower, upper, step = likelihood.lower, likelihood.upper, likelihood.gather("step")
+    start = start.clip(lower, upper)
+    best, history = (np.inf, start), []
     # Under a common factor the first variance stays put, and the others are measured against it.
     moving = np.arange(len(start)) >= likelihood.profiled
-    bounds = np.stack([likelihood.lower, likelihood.upper], 1) / step[:, None]
-    bounds[~moving] = -np.inf, np.inf
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        value, gradient = likelihood(point * step)
+        value, gradient = likelihood(point[:-1] * step)
         if value < best[0]:
             best = value, likelihood.theta
-        return value, gradient * step * moving
+        return value, np.append(gradient * step * moving, 0.0)
 
     def stop_when_flat(_: np.ndarray) -> None:
         history.append(best[0])
-        patience = defaults.P["pat"]
-        if len(history) > patience and history[-patience - 1] - best[0] < tolerance:
+        if len(history) > _PATIENCE and history[-_PATIENCE - 1] - best[0] < tolerance:
             raise StopIteration
 
-    if np.isfinite(bounds).all():
-        # Given a closed box, L-BFGS-B's first step is the whole gradient rather than a unit of it.
-        bounds[0, 1] = np.inf if not likelihood.free[0].constrained else bounds[0, 1]
+    # In a closed box L-BFGS-B's first step is the whole gradient, which lands in a corner. One
+    # unbounded dummy variable makes it a unit step.
     scipy.optimize.fmin_l_bfgs_b(
         objective,
-        start / step,
-        bounds=bounds.tolist(),
+        np.append(start / step, 0.0),
+        bounds=[*zip(lower / step, upper / step, strict=True), (None, None)],
         callback=stop_when_flat,
         m=30,
         factr=0,
@@ -74,10 +66,7 @@ def descend(
 
 
 def minimise(
-    likelihood: Likelihood,
-    starts: Sequence[np.ndarray],
-    runs: int = 1,
-    tolerance: float = _TOLERANCE,
+    likelihood: Likelihood, starts: Sequence[np.ndarray], runs: int, tolerance: float
 ) -> None:
     """Descend from the `runs` best starts, and leave the hyperparameters at the best end."""
     if not likelihood.free:

@@ -22,11 +22,12 @@ ROUNDING = 1e-15
 _SMALLEST_VARIANCE = 1e-100  # Keeps the gradient of a standard deviation finite.
 
 
-def stable_cholesky(matrix: Tensor, reference: Tensor | None = None) -> Tensor:
+def stable_cholesky(matrix: Tensor, reference: Tensor | None = None, limit: float = 1e-2) -> Tensor:
     """Factorise `... x n x n` covariances with the smallest nugget that works.
 
     The nugget is a share of `reference` (`... x n`, by default the diagonal), so that the result
-    does not depend on units, as it does with GPyTorch's absolute jitter.
+    does not depend on units, as it does with GPyTorch's absolute jitter. A share over `limit` is an
+    error.
     """
     if reference is None:
         reference = matrix.diagonal(dim1=-2, dim2=-1)
@@ -34,14 +35,16 @@ def stable_cholesky(matrix: Tensor, reference: Tensor | None = None) -> Tensor:
     # A row without any variance still needs a pivot.
     reference = reference + ROUNDING * reference.mean(-1, keepdim=True) + _SMALLEST_VARIANCE
     share = matrix.new_full((*matrix.shape[:-2], 1), ROUNDING * matrix.shape[-1] ** 0.5)
-    for _ in range(14):
+    growth = 10.0
+    while share.numel() == 0 or share.max() <= limit:
         shifted = matrix.clone()
         shifted.diagonal(dim1=-2, dim2=-1).add_(share * reference)
         factor, failed = torch.linalg.cholesky_ex(shifted)
         if not failed.any():
             return factor
         del factor, shifted
-        share = torch.where(failed.unsqueeze(-1) > 0, 10 * share, share)
+        share = torch.where(failed.unsqueeze(-1) > 0, growth * share, share)
+        growth *= 1.5
     raise InputError(
         "The covariance matrix is not positive definite. Check that covar_module is a valid "
         "kernel and that its hyperparameters are finite."

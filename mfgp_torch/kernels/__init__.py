@@ -5,6 +5,16 @@ from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.kernels.blend import BlendKernel
 from mfgp_torch.kernels.csc import CSCKernel
 from mfgp_torch.kernels.ensemble import EnsembleKernel
+from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel, Matern72Kernel
 from mfgp_torch.kernels.nystrom import NystromKernel
 
-__all__ = ["AR1Kernel", "BlendKernel", "CSCKernel", "EnsembleKernel", "NystromKernel"]
+__all__ = [
+    "AR1Kernel",
+    "AmplitudeKernel",
+    "BlendKernel",
+    "CSCKernel",
+    "EnsembleKernel",
+    "GibbsKernel",
+    "Matern72Kernel",
+    "NystromKernel",
+]

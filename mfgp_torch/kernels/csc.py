@@ -37,6 +37,20 @@ class SourceCovariance(torch.nn.Module):
         root = torch.linalg.matrix_exp((logarithm + logarithm.mT) / 2)
         return root * (scales / root.norm(dim=-1, keepdim=True))
 
+    def set_covariance(self, covariance: Tensor) -> None:
+        """Take the values that give this `L x L` positive definite matrix."""
+        scales = covariance.diagonal().sqrt()
+        correlation, shift = covariance / scales / scales[:, None], torch.zeros_like(scales)
+        # Rescale the rows until the logarithm's diagonal vanishes, which converges linearly.
+        for _ in range(200):
+            values, vectors = torch.linalg.eigh(correlation * (shift + shift[:, None]).exp())
+            logarithm = vectors * values.clamp_min(1e-16 * values[-1]).log() @ vectors.T
+            shift = shift - logarithm.diagonal() / 2
+            if logarithm.diagonal().abs().max() < 1e-10:
+                break
+        rows, columns = torch.tril_indices(*logarithm.shape, -1, device=scales.device)
+        self.raw_scale.data, self.raw_correlation.data = scales.log(), logarithm[rows, columns]
+
 
 class CSCKernel(TableKernel):
     """`B[s, s'] k(x, x')`: any covariance between sources, negative entries included.

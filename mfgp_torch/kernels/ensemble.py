@@ -39,7 +39,10 @@ class EnsembleKernel(Kernel):
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.placement.get_buffer("example").dtype
+        dtypes = {self.placement.get_buffer("example").dtype, *(p.dtype for p in self.parameters())}
+        if len(dtypes) > 1:
+            raise RuntimeError(f"The kernel's parameters have multiple dtypes: {dtypes}.")
+        return dtypes.pop()
 
     @property
     def device(self) -> torch.device:

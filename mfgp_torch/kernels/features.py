@@ -22,7 +22,8 @@ class KernelFeatures(FeatureMap):
         super().__init__()
         self.kernel, self.function, self.num_outputs = kernel, function, count
         self.batch_shape = kernel.batch_shape
-        self.input_transform = self.output_transform = None
+        # Not None, which the feature map of a ScaleKernel would call.
+        self.input_transform = self.output_transform = torch.nn.Identity()
 
     def forward(self, x: Tensor) -> Tensor:
         columns = self.kernel.active_dims

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -77,16 +77,28 @@ class SeparableKernel(Kernel):
         return sum(terms[1:], terms[0])
 
     def __getitem__(self, index: Any) -> Self:
-        # The parent's version cannot reach kernels held in a list.
+        return self._rebatched(lambda t, shape: t[index], lambda kernel: kernel[index])
+
+    def expand_batch(self, *sizes: Any) -> Self:
+        batch = torch.Size(sizes[0] if isinstance(sizes[0], Sequence) else sizes)
+        return self._rebatched(
+            lambda t, shape: t.expand(batch + shape), lambda kernel: kernel.expand_batch(batch)
+        )
+
+    def _rebatched(
+        self, own: Callable[[Tensor, torch.Size], Tensor], each: Callable[[Kernel], Kernel]
+    ) -> Self:
+        """GPyTorch's versions reach neither kernels in a list nor parameters in a child module."""
         if not self.batch_shape:
             return self
         new = copy.deepcopy(self)
+        new.kernels = torch.nn.ModuleList(map(each, self.kernels))
         if self._batch_shape:
             for name, parameter in new.named_parameters():
                 if not name.startswith("kernels."):
-                    parameter.data = parameter.data[index]
-            new.batch_shape = torch.empty(self._batch_shape, device="cpu")[index].shape
-        new.kernels = torch.nn.ModuleList(kernel[index] for kernel in self.kernels)
+                    shape = parameter.shape[len(self._batch_shape) :]
+                    parameter.data = own(parameter.data, shape)
+                    new.batch_shape = parameter.shape[: parameter.ndim - len(shape)]
         return new
 
 

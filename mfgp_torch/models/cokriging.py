@@ -105,12 +105,15 @@ class CoKriging(KrigingBase):
 
     def _fit(self, fit: Fit) -> None:
         recipe = _Recipe(self, fit)
-        likelihoods = [self._fit_level(recipe, level) for level in range(self.num_sources)]
         # A joint fit to a subsample would forget what each level has learned from all rows below.
-        if defaults.P["joint"] and self.num_sources > 1 and len(fit.y) <= fit.options.size:
+        joint = self.num_sources > 1 and len(fit.y) <= fit.options.size
+        for level in range(self.num_sources):
+            likelihood = self._fit_level(recipe, level)
+            if not joint:
+                fit.finish(likelihood)
+        if joint:
             rows = np.concatenate(fit.rows_of)
-            likelihoods = [fit.refine(rows, recipe.joint_terms(rows))]
-        fit.finish(*likelihoods)
+            fit.finish(fit.refine(rows, recipe.joint_terms(rows)))
 
     def _fit_level(self, recipe: "_Recipe", level: int) -> Likelihood:
         return recipe.fit_level(level)
@@ -121,12 +124,11 @@ class _Recipe:
 
     def __init__(self, model: CoKriging, fit: Fit) -> None:
         self.model, self.fit, kernel = model, fit, model._ar1
-        self.components: list[Component] = [
-            fit.component(
-                each, fit.spreads[level], defaults.DISCREPANCY if level else defaults.VARIANCE
-            )
-            for level, each in enumerate(kernel.kernels)
-        ]
+        self.components: list[Component] = []
+        for level, each in enumerate(kernel.kernels):
+            kind = defaults.DISCREPANCY if level else defaults.VARIANCE
+            freedom = fit.freedom(level, factors=level > 0)
+            self.components.append(fit.component(each, fit.spreads[level], kind, freedom))
         self.scales: list[list[Hyperparameter]] = []
         for level, unit in enumerate(fit.spreads[1:] / fit.spreads[:-1]):
             kinds = {"rho": defaults.SCALE_FACTOR, "rho_slope": defaults.SLOPE}
@@ -159,8 +161,8 @@ class _Recipe:
     def fit_level(self, level: int) -> Likelihood:
         fit, model, component = self.fit, self.model, self.components[level]
         if level == 0:
-            return fit.search([0], lambda rows: [fit.term(component, rows)], defaults.P["tol1"])
-        component.expect_lengths_like(self.components[level - 1])
+            return fit.search([0], lambda rows: [fit.term(component, rows)])
+        component.expect_discrepancy(self.components[level - 1])
         fit.store()
         below = model.likelihood.sources < level
         process = model._solve(fit.X[below], fit.y[below], model.likelihood.train_noise[below])
@@ -179,7 +181,7 @@ class _Recipe:
             loading = Product(np.ones(len(rows)), [self.factor(level - 1, rows)])
             return [fit.term(component, rows), Term(slice(None), loading, fixed, mean=mean)]
 
-        return fit.search([level], terms, defaults.P["tol1"])
+        return fit.search([level], terms)
 
 
 def _check_active_dims(

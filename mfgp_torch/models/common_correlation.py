@@ -1,6 +1,9 @@
 """PC-CSC, of Chen, Jiang, Yang, Apley and Chen, "Nonhierarchical Multi-model Fusion Using Spatial
 Random Processes", section 3.2.3."""
 
+import math
+
+import torch
 from gpytorch.kernels import Kernel
 
 from mfgp_torch.inference import defaults
@@ -31,5 +34,23 @@ class CommonCorrelationFusion(Fusion):
 
     def _unknowns(self, fit: Fit) -> tuple[list[Component], list[Hyperparameter]]:
         kernel, spread = self.covar_module, fit.spreads[-1]
-        component = fit.component(kernel.kernels[0], spread, defaults.VARIANCE)
+        component = fit.component(kernel.kernels[0], spread, defaults.VARIANCE, self._freedom(fit))
         return [component], covariance_unknowns(fit, kernel.sources, fit.spreads / spread)
+
+    def _fit(self, fit: Fit) -> None:
+        super()._fit(fit)
+        sources = self.covar_module.sources
+        if not fit.options.priors or not all(p.requires_grad for p in sources.parameters()):
+            return
+        # The part of the experiment that no simulator explains is this model's discrepancy.
+        fit.store()
+        root, simulators = sources.root(), self.num_sources - 1
+        own = torch.linalg.qr(root.T, mode="r").R[-1, -1] ** 2
+        freedom = fit.freedom(-1, simulators)
+        if freedom <= 0:
+            own = own.maximum(root[-1].square().sum() * math.exp(defaults.DISCREPANCY.mean) / 10)
+        covariance = root @ root.T
+        covariance[-1, -1] += own * math.expm1(defaults.log_widening(simulators, freedom))
+        sources.set_covariance(covariance)
+        # Nothing is left for the caller to store.
+        fit.hyperparameters.clear()

@@ -5,6 +5,7 @@ CoKriging". The marginal likelihood is equation 7 of El-Boukkouri, Garnier and R
 "Multifidelity Gaussian process regression for solving nonlinear partial differential equations".
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -38,13 +39,17 @@ _FADE = 0.25
 
 
 class CoPhIKKernel(SeparableKernel):
-    """`rho^2 k_ensemble + w(x) w(x') k_discrepancy`, where `w` is 1 unless `fade` is positive."""
+    """`widening rho^2 k_ensemble + w(x) w(x') k_discrepancy`; `w` is 1 unless `fade` is positive."""
+
+    fade: Tensor
+    widening: Tensor
 
     def __init__(self, ensemble: Ensemble, discrepancy: Kernel, fade: Tensor) -> None:
         super().__init__([EnsembleKernel(ensemble), discrepancy], 1, None)
         self.rho = Parameter(torch.ones_like(fade))
         self.keep_certain = bool(fade > 0)
         self.register_buffer("fade", fade)
+        self.register_buffer("widening", torch.ones_like(fade))
 
     def weight(self, x: Tensor) -> Tensor:
         """`w` at `... x n x d` points, `... x n x 1`."""
@@ -54,7 +59,7 @@ class CoPhIKKernel(SeparableKernel):
         return spread / torch.hypot(spread, self.fade)
 
     def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
-        return [self.rho * torch.ones_like(x[..., :1]), self.weight(x)]
+        return [self.rho * self.widening.sqrt() * torch.ones_like(x[..., :1]), self.weight(x)]
 
 
 class CoPhIKMean(Trend):
@@ -138,7 +143,9 @@ class CoPhIK(KrigingBase):
 
     def _fit(self, fit: Fit) -> None:
         kernel, spread = self.covar_module, fit.spreads[0]
-        discrepancy = fit.component(kernel.kernels[1], spread, defaults.ENSEMBLE_DISCREPANCY)
+        kind, freedom = defaults.ENSEMBLE_DISCREPANCY, fit.freedom(0)
+        discrepancy = fit.component(kernel.kernels[1], spread, kind, freedom)
+        discrepancy.expect_field()
         rho = fit.add(Hyperparameter(kernel, "rho", defaults.ENSEMBLE_FACTOR))
         # The likelihood subtracts the mean's offset, which holds the stored factor already.
         fit.store()
@@ -154,7 +161,10 @@ class CoPhIK(KrigingBase):
             ensemble = Term(slice(None), factor, fixed, mean=mean * scaled_mean, about=at)
             return [fit.term(discrepancy, rows, weight), ensemble]
 
-        fit.finish(fit.search([0], terms))
+        fit.finish(fit.search([0], terms, runs=3))
+        # Widening the discrepancy alone would shift the prediction away from the ensemble's modes.
+        widening = math.exp(fit.widening.get(discrepancy.variance, 0))
+        kernel.widening = torch.full_like(kernel.widening, widening)
 
 
 def _typical_spread(ensemble: Ensemble, X: Tensor) -> Tensor:

@@ -98,6 +98,8 @@ class Fusion(KrigingBase):
 
     def _fit(self, fit: Fit) -> None:
         components, hyperparameters = self._unknowns(fit)
+        if self.num_sources - 1 in fit.noises:
+            fit.noises[self.num_sources - 1].expect(defaults.EXPERIMENT_NOISE)
         relative = fit.y.new_tensor(fit.spreads[-1] / fit.spreads).unsqueeze(-1)
 
         def table(index: int) -> Autograd:
@@ -112,7 +114,11 @@ class Fusion(KrigingBase):
                 result.append(fit.term(component, rows, loading, span))
             return result
 
-        fit.finish(fit.search(range(self.num_sources), terms))
+        fit.finish(fit.search(range(self.num_sources), terms, runs=2))
+
+    def _freedom(self, fit: Fit) -> int:
+        """The rows that inform a kernel which several sources share."""
+        return sum(fit.freedom(source) for source in range(self.num_sources))
 
     def _support(self, term: int) -> tuple[int, int]:
         """The run of sources that a term reaches."""
@@ -168,7 +174,7 @@ class Fusion(KrigingBase):
 def covariance_unknowns(
     fit: Fit, covariance: SourceCovariance, scales: np.ndarray, alike: bool = True
 ) -> list[Hyperparameter]:
-    """The hyperparameters of a covariance between sources that are expected to be `alike`, or not."""
+    """The hyperparameters of a covariance between sources, expected to be `alike` or not."""
     correlation = defaults.source_correlation(len(scales), alike)
     return [
         fit.add(Hyperparameter(covariance, "raw_scale", defaults.source_scale(alike), scales)),

@@ -42,5 +42,7 @@ class Kriging(KrigingBase):
         self.covar_module = spatial_kernel(covar_module, data.x, data.spreads[0] ** 2)
 
     def _fit(self, fit: Fit) -> None:
-        component = fit.component(self.covar_module, fit.spreads[0], defaults.VARIANCE)
+        component = fit.component(
+            self.covar_module, fit.spreads[0], defaults.VARIANCE, fit.freedom(0)
+        )
         fit.finish(fit.search([0], lambda rows: [fit.term(component, rows)]))

@@ -7,6 +7,7 @@ Gaussian-Process-Regression-Based Multifidelity Method for Data-Model Convergenc
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.means import Mean
 from scipy.stats import chi2
@@ -17,6 +18,7 @@ from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.inference import defaults
 from mfgp_torch.inference.dense import DenseProcess
 from mfgp_torch.inference.fit import Fit
+from mfgp_torch.inference.likelihood import Likelihood
 from mfgp_torch.inference.low_rank import LowRankProcess
 from mfgp_torch.inference.prior import Prior
 from mfgp_torch.inference.process import Process
@@ -109,15 +111,51 @@ class PhIK(KrigingBase):
         return LowRankProcess(prior, X, y, noise)
 
     def _fit(self, fit: Fit) -> None:
-        component = fit.component(self.covar_module, fit.spreads[0], defaults.VARIANCE)
+        component = fit.component(
+            self.covar_module, fit.spreads[0], defaults.VARIANCE, fit.freedom(0)
+        )
         likelihood = fit.search([0], lambda rows: [fit.term(component, rows)])
         fit.finish(likelihood)
-        likelihood.value(likelihood.gather("value"))
-        count, distance = len(likelihood.rows.y), likelihood.norm**2
-        if distance > chi2.isf(1e-4, count):
+        evidence = _contradiction(likelihood)
+        if fit.options.priors:
+            _prefer_predictive_noise(likelihood)
+        if evidence:
             warnings.warn(
-                f"The data contradict the ensemble: they lie {(distance / count) ** 0.5:.3g} of its "
-                "standard deviations from its mean, so PhIK's error bars are too narrow. Use CoPhIK.",
+                f"The data contradict the ensemble: {evidence}. PhIK's error bars are then too "
+                "narrow; CoPhIK allows for a wrong ensemble.",
                 ModelWarning,
                 stacklevel=4,
             )
+
+
+def _prefer_predictive_noise(likelihood: Likelihood) -> None:
+    """Lower the learned noise if that halves the leave-one-out error.
+
+    The likelihood books all that is wrong with an ensemble as noise, and then ignores the data.
+    """
+    rows, (term,) = likelihood.rows, likelihood.terms
+    if not rows.learned_noise or not likelihood.free or len(rows.y) < rows.basis.shape[1] + 3:
+        return
+    ((noise, on),) = rows.learned_noise
+    K = likelihood.xp.get(term.correlation.tile((slice(None),) * 2)) + np.diag(rows.known_noise)
+    contrasts = np.linalg.qr(rows.basis, mode="complete")[0][:, rows.basis.shape[1] :]
+    values, vectors = np.linalg.eigh(contrasts.T @ K @ contrasts)
+    vectors, y = contrasts @ vectors, likelihood.columns[:, -1]
+    candidates = noise.value[0] - np.log(10) * np.arange(9)
+    inverses = 1 / (values.clip(0)[:, None] + np.exp(candidates))
+    residuals = vectors @ (inverses * (y @ vectors)[:, None]) / (vectors**2 @ inverses)
+    errors = np.square(residuals).sum(0)
+    if on.all() and errors.min() < errors[0] / 2:
+        noise.value = candidates[[errors.argmin()]]
+
+
+def _contradiction(likelihood: Likelihood) -> str | None:
+    """Say how the data are too far from the ensemble to be one of its members, if they are."""
+    likelihood.value(likelihood.gather("value"))
+    count, distance = len(likelihood.rows.y), likelihood.quadratic
+    if distance > chi2.isf(1e-4, count):
+        return f"they lie {(distance / count) ** 0.5:.3g} standard deviations from its mean"
+    spread = float(likelihood.terms[0].correlation.tile((slice(None),) * 2).diagonal().mean())
+    if likelihood.rows.learned_noise and likelihood.noise.mean() > spread:
+        return "they need more noise than it has variance (pass noise= if they are that noisy)"
+    return None

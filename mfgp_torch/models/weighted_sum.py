@@ -62,7 +62,10 @@ class WeightedSumFusion(Fusion):
         kind = defaults.SCALE_FACTOR._replace(mean=1 / len(relative))
         weights = fit.add(Hyperparameter(kernel, "weights", kind, 1 / relative))
         components = [
-            fit.component(kernel.kernels[0], spread, defaults.VARIANCE),
-            fit.component(kernel.kernels[1], spread, defaults.DISCREPANCY),
+            fit.component(kernel.kernels[0], spread, defaults.VARIANCE, self._freedom(fit)),
+            fit.component(
+                kernel.kernels[1], spread, defaults.DISCREPANCY, fit.freedom(-1, len(relative))
+            ),
         ]
+        components[1].expect_discrepancy()
         return components, [weights, *covariance_unknowns(fit, kernel.simulators, relative)]

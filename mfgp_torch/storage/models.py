@@ -64,7 +64,11 @@ MODELS = {
         CoPhIK,
         ("ensemble", "method", "keep_certain"),
         _TERMS[1:],
-        {"rho": "covar_module.rho", "fade": "covar_module.fade"},
+        {
+            "rho": "covar_module.rho",
+            "fade": "covar_module.fade",
+            "widening": "covar_module.widening",
+        },
     ),
     "WeightedSumFusion": _Layout(
         WeightedSumFusion,

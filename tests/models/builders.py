@@ -68,7 +68,7 @@ class Spec(NamedTuple):
     extras: Callable = lambda units: {}
 
     def data(self, units=UNIT, noise=0.0):
-        x = [points(18, 1), points(14, 2)][: self.sources - 1] + [points(10, 0)]
+        x = [*[points(18, 1), points(14, 2)][: self.sources - 1], points(10, 0)]
         y = [simulator(x[s], s) for s in range(self.sources - 1)] + [truth(x[-1])]
         X, Y = mf.stack_levels([(units.x(a), b) for a, b in zip(x, y, strict=True)])
         Y = units.y(Y + noise * torch.as_tensor(np.random.default_rng(3).normal(size=Y.shape)))

@@ -186,10 +186,10 @@ def test_cokriging_is_a_surrogate_in_ax():
     config = ModelConfig(botorch_model_class=mf.CoKriging, model_options={"noise": 0.0})
     generator = BoTorchGenerator(
         surrogate_spec=SurrogateSpec(model_configs=[config]),
-        botorch_acqf_class=acq.qMultiFidelityKnowledgeGradient,
-        botorch_acqf_options={"num_fantasies": 2},
+        botorch_acqf_class=acq.qMultiFidelityMaxValueEntropy,
+        botorch_acqf_options={"candidate_size": 32},
     )
-    generator.fit([SupervisedDataset(X, Y, names, ["y"])], space)
+    generator.fit([SupervisedDataset(X, Y, feature_names=names, outcome_names=["y"])], space)
     expected = mf.CoKriging(X, Y, noise=0).fit().predict(TEST)[0]
     assert_close(generator.predict(SPECS["CoKriging"].at(TEST))[0][:, 0], expected)
     options = {"optimizer_kwargs": {"num_restarts": 1, "raw_samples": 4, "options": {"maxiter": 2}}}

@@ -75,13 +75,13 @@ def test_a_fantasy_gets_the_noise_of_its_source(spec):
         assert_close(fantasy.posterior(X).variance, expected.expand(4, 1, 1))
 
 
-def test_fitting_is_deterministic_and_leaves_global_state_alone(spec):
+def test_fitting_is_deterministic_and_leaves_global_state_alone(name, spec):
     state, threads = torch.get_rng_state(), torch.get_num_threads()
     X, Y = spec.data()
     order = points(len(X), 6)[:, 0].argsort()
     first = spec.build(X, Y).fit().predict(TEST)
     assert_same(spec.build(X, Y).fit().predict(TEST), first, 0)
-    if spec.make.__dict__.get("keywords", {}).get("num_inducing") is None:
+    if name != "Sparse":  # Its base points are picked in the order of the rows.
         assert_same(spec.build(X[order], Y[order]).fit().predict(TEST), first, 1e-4)
     assert torch.equal(state, torch.get_rng_state()) and torch.get_num_threads() == threads
 
