@@ -41,13 +41,15 @@ class SourceCovariance(torch.nn.Module):
         """Take the values that give this `L x L` positive definite matrix."""
         scales = covariance.diagonal().sqrt()
         correlation, shift = covariance / scales / scales[:, None], torch.zeros_like(scales)
-        # Rescale the rows until the logarithm's diagonal vanishes, which converges linearly.
-        for _ in range(200):
+        # Rescale the rows until the logarithm's diagonal vanishes. Its slope in the shifts lies
+        # between 2 and about the log of the condition number, which sets a stable step.
+        for _ in range(2000):
             values, vectors = torch.linalg.eigh(correlation * (shift + shift[:, None]).exp())
-            logarithm = vectors * values.clamp_min(1e-16 * values[-1]).log() @ vectors.T
-            shift = shift - logarithm.diagonal() / 2
-            if logarithm.diagonal().abs().max() < 1e-10:
+            logs = values.clamp_min(1e-15 * values[-1]).log()
+            logarithm = vectors * logs @ vectors.T
+            if logarithm.diagonal().abs().max() < 1e-10 + 1e-15 * (logs[-1] - logs[0]).exp():
                 break
+            shift = shift - logarithm.diagonal() * 2 / (5 + logs[-1] - logs[0])
         rows, columns = torch.tril_indices(*logarithm.shape, -1, device=scales.device)
         self.raw_scale.data, self.raw_correlation.data = scales.log(), logarithm[rows, columns]
 

@@ -46,9 +46,10 @@ class CommonCorrelationFusion(Fusion):
         fit.store()
         root, simulators = sources.root(), self.num_sources - 1
         own = torch.linalg.qr(root.T, mode="r").R[-1, -1] ** 2
-        freedom = fit.freedom(-1, simulators)
-        if freedom <= 0:
-            own = own.maximum(root[-1].square().sum() * math.exp(defaults.DISCREPANCY.mean) / 10)
+        freedom = max(fit.freedom(-1, simulators), 1)
+        if fit.freedom(-1, factors=1) <= 0:
+            # Any simulator fits so few points exactly, so they leave the discrepancy at its prior.
+            own, freedom = root[-1].square().sum() * math.exp(defaults.DISCREPANCY.mean), 0
         covariance = root @ root.T
         covariance[-1, -1] += own * math.expm1(defaults.log_widening(simulators, freedom))
         sources.set_covariance(covariance)

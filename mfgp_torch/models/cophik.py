@@ -39,7 +39,7 @@ _FADE = 0.25
 
 
 class CoPhIKKernel(SeparableKernel):
-    """`widening rho^2 k_ensemble + w(x) w(x') k_discrepancy`; `w` is 1 unless `fade` is positive."""
+    """`widening rho^2 k_ensemble + w(x) w(x') k_discrepancy`; `w` is 1 if `fade` is 0."""
 
     fade: Tensor
     widening: Tensor

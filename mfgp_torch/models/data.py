@@ -61,9 +61,10 @@ def training_data(
 def _spreads(groups: list[np.ndarray]) -> np.ndarray:
     own = np.array([g.std(ddof=1) if np.ptp(g) > 1e-14 * np.abs(g).max() else 0 for g in groups])
     fallback = own.max() or max(np.abs(group).max() for group in groups) or 1.0
-    # Three values or fewer say little about a spread, so they borrow the best sampled source's.
-    best = own[np.argmax([len(group) for group in groups])]
-    own = np.where([len(group) <= 3 for group in groups], np.maximum(own, best), own)
+    # A few values can all be alike by chance, so they borrow from the best sampled source.
+    counts = np.array([len(group) for group in groups])
+    borrowed = ((6 - counts) / 3).clip(0, 1)
+    own = own ** (1 - borrowed) * np.maximum(own, own[counts.argmax()]) ** borrowed
     return np.where(own > 0, own, fallback).astype(float)
 
 

@@ -44,10 +44,12 @@ class IndependentDiscrepancyFusion(Fusion):
     def _unknowns(self, fit: Fit) -> tuple[list[Component], list[Hyperparameter]]:
         kernel, spread = self.covar_module, fit.spreads[-1]
         # Widening both alike leaves the mean alone; only the experiments tell them apart.
-        freedom = max(fit.freedom(-1), 1)
+        freedom = fit.freedom(-1, factors=1)
         components = [
-            fit.component(kernel.kernels[0], spread, defaults.VARIANCE, freedom),
+            fit.component(kernel.kernels[0], spread, defaults.VARIANCE, max(freedom, 1)),
             fit.component(kernel.kernels[1], spread, defaults.DISCREPANCY, freedom),
         ]
         relative = fit.spreads[:-1] / spread
-        return components, covariance_unknowns(fit, kernel.discrepancies, relative, alike=False)
+        scales, correlations = covariance_unknowns(fit, kernel.discrepancies, relative, alike=False)
+        scales.free &= freedom > 0 or not fit.options.priors
+        return components, [scales, correlations]

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.inference.prior import Prior
-from mfgp_torch.inference.process import Process, Projection, stable_cholesky, whiten
+from mfgp_torch.inference.process import ROUNDING, Process, Projection, stable_cholesky, whiten
 
 # Members lie in the ensemble's span, so this only has to cover a singular covariance.
-_NUGGET = 1e-10
+_NUGGET = 1e-12
 
 
 class RealizationProcess(Process):
@@ -22,7 +22,7 @@ class RealizationProcess(Process):
         self.prior, self.width = prior, 2 * len(X)
         self.embedding = prior.embed(X)
         low, discrepancy = (prior.term(j, self.embedding, self.embedding) for j in (0, 1))
-        reference = (low.diagonal().mean() * _NUGGET / 1e-15).expand(len(X))
+        reference = (low.diagonal().mean() * _NUGGET / ROUNDING).expand(len(X))
         self.factors = stable_cholesky(low, reference), stable_cholesky(discrepancy + noise.diag())
 
         offset, basis = prior.trend(X)

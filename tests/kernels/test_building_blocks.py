@@ -11,6 +11,8 @@ from botorch.sampling.pathwise import draw_matheron_paths, gen_kernel_features
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.test import base_kernel_test_case, base_mean_test_case
+from hypothesis import given
+from hypothesis import strategies as st
 from linear_operator.operators import RootLinearOperator
 from torch.testing import assert_close
 
@@ -86,6 +88,17 @@ def test_the_csc_kernel_allows_negative_correlations():
     kernel.sources.raw_correlation.data.fill_(-1.0)
     X = torch.tensor([[0.3, 0.0], [0.3, 1.0]], dtype=torch.float64)
     assert kernel(X).to_dense()[0, 1].item() == pytest.approx(-np.tanh(1))
+
+
+@given(st.integers(2, 5), st.integers(0, 8), st.integers(0, 1000))
+def test_any_covariance_between_sources_can_be_set(size, digits, seed):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(size, size)) * np.geomspace(1, 10 ** (-digits / 2), size)
+    root *= 10.0 ** rng.integers(-6, 6, (size, 1))
+    kernel, scales = CSCKernel(RBFKernel(), size).double(), np.linalg.norm(root, axis=1)
+    kernel.sources.set_covariance(torch.as_tensor(root @ root.T))
+    error = kernel.source_covariance.detach().numpy() - root @ root.T
+    assert np.abs(error / np.outer(scales, scales)).max() < 1e-6
 
 
 STOCK = {

@@ -217,12 +217,12 @@ def test_a_useless_or_opposed_low_level_does_no_harm(make):
     ratios = {"useless": [], "opposed": []}
     for seed in range(5):
         low, high = points(40, seed), points(14, 10 + seed)
-        alone = rrms(mf.Kriging(high, truth(high)).fit().predict(TEST)[0], truth(TEST))
+        alone = rrms(mf.Kriging(high, truth(high), noise=0).fit().predict(TEST)[0], truth(TEST))
         for kind, y in (
             ("useless", torch.cos(3 * low[:, 0] + 6 * low[:, 1])),
             ("opposed", -truth(low)),
         ):
-            model = make(*mf.stack_levels([(low, y), (high, truth(high))])).fit()
+            model = make(*mf.stack_levels([(low, y), (high, truth(high))]), noise=0).fit()
             ratios[kind].append(rrms(model.predict(TEST)[0], truth(TEST)) / alone)
     assert np.median(ratios["opposed"]) < 0.2
     assert np.median(ratios["useless"]) < 1.15
