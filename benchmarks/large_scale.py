@@ -15,7 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import torch
-from gpytorch.kernels import RBFKernel
+from gpytorch.kernels import AdditiveKernel, RBFKernel
 
 from benchmarks.common import print_table
 from mfgp_torch import BlackboxCoKriging, CoKriging, Kriging, SparseCoKriging, stack_levels
@@ -123,6 +123,17 @@ def table_2_models(count, seed, extrapolation):
     yield "Blackbox, noisy", like(exact, BlackboxCoKriging, *data, low_fidelity=noisy)
     yield "Blackbox, noise-free", like(exact, BlackboxCoKriging, *data, **clean)
     yield "Blackbox, noise-free, nested", BlackboxCoKriging(*data, nested=True, **clean).fit()
+    if count == 1000:
+        X = data[0]
+        Y = torch.where(X[:, -1] == 0, rastrigin.low(X[:, :-1]), rastrigin.high(X[:, :-1]))
+        model = BlackboxCoKriging(X, Y, noise=0, nested=True, **clean)
+        yield "Blackbox, nested, no noise in the data", model.fit()
+    if extrapolation:
+        for name, kind in [("Exact", CoKriging), ("Sparse", SparseCoKriging)]:
+            # This tells the model that the function is a sum over the inputs; the paper did not.
+            additive = AdditiveKernel(*(RBFKernel(active_dims=[i]) for i in range(rastrigin.DIM)))
+            model = kind(*data, covar_module=[additive, None], fit_size=250)
+            yield f"{name}, additive kernel", model.fit()
 
 
 def table_2(extrapolation, runs=5):
