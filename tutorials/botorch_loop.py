@@ -17,7 +17,7 @@ from botorch.acquisition import (
     qMultiFidelityLowerBoundMaxValueEntropy,
 )
 from botorch.models.deterministic import GenericDeterministicModel
-from botorch.optim import optimize_acqf_mixed
+from botorch.optim import optimize_acqf_discrete
 
 from mfgp_torch import ActiveLearner, CoKriging, plot, stack_levels
 from mfgp_torch.problems import forrester
@@ -38,7 +38,8 @@ first = CoKriging(*data).fit()
 
 # %% [markdown]
 # The level is the last input column. `project` moves a point to the top level, whose maximum we
-# want, and `optimize_acqf_mixed` holds the column at each whole number in turn.
+# want. With one input we can score a grid at both levels. With more, use `optimize_acqf_mixed` and
+# `fixed_features_list=[{d: 0.0}, {d: 1.0}]`, which keeps column `d` at whole numbers.
 
 
 # %%
@@ -53,16 +54,11 @@ def entropy_search(model):
     )
 
 
-bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+choices = torch.cartesian_prod(grid[:, 0], grid.new_tensor([0, 1]))
 model, spent = first, 0.0
-for _ in range(4):
-    X, _ = optimize_acqf_mixed(
-        entropy_search(model),
-        bounds,
-        q=1,
-        num_restarts=4,
-        raw_samples=128,
-        fixed_features_list=[{1: 0.0}, {1: 1.0}],
+for _ in range(6):
+    X, _ = optimize_acqf_discrete(
+        entropy_search(model), q=1, choices=choices, X_avoid=model.train_inputs[0]
     )
     model = model.with_data(X, measure(X))
     spent += float(costs[int(X[0, 1])])
