@@ -81,8 +81,8 @@ def noise_levels(data: TrainingData, noise: Noise, train_Yvar: ArrayLike) -> tup
     given = torch.cat([data.y[:0], *parts]).detach()
     if len(given) not in (1, count) or not (given.isfinite() & (given >= 0)).all():
         raise InputError(
-            f"noise is {noise!r}; pass None to learn it, a variance that is not negative, or one of "
-            f"those for each of the {count} sources. Variances by row go in train_Yvar."
+            f"noise is {noise!r}; pass None to learn it, a variance that is not negative, or one "
+            f"of those for each of the {count} sources. Variances by row go in train_Yvar."
         )
     for index, value in enumerate(listed):
         if value is None:

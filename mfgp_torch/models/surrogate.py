@@ -235,8 +235,12 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
             return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
 
         self._observed = tuple((move(X), move(y), move(noise)) for X, y, noise in self._observed)
-        self._cache = None
-        return torch.nn.Module._apply(self, move)
+        device = self._X.device
+        torch.nn.Module._apply(self, move)
+        # BoTorch's analytic acquisition functions call `.to()` at every evaluation.
+        if self._X.device != device:
+            self._cache = None
+        return self
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False, **_: Any

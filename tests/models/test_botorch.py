@@ -69,6 +69,12 @@ def test_acquisitions_are_finite_at_an_exact_training_point(spec, kind):
     assert (model.posterior(X).variance > 0).all()
 
 
+def test_acquisition_steps_reuse_the_factor(spec, model):
+    process = model.process
+    acq.LogExpectedImprovement(model, best_f=1.0)(spec.at(TEST).unsqueeze(1))
+    assert model.process is process
+
+
 @pytest.mark.parametrize("kind", ["KG", "MES"])
 def test_multi_fidelity_acquisitions_choose_a_source(spec, model, kind):
     if spec.sources == 1:

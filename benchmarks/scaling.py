@@ -1,0 +1,125 @@
+"""The cost of one likelihood step and one acquisition step, and growth with size.
+
+python -m benchmarks.scaling
+"""
+
+import multiprocessing
+import resource
+import time
+import warnings
+
+import numpy as np
+import torch
+from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.models import SingleTaskGP
+from gpytorch.kernels import RBFKernel
+
+import mfgp_torch as mf
+from benchmarks import functions, suite
+from benchmarks.common import print_table
+from mfgp_torch.inference import fit
+from mfgp_torch.inference.optimiser import blas_threads
+
+
+def data(low, high):
+    return mf.stack_levels(suite.function_case(functions.hartmann6, 6, (low, high), 0).levels)
+
+
+def median_seconds(task, repeats):
+    task()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        task()
+        times.append(time.perf_counter() - start)
+    return np.median(times)
+
+
+def joint_likelihood(X, Y, **options):
+    """The likelihood that a fit would refine, taken from a fit that takes no steps."""
+    found, minimise = [], fit.minimise
+    fit.minimise = lambda likelihood, *_: found.append(likelihood)
+    try:
+        mf.CoKriging(X, Y, fit_size=len(X), **options).fit()
+    finally:
+        fit.minimise = minimise
+    return found[-1]
+
+
+def likelihood_step():
+    X, Y = data(1900, 100)
+    matrix = torch.exp(-torch.cdist(X, X)) + torch.eye(len(X))
+    rows = []
+    for name, kernel in ("Default", None), ("Gaussian", RBFKernel(ard_num_dims=6)):
+        bare = median_seconds(lambda: torch.cholesky_inverse(torch.linalg.cholesky(matrix)), 15)
+        likelihood = joint_likelihood(X, Y, covar_module=kernel)
+        with blas_threads(len(X)):
+            step = median_seconds(lambda f=likelihood: f(f.gather("value")), 15)
+        rows.append([name, 1e3 * step, 1e3 * bare, step / bare])
+    header = ["Kernel", "Likelihood and gradient, ms", "Cholesky and inverse, ms", "Ratio"]
+    print_table("One step at 2,000 points", header, rows)
+
+
+def acquisition_step():
+    rows = []
+    for low, high in (40, 10), (450, 50):
+        X, Y = data(low, high)
+        models = mf.CoKriging(X, Y).fit(), SingleTaskGP(X, Y)
+        for name, q, build in [
+            ("LogEI", 1, lambda m, _: LogExpectedImprovement(m, 0.0)),
+            ("qLogNEI, q = 4", 4, lambda m, top: qLogNoisyExpectedImprovement(m, top)),
+        ]:
+            torch.manual_seed(0)
+            points = torch.rand(20, q, 7, dtype=X.dtype).index_fill(-1, torch.tensor([6]), 1.0)
+            points.requires_grad_()
+            times = [
+                median_seconds(
+                    lambda f=build(m, X[low:]), x=points: torch.autograd.grad(f(x).sum(), x), 60
+                )
+                for m in models
+            ]
+            rows.append([len(X), name, 1e3 * times[0], 1e3 * times[1], times[0] / times[1]])
+    header = ["Rows", "Acquisition", "CoKriging, ms", "SingleTaskGP, ms", "Ratio"]
+    print_table("Value and gradient at 20 candidates", header, rows)
+
+
+def fit_and_predict(sizes):
+    low, high, count = sizes
+    mf.CoKriging(*data(20, 5)).fit()
+    X, Y = data(low, high)
+    new = np.random.default_rng(0).random((count, 6))
+    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    model = mf.CoKriging(X, Y).fit()
+    fitted = time.perf_counter()
+    model.predict(new)
+    grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    return [
+        f"{low:,} + {high}",
+        f"{count:,}",
+        fitted - start,
+        time.perf_counter() - fitted,
+        round(grown),
+    ]
+
+
+def growth():
+    sizes = [
+        (100, 10, 1000),
+        (1000, 100, 1000),
+        (10_000, 1000, 1000),
+        (100, 10, 10**5),
+        (100, 10, 10**6),
+    ]
+    # A process each, since the peak memory of one never falls.
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        rows = pool.map(fit_and_predict, sizes, chunksize=1)
+    print_table(
+        "Growth, 6 inputs", ["Rows", "Predictions", "Fit, s", "Predict, s", "Added MB"], rows
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    likelihood_step()
+    acquisition_step()
+    growth()
