@@ -7,6 +7,7 @@ import multiprocessing
 import resource
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import torch
@@ -25,14 +26,18 @@ def data(low, high):
     return mf.stack_levels(suite.function_case(functions.hartmann6, 6, (low, high), 0).levels)
 
 
-def median_seconds(task, repeats):
-    task()
-    times = []
-    for _ in range(repeats):
+def median_seconds(tasks, repeats):
+    """Time tasks in turn, so that a drift in the machine's speed reaches all alike."""
+    times = np.zeros((repeats + 1, len(tasks)))
+    for repeat, index in np.ndindex(times.shape):
         start = time.perf_counter()
-        task()
-        times.append(time.perf_counter() - start)
-    return np.median(times)
+        tasks[index]()
+        times[repeat, index] = time.perf_counter() - start
+    return np.median(times[1:], 0)
+
+
+def value_and_gradient(acquisition, points):
+    return torch.autograd.grad(acquisition(points).sum(), points)
 
 
 def joint_likelihood(X, Y, **options):
@@ -51,10 +56,13 @@ def likelihood_step():
     matrix = torch.exp(-torch.cdist(X, X)) + torch.eye(len(X))
     rows = []
     for name, kernel in ("Default", None), ("Gaussian", RBFKernel(ard_num_dims=6)):
-        bare = median_seconds(lambda: torch.cholesky_inverse(torch.linalg.cholesky(matrix)), 15)
+        # Not in turn: the idle threads of NumPy and torch would spin against each other.
+        (bare,) = median_seconds(
+            [lambda: torch.cholesky_inverse(torch.linalg.cholesky(matrix))], 15
+        )
         likelihood = joint_likelihood(X, Y, covar_module=kernel)
         with blas_threads(len(X)):
-            step = median_seconds(lambda f=likelihood: f(f.gather("value")), 15)
+            (step,) = median_seconds([partial(likelihood, likelihood.gather("value"))], 15)
         rows.append([name, 1e3 * step, 1e3 * bare, step / bare])
     header = ["Kernel", "Likelihood and gradient, ms", "Cholesky and inverse, ms", "Ratio"]
     print_table("One step at 2,000 points", header, rows)
@@ -72,12 +80,8 @@ def acquisition_step():
             torch.manual_seed(0)
             points = torch.rand(20, q, 7, dtype=X.dtype).index_fill(-1, torch.tensor([6]), 1.0)
             points.requires_grad_()
-            times = [
-                median_seconds(
-                    lambda f=build(m, X[low:]), x=points: torch.autograd.grad(f(x).sum(), x), 60
-                )
-                for m in models
-            ]
+            steps = [partial(value_and_gradient, build(m, X[low:]), points) for m in models]
+            times = median_seconds(steps, 100)
             rows.append([len(X), name, 1e3 * times[0], 1e3 * times[1], times[0] / times[1]])
     header = ["Rows", "Acquisition", "CoKriging, ms", "SingleTaskGP, ms", "Ratio"]
     print_table("Value and gradient at 20 candidates", header, rows)

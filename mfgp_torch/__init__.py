@@ -1,6 +1,6 @@
 """Multi-fidelity Gaussian processes as GPyTorch kernels and BoTorch models."""
 
-from mfgp_torch import constraints, kernels, means, metrics, pde
+from mfgp_torch import constraints, kernels, means, metrics, operators, pde, plot
 from mfgp_torch.design import ActiveLearner
 from mfgp_torch.ensemble import (
     Ensemble,
@@ -46,7 +46,9 @@ __all__ = [
     "load",
     "means",
     "metrics",
+    "operators",
     "pde",
+    "plot",
     "save",
     "select_members",
     "simulate",

@@ -28,7 +28,7 @@ def as_tensor(data: ArrayLike, name: str, device: torch.device | None = None) ->
         if np.iscomplexobj(data):
             raise TypeError("it is complex")
         if np.ma.isMaskedArray(data):
-            data = data.astype(np.float64).filled(np.nan)
+            data = np.ma.filled(data.astype(np.float64), np.nan)
         array = np.asarray(data, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from error

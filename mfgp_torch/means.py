@@ -50,6 +50,9 @@ class Trend(Mean):
     origin: Tensor
     span: Tensor
     identified: Tensor
+    coefficients: Parameter
+    monomials: list[list[int]]
+    fidelity_feature: int | None
 
     def __init__(
         self,

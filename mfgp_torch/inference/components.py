@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,15 +20,16 @@ from mfgp_torch.inference.prior import active, unscaled
 from mfgp_torch.kernels.blend import BlendKernel
 
 
-def discover(module: Module, span: np.ndarray, spread: float = 1.0) -> list[Hyperparameter]:
+def discover(module: Any, span: np.ndarray, spread: float = 1.0) -> list[Hyperparameter]:
     """Every hyperparameter under a module, in units of the inputs' `span` and outputs' `spread`."""
     found: list[Hyperparameter] = []
     if getattr(module, "active_dims", None) is not None and not hasattr(module, "base_kernel"):
-        span = span[module.active_dims.tolist()]  # type: ignore[operator, union-attr]
+        span = span[module.active_dims.tolist()]
     for name, parameter in module.named_parameters(recurse=False):
         constraint = module._modules.get(f"{name}_constraint")
-        positive = constraint is not None and bool((constraint.lower_bound >= 0).all())  # type: ignore[operator]
-        kind, unit = (defaults.POSITIVE if positive else defaults.UNBOUNDED), 1.0
+        positive = constraint is not None and bool((constraint.lower_bound >= 0).all())
+        kind = defaults.POSITIVE if positive else defaults.UNBOUNDED
+        unit: Any = 1.0
         reach = span if parameter.numel() == len(span) else np.exp(np.log(span).mean())
         if name == "raw_lengthscale" and isinstance(module, PeriodicKernel):
             kind = defaults.length(len(span))._replace(mean=0.0, sd=2.0)

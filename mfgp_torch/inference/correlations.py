@@ -44,6 +44,8 @@ class Stationary:
         roughness: If given, the logit of the Matern's share in a blend with the Gaussian.
     """
 
+    value: Matrix
+
     def __init__(
         self,
         xp: HostArrays,
@@ -76,7 +78,7 @@ class Stationary:
             return self.value
         self.distance = r = xp.sqrt(abs(exponent * (4 * self.nu)))
         self.decay = xp.exp(-r)
-        self.value: Matrix = (1 + r if self.nu == 1.5 else 1 + r + r * r / 3) * self.decay
+        self.value = (1 + r if self.nu == 1.5 else 1 + r + r * r / 3) * self.decay
         if self.roughness is not None:
             self.smooth = xp.exp(exponent)
             self.excess = self.value - self.smooth

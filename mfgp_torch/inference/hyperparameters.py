@@ -39,7 +39,7 @@ class Hyperparameter:
         self, module: Module, name: str, kind: Kind, unit: Any = 1.0, index: Any = ...
     ) -> None:
         self.parameter: Tensor = getattr(module, name)
-        self.constraint = module._modules.get(f"{name}_constraint")
+        self.constraint = getattr(module, f"{name}_constraint", None)
         self.kind, self.index, self.free = kind, index, self.parameter.requires_grad
         self.unit = np.asarray(unit, dtype=float)
         raw = self.parameter.data[index]

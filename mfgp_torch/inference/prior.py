@@ -1,6 +1,6 @@
 """A mean and a kernel, arranged so that the work on each set of points is done once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
@@ -42,7 +42,7 @@ class Prior:
     """A copy of a model's mean and kernel; unless `frozen`, the modules themselves."""
 
     def __init__(self, mean_module: Mean, covar_module: Kernel, frozen: bool = True) -> None:
-        modules = torch.nn.ModuleList([mean_module, covar_module])
+        modules: Any = torch.nn.ModuleList([mean_module, covar_module])
         self.mean, self.kernel = snapshot(modules) if frozen else modules
         separable = isinstance(self.kernel, SeparableKernel)
         self.components = list(self.kernel.kernels) if separable else [self.kernel]
@@ -66,8 +66,8 @@ class Prior:
         parts = []
         for index, loading in enumerate(loadings):
             x, leaf = active(self.components[index], X), self.leaves[index]
-            if self.amplitudes[index] is not None:
-                loading = loading * self.amplitudes[index]
+            if (amplitude := self.amplitudes[index]) is not None:
+                loading = loading * amplitude
             if isinstance(leaf, EnsembleKernel):
                 loading = (loading.unsqueeze(-1) * leaf.features(x).unsqueeze(-2)).flatten(-2)
             parts.append(Part(loading, x))

@@ -50,7 +50,7 @@ class SourceCovariance(torch.nn.Module):
             if logarithm.diagonal().abs().max() < 1e-10 + 1e-15 * (logs[-1] - logs[0]).exp():
                 break
             shift = shift - logarithm.diagonal() * 2 / (5 + logs[-1] - logs[0])
-        rows, columns = torch.tril_indices(*logarithm.shape, -1, device=scales.device)
+        rows, columns = torch.tril_indices(len(scales), len(scales), -1, device=scales.device)
         self.raw_scale.data, self.raw_correlation.data = scales.log(), logarithm[rows, columns]
 
 

@@ -1,6 +1,6 @@
 """Feature maps of the package's kernels, registered with BoTorch's pathwise sampling."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -57,7 +57,7 @@ def _ensemble(kernel: EnsembleKernel, *, num_inputs: int, num_outputs: int) -> K
     return KernelFeatures(kernel, kernel.features, kernel.ensemble.rank)
 
 
-def _loaded(kernel: SeparableKernel, maps: list[FeatureMap], X: Tensor) -> Tensor:
+def _loaded(kernel: SeparableKernel, maps: Sequence[FeatureMap], X: Tensor) -> Tensor:
     x, source = kernel.split(X)
     pairs = zip(kernel.loadings(x, source), maps, strict=True)
     return torch.cat([(F.unsqueeze(-1) * phi(x).unsqueeze(-2)).flatten(-2) for F, phi in pairs], -1)

@@ -44,7 +44,7 @@ class SeparableKernel(Kernel):
         super().__init__(**kwargs)
         if not len(kernels) or not all(isinstance(kernel, Kernel) for kernel in kernels):
             raise InputError("Pass one or more instances of gpytorch.kernels.Kernel.")
-        self.kernels = torch.nn.ModuleList(kernels)
+        self.kernels: Any = torch.nn.ModuleList(kernels)
         self.num_sources = num_sources
         self.fidelity_feature = fidelity_feature
 

@@ -72,7 +72,7 @@ class CoKriging(KrigingBase):
             raise InputError(f"rho is {rho!r}; pass 'constant' or 'linear'.")
         columns = _check_active_dims(active_dims, covar_module, self.num_sources, data.x.shape[1])
         if isinstance(covar_module, AR1Kernel):
-            column = covar_module.fidelity_feature % data.X.shape[1]
+            column = (covar_module.fidelity_feature or 0) % data.X.shape[1]
             if (covar_module.num_sources, column) != (self.num_sources, self.fidelity_feature):
                 raise InputError(
                     f"covar_module has {covar_module.num_sources} levels in column {column}, but "

@@ -38,7 +38,7 @@ class RealizationProcess(Process):
             whiten(self.factors[0], anomalies),
             residual - whiten(self.factors[1], anomalies),
         )
-        self.member = int(sum(part.square().sum(-1) for part in candidates).argmin())
+        self.member = int(torch.cat(candidates, -1).square().sum(-1).argmin())
         self.residuals = [part[self.member] for part in candidates]
 
     def project(self, X: Tensor) -> Projection:

@@ -108,7 +108,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
             mean, variance = marginals(self.process, self._query(points))
             return mean, variance + self.noise_at(points) if observation_noise else variance
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -242,9 +242,14 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
             self._cache = None
         return self
 
-    def load_state_dict(
-        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False, **_: Any
+    def load_state_dict(  # type: ignore[override]
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
     ) -> Any:
+        # BoTorch's version rescales the training data for transforms, and there are none.
         return torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# BoTorch looks on the PATH for ninja, to compile one acquisition function.
+PYTEST := OMP_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q -n 2
+
+.PHONY: demo test test-manual check bench
+
+demo: $(VENV)/.demo
+	$(BIN)/python tutorials/demo.py
+
+test: $(VENV)/.dev
+	$(PYTEST)
+
+test-manual: $(VENV)/.dev
+	$(PYTEST) -m manual tests/test_manual.py
+
+check: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.compare
+
+$(VENV)/.torch:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet torch==2.13.0
+	touch $@
+
+# One stamp per extra.
+$(VENV)/.%: $(VENV)/.torch setup.cfg
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
