@@ -36,7 +36,8 @@ MODELS = {
     "PhIK, noise=0": partial(PhIK, noise=0),
     "Modified PhIK, noise=0": partial(PhIK, shift_mean=True, noise=0),
     "CoPhIK": CoPhIK,
-    "CoPhIK, Algorithm 1": lambda X, y, ensemble: CoPhIK(
+    "CoPhIK, Algorithm 1": partial(CoPhIK, method="realization"),
+    "Algorithm 1, Gaussian, noise=0": lambda X, y, ensemble: CoPhIK(
         X, y, ensemble, "realization", covar_module=RBFKernel(ard_num_dims=2), noise=0
     ),
     "CoPhIK, no priors": partial(CoPhIK, priors=False),
@@ -73,7 +74,8 @@ def run_branin():
         "PhIK, noise=0": "8 / 4",
         "Modified PhIK": "",
         "Modified PhIK, noise=0": "8 / 1.5",
-        "CoPhIK, Algorithm 1": "under 3 / under 0.1",
+        "CoPhIK, Algorithm 1": "",
+        "Algorithm 1, Gaussian, noise=0": "under 3 / under 0.1",
         "CoPhIK, no priors": "",
         "CoPhIK": "",
     }
