@@ -17,7 +17,7 @@ from mfgp_torch.problems.fusion import EXAMPLES
 example = EXAMPLES[3]
 x = torch.linspace(0, 10, 201, dtype=torch.float64).unsqueeze(-1)
 runs, sites = x[::25], x[10::36]
-noise = example.noise_sd * torch.randn(len(sites), generator=torch.Generator().manual_seed(0))
+noise = example.noise_sd * torch.randn(sites.shape, generator=torch.Generator().manual_seed(0))
 experiments = sites, example.truth(sites) + noise
 simulations = [(runs, simulator(runs)) for simulator in example.simulators]
 train_X, train_Y = mf.stack_levels([*simulations, experiments])

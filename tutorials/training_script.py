@@ -7,7 +7,6 @@
 from pathlib import Path
 
 import torch
-from gpytorch.kernels import MaternKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import mfgp_torch as mf
@@ -25,9 +24,7 @@ train_X, train_Y = mf.stack_levels([(x_low, y_low), (x_high, forrester.high(x_hi
 # level is exact.
 
 # %%
-model = mf.CoKriging(
-    train_X.to(device), train_Y.to(device), covar_module=MaternKernel(nu=2.5), noise=[None, 0.0]
-)
+model = mf.CoKriging(train_X.to(device), train_Y.to(device), noise=[None, 0.0])
 mll = ExactMarginalLogLikelihood(model.likelihood, model)
 optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
 

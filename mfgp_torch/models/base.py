@@ -72,7 +72,7 @@ class KrigingBase(Surrogate, ExactGP):
         self._default_kernels = default_kernels
         given, known = noise_levels(data, noise, train_Yvar)
         self.likelihood = SourceNoise(
-            given, 1e-4 * data.spreads**2, data.source, known, data.fidelity_feature
+            given, 0.05 * data.spreads**2, data.source, known, data.fidelity_feature
         )
         self._check_rows()
 
