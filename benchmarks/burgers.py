@@ -92,9 +92,12 @@ def accuracy(draws):
     print_table("Section 5.4: varying convection", HEADER, rows)
     plain = learned("burgers", "gibbs", "kernel", resolve_mean=False, calibrate=False, priors=False)
     prior, none = learned("burgers", "gibbs", "kernel"), ("", "")
+    both = [learned("burgers", "gibbs+amplitude", "kernel", degree=degree) for degree in (1, 2)]
     rows = [
+        row("gibbs+amplitude, kernel", none, "burgers", both[0]),
+        row("gibbs+amplitude, kernel, degree 2", none, "burgers", both[1]),
         row("gibbs, kernel, Halton points", none, "burgers", prior, even=True),
-        row("gibbs, kernel, additions off", none, "burgers", plain),
+        row("gibbs, kernel, options off", none, "burgers", plain),
         row("by hand: (0.3, 0.05)", none, "burgers", by_hand(0.3, 0.05)),
     ]
     print_table("Other settings on Burgers", HEADER, rows)

@@ -16,6 +16,7 @@ from mfgp_torch.errors import InputError
 from mfgp_torch.inference.dense import DenseProcess
 from mfgp_torch.inputs import ArrayLike, as_points, as_values
 from mfgp_torch.kernels.ensemble import check_ensemble
+from mfgp_torch.kernels.gibbs import GibbsKernel
 from mfgp_torch.models.cophik import CoPhIK
 from mfgp_torch.models.kriging import Kriging
 from mfgp_torch.pde.derivatives import smoothness
@@ -83,16 +84,23 @@ def learn_prior(
     # A Matern kernel can represent fine detail at any length scale.
     capped = resolve_mean and math.isinf(smoothness(kernel))
     longest = mean.kernel.base_kernel.lengthscale.detach()[0] if capped else None
+    # Alone, Gibbs length scales would shrink wherever the members agree, to mimic low variance.
+    spare_amplitude = isinstance(kernel.base_kernel, GibbsKernel)
     smooth = smooth_kernel(
         ensemble,
-        family,
+        f"{family}+amplitude" if spare_amplitude else family,
         distance,
         degree=degree,
         points=nodes,
         max_points=max_points,
         longest=longest,
     )
-    smooth.outputscale = model.rho**2 * smooth.outputscale.detach()
+    with torch.no_grad():
+        variance = smooth.outputscale
+        if spare_amplitude:
+            variance = smooth(nodes, diag=True).mean()
+            smooth.base_kernel = smooth.base_kernel.base_kernel
+        smooth.outputscale = model.rho**2 * variance
     if use == "kernel":
         # The paper's mean is zero, which would tie the result to the origin of the output's scale.
         mean = ConstantMean()

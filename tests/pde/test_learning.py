@@ -106,6 +106,14 @@ def test_the_prior_is_that_of_algorithms_1_and_2():
     torch.testing.assert_close(prior.mean_module(GRID), model.mean_module(GRID), atol=1e-3, rtol=0)
 
 
+def test_a_varying_spread_is_not_mistaken_for_a_varying_length_scale():
+    spread = (2 * GRID[:, :1]).exp().numpy()
+    ensemble = with_covariance(spread * dense(gaussian((0.2, 0.2))) * spread.T)
+    prior = pde.learn_prior(ensemble, SENSORS, wave(SENSORS), resolve_mean=False)
+    lengths = prior.covar_module.kernels[0].base_kernel.local_lengthscale(GRID)
+    np.testing.assert_allclose(lengths, 0.2, rtol=0.02)
+
+
 def test_runs_that_differ_only_by_a_plane_still_give_a_usable_kernel():
     planes = torch.as_tensor(np.random.default_rng(0).normal(size=(20, 2))) @ (1 + GRID.T)
     ensemble = Ensemble(GRID, wave(GRID) + torch.cat([planes, -planes]))
