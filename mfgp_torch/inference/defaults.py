@@ -1,8 +1,7 @@
 """The weak priors, the starting points and the calibration of every fit.
 
 Inputs are in units of their range, and each source's values in units of their own spread. The
-numbers were chosen on random synthetic problems and the development half of the benchmark suite;
-scores change little when any one of them is halved or doubled.
+numbers were chosen on random synthetic problems and the development half of the benchmark suite.
 """
 
 from math import inf, log, log1p
@@ -25,7 +24,7 @@ PERIOD = Kind("length", True, 0.0, 2.0, log(1e-3), log(1e3), step=0.1)
 POSITIVE = Kind("other", True, 0.0, inf, -60.0, 60.0)
 UNBOUNDED = Kind("other", False, 0.0, inf, -inf, inf)
 
-DISCREPANCY_LENGTH = {"sd": 0.6, "shared_sd": 2.5}
+DISCREPANCY_LENGTH = {"sd": 0.4, "shared_sd": 2.5}
 """A discrepancy has few points to tell inputs apart, and may be anything from linear to rough."""
 
 TOLERANCE = 0.02
