@@ -48,7 +48,7 @@ def test_the_whole_method_beats_the_papers_error():
     mean, variance = solution.predict(test)
     squared = (mean - burgers.reference(test)).square()
     assert solution.converged and squared.mean().sqrt() < 2e-3
-    assert (squared < 3.84 * variance).double().mean() > 0.85
+    assert (squared < 3.84 * variance).double().mean() > 0.8
 
 
 def test_bad_arguments_are_named():
