@@ -6,6 +6,7 @@ python -m benchmarks.fusion [examples] [bed] [dns] [--designs 50]
 
 import argparse
 import time
+from functools import partial
 
 import numpy as np
 import torch
@@ -33,20 +34,20 @@ PAPER_EXAMPLES = {
 PAPER_BED = [(0.7402, 0.1210, 0.0177), (0.6884, 0.0706, 0.0163), (0.6925, 0.1410, 0.0169)]
 
 
-def predictions(levels, X):
+def predictions(levels, X, **options):
     """Each model's mean and noisy variance, and those of kriging on the experiments alone."""
-    models = {name: make(*mf.stack_levels(levels)) for name, make in MODELS.items()}
-    models["Kriging"] = mf.Kriging(*levels[-1])
+    models = {name: make(*mf.stack_levels(levels), **options) for name, make in MODELS.items()}
+    models["Kriging"] = mf.Kriging(*levels[-1], **options)
     return {name: m.fit().predict(X, observation_noise=True) for name, m in models.items()}
 
 
 def examples(options):
     rows = []
-    for number, example in EXAMPLES.items():
-        scores = {}
+    for number, trend in (1, "constant"), (2, "constant"), (3, "constant"), (3, "linear"):
+        example, scores = EXAMPLES[number], {}
         for seed in range(options.designs):
             X, y = example.validation(seed)
-            for name, moments in predictions(example.levels(seed), X).items():
+            for name, moments in predictions(example.levels(seed), X, trend=trend).items():
                 score = metrics.rmse(moments[0], y), metrics.u_pooling(*moments, y)
                 scores.setdefault(name, []).append([*score, metrics.coverage(*moments, y)])
         for (name, found), paper in zip(
@@ -55,9 +56,18 @@ def examples(options):
             error, pooling, coverage = np.array(found).T
             quartiles = np.quantile(error, [0.5, 0.25])
             rows.append(
-                [number, name, *quartiles, paper[0], np.median(pooling), paper[1], coverage.mean()]
+                [
+                    number,
+                    trend,
+                    name,
+                    *quartiles,
+                    paper[0],
+                    np.median(pooling),
+                    paper[1],
+                    coverage.mean(),
+                ]
             )
-    header = ["Example", "Model", "RMSE, median", "Best quartile", "Paper"]
+    header = ["Example", "Trend", "Model", "RMSE, median", "Best quartile", "Paper"]
     print_table(
         f"{options.designs} designs", [*header, "u-pooling, median", "Paper", "Coverage"], rows
     )
@@ -92,6 +102,10 @@ def multi_task(train_X, train_Y, X):
         return posterior.mean[:, 0], posterior.variance[:, 0]
 
 
+def fit_and_predict(make, train_X, train_Y, X):
+    return make(train_X, train_Y).fit().predict(X, observation_noise=True)
+
+
 def dns(options):
     table = read_table("dns_rom.csv")
     if table is None:
@@ -99,7 +113,8 @@ def dns(options):
     X, y = np.column_stack(list(table.values())[1:7]), table["toughness"]
     accurate = np.flatnonzero(table["source"] == 0)
     methods = {
-        name: lambda X, Y, new, make=make: make(X, Y).fit().predict(new, observation_noise=True)
+        name + label: partial(fit_and_predict, partial(make, noise=noise))
+        for label, noise in [("", None), (", all noise learned", [None] * 4)]
         for name, make in MODELS.items()
     }
     if not options.no_peer:

@@ -8,6 +8,7 @@ import resource
 import time
 import warnings
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import torch
@@ -42,13 +43,9 @@ def value_and_gradient(acquisition, points):
 
 def joint_likelihood(X, Y, **options):
     """The likelihood that a fit would refine, taken from a fit that takes no steps."""
-    found, minimise = [], fit.minimise
-    fit.minimise = lambda likelihood, *_: found.append(likelihood)
-    try:
+    with mock.patch.object(fit, "explore"), mock.patch.object(fit, "minimise") as minimise:
         mf.CoKriging(X, Y, fit_size=len(X), **options).fit()
-    finally:
-        fit.minimise = minimise
-    return found[-1]
+    return minimise.call_args.args[0]
 
 
 def likelihood_step():

@@ -32,7 +32,7 @@ def as_tensor(data: ArrayLike, name: str, device: torch.device | None = None) ->
         array = np.asarray(data, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from error
-    if not array.flags.writeable or any(stride < 0 for stride in array.strides):
+    if not array.flags.writeable or any(step < 0 or step % 8 for step in array.strides):
         array = array.copy()
     return torch.from_numpy(array).to(device or "cpu")
 

@@ -67,7 +67,7 @@ class Trend(Mean):
         if not isinstance(number, Integral) or int(number) < 0:
             raise InputError(f"trend is {degree!r}; pass a degree or one of {list(_DEGREES)}.")
         self.fidelity_feature = fidelity_feature
-        x, source = split_source(X, fidelity_feature)
+        x = split_source(X, fidelity_feature)[0]
         lower, upper = x.aminmax(dim=0)
         self.monomials = [
             list(inputs)
@@ -81,16 +81,19 @@ class Trend(Mean):
         shape = (len(centres), len(self.monomials) + 1)
         self.coefficients = Parameter(X.new_zeros(shape))
         self.register_buffer("identified", X.new_ones(shape, dtype=torch.bool))
-        if self.monomials:
-            self._identify(x, source)
+        self.identify(X)
 
     def _polynomials(self, x: Tensor) -> Tensor:
         unit = (x - self.origin) / self.span if self.monomials else x
         columns = [unit[..., inputs].prod(-1) for inputs in self.monomials]
         return torch.stack([torch.ones_like(x[..., 0]), *columns], -1)
 
-    def _identify(self, x: Tensor, source: Tensor) -> None:
-        """Drop the monomials that constant or collinear inputs make redundant."""
+    def identify(self, X: Tensor) -> None:
+        """Drop the monomials that constant or collinear training inputs make redundant."""
+        if not self.monomials:
+            return
+        x, source = split_source(X, self.fidelity_feature)
+        self.identified = torch.ones_like(self.identified)
         for index, keep in enumerate(self.identified):
             columns = self._polynomials(x[source == index])[:, 1:].cpu().numpy()
             if len(columns) < len(keep):

@@ -6,8 +6,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, PeriodicKernel, RBFKernel
-from gpytorch.means import ConstantMean
+from gpytorch.kernels import (
+    Kernel,
+    LinearKernel,
+    MaternKernel,
+    PeriodicKernel,
+    ProductKernel,
+    RBFKernel,
+)
+from gpytorch.means import ConstantMean, LinearMean
 from linear_operator import to_dense
 from torch import Tensor
 from torch.nn import Module
@@ -39,15 +46,22 @@ def discover(module: Any, span: np.ndarray, spread: float = 1.0) -> list[Hyperpa
             kind, unit = defaults.PERIOD, reach
         elif name == "raw_outputscale":
             kind, unit = defaults.VARIANCE._replace(role="inner variance"), spread**2
+        elif name == "raw_variance" and isinstance(module, LinearKernel):
+            kind, unit = defaults.VARIANCE._replace(role="inner variance"), (spread / reach) ** 2
         elif name == "raw_roughness":
             kind = defaults.ROUGHNESS
-        elif isinstance(module, ConstantMean) and not positive:
-            unit = spread
+        elif isinstance(module, ConstantMean | LinearMean) and not positive:
+            unit = spread / reach if name == "weights" else spread
         found.append(Hyperparameter(module, name, kind, unit))
         if any(name.removeprefix("raw_") in key for key in getattr(module, "_priors", ())):
             found[-1].has_prior = False
-    for child in module.children():
-        found += discover(child, span, spread)
+    product = isinstance(module, ProductKernel)
+    for child in module.kernels if product else module.children():
+        inner = discover(child, span, spread)
+        found += inner
+        # Of the factors of a product, only the first that has a variance carries the units.
+        if product and any(each.kind.role == "inner variance" for each in inner):
+            spread = 1.0
     return list({id(each.parameter): each for each in found}.values())
 
 
@@ -113,14 +127,14 @@ class Component:
     def expect_discrepancy(self, fitted: "Component | None" = None) -> None:
         """Use a discrepancy's prior on the length scales, halfway to those of a `fitted` kernel."""
         for each in self._lengths():
-            each.kind = each.kind._replace(**defaults.DISCREPANCY_LENGTH)  # type: ignore[arg-type]
+            each.kind = each.kind._replace(sd=defaults.DISCREPANCY_LENGTH_SD)
             if fitted is not None and fitted.columns == self.columns:
                 for other in fitted._lengths():
                     if type(fitted.leaf) is type(self.leaf) and other.shape == each.shape:
                         each.mean = (each.mean + other.value) / 2
 
     def expect_field(self) -> None:
-        """Expect the roughness of a physical field, which is seldom analytic."""
+        """Expect a physical field, which is seldom analytic."""
         for each in self.inner:
             if each.free and each.kind.role == "roughness":
                 each.expect(defaults.FIELD_ROUGHNESS)

@@ -24,8 +24,11 @@ PERIOD = Kind("length", True, 0.0, 2.0, log(1e-3), log(1e3), step=0.1)
 POSITIVE = Kind("other", True, 0.0, inf, -60.0, 60.0)
 UNBOUNDED = Kind("other", False, 0.0, inf, -inf, inf)
 
-DISCREPANCY_LENGTH = {"sd": 0.4, "shared_sd": 2.5}
-"""A discrepancy has few points to tell inputs apart, and may be anything from linear to rough."""
+DISCREPANCY_LENGTH_SD = 2.5
+"""A discrepancy's length scales may, together, be anything from nearly linear to rough."""
+
+CLEARLY_RELATED = 0.8
+"""Two levels less correlated than this are tested against being unrelated."""
 
 TOLERANCE = 0.02
 """A descent stops once its last steps together gain fewer nats than this."""
@@ -36,7 +39,7 @@ TIGHT_TOLERANCE = 1e-4
 def length(inputs: int) -> Kind:
     """Distances grow with the root of the number of inputs, and so do useful length scales."""
     mean = log(0.4 * inputs**0.5)
-    return Kind("length", True, mean, 0.9, log(1e-3), log(1e3), step=0.6, shared_sd=1.2)
+    return Kind("length", True, mean, 1.3, log(1e-3), log(1e3), step=0.6, apart=0.5)
 
 
 def source_scale(alike: bool) -> Kind:

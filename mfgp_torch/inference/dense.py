@@ -41,6 +41,11 @@ class DenseProcess(Process):
         ]
         self.residual = residual - orthogonal @ fitted
 
+    def worst_rows(self, count: int) -> Tensor:
+        """The rows with the largest weights: those that the nugget moves most."""
+        weights = torch.linalg.solve_triangular(self.factor.T, self.residual[:, None], upper=True)
+        return weights[:, 0].abs().masked_fill(self.noise > 0, -1).topk(min(count, len(self.X)))[1]
+
     def project(self, X: Tensor) -> Projection:
         embedding = self.prior.embed(X)
         explained = whiten(self.factor, self.prior.covariance(embedding, self.embedding))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
-from gpytorch.means import Mean
+from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor
 
 from mfgp_torch.inference import defaults
@@ -16,7 +16,7 @@ from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter, Kind
 from mfgp_torch.inference.likelihood import Likelihood, Rows, Term
 from mfgp_torch.inference.loadings import Loading, Product
 from mfgp_torch.inference.noise import NUGGET, SourceNoise
-from mfgp_torch.inference.optimiser import blas_threads, minimise
+from mfgp_torch.inference.optimiser import blas_threads, explore, minimise
 from mfgp_torch.inference.starts import starting_points
 from mfgp_torch.kernels.separable import split_source
 from mfgp_torch.means import Trend
@@ -36,11 +36,24 @@ class FitOptions(NamedTuple):
     warm: bool
     """Whether the current hyperparameters come from a fit to nearly the same data."""
     default_kernels: bool
+    nugget: float = NUGGET
+    """Smaller than the default in a second fit, when the first has missed exact data."""
 
 
 def _rounded(array: np.ndarray) -> np.ndarray:
     """Round far below the nugget, so that a change of units gives the optimiser the same bits."""
     return np.round(array * 2.0**26) / 2.0**26
+
+
+def _start_mean(mean: Mean, X: Tensor, y: Tensor) -> None:
+    """Start a stock mean at the data's level, which may be any number of spreads from zero."""
+    if not all(parameter.requires_grad for parameter in mean.parameters()):
+        return
+    if type(mean) is ConstantMean and not hasattr(mean, "raw_constant_constraint"):
+        mean.raw_constant.data.fill_(y.mean())
+    elif type(mean) is LinearMean and mean.bias is not None:
+        mean.weights.data.zero_()
+        mean.bias.data.fill_(y.mean())
 
 
 class Fit:
@@ -88,7 +101,12 @@ class Fit:
         self.tolerance = defaults.TOLERANCE if options.priors else defaults.TIGHT_TOLERANCE
         self.mean_hyperparameters: list[Hyperparameter] = []
         if not isinstance(mean, Trend):
-            self.mean_hyperparameters = discover(mean, self.span, spreads[-1])
+            if not options.warm:
+                _start_mean(mean, X, y)
+            columns = np.ptp(X.cpu().numpy(), axis=0)
+            self.mean_hyperparameters = discover(
+                mean, np.where(columns > 0, columns, 1.0), spreads[-1]
+            )
             self.hyperparameters += self.mean_hyperparameters
             self.log_priors += registered_priors(mean, self.mean_hyperparameters)
 
@@ -133,6 +151,10 @@ class Fit:
         self.hyperparameters += component.hyperparameters
         self.log_priors += component.log_priors
         self.keep_values |= component.keep_values
+        if self.options.nugget < NUGGET and component.variance:
+            # A variance without bound would make even this nugget as large as noise.
+            component.variance.upper = component.variance.upper.clip(max=np.log(100))
+            component.variance.constrained = True
         if self.options.priors and component.variance and component.variance.free:
             count = sum(len(each.value) for each in component.inner if each.free)
             widening = defaults.log_widening(count, freedom)
@@ -177,7 +199,9 @@ class Fit:
         known = np.where(np.isnan(known), 0.0, known)
         data = Rows(_rounded(y.cpu().numpy() / spread), basis, known, learned, offset)
         priors, restricted = self.options[:2]
-        return Likelihood(self.xp, data, terms, priors, restricted, self.log_priors * priors)
+        return Likelihood(
+            self.xp, data, terms, priors, restricted, self.log_priors * priors, self.options.nugget
+        )
 
     def search(
         self, sources: Sequence[int], terms: Callable[[np.ndarray], Sequence[Term]], runs: int = 1
@@ -195,10 +219,12 @@ class Fit:
         # Without priors, or with kernels of unknown shape, there are more optima to fall into.
         runs += 2 * (not self.options.priors or not self.options.default_kernels)
         if staged:
-            minimise(small, starts, runs, defaults.TOLERANCE)
+            explore(small, starts, [], runs, defaults.TOLERANCE)
             # A few rows can favour an optimum that all of them would not, so try afresh too.
-            starts, runs = [likelihood.gather("value"), starts[0]], 2
-        minimise(likelihood, current + starts, runs, self.tolerance)
+            starts = [*current, likelihood.gather("value"), starts[0]]
+            minimise(likelihood, starts, 2, self.tolerance)
+        else:
+            explore(likelihood, starts, current, runs, self.tolerance)
         return likelihood
 
     def refine(self, rows: np.ndarray, terms: Sequence[Term]) -> Likelihood:
@@ -217,7 +243,9 @@ class Fit:
                 term.variance.value = term.variance.value + self.widening.get(term.variance, 0)
         for noise, on in likelihood.rows.learned_noise:
             # Noise that is lost under the likelihood's nugget was not measured: the data are exact.
-            if noise.free and np.exp(noise.value[0]) * on.sum() < 10 * NUGGET * (variance @ on):
+            if noise.free and np.exp(noise.value[0]) * on.sum() < 10 * self.options.nugget * (
+                variance @ on
+            ):
                 noise.value = np.full(1, _NO_NOISE)
 
     def store(self) -> None:

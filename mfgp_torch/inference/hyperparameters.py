@@ -20,8 +20,9 @@ class Kind(NamedTuple):
     upper: float
     step: float = 1.0
     """A change that matters about as much as any other's step; the optimiser works in these."""
-    shared_sd: float = 0.0
-    """Further prior uncertainty, common to all the elements."""
+    apart: float = 0.0
+    """If positive, the normal prior is on the elements' average, and their differences from it
+    follow Student's t with this scale."""
 
 
 class Hyperparameter:

@@ -59,6 +59,7 @@ class Likelihood:
         priors: Whether to include the hyperparameters' priors.
         restricted: Whether to use the restricted likelihood.
         log_priors: Further log densities: the priors that a user registered with GPyTorch.
+        nugget: The share of each prior variance that is added to it.
     """
 
     def __init__(
@@ -69,8 +70,9 @@ class Likelihood:
         priors: bool,
         restricted: bool,
         log_priors: Sequence[Autograd] = (),
+        nugget: float = NUGGET,
     ) -> None:
-        self.xp, self.rows, self.terms = xp, rows, terms
+        self.xp, self.rows, self.terms, self.least_nugget = xp, rows, terms, nugget
         self.restricted, self.log_priors = restricted, log_priors
         variances = [term.variance for term in terms] + [each for each, _ in rows.learned_noise]
         others = [rows.offset] if rows.offset else []
@@ -129,14 +131,16 @@ class Likelihood:
             self.shift = max(self.priors.best_shift(distance, self.scaled, quadratic, size), -40.0)
             shift = self.shift * self.scaled
             theta, distance = theta + shift, distance + shift
-        self.theta, self.pull = theta, self.priors.precision @ distance
-        total += 0.5 * (quadratic / math.exp(self.shift) + size * self.shift + self.pull @ distance)
+        self.theta = theta
+        total += 0.5 * (quadratic / math.exp(self.shift) + size * self.shift)
+        self.data_term = total
+        total += self.priors.penalty(distance)
         return total - sum(float(prior.forward()) for prior in self.log_priors)
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The objective and its gradient."""
         value = self.value(theta)
-        gradient = self.priors.gradient(self.pull)
+        gradient = self.priors.gradient()
         for each, where in zip(self.free, self.slices, strict=True):
             each.grad = gradient[where]
         weights, alpha = self._weights()
@@ -179,7 +183,7 @@ class Likelihood:
             term.correlation.prepare()
             if term.mean is not None:
                 residual[term.span] -= (F[:, 0] - term.about) * term.mean
-        for self.nugget in (NUGGET, 1e-8, 1e-5, 1e-2):
+        for self.nugget in (self.least_nugget, 1e-8, 1e-5, 1e-2):
             factor = self.xp.cholesky(self._assemble())
             if factor is not None:
                 return factor

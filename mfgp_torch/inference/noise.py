@@ -65,6 +65,11 @@ class SourceNoise(_GaussianLikelihoodBase):
         """The noise variance of each training row."""
         return torch.where(self.known.isnan(), self.noise[self.sources], self.known)
 
+    def follow_known_rows(self) -> None:
+        """Give each source whose rows all have known variances the mean of those."""
+        means = torch.stack([self.known[self.sources == s].mean() for s in range(len(self.given))])
+        self.given = torch.where(means.isnan(), self.given, means)
+
     def at(self, X: Tensor) -> Tensor:
         """The noise variance of new observations at `... x n x d` points."""
         return self.noise[split_source(X, self.fidelity_feature)[1].long()]

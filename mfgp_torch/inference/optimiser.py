@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from operator import itemgetter
 
 import numpy as np
 import scipy.optimize
@@ -10,8 +11,16 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from mfgp_torch.inference.likelihood import Likelihood
+from mfgp_torch.inference.starts import further_points
 
 _PATIENCE = 2
+_FEWEST_ROWS = 12
+"""Fewer rows hold no evidence of fine detail."""
+_UNEXPLAINED = 0.02
+"""A typical error in predicting a row from those before it, above which a fit may have gone wrong."""
+_NOISY = np.log(1e-3)
+_MARGIN = 3.0
+_QUIET = np.log(1e-6)
 _THREADED_ROWS = 400
 
 
@@ -77,3 +86,35 @@ def minimise(
             starts = sorted(starts, key=lambda start: likelihood.value(start.clip(*bounds)))[:runs]
         ends = [descend(likelihood, start, tolerance) for start in starts]
     likelihood.assign(min(ends, key=lambda end: end[0])[1])
+
+
+def explore(
+    likelihood: Likelihood,
+    starts: list[np.ndarray],
+    current: list[np.ndarray],
+    runs: int,
+    tolerance: float,
+) -> None:
+    """As `minimise`; then, if much is left unexplained, look for detail that was taken for noise."""
+    minimise(likelihood, current + starts, runs, tolerance)
+    size, noises = len(likelihood.rows.y), likelihood.where("noise")
+    if size < _FEWEST_ROWS or not likelihood.where("length").any():
+        return
+    with blas_threads(size):
+        best = likelihood.value(likelihood.gather("value")), likelihood.theta
+        if likelihood.data_term / size - 0.5 > np.log(_UNEXPLAINED):
+            typical = np.where(noises, starts[1 % len(starts)], starts[0])
+            scores = [(likelihood.value(p), p) for p in further_points(likelihood, typical)]
+            score, start = min(scores, key=itemgetter(0))
+            if score < likelihood.value(typical):
+                best = min(best, descend(likelihood, start, tolerance), key=itemgetter(0))
+            if (best[1][noises] > _NOISY).any():
+                # Noise rises faster than length scales shrink, so hold it down at first.
+                upper = likelihood.upper
+                likelihood.upper = np.where(noises, _QUIET, upper)
+                quiet = [p.clip(max=likelihood.upper) for p in (*starts[::2], start)]
+                score, start = descend(likelihood, min(quiet, key=likelihood.value), 10 * tolerance)
+                likelihood.upper = upper
+                if score < best[0] + _MARGIN:
+                    best = min(best, descend(likelihood, start, tolerance), key=itemgetter(0))
+    likelihood.assign(best[1])

@@ -41,3 +41,15 @@ def _as_regression(likelihood: Likelihood) -> Likelihood | None:
         return None
     rows = replace(rows, y=rows.y + below.about * below.mean, basis=basis)
     return Likelihood(likelihood.xp, rows, likelihood.terms[:-1], True, True)
+
+
+def further_points(likelihood: Likelihood, typical: np.ndarray) -> list[np.ndarray]:
+    """Starts for fine detail, in all inputs or in one, which the others would take for noise."""
+    lengths = np.flatnonzero(likelihood.where("length"))
+    multiples = [np.full(len(lengths), short) for short in (0.03, 0.01)]
+    if len(lengths) > 1:
+        single = np.eye(len(lengths), dtype=bool)
+        multiples += [np.where(one, short, 2.0) for one in single for short in (0.1, 0.025)]
+    points = np.tile(typical, (len(multiples), 1))
+    points[:, lengths] = likelihood.priors.mean[lengths] + np.log(multiples)
+    return list(points.clip(likelihood.lower, likelihood.upper))

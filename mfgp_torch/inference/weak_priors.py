@@ -1,4 +1,4 @@
-"""The joint normal prior of a likelihood's hyperparameters."""
+"""The joint prior of a likelihood's hyperparameters."""
 
 import math
 from collections.abc import Sequence
@@ -8,12 +8,15 @@ from scipy.special import wrightomega
 
 from mfgp_torch.inference.hyperparameters import Hyperparameter
 
+_TAIL = 2.0
+"""The degrees of freedom of Student's t."""
+
 
 class WeakPriors:
-    """Independent normal priors, but for two ties.
+    """Independent normal priors, with two exceptions.
 
-    A kernel's length scales share part of their uncertainty, so a few points can move them
-    together but not far apart. And the prior of a variance is on the part of it that shows within
+    The differences between a kernel's length scales have a heavy-tailed prior: chance cannot pull
+    them apart, and yet an input that really matters, or does not, costs little. And the prior of a variance is on the part of it that shows within
     the inputs' box: a nearly linear function needs long length scales and a large variance at once.
 
     Args:
@@ -30,12 +33,17 @@ class WeakPriors:
     ) -> None:
         size = sum(len(each.value) for each in slices)
         self.mean, self.precision = np.zeros(size), np.zeros((size, size))
+        self.groups: list[tuple[slice, float]] = []
         for each, where in slices.items():
-            self.mean[where] = each.mean
-            if each.has_prior and each.kind.sd < math.inf:
-                count, own, shared = len(each.value), each.kind.sd**2, each.kind.shared_sd**2
-                block = (np.eye(count) - shared / (own + count * shared)) / own
-                self.precision[where, where] = weight * block
+            self.mean[where], count = each.mean, len(each.value)
+            if not (weight and each.has_prior):
+                continue
+            grouped = each.kind.apart > 0 and count > 1
+            self.precision[where, where] = (
+                count**-2 if grouped else np.eye(count)
+            ) / each.kind.sd**2
+            if grouped:
+                self.groups.append((where, _TAIL * each.kind.apart**2))
         self.ties = [(slices[a].start, slices[b]) for a, b in ties if a.free and b.free]
 
     def distance(self, theta: np.ndarray) -> np.ndarray:
@@ -50,11 +58,23 @@ class WeakPriors:
             self.slopes.append(rates * (2 / (total * (1 + total))))
         return distance
 
-    def gradient(self, pull: np.ndarray) -> np.ndarray:
-        """The gradient of the negative log density, given `precision @ distance`."""
-        gradient = pull.copy()
+    def penalty(self, distance: np.ndarray) -> float:
+        """The negative log density, up to a constant."""
+        self.pull = self.precision @ distance
+        total = 0.5 * (self.pull @ distance)
+        for where, scale in self.groups:
+            gaps = distance[where]
+            gaps = gaps - gaps.sum() / len(gaps)
+            power, size = _TAIL + len(gaps) - 1, scale + gaps @ gaps
+            total += 0.5 * power * math.log(size / scale)
+            self.pull[where] += (power / size) * gaps
+        return total
+
+    def gradient(self) -> np.ndarray:
+        """The gradient of the last `penalty`."""
+        gradient = self.pull.copy()
         for (variance, lengths), slope in zip(self.ties, self.slopes, strict=True):
-            gradient[lengths] -= pull[variance] * slope
+            gradient[lengths] -= self.pull[variance] * slope
         return gradient
 
     def best_shift(

@@ -28,7 +28,8 @@ class EnsembleKernel(Kernel):
     """
 
     def __init__(self, ensemble: Ensemble, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        with torch.device("cpu"):  # GPyTorch checks a constraint that it never uses.
+            super().__init__(**kwargs)
         self.ensemble = check_ensemble(ensemble)
         # GPyTorch reads the dtype and device from parameters, and there are none.
         self.placement = torch.nn.Module()

@@ -41,7 +41,8 @@ class SeparableKernel(Kernel):
         fidelity_feature: int | None = -1,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
+        with torch.device("cpu"):  # GPyTorch checks a constraint that it never uses.
+            super().__init__(**kwargs)
         if not len(kernels) or not all(isinstance(kernel, Kernel) for kernel in kernels):
             raise InputError("Pass one or more instances of gpytorch.kernels.Kernel.")
         self.kernels: Any = torch.nn.ModuleList(kernels)

@@ -1,6 +1,8 @@
 """The base of every regression model: a mean, a kernel, a noise model and a fitting recipe."""
 
+import warnings
 from abc import abstractmethod
+from numbers import Integral
 from typing import Any, Self
 
 import torch
@@ -12,7 +14,7 @@ from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.inference.dense import DenseProcess
 from mfgp_torch.inference.distribution import Gaussian
 from mfgp_torch.inference.fit import Fit, FitOptions
@@ -32,6 +34,9 @@ from mfgp_torch.models.data import (
     training_data,
 )
 from mfgp_torch.models.surrogate import Surrogate
+
+_INTERPOLATION = 1e-6
+_STRICT_NUGGET = 1e-14
 
 
 class KrigingBase(Surrogate, ExactGP):
@@ -66,9 +71,9 @@ class KrigingBase(Surrogate, ExactGP):
         max_rows: int = 15_000,
     ) -> None:
         super().__init__(data.X, data.y, len(data.spreads), data.fidelity_feature)
-        if not isinstance(fit_size, int) or fit_size < 2:
+        if not isinstance(fit_size, Integral) or fit_size < 2:
             raise InputError(f"fit_size is {fit_size!r}; pass a number of rows, at least 2.")
-        self.priors, self.fit_size, self.max_rows = bool(priors), fit_size, max_rows
+        self.priors, self.fit_size, self.max_rows = bool(priors), int(fit_size), max_rows
         self._default_kernels = default_kernels
         given, known = noise_levels(data, noise, train_Yvar)
         self.likelihood = SourceNoise(
@@ -100,7 +105,11 @@ class KrigingBase(Surrogate, ExactGP):
                 f"{len(self._y):,} rows need about {16e-9 * len(self._y) ** 2:.1f} GB for a dense "
                 f"factorisation. Use SparseCoKriging, or raise max_rows from {self.max_rows:,}."
             )
-        clash = conflicting_rows(self._X, self._y, self.likelihood.train_noise == 0)
+        self._check_exact_rows()
+
+    def _check_exact_rows(self, tolerance: float = 1e-9) -> None:
+        exact = self.likelihood.train_noise == 0
+        clash = conflicting_rows(self.train_inputs[0], self.train_targets, exact, tolerance)
         if clash:
             raise InputError(
                 f"Rows {clash[0]} and {clash[1]} have the same point and different values, but "
@@ -150,6 +159,9 @@ class KrigingBase(Surrogate, ExactGP):
         model._absorb()
         model._X, model._y = torch.cat([model._X, X]), torch.cat([model._y, y])
         model._add_noise_rows(X, known)
+        model.likelihood.follow_known_rows()
+        if isinstance(model.mean_module, Trend):
+            model.mean_module.identify(model._X)
         return model._refit(warm=True)
 
     def condition_on_observations(
@@ -159,6 +171,9 @@ class KrigingBase(Surrogate, ExactGP):
         if not model.batch_shape:
             X, _, variances = model._observed[-1]
             model._add_noise_rows(X, None if noise is None else variances.detach())
+            if (variances == 0).any():
+                # Loosely, since a model's own mean at a training point is a fair thing to pass.
+                model._check_exact_rows(tolerance=1e-4)
         return model
 
     def _add_noise_rows(self, X: Tensor, known: Tensor | None) -> None:
@@ -180,17 +195,38 @@ class KrigingBase(Surrogate, ExactGP):
         self._check_rows()
         restricted = self.priors or self._always_restricted
         options = FitOptions(self.priors, restricted, self.fit_size, warm, self._default_kernels)
-        data = training_data(self._X, self._y, self.fidelity_feature)
-        with torch.no_grad():
-            spreads = self._spreads(data).cpu().numpy()
-            fit = Fit(self._X, self._y, self.mean_module, self.likelihood, spreads, options)
-            self._fit(fit)
-            fit.store()
-            process = self._build_process()
-            if isinstance(self.mean_module, Trend):
-                self.mean_module.set_coefficients(process.coefficients)
+        process, missed = self._fit_with(options)
+        if missed > _INTERPOLATION:
+            # The fit has leaned on its nugget as if it were noise; leave it none to lean on.
+            process, missed = self._fit_with(options._replace(nugget=_STRICT_NUGGET))
+        if missed > _INTERPOLATION:
+            warnings.warn(
+                f"The fit misses exact data by up to {missed:.1g} of their spread. They may be "
+                "rounded, noisy or discontinuous: let the noise be learned, or pass a rougher kernel.",
+                ModelWarning,
+                stacklevel=3,
+            )
         self._cache = self._state(), process
         return self.eval()
+
+    @torch.no_grad()
+    def _fit_with(self, options: FitOptions) -> tuple[Process, float]:
+        """Fit, and return the process with its largest miss of exact data, over their spread."""
+        data = training_data(self._X, self._y, self.fidelity_feature)
+        spreads = self._spreads(data)
+        fit = Fit(data.X, data.y, self.mean_module, self.likelihood, spreads.cpu().numpy(), options)
+        self._fit(fit)
+        fit.store()
+        process = self._build_process()
+        if isinstance(self.mean_module, Trend):
+            self.mean_module.set_coefficients(process.coefficients)
+        dense = getattr(process, "base", process)
+        if not isinstance(dense, DenseProcess) or dense.noise.all():
+            return process, 0.0
+        rows = dense.worst_rows(64)
+        scale = torch.maximum(spreads, data.spreads)[data.source[rows]]
+        miss = (dense.project(data.X[rows]).mean - data.y[rows]).abs() / scale
+        return process, float(miss.masked_fill(dense.noise[rows] > 0, 0).max())
 
     def _spreads(self, data: TrainingData) -> Tensor:
         """The size of what each source's kernel and noise have to explain."""

@@ -15,18 +15,13 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference import defaults
-from mfgp_torch.inference.components import Component
-from mfgp_torch.inference.correlations import General
 from mfgp_torch.inference.fit import Fit
-from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter
-from mfgp_torch.inference.likelihood import Likelihood, Term
-from mfgp_torch.inference.loadings import Factor, Product
+from mfgp_torch.inference.likelihood import Likelihood
 from mfgp_torch.inputs import ArrayLike
 from mfgp_torch.kernels.ar1 import AR1Kernel
-from mfgp_torch.means import Trend
 from mfgp_torch.models.base import KrigingBase
-from mfgp_torch.models.data import one_each, spatial_kernel, training_data
+from mfgp_torch.models.data import one_each, sourced_data, spatial_kernel
+from mfgp_torch.models.levels import LevelRecipe
 
 
 class CoKriging(KrigingBase):
@@ -65,7 +60,7 @@ class CoKriging(KrigingBase):
     ) -> None:
         if input_transform is not None and type(input_transform) is not Normalize:
             raise InputError("input_transform is not supported; transform train_X beforehand.")
-        data = training_data(train_X, train_Y, fidelity_feature)
+        data = sourced_data(train_X, train_Y, fidelity_feature)
         super().__init__(data, train_Yvar, default_kernels=covar_module is None, **options)
         self.mean_module = self._make_mean(data, mean_module, trend)
         if rho not in ("constant", "linear"):
@@ -104,7 +99,7 @@ class CoKriging(KrigingBase):
         return self.covar_module
 
     def _fit(self, fit: Fit) -> None:
-        recipe = _Recipe(self, fit)
+        recipe = LevelRecipe(self, fit)
         # A joint fit to a subsample would forget what each level has learned from all rows below.
         joint = self.num_sources > 1 and len(fit.y) <= fit.options.size
         for level in range(self.num_sources):
@@ -115,73 +110,8 @@ class CoKriging(KrigingBase):
             rows = np.concatenate(fit.rows_of)
             fit.finish(fit.refine(rows, recipe.joint_terms(rows)))
 
-    def _fit_level(self, recipe: "_Recipe", level: int) -> Likelihood:
+    def _fit_level(self, recipe: LevelRecipe, level: int) -> Likelihood:
         return recipe.fit_level(level)
-
-
-class _Recipe:
-    """The likelihoods of co-kriging: of each level given those below it, and of all at once."""
-
-    def __init__(self, model: CoKriging, fit: Fit) -> None:
-        self.model, self.fit, kernel = model, fit, model._ar1
-        self.components: list[Component] = []
-        for level, each in enumerate(kernel.kernels):
-            kind = defaults.DISCREPANCY if level else defaults.VARIANCE
-            freedom = fit.freedom(level, factors=level > 0)
-            self.components.append(fit.component(each, fit.spreads[level], kind, freedom))
-        self.scales: list[list[Hyperparameter]] = []
-        for level, unit in enumerate(fit.spreads[1:] / fit.spreads[:-1]):
-            kinds = {"rho": defaults.SCALE_FACTOR, "rho_slope": defaults.SLOPE}
-            self.scales.append(
-                [
-                    fit.add(Hyperparameter(kernel, name, kind, unit, level))
-                    for name, kind in kinds.items()
-                    if getattr(kernel, name) is not None
-                ]
-            )
-
-    def factor(self, level: int, rows: np.ndarray) -> Factor:
-        """The scale factor from `level` to the next, on the rows above `level`."""
-        above = (self.fit.source[rows] > level).astype(float)[:, None]
-        designs = [above]
-        if len(self.scales[level]) > 1:
-            x = self.model._ar1.unit_inputs(self.fit.take(self.fit.x, rows))
-            designs.append(above * x.cpu().numpy())
-        return Factor(1 - above[:, 0], list(zip(self.scales[level], designs, strict=True)))
-
-    def joint_terms(self, rows: np.ndarray) -> list[Term]:
-        terms = []
-        for level, component in enumerate(self.components):
-            span = slice(int(np.searchsorted(self.fit.source[rows], level)), None)
-            factors = [self.factor(step, rows[span]) for step in range(level, len(self.scales))]
-            loading = Product(np.ones(len(rows[span])), factors)
-            terms.append(self.fit.term(component, rows, loading, span))
-        return terms
-
-    def fit_level(self, level: int) -> Likelihood:
-        fit, model, component = self.fit, self.model, self.components[level]
-        if level == 0:
-            return fit.search([0], lambda rows: [fit.term(component, rows)])
-        component.expect_discrepancy(self.components[level - 1])
-        fit.store()
-        below = model.likelihood.sources < level
-        process = model._solve(fit.X[below], fit.y[below], model.likelihood.train_noise[below])
-        spread = fit.spreads[level - 1]
-
-        def terms(rows: np.ndarray) -> list[Term]:
-            X = fit.take(fit.X, rows)
-            X[:, model.fidelity_feature] = level - 1
-            projection = process.project(X)
-            if isinstance(model.mean_module, Trend):
-                model.mean_module.set_coefficients(process.coefficients)
-            mean = ((projection.mean - model.mean_module(X)) / spread).cpu().numpy()
-            covariance = process.joint_covariance(projection) / spread**2
-            covariance.diagonal().add_(1e-13 * process.prior_variance(projection) / spread**2)
-            fixed = General(fit.xp, Autograd(lambda: covariance, []))
-            loading = Product(np.ones(len(rows)), [self.factor(level - 1, rows)])
-            return [fit.term(component, rows), Term(slice(None), loading, fixed, mean=mean)]
-
-        return fit.search([level], terms)
 
 
 def _check_active_dims(

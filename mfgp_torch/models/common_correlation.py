@@ -28,7 +28,8 @@ class CommonCorrelationFusion(Fusion):
 
     def _make_kernel(self, kernels: list[Kernel], data: TrainingData) -> TableKernel:
         assert data.fidelity_feature is not None
-        kernel = CSCKernel(kernels[0], self.num_sources, data.fidelity_feature)
+        with data.X.device:
+            kernel = CSCKernel(kernels[0], self.num_sources, data.fidelity_feature)
         kernel.sources = SourceCovariance(data.spreads / data.spreads[-1])
         return kernel
 

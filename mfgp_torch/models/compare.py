@@ -1,5 +1,6 @@
 """Choose between models without a test set."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from mfgp_torch.inputs import ArrayLike
 from mfgp_torch.models.cokriging import CoKriging
 from mfgp_torch.models.common_correlation import CommonCorrelationFusion
 from mfgp_torch.models.cophik import CoPhIK
-from mfgp_torch.models.data import row_variances, training_data
+from mfgp_torch.models.data import row_variances, sourced_data
 from mfgp_torch.models.independent_discrepancy import IndependentDiscrepancyFusion
 from mfgp_torch.models.kriging import Kriging
 from mfgp_torch.models.phik import PhIK
@@ -69,7 +70,7 @@ def compare_models(
         train_Yvar: The known noise variance of each row.
         fidelity_feature: The column of `train_X` that holds the source.
     """
-    data = training_data(train_X, train_Y, fidelity_feature)
+    data = sourced_data(train_X, train_Y, fidelity_feature)
     top = data.source == len(data.spreads) - 1
     rows = top.nonzero()[:, 0]
     if not isinstance(folds, int) or folds < 2 or len(rows) < 3:
@@ -90,7 +91,8 @@ def compare_models(
         for test in held_out:
             train = (top if single else torch.ones_like(top)).index_fill(0, test, False)
             noise = {} if known is None else {"train_Yvar": known[train]}
-            model = build(X[train], data.y[train], **noise, **options).fit()
+            # A copy, or a kernel among the options would carry one fold's fit into the next.
+            model = copy.deepcopy(build)(X[train], data.y[train], **noise, **options).fit()
             mean, variance = model.predict(data.x[test], observation_noise=known is None)
             predictions.append(
                 torch.stack([mean, variance + (0 if known is None else known[test])])

@@ -34,7 +34,13 @@ class TrainingData(NamedTuple):
 def training_data(
     train_X: ArrayLike, train_Y: ArrayLike, fidelity_feature: int | None
 ) -> TrainingData:
-    X = as_points(train_X, "train_X").detach()
+    X = as_tensor(train_X, "train_X")
+    if X.ndim > 2:
+        raise InputError(
+            f"train_X has shape {tuple(X.shape)}, but models take no batches of training data. "
+            "In place of batch_cross_validation, use loo_cv or compare_models."
+        )
+    X = as_points(X, "train_X").detach()
     y = as_values(train_Y, "train_Y", len(X), X.device).detach()
     if not len(X):
         raise InputError("train_X is empty; pass at least one observation.")
@@ -56,6 +62,13 @@ def training_data(
     return TrainingData(
         X, y, x, source, fidelity_feature, X.new_tensor(centres), X.new_tensor(_spreads(groups))
     )
+
+
+def sourced_data(train_X: ArrayLike, train_Y: ArrayLike, fidelity_feature: int) -> TrainingData:
+    """`training_data` for a model that needs a source column."""
+    if fidelity_feature is None:
+        raise InputError("fidelity_feature is None; pass the source column, or use Kriging.")
+    return training_data(train_X, train_Y, fidelity_feature)
 
 
 def _spreads(groups: list[np.ndarray]) -> np.ndarray:
@@ -97,15 +110,17 @@ def row_variances(values: ArrayLike, name: str, count: int, device: torch.device
     return variances
 
 
-def conflicting_rows(X: Tensor, y: Tensor, exact: Tensor) -> tuple[int, int] | None:
+def conflicting_rows(
+    X: Tensor, y: Tensor, exact: Tensor, tolerance: float = 1e-9
+) -> tuple[int, int] | None:
     """Two `exact` rows with the same point and different values, if there are any."""
     rows = exact.nonzero().squeeze(-1).cpu().numpy()
     if len(rows) < 2:
         return None
-    points, values = X.cpu().numpy()[rows], y.cpu().numpy()[rows]
+    points, values = X.detach().cpu().numpy()[rows], y.detach().cpu().numpy()[rows]
     order = np.lexsort(points.T)
     repeats = (np.diff(points[order], axis=0) == 0).all(1)
-    tolerance = 1e-9 * np.ptp(values) + 1e-14 * np.abs(values).max()
+    tolerance = tolerance * np.ptp(values) + 1e-14 * np.abs(values).max()
     clashes = np.flatnonzero(repeats & (np.abs(np.diff(values[order])) > tolerance))
     if not len(clashes):
         return None
@@ -118,18 +133,20 @@ def spatial_kernel(
     """The default kernel for inputs `x`, or the user's, given a variance if it has none."""
     if kernel is None:
         used = x if columns is None else x[:, list(columns)]
-        leaf = BlendKernel(ard_num_dims=used.shape[1], active_dims=columns)
-        kernel = ScaleKernel(leaf, outputscale_constraint=log_scale())
+        with x.device:
+            leaf = BlendKernel(ard_num_dims=used.shape[1], active_dims=columns)
+            kernel = ScaleKernel(leaf, outputscale_constraint=log_scale())
         span = used.amax(0) - used.amin(0)
         span = torch.where(span > 0, span, 1.0) * (0.4 * len(span) ** 0.5)
         leaf.raw_lengthscale.data = span.log().unsqueeze(0)
         leaf.raw_roughness.data = leaf.raw_roughness.data.to(x)
         kernel.raw_outputscale.data = variance.log()
-        return kernel if x.device.type == "cpu" and columns is None else kernel.to(x.device)
+        return kernel
     if not isinstance(kernel, Kernel) or kernel.batch_shape:
         raise InputError(f"covar_module is {kernel!r}; pass a GPyTorch kernel with no batch shape.")
     if not any(isinstance(module, ScaleKernel) for module in kernel.modules()):
-        kernel = ScaleKernel(kernel, outputscale_constraint=log_scale())
+        with x.device:
+            kernel = ScaleKernel(kernel, outputscale_constraint=log_scale())
     kernel.to(x)
     for module in kernel.modules():
         if hasattr(module, "adapt_to"):

@@ -29,8 +29,8 @@ from mfgp_torch.models.data import (
     TrainingData,
     conflicting_rows,
     one_each,
+    sourced_data,
     spatial_kernel,
-    training_data,
 )
 
 
@@ -71,7 +71,7 @@ class Fusion(KrigingBase):
         noise: Noise = None,
         **options: Any,
     ) -> None:
-        data = training_data(train_X, train_Y, fidelity_feature)
+        data = sourced_data(train_X, train_Y, fidelity_feature)
         simulators = range(len(data.spreads) - 1)
         if not simulators:
             raise InputError("train_X has one source; fusion needs a simulator too. Use Kriging.")
@@ -194,7 +194,8 @@ def _bound_roughness(kernel: Kernel, x: Tensor, bounds: tuple[float, float]) -> 
     if leaf.raw_lengthscale.numel() < len(span):
         span = span.log().mean(0, keepdim=True).exp()
     longest, shortest = span * (2 * limits.unsqueeze(-1)).rsqrt()
-    constraint = Interval(0.0, 1.0)
+    with x.device:
+        constraint = Interval(0.0, 1.0)
     # Set afterwards, since the constructor rounds its bounds to float32.
     constraint.lower_bound, constraint.upper_bound = shortest, longest
     leaf.register_constraint("raw_lengthscale", constraint)

@@ -73,11 +73,13 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         """The posterior process, factorised again only when a hyperparameter has changed."""
         state = self._state()
         if self._cache is None or not torch.equal(state, self._cache[0]):
-            with torch.no_grad():
-                process = self._build_process()
-            for observation in self._observed:
-                process = Conditioned(process, *observation)
-            self._cache = state, process
+            # A factor made in inference mode could not serve gradients later.
+            with torch.inference_mode(False):
+                with torch.no_grad():
+                    process = self._build_process()
+                for observation in self._observed:
+                    process = Conditioned(process, *observation)
+                self._cache = self._state(), process
         return self._cache[1]
 
     @property

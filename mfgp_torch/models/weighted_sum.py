@@ -67,5 +67,4 @@ class WeightedSumFusion(Fusion):
                 kernel.kernels[1], spread, defaults.DISCREPANCY, fit.freedom(-1, len(relative))
             ),
         ]
-        components[1].expect_discrepancy()
         return components, [weights, *covariance_unknowns(fit, kernel.simulators, relative)]

@@ -8,8 +8,9 @@ from gpytorch.means import LinearMean
 from numpy.testing import assert_allclose
 
 import mfgp_torch as mf
-from mfgp_torch.inference import arrays, fit
+from mfgp_torch.inference import arrays, defaults, fit
 from mfgp_torch.inference.noise import NUGGET
+from mfgp_torch.models import base
 from tests.models.builders import SPECS
 
 CASES = {
@@ -28,6 +29,9 @@ def last_likelihood(monkeypatch, case, **options):
     torch.manual_seed(0)
     model, seen = SPECS[name].build(*SPECS[name].data(noise=0.1), **extra(), **options), []
     monkeypatch.setattr(fit, "minimise", lambda *args: None)
+    monkeypatch.setattr(fit, "explore", lambda *args: None)
+    monkeypatch.setattr(base, "_INTERPOLATION", np.inf)
+    monkeypatch.setattr(defaults, "CLEARLY_RELATED", 0)
     monkeypatch.setattr(fit, "_rounded", lambda array: array)
     monkeypatch.setattr(fit.Fit, "finish", lambda self, found: seen.extend([self, found]))
     monkeypatch.setattr(mf.models.phik, "_contradiction", lambda likelihood: None)

@@ -161,9 +161,9 @@ def test_new_tensors_follow_the_data(spec, model):
     """Tensors made without a device land on `meta`, where they raise or spoil the result."""
     X, Y, new = *spec.data(noise=0.02), spec.at(TEST[:2])
     extras, expected = spec.extras(Units()), model.condition_on_observations(new, TEST[:2, :1])
-    other = spec.make(X, Y, **extras, noise=4e-4)
     with torch.device("meta"):
-        other = other.fit().condition_on_observations(new, TEST[:2, :1])
+        other = spec.make(X, Y, **extras, noise=4e-4).fit()
+        other = other.condition_on_observations(new, TEST[:2, :1])
         result = other.predict(TEST)
     assert_same(result, expected.predict(TEST))
 
