@@ -183,7 +183,8 @@ class Likelihood:
             term.correlation.prepare()
             if term.mean is not None:
                 residual[term.span] -= (F[:, 0] - term.about) * term.mean
-        for self.nugget in (self.least_nugget, 1e-8, 1e-5, 1e-2):
+        for nugget in (self.least_nugget, 1e-8, 1e-5, 1e-2):
+            self.nugget = nugget
             factor = self.xp.cholesky(self._assemble())
             if factor is not None:
                 return factor

@@ -17,7 +17,7 @@ _PATIENCE = 2
 _FEWEST_ROWS = 12
 """Fewer rows hold no evidence of fine detail."""
 _UNEXPLAINED = 0.02
-"""A typical error in predicting a row from those before it, above which a fit may have gone wrong."""
+"""The typical error in predicting a row from earlier ones, above which a fit is in doubt."""
 _NOISY = np.log(1e-3)
 _MARGIN = 3.0
 _QUIET = np.log(1e-6)
@@ -95,7 +95,7 @@ def explore(
     runs: int,
     tolerance: float,
 ) -> None:
-    """As `minimise`; then, if much is left unexplained, look for detail that was taken for noise."""
+    """As `minimise`; then, if much is unexplained, look for detail that was taken for noise."""
     minimise(likelihood, current + starts, runs, tolerance)
     size, noises = len(likelihood.rows.y), likelihood.where("noise")
     if size < _FEWEST_ROWS or not likelihood.where("length").any():

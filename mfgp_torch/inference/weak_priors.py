@@ -16,8 +16,10 @@ class WeakPriors:
     """Independent normal priors, with two exceptions.
 
     The differences between a kernel's length scales have a heavy-tailed prior: chance cannot pull
-    them apart, and yet an input that really matters, or does not, costs little. And the prior of a variance is on the part of it that shows within
-    the inputs' box: a nearly linear function needs long length scales and a large variance at once.
+    them apart, and yet an input that really matters, or does not, costs little.
+
+    The prior of a variance is on the part of it that shows within the inputs' box: a nearly linear
+    function needs long length scales and a large variance at once.
 
     Args:
         slices: Where each free hyperparameter lies in the optimiser's vector.

@@ -55,6 +55,10 @@ class KrigingBase(Surrogate, ExactGP):
 
     mean_module: Mean
     covar_module: Kernel
+    priors: bool
+    fit_size: int
+    max_rows: int
+    _default_kernels: bool
     _always_restricted = False
     _dense = True
     """Whether `_solve` builds an `n x n` matrix, so that `max_rows` applies."""
@@ -202,7 +206,7 @@ class KrigingBase(Surrogate, ExactGP):
         if missed > _INTERPOLATION:
             warnings.warn(
                 f"The fit misses exact data by up to {missed:.1g} of their spread. They may be "
-                "rounded, noisy or discontinuous: let the noise be learned, or pass a rougher kernel.",
+                "rounded, noisy or discontinuous: learn the noise, or pass a rougher kernel.",
                 ModelWarning,
                 stacklevel=3,
             )

@@ -124,7 +124,7 @@ class PhIK(KrigingBase):
                 f"The data contradict the ensemble: {evidence}. PhIK's error bars are then too "
                 "narrow; CoPhIK allows for a wrong ensemble.",
                 ModelWarning,
-                stacklevel=4,
+                stacklevel=6,
             )
 
 
