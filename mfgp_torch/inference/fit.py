@@ -16,7 +16,7 @@ from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter, Kind
 from mfgp_torch.inference.likelihood import Likelihood, Rows, Term
 from mfgp_torch.inference.loadings import Loading, Product
 from mfgp_torch.inference.noise import NUGGET, SourceNoise
-from mfgp_torch.inference.optimiser import blas_threads, explore, minimise
+from mfgp_torch.inference.optimiser import blas_threads, explore, in_doubt, minimise
 from mfgp_torch.inference.starts import starting_points
 from mfgp_torch.kernels.separable import split_source
 from mfgp_torch.means import Trend
@@ -222,7 +222,8 @@ class Fit:
             explore(small, starts, [], runs, defaults.TOLERANCE)
             # A few rows can favour an optimum that all of them would not, so try afresh too.
             starts = [*current, likelihood.gather("value"), starts[0]]
-            minimise(likelihood, starts, 2, self.tolerance)
+            small.value(small.gather("value"))
+            minimise(likelihood, starts, 1 + in_doubt(small), self.tolerance)
         else:
             explore(likelihood, starts, current, runs, self.tolerance)
         return likelihood

@@ -88,6 +88,11 @@ def minimise(
     likelihood.assign(min(ends, key=lambda end: end[0])[1])
 
 
+def in_doubt(likelihood: Likelihood) -> bool:
+    """Whether the last value computed leaves enough unexplained that a better optimum may exist."""
+    return bool(likelihood.data_term / len(likelihood.rows.y) - 0.5 > np.log(_UNEXPLAINED))
+
+
 def explore(
     likelihood: Likelihood,
     starts: list[np.ndarray],
@@ -102,7 +107,7 @@ def explore(
         return
     with blas_threads(size):
         best = likelihood.value(likelihood.gather("value")), likelihood.theta
-        if likelihood.data_term / size - 0.5 > np.log(_UNEXPLAINED):
+        if in_doubt(likelihood):
             typical = np.where(noises, starts[1 % len(starts)], starts[0])
             scores = [(likelihood.value(p), p) for p in further_points(likelihood, typical)]
             score, start = min(scores, key=itemgetter(0))
