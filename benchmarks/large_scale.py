@@ -222,15 +222,19 @@ def fit_smt(name, count, base):
 def smt(limit=40):
     rows = []
     for count, base in [(1000, 100), (2000, 300), (5000, 1000)]:
-        rows.append([count, base, *timed_fit(SparseCoKriging, count, num_inducing=base)[:2]])
+        for name, refine in [("Ours", 0), ("Ours, refine=20", 20)]:
+            result = timed_fit(SparseCoKriging, count, num_inducing=base, refine=refine)
+            rows.append([count, base, name, *result[:2]])
         for name in ("SMFK", "SMFCK"):
             with multiprocessing.get_context("spawn").Pool(1) as pool:
+                # The clock starts once the worker is up.
                 pool.apply(time.sleep, [0])
                 try:
-                    rows[-1] += pool.apply_async(fit_smt, (name, count, base)).get(limit)
+                    result = pool.apply_async(fit_smt, (name, count, base)).get(limit)
                 except multiprocessing.TimeoutError:
-                    rows[-1] += [f"over {limit}", ""]
-    header = ["Low points", "Base points", "Ours, s", "RRMS", "SMFK, s", "RRMS", "SMFCK, s", "RRMS"]
+                    result = f"over {limit}", ""
+            rows.append([count, base, name, *result])
+    header = ["Low points", "Base points", "Model", "Seconds", "RRMS"]
     print_table("Beside SMT's sparse models", header, rows)
 
 

@@ -49,7 +49,8 @@ print("Deviation before:", variance[:5].sqrt(), "\nand after:", updated.predict(
 # ## A blackbox reaches beyond the data
 #
 # Here both levels were sampled only on the left of the domain. Plain co-kriging knows nothing of
-# the right. Given the cheap function itself, only the smooth discrepancy has to be extrapolated.
+# the right, and even its interval misses the rise there. Given the cheap function itself, only the
+# smooth discrepancy has to be extrapolated.
 
 # %%
 cheap, accurate = torch.linspace(0, 0.6, 13), torch.linspace(0, 0.6, 5)

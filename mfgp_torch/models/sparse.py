@@ -183,12 +183,14 @@ class SparseCoKriging(CoKriging):
 
     def _fit_level(self, recipe: Any, level: int) -> Likelihood:
         likelihood = super()._fit_level(recipe, level)
-        if not self.refine or (self.likelihood.sources == level).sum() <= self.fit_size:
+        if not self.refine or len(self._y) <= self.fit_size:
             return likelihood
         recipe.fit.store()
         levels = self._by_level(Rows(self._X, self._y, self.likelihood.train_noise))
         below, X = self._staged(levels[:level]), levels[level].X
         base = self._base(below, level, X)
+        if base is None and len(X) <= self.fit_size:
+            return likelihood
 
         def log_likelihood() -> Tensor:
             # Built from the modules each time, to carry their gradients.
