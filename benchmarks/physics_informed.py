@@ -40,15 +40,17 @@ MODELS = {
     "Algorithm 1, Gaussian, noise=0": lambda X, y, ensemble: CoPhIK(
         X, y, ensemble, "realization", covar_module=RBFKernel(ard_num_dims=2), noise=0
     ),
+    "CoPhIK, integrated variance": CoPhIK,
     "CoPhIK, no priors": partial(CoPhIK, priors=False),
     "CoPhIK, keep_certain": partial(CoPhIK, keep_certain=True),
 }
 
 
 def learn(name, ensemble, truth, sensors, total):
-    """Return the model on the first sensors, and after adding points of maximum variance."""
+    """Return the model on the first sensors, and after active learning."""
     first = MODELS[name](sensors, truth(sensors), ensemble).fit()
-    learner = ActiveLearner(first, choices=ensemble.points)
+    rule = "integrated_variance" if name.endswith("integrated variance") else "max_variance"
+    learner = ActiveLearner(first, choices=ensemble.points, acquisition=rule)
     learner.run(truth, steps=total - len(sensors), progress=False)
     return first, learner.model
 
@@ -137,6 +139,7 @@ def run_heat():
         ("CoPhIK", "CoPhIK", full, ""),
         ("CoPhIK, Algorithm 1", "CoPhIK, Algorithm 1", full, "4.8 / under 1"),
         ("CoPhIK, keep_certain", "CoPhIK, keep_certain", full, ""),
+        ("CoPhIK, integrated variance", "CoPhIK, integrated variance", full, ""),
         ("BiPhIK", "PhIK", lifted, ""),
         ("CoBiPhIK", "CoPhIK", lifted, ""),
     ]
