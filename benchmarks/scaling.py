@@ -89,17 +89,17 @@ def fit_and_predict(sizes):
     mf.CoKriging(*data(20, 5)).fit()
     X, Y = data(low, high)
     new = np.random.default_rng(0).random((count, 6))
-    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    start = time.perf_counter()
     model = mf.CoKriging(X, Y).fit()
     fitted = time.perf_counter()
     model.predict(new)
-    grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return [
         f"{low:,} + {high}",
         f"{count:,}",
         fitted - start,
         time.perf_counter() - fitted,
-        round(grown),
+        round(peak),
     ]
 
 
@@ -115,12 +115,13 @@ def growth():
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         rows = pool.map(fit_and_predict, sizes, chunksize=1)
     print_table(
-        "Growth, 6 inputs", ["Rows", "Predictions", "Fit, s", "Predict, s", "Added MB"], rows
+        "Growth, 6 inputs", ["Rows", "Predictions", "Fit, s", "Predict, s", "Peak MB"], rows
     )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    # First, because a process inherits the peak memory of the one that starts it.
+    growth()
     likelihood_step()
     acquisition_step()
-    growth()

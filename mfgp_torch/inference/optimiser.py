@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from operator import itemgetter
 
 import numpy as np
@@ -32,7 +32,10 @@ def _blas() -> ThreadpoolController:
 @contextmanager
 def blas_threads(rows: int) -> Iterator[None]:
     """Give NumPy torch's threads on large matrices, and one on small ones, which more slow down."""
-    with _blas().limit(limits=torch.get_num_threads() if rows > _THREADED_ROWS else 1):
+    wanted, blas = torch.get_num_threads() if rows > _THREADED_ROWS else 1, _blas()
+    # Setting the count, even to what it is, can wake threads that then spin.
+    settled = all(library.num_threads == wanted for library in blas.lib_controllers)
+    with nullcontext() if settled else blas.limit(limits=wanted):
         yield
 
 
