@@ -9,6 +9,7 @@ plus prediction. Memory is the rise of the process's peak resident size.
 """
 
 import argparse
+import contextlib
 import json
 import math
 import multiprocessing
@@ -47,7 +48,8 @@ def attempt(method, case, cap):
     start = time.process_time()
     try:
         signal.setitimer(signal.ITIMER_PROF, cap, 1)
-        with warnings.catch_warnings(action="ignore"):
+        # Some peers print whole spectra when a factorisation fails.
+        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(None):
             prediction, status = METHODS[method](case), "ok"
     except OutOfTime:
         prediction, status = None, "capped"
