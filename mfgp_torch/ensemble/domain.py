@@ -1,5 +1,6 @@
 """Where an ensemble is defined, and how a point is written as a weighted sum of its nodes."""
 
+from abc import ABC, abstractmethod
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -32,7 +33,7 @@ def extent(bounds: Tensor) -> Tensor:
     return torch.where(sides > 0, sides, torch.where(bounds[0] != 0, bounds[0].abs(), 1.0))
 
 
-class Domain(torch.nn.Module):
+class Domain(torch.nn.Module, ABC):
     """A set of nodes with an interpolation rule.
 
     Searches run in the unit box, so that no result depends on the units of the inputs.
@@ -48,17 +49,17 @@ class Domain(torch.nn.Module):
         self._trees = _no_trees()
 
     @property
+    @abstractmethod
     def points(self) -> Tensor:
         """The `P x d` nodes, in the order of the table's rows."""
-        raise NotImplementedError
 
+    @abstractmethod
     def stencil(self, X: Tensor) -> Stencil:
         """Return the interpolation rule at `N x d` finite points."""
-        raise NotImplementedError
 
+    @abstractmethod
     def to_record(self) -> dict[str, Any]:
         """Return `kind` and the constructor's arguments."""
-        raise NotImplementedError
 
     def _unit(self, X: Tensor) -> np.ndarray:
         return ((X.detach() - self.bounds[0]) / extent(self.bounds)).double().cpu().numpy()
