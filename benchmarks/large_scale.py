@@ -19,9 +19,9 @@ from gpytorch.kernels import AdditiveKernel, RBFKernel
 
 from benchmarks.common import print_table
 from mfgp_torch import BlackboxCoKriging, CoKriging, Kriging, SparseCoKriging, stack_levels
-from mfgp_torch.inference.sparse import Rows, SparseProcess
 from mfgp_torch.metrics import coverage, rrms
 from mfgp_torch.problems import forrester, rastrigin
+from mfgp_torch.solvers.sparse import Observations, SparseProcess
 
 TEST = rastrigin.design(2000, seed=12345)
 TRUTH = rastrigin.high(TEST)
@@ -175,7 +175,7 @@ def pass_and_products(count=50_000):
     X, Y = rastrigin.training_data(count)
     model = SparseCoKriging(X, Y)
     features = model.process.stages[0].features
-    rows = Rows(X[:count], Y[:count, 0], model.likelihood.train_noise[:count].detach())
+    rows = Observations(X[:count], Y[:count, 0], model.likelihood.train_noise[:count].detach())
     start = time.perf_counter()
     SparseProcess(model.process.prior).summarising(rows, features.X)
     middle = time.perf_counter()

@@ -19,8 +19,8 @@ from gpytorch.kernels import RBFKernel
 import mfgp_torch as mf
 from benchmarks import functions, suite
 from benchmarks.common import print_table
-from mfgp_torch.inference import fit
-from mfgp_torch.inference.optimiser import blas_threads
+from mfgp_torch.fitting import fit
+from mfgp_torch.fitting.search import blas_threads
 
 
 def data(low, high):

@@ -1,6 +1,8 @@
 """Multi-fidelity Gaussian processes as GPyTorch kernels and BoTorch models."""
 
 from mfgp_torch import constraints, kernels, means, metrics, operators, pde, plot
+from mfgp_torch import interop as _interop  # noqa: F401 (registers with BoTorch and Ax)
+from mfgp_torch.data.arrays import stack_levels
 from mfgp_torch.design import ActiveLearner
 from mfgp_torch.ensemble import (
     Ensemble,
@@ -11,11 +13,9 @@ from mfgp_torch.ensemble import (
     simulate_bifidelity,
 )
 from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.inputs import stack_levels
 from mfgp_torch.models.blackbox import BlackboxCoKriging
 from mfgp_torch.models.cokriging import CoKriging
 from mfgp_torch.models.common_correlation import CommonCorrelationFusion
-from mfgp_torch.models.compare import compare_models
 from mfgp_torch.models.cophik import CoPhIK
 from mfgp_torch.models.independent_discrepancy import IndependentDiscrepancyFusion
 from mfgp_torch.models.kriging import Kriging
@@ -23,6 +23,7 @@ from mfgp_torch.models.phik import PhIK
 from mfgp_torch.models.sparse import SparseCoKriging
 from mfgp_torch.models.weighted_sum import WeightedSumFusion
 from mfgp_torch.storage import load, save
+from mfgp_torch.validation.compare import compare_models
 
 __all__ = [
     "ActiveLearner",

@@ -14,15 +14,15 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, check_finite
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.ensemble.fidelity import check_ensembles
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference.prior import Prior
-from mfgp_torch.inference.process import Conditioned
-from mfgp_torch.inputs import ArrayLike, as_points, as_tensor, check_finite
 from mfgp_torch.models.cophik import CoPhIK
 from mfgp_torch.models.phik import PhIK
-from mfgp_torch.models.realization import RealizationProcess
+from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.solvers.process import Conditioned
+from mfgp_torch.solvers.realization import RealizationProcess
 
 __all__ = ["BifidelityBounds", "ConstraintCheck", "bifidelity_bounds", "check_constraint"]
 
@@ -168,7 +168,7 @@ def _bound(
         model.ensemble,
         model.process,
     )
-    prior, N = Prior(model.mean_module, model.covar_module), len(X)
+    prior, N = PriorMoments(model.mean_module, model.covar_module), len(X)
     rho = float(model.rho) if isinstance(model, CoPhIK) else 1.0
     everywhere = torch.cat([X, points])
     offset, basis = prior.trend(everywhere)

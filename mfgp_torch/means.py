@@ -10,10 +10,10 @@ from gpytorch.means import Mean
 from torch import Tensor
 from torch.nn import Parameter
 
+from mfgp_torch.data.arrays import split_source
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.ensemble import check_ensemble
-from mfgp_torch.kernels.separable import split_source
 
 __all__ = ["EnsembleMean"]
 

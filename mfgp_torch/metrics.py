@@ -13,8 +13,8 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_tensor, check_finite
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_tensor, check_finite
 
 __all__ = ["coverage", "nlpd", "relative_error", "rmse", "rrms", "srmse", "u_pooling"]
 

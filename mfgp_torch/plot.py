@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfgp_torch import metrics
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor
 from mfgp_torch.errors import InputError, import_extra
-from mfgp_torch.inputs import ArrayLike, as_points, as_tensor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,10 +12,10 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference.process import stable_cholesky, whiten
-from mfgp_torch.inputs import ArrayLike, as_tensor
 from mfgp_torch.models.surrogate import Surrogate
+from mfgp_torch.solvers.process import stable_cholesky, whiten
 
 # Below this share of the prior's, a variance is rounding error, and so is any ratio to it.
 _RESOLUTION = 1e-13
@@ -92,7 +92,7 @@ class IntegratedVarianceReduction(_VarianceAcquisition):
         costs: ArrayLike | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        self.points = model._at_source(points, None).detach()
+        self.points = model.at_source(points, None).detach()
         if len(self.points) == 0:
             raise InputError("points is empty; pass the points over which to average the variance.")
         self.costs = None if costs is None else as_costs(costs, model)
@@ -130,7 +130,7 @@ def build_acquisition(
     """
     parameters = inspect.signature(factory).parameters
     needed = {name for name, value in parameters.items() if value.default is value.empty}
-    X, top = model.train_inputs[0], model._at_source(points, None)
+    X, top = model.train_inputs[0], model.at_source(points, None)
     baseline = X[sources_of(model, X) == model.num_sources - 1]
     known = {"X_baseline": baseline if len(baseline) else top, "mc_points": top}
     if "best_f" in needed:

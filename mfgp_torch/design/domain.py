@@ -16,9 +16,9 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.design.acquisition import IntegratedVarianceReduction, MaxVariance
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_points
 from mfgp_torch.models.surrogate import Surrogate
 
 _RAW_SAMPLES = 512
@@ -40,7 +40,7 @@ class Choices:
         self, acquisition: AcquisitionFunction, sources: Sequence[int], avoid: Tensor
     ) -> Tensor | None:
         model = cast(Surrogate, acquisition.model)
-        rows = torch.cat([model._at_source(self.points, source) for source in sources])
+        rows = torch.cat([model.at_source(self.points, source) for source in sources])
         if len(avoid):
             # Only the nearest choice goes: the tolerance is for values told back in float32.
             width = rows.amax(0) - rows.amin(0)
@@ -84,7 +84,7 @@ class Box:
             column = model.fidelity_feature
             fixed = [{} if column is None else {column: float(source)} for source in sources]
             bounds = torch.cat(
-                [model._at_source(self.bounds[:1], 0), model._at_source(self.bounds[1:], None)]
+                [model.at_source(self.bounds[:1], 0), model.at_source(self.bounds[1:], None)]
             )
             return optimize_acqf_mixed(acquisition, bounds, 1, 4, fixed, raw_samples=64)[0]
         found = [self._search(acquisition, source, avoid) for source in sources]
@@ -99,7 +99,7 @@ class Box:
         L-BFGS-B has absolute tolerances, so it works in the unit cube on values of order one.
         """
         model = cast(Surrogate, acquisition.model)
-        column, (lower, upper) = model.fidelity_feature, model._at_source(self.bounds, source)
+        column, (lower, upper) = model.fidelity_feature, model.at_source(self.bounds, source)
 
         def place(unit: Tensor) -> Tensor:
             if column is not None:

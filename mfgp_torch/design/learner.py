@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_sources, as_tensor, as_values
 from mfgp_torch.design.measuring import Measure, outcomes
 from mfgp_torch.design.policy import Acquisition, Policy, check_count, check_limits
 from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.inputs import ArrayLike, as_points, as_sources, as_tensor, as_values
 from mfgp_torch.models.surrogate import Surrogate
 
 _STATE = ("failed", "_batch", "_values", "_retrying", "_checkpointed_steps", "_origin")
@@ -281,7 +281,7 @@ class ActiveLearner:
         X = as_tensor(X, name, self._values.device).detach()
         labelled = column is not None and X.shape[1:] == (dim + 1,)
         if self.policy.costs is None and not labelled:
-            return self.model._at_source(as_points(X, name, dim), None)
+            return self.model.at_source(as_points(X, name, dim), None)
         X = as_points(X, f"{name} (with the source last)", dim + 1)
         as_sources(X[:, -1], name, self.model.num_sources)
         return torch.cat([X[:, :column], X[:, -1:], X[:, column:-1]], -1)

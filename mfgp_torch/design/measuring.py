@@ -7,8 +7,8 @@ from queue import SimpleQueue
 
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_tensor
 
 Measure = Callable[[Tensor], ArrayLike]
 Outcome = dict[int, float | Exception]

@@ -9,6 +9,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.design.acquisition import (
     IntegratedVarianceReduction,
     MaxVariance,
@@ -19,7 +20,6 @@ from mfgp_torch.design.acquisition import (
 )
 from mfgp_torch.design.domain import Box, Choices
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike
 from mfgp_torch.models.surrogate import Surrogate
 
 Acquisition = str | Callable[..., AcquisitionFunction]

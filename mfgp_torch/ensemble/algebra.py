@@ -6,8 +6,8 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_values
 from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.inputs import ArrayLike, as_values
 
 
 def gram_root(columns: Tensor, quadrature: Tensor | None = None) -> Tensor:

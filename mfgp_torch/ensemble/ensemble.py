@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, as_values
 from mfgp_torch.ensemble import algebra, fidelity, labelled, layout
 from mfgp_torch.ensemble.fields import Function, MemberFunction, Table, field_from_record
 from mfgp_torch.ensemble.taper import Taper
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_points, as_tensor, as_values
 
 
 class Ensemble(torch.nn.Module):

@@ -16,10 +16,10 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.ensemble.algebra import as_quadrature, gram_root
 from mfgp_torch.ensemble.fields import Function, Table
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_tensor
 
 if TYPE_CHECKING:
     from mfgp_torch.ensemble.ensemble import Ensemble

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.ensemble.domain import Domain
 from mfgp_torch.ensemble.grid import Grid
 from mfgp_torch.ensemble.layout import check_member_count
 from mfgp_torch.ensemble.mesh import Mesh
 from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.inputs import ArrayLike, as_tensor
 
 MemberFunction = Callable[[Tensor], ArrayLike]
 

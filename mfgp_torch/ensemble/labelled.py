@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import as_tensor
 from mfgp_torch.ensemble.algebra import leading_directions
 from mfgp_torch.ensemble.fields import centre
 from mfgp_torch.ensemble.layout import check_member_count, partly_missing
 from mfgp_torch.errors import InputError, import_extra
-from mfgp_torch.inputs import as_tensor
 
 
 def unpack(data_array: Any, member_dim: str) -> tuple[list[np.ndarray], Any]:

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, check_finite
 from mfgp_torch.ensemble.domain import Domain
 from mfgp_torch.ensemble.grid import Grid
 from mfgp_torch.ensemble.mesh import Mesh, triangulate
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_points, as_tensor, check_finite
 
 
 def check_member_count(count: int) -> None:

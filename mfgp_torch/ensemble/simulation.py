@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from mfgp_torch.data.arrays import ArrayLike, as_tensor, check_finite
 from mfgp_torch.ensemble.cache import Folder, RunCache
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_tensor, check_finite
 
 Simulator = Callable[[Any], ArrayLike]
 

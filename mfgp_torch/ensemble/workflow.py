@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.ensemble.cache import Folder
 from mfgp_torch.ensemble.ensemble import Ensemble
 from mfgp_torch.ensemble.fidelity import (
@@ -19,7 +20,6 @@ from mfgp_torch.ensemble.fidelity import (
 )
 from mfgp_torch.ensemble.simulation import Simulator, as_samples, simulate
 from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.inputs import ArrayLike
 
 
 class BifidelityResult(NamedTuple):

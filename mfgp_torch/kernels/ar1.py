@@ -9,8 +9,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
 
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_points, as_tensor
 from mfgp_torch.kernels.separable import SeparableKernel
 
 

@@ -13,8 +13,8 @@ from gpytorch.priors import NormalPrior
 from linear_operator import to_dense
 from torch import Tensor, nn
 
+from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_points
 
 # A local factor levels off at exp(+-this), so a kernel stays finite far outside its box.
 _LOG_FACTOR_LIMIT = 5.0

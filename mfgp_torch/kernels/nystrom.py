@@ -15,8 +15,8 @@ from linear_operator.operators import DiagLinearOperator, MatmulLinearOperator, 
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_points
 from mfgp_torch.operators import NystromLinearOperator
 
 

@@ -10,16 +10,8 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from mfgp_torch.data.arrays import as_sources, split_source
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import as_sources
-
-
-def split_source(X: Tensor, fidelity_feature: int | None) -> tuple[Tensor, Tensor]:
-    """Split `... x n x d` points into their inputs and their unchecked `... x n` sources."""
-    if fidelity_feature is None:
-        return X, X.new_zeros(X.shape[:-1], dtype=torch.long)
-    column = fidelity_feature % X.shape[-1]
-    return torch.cat([X[..., :column], X[..., column + 1 :]], -1), X[..., column].detach()
 
 
 class SeparableKernel(Kernel):

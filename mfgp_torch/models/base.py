@@ -14,18 +14,8 @@ from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.inference.dense import DenseProcess
-from mfgp_torch.inference.distribution import Gaussian
-from mfgp_torch.inference.fit import Fit, FitOptions
-from mfgp_torch.inference.noise import SourceNoise
-from mfgp_torch.inference.prior import Prior
-from mfgp_torch.inference.process import Process
-from mfgp_torch.inference.snapshot import snapshot
-from mfgp_torch.inputs import ArrayLike, as_points, as_values
-from mfgp_torch.kernels.separable import split_source
-from mfgp_torch.means import Trend
-from mfgp_torch.models.data import (
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_values, split_source
+from mfgp_torch.data.training import (
     Noise,
     TrainingData,
     conflicting_rows,
@@ -33,7 +23,16 @@ from mfgp_torch.models.data import (
     row_variances,
     training_data,
 )
+from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.fitting.fit import Fit, FitOptions
+from mfgp_torch.means import Trend
 from mfgp_torch.models.surrogate import Surrogate
+from mfgp_torch.snapshot import snapshot
+from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.distribution import Gaussian
+from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.solvers.noise import SourceNoise
+from mfgp_torch.solvers.process import Process
 
 _INTERPOLATION = 1e-6
 _STRICT_NUGGET = 1e-14
@@ -91,7 +90,7 @@ class KrigingBase(Surrogate, ExactGP):
 
     def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
         """Condition the prior on these rows. A process with a trend has `coefficients`."""
-        return DenseProcess(Prior(self.mean_module, self.covar_module), X, y, noise)
+        return DenseProcess(PriorMoments(self.mean_module, self.covar_module), X, y, noise)
 
     def _build_process(self) -> Process:
         return self._solve(self._X, self._y, self.likelihood.train_noise[: len(self._y)])
@@ -156,7 +155,7 @@ class KrigingBase(Surrogate, ExactGP):
 
         `X` is laid out as `train_X`. Without `Yvar`, each row has the noise of its source.
         """
-        X = self._checked(as_points(X, "X", self._X.shape[1], self._X.device)).detach()
+        X = self.checked(as_points(X, "X", self._X.shape[1], self._X.device)).detach()
         y = as_values(y, "y", len(X), X.device).detach()
         known = None if Yvar is None else row_variances(Yvar, "Yvar", len(X), X.device)
         model = snapshot(self, trainable=True)
@@ -241,7 +240,7 @@ class KrigingBase(Surrogate, ExactGP):
 
     def forward(self, X: Tensor) -> Gaussian:
         """The prior at `... x n x d` points."""
-        X = self._checked(X)
+        X = self.checked(X)
         return Gaussian(self.mean_module(X), self.covar_module(X))
 
     def __call__(self, X: Tensor) -> Any:

@@ -11,13 +11,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, split_source
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference.blackbox import Blackbox, BlackboxProcess
-from mfgp_torch.inference.dense import DenseProcess
-from mfgp_torch.inference.process import Process
-from mfgp_torch.inputs import ArrayLike
-from mfgp_torch.kernels.separable import split_source
 from mfgp_torch.models.cokriging import CoKriging
+from mfgp_torch.solvers.blackbox import Blackbox, BlackboxProcess
+from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.process import Process
 
 
 class BlackboxCoKriging(CoKriging):
@@ -87,6 +86,6 @@ class BlackboxCoKriging(CoKriging):
         assert isinstance(exact, DenseProcess) and self.fidelity_feature is not None
         return BlackboxProcess(exact, self.blackbox, noise, self.fidelity_feature)
 
-    def _query(self, X: Tensor) -> Tensor:
+    def query(self, X: Tensor) -> Tensor:
         values = self.blackbox(split_source(X, self.fidelity_feature)[0])
         return torch.cat([X, values.unsqueeze(-1)], -1)

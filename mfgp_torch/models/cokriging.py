@@ -14,13 +14,14 @@ from botorch.models.transforms import Normalize
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
+from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.training import sourced_data
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference.fit import Fit
-from mfgp_torch.inference.likelihood import Likelihood
-from mfgp_torch.inputs import ArrayLike
+from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.likelihood import Likelihood
 from mfgp_torch.kernels.ar1 import AR1Kernel
+from mfgp_torch.kernels.spatial import one_each, spatial_kernel
 from mfgp_torch.models.base import KrigingBase
-from mfgp_torch.models.data import one_each, sourced_data, spatial_kernel
 from mfgp_torch.models.levels import LevelRecipe
 
 

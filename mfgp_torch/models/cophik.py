@@ -14,25 +14,26 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
 
+from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.training import TrainingData, training_data
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference import defaults
-from mfgp_torch.inference.correlations import General
-from mfgp_torch.inference.dense import DenseProcess
-from mfgp_torch.inference.fit import Fit
-from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter
-from mfgp_torch.inference.likelihood import Term
-from mfgp_torch.inference.loadings import Factor, Product
-from mfgp_torch.inference.prior import Prior
-from mfgp_torch.inference.process import Process
-from mfgp_torch.inputs import ArrayLike
+from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.correlations import General
+from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.likelihood import Term
+from mfgp_torch.fitting.loadings import Factor, Product
+from mfgp_torch.fitting.parameters import Autograd, Hyperparameter
 from mfgp_torch.kernels.ensemble import EnsembleKernel
 from mfgp_torch.kernels.separable import SeparableKernel
+from mfgp_torch.kernels.spatial import spatial_kernel
 from mfgp_torch.means import Trend
 from mfgp_torch.models.base import KrigingBase
-from mfgp_torch.models.data import TrainingData, spatial_kernel, training_data
 from mfgp_torch.models.phik import ensemble_for, misfit
-from mfgp_torch.models.realization import RealizationProcess
+from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.solvers.process import Process
+from mfgp_torch.solvers.realization import RealizationProcess
 
 _FADE = 0.25
 """With `keep_certain`, the discrepancy fades below this share of the ensemble's typical spread."""
@@ -136,7 +137,7 @@ class CoPhIK(KrigingBase):
         return misfit(data, self.ensemble)
 
     def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
-        prior = Prior(self.mean_module, self.covar_module)
+        prior = PriorMoments(self.mean_module, self.covar_module)
         if self.method == "marginal":
             return DenseProcess(prior, X, y, noise)
         return RealizationProcess(prior, X, y, noise)

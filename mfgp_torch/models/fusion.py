@@ -11,27 +11,21 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
+from mfgp_torch.data.training import Noise, TrainingData, conflicting_rows, sourced_data
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference import defaults
-from mfgp_torch.inference.components import Component
-from mfgp_torch.inference.distribution import chunk_rows
-from mfgp_torch.inference.fit import Fit
-from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter
-from mfgp_torch.inference.likelihood import Term
-from mfgp_torch.inference.loadings import Table
-from mfgp_torch.inference.prior import active, unscaled
-from mfgp_torch.inputs import ArrayLike, as_tensor
+from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.components import Component
+from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.likelihood import Term
+from mfgp_torch.fitting.loadings import Table
+from mfgp_torch.fitting.parameters import Autograd, Hyperparameter
 from mfgp_torch.kernels.csc import SourceCovariance
 from mfgp_torch.kernels.separable import TableKernel
+from mfgp_torch.kernels.spatial import one_each, spatial_kernel
 from mfgp_torch.models.base import KrigingBase
-from mfgp_torch.models.data import (
-    Noise,
-    TrainingData,
-    conflicting_rows,
-    one_each,
-    sourced_data,
-    spatial_kernel,
-)
+from mfgp_torch.solvers.distribution import chunk_rows
+from mfgp_torch.solvers.moments import active, unscaled
 
 
 class Fusion(KrigingBase):
@@ -158,7 +152,7 @@ class Fusion(KrigingBase):
 
     def _predict_combination(self, X: ArrayLike, weights: Tensor) -> tuple[Tensor, Tensor]:
         sources = weights.nonzero().squeeze(-1).tolist()
-        points = torch.stack([self._at_source(X, source) for source in sources], 1)
+        points = torch.stack([self.at_source(X, source) for source in sources], 1)
         process, weights = self.process, weights[sources]
         mean, variance = points.new_empty(2, len(points))
         size = chunk_rows(process.width * len(sources))

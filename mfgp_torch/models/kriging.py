@@ -5,11 +5,12 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
-from mfgp_torch.inference import defaults
-from mfgp_torch.inference.fit import Fit
-from mfgp_torch.inputs import ArrayLike
+from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.training import training_data
+from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.kernels.spatial import spatial_kernel
 from mfgp_torch.models.base import KrigingBase
-from mfgp_torch.models.data import spatial_kernel, training_data
 
 
 class Kriging(KrigingBase):

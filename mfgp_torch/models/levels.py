@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mfgp_torch.inference import defaults
-from mfgp_torch.inference.components import Component
-from mfgp_torch.inference.correlations import General
-from mfgp_torch.inference.fit import Fit
-from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter
-from mfgp_torch.inference.likelihood import Likelihood, Term
-from mfgp_torch.inference.loadings import Factor, Product
+from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.components import Component
+from mfgp_torch.fitting.correlations import General
+from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.likelihood import Likelihood, Term
+from mfgp_torch.fitting.loadings import Factor, Product
+from mfgp_torch.fitting.parameters import Autograd, Hyperparameter
 from mfgp_torch.means import Trend
 
 if TYPE_CHECKING:

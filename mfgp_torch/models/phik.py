@@ -13,21 +13,21 @@ from gpytorch.means import Mean
 from scipy.stats import chi2
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.training import TrainingData, training_data
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.inference import defaults
-from mfgp_torch.inference.dense import DenseProcess
-from mfgp_torch.inference.fit import Fit
-from mfgp_torch.inference.likelihood import Likelihood
-from mfgp_torch.inference.low_rank import LowRankProcess
-from mfgp_torch.inference.prior import Prior
-from mfgp_torch.inference.process import Process
-from mfgp_torch.inference.snapshot import snapshot
-from mfgp_torch.inputs import ArrayLike
+from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.likelihood import Likelihood
 from mfgp_torch.kernels.ensemble import EnsembleKernel, check_ensemble
 from mfgp_torch.means import EnsembleMean, Trend
 from mfgp_torch.models.base import KrigingBase
-from mfgp_torch.models.data import TrainingData, training_data
+from mfgp_torch.snapshot import snapshot
+from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.low_rank import LowRankProcess
+from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.solvers.process import Process
 
 
 def ensemble_for(data: TrainingData, ensemble: Ensemble, extrapolate: str | None) -> Ensemble:
@@ -105,7 +105,7 @@ class PhIK(KrigingBase):
         return misfit(data, self.ensemble)
 
     def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
-        prior = Prior(self.mean_module, self.covar_module)
+        prior = PriorMoments(self.mean_module, self.covar_module)
         if self._dense:
             return DenseProcess(prior, X, y, noise, trend_variance=False)
         return LowRankProcess(prior, X, y, noise)

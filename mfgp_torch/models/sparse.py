@@ -9,16 +9,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_sources
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference import base_points
-from mfgp_torch.inference.likelihood import Likelihood
-from mfgp_torch.inference.prior import Prior
-from mfgp_torch.inference.process import Process
-from mfgp_torch.inference.refinement import maximise
-from mfgp_torch.inference.sparse import Rows, SparseProcess, Stage, SubsetOfRegressors
-from mfgp_torch.inputs import ArrayLike, as_points, as_sources
+from mfgp_torch.fitting.likelihood import Likelihood
+from mfgp_torch.fitting.refinement import maximise
 from mfgp_torch.means import Trend
 from mfgp_torch.models.cokriging import CoKriging
+from mfgp_torch.solvers import base_points
+from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.solvers.process import Process
+from mfgp_torch.solvers.sparse import Observations, SparseProcess, Stage, SubsetOfRegressors
 
 _SCARCE = 1000
 """A level above the lowest keeps this many rows whole, however few base points are asked for."""
@@ -101,7 +101,7 @@ class SparseCoKriging(CoKriging):
                 f"of level 0, or m x {columns} with a level column."
             )
         if points.shape[1] < columns:
-            return self._at_source(points.detach(), 0)
+            return self.at_source(points.detach(), 0)
         as_sources(points[:, self.fidelity_feature], "inducing_points", self.num_sources)
         return points.detach().clone()
 
@@ -126,18 +126,18 @@ class SparseCoKriging(CoKriging):
         return _CHOICES[self.selection](process, X, self.num_inducing)
 
     def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
-        levels = self._by_level(Rows(X, y, noise))
+        levels = self._by_level(Observations(X, y, noise))
         if self.method == "corrected":
             return self._staged(levels)
-        prior = SparseProcess(Prior(self.mean_module, self.covar_module))
+        prior = SparseProcess(PriorMoments(self.mean_module, self.covar_module))
         bases = [(self._base(prior, level, own.X), own.X) for level, own in enumerate(levels)]
         base = torch.cat([whole if chosen is None else chosen for chosen, whole in bases])
         process, _ = prior.summarising(
-            Rows(X, y, noise), base, self._open_client(), count_misfit=False
+            Observations(X, y, noise), base, self._open_client(), count_misfit=False
         )
         return SubsetOfRegressors(process)
 
-    def _by_level(self, rows: Rows) -> list[Rows]:
+    def _by_level(self, rows: Observations) -> list[Observations]:
         """Each level's rows, sorted so that random draws do not depend on the order given."""
         order = torch.arange(len(rows.y), device=rows.y.device)
         for column in rows.X.T:
@@ -145,8 +145,8 @@ class SparseCoKriging(CoKriging):
         source = rows.X[order, self.fidelity_feature]
         return [rows.take(order[source == level]) for level in range(int(source.max()) + 1)]
 
-    def _staged(self, levels: list[Rows]) -> SparseProcess:
-        process = SparseProcess(Prior(self.mean_module, self.covar_module))
+    def _staged(self, levels: list[Observations]) -> SparseProcess:
+        process = SparseProcess(PriorMoments(self.mean_module, self.covar_module))
         settled = {} if self._settled is None else self._settled
         for level, rows in enumerate(levels):
             state = self._state_up_to(level)
@@ -186,7 +186,7 @@ class SparseCoKriging(CoKriging):
         if not self.refine or len(self._y) <= self.fit_size:
             return likelihood
         recipe.fit.store()
-        levels = self._by_level(Rows(self._X, self._y, self.likelihood.train_noise))
+        levels = self._by_level(Observations(self._X, self._y, self.likelihood.train_noise))
         below, X = self._staged(levels[:level]), levels[level].X
         base = self._base(below, level, X)
         if base is None and len(X) <= self.fit_size:
@@ -194,8 +194,10 @@ class SparseCoKriging(CoKriging):
 
         def log_likelihood() -> Tensor:
             # Built from the modules each time, to carry their gradients.
-            prior = Prior(self.mean_module, self.covar_module, frozen=False)
-            rows = self._by_level(Rows(self._X, self._y, self.likelihood.train_noise))[level]
+            prior = PriorMoments(self.mean_module, self.covar_module, frozen=False)
+            rows = self._by_level(Observations(self._X, self._y, self.likelihood.train_noise))[
+                level
+            ]
             return SparseProcess(prior, below.stages).summarising(
                 rows, X if base is None else base
             )[1]

@@ -15,11 +15,11 @@ from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_sources, as_tensor, check_finite
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference.distribution import joint, marginals
-from mfgp_torch.inference.process import Conditioned, Process
-from mfgp_torch.inference.snapshot import snapshot
-from mfgp_torch.inputs import ArrayLike, as_points, as_sources, as_tensor, check_finite
+from mfgp_torch.snapshot import snapshot
+from mfgp_torch.solvers.distribution import joint, marginals
+from mfgp_torch.solvers.process import Conditioned, Process
 
 
 class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
@@ -105,9 +105,9 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
             level: The source to predict; by default the most accurate.
             observation_noise: Whether to add that source's noise to the variance.
         """
-        points = self._at_source(X, level)
+        points = self.at_source(X, level)
         with torch.no_grad():
-            mean, variance = marginals(self.process, self._query(points))
+            mean, variance = marginals(self.process, self.query(points))
             return mean, variance + self.noise_at(points) if observation_noise else variance
 
     def posterior(  # type: ignore[override]
@@ -122,11 +122,11 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
 
         `observation_noise` adds each row's own noise if true, or `... x q x 1` given variances.
         """
-        X = self._checked(X)
+        X = self.checked(X)
         noise = None
         if isinstance(observation_noise, Tensor) or observation_noise:
             noise = self._noise(X, None if observation_noise is True else observation_noise)
-        posterior = GPyTorchPosterior(joint(self.process, self._query(X), noise))
+        posterior = GPyTorchPosterior(joint(self.process, self.query(X), noise))
         if posterior_transform is not None:
             return posterior_transform(posterior=posterior, X=X)
         return posterior
@@ -141,7 +141,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
             Y: `... x q x 1` values; extra leading dimensions are fantasies.
             noise: `... x q x 1` variances; by default the noise of each row's source.
         """
-        X, Y = self._checked(X), as_tensor(Y, "Y", self._X.device)
+        X, Y = self.checked(X), as_tensor(Y, "Y", self._X.device)
         if Y.ndim == 1:
             Y = Y.unsqueeze(-1)
         if Y.shape[-2:] != (X.shape[-2], 1):
@@ -161,7 +161,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
     ) -> Self:
         """Condition on samples of the noisy values at `X`, each with its own source's noise."""
-        X = self._checked(X)
+        X = self.checked(X)
         noise = self._noise(X, observation_noise).unsqueeze(-1)
         if X.shape[-2] == 0:
             Y = X.new_empty(*sampler.sample_shape, *X.shape[:-2], *self.batch_shape, 0, 1)
@@ -183,7 +183,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
             raise InputError(f"idcs is {idcs}, but the model has the single output 0.")
         return self
 
-    def _query(self, X: Tensor) -> Tensor:
+    def query(self, X: Tensor) -> Tensor:
         """What the process is asked about checked points, before they are cut into chunks."""
         return X
 
@@ -196,7 +196,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         batch = self.batch_shape
         return torch.cat([part.expand(*batch, *part.shape[-2:]) for part in (first, *others)], -2)
 
-    def _checked(self, X: ArrayLike) -> Tensor:
+    def checked(self, X: ArrayLike) -> Tensor:
         """Check `... x q x d` points in the layout of `train_X`."""
         points, columns = as_tensor(X, "X", self._X.device), self._X.shape[-1]
         if points.ndim == 1 and columns == 1:
@@ -209,7 +209,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
             as_sources(points[..., self.fidelity_feature], "X", self.num_sources)
         return points
 
-    def _at_source(self, X: ArrayLike, source: int | None, name: str = "level") -> Tensor:
+    def at_source(self, X: ArrayLike, source: int | None, name: str = "level") -> Tensor:
         """Check `N x d` points that have no source column, and give them one."""
         top, column = self.num_sources - 1, self.fidelity_feature
         source = top if source is None else source

@@ -6,14 +6,14 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
 
-from mfgp_torch.inference import defaults
-from mfgp_torch.inference.components import Component
-from mfgp_torch.inference.fit import Fit
-from mfgp_torch.inference.hyperparameters import Hyperparameter
-from mfgp_torch.inputs import ArrayLike
+from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.training import TrainingData
+from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.components import Component
+from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.parameters import Hyperparameter
 from mfgp_torch.kernels.csc import SourceCovariance
 from mfgp_torch.kernels.separable import TableKernel
-from mfgp_torch.models.data import TrainingData
 from mfgp_torch.models.fusion import Fusion, covariance_unknowns
 
 

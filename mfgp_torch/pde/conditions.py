@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, as_values
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_points, as_tensor, as_values
 from mfgp_torch.pde.jets import Index
 from mfgp_torch.pde.prior import Prior
 

@@ -11,10 +11,9 @@ import torch
 from gpytorch.means import ConstantMean, Mean, ZeroMean
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_values
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference.dense import DenseProcess
-from mfgp_torch.inputs import ArrayLike, as_points, as_values
 from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.kernels.gibbs import GibbsKernel
 from mfgp_torch.models.cophik import CoPhIK
@@ -23,6 +22,7 @@ from mfgp_torch.pde.derivatives import smoothness
 from mfgp_torch.pde.prior import KrigingMean, Prior
 from mfgp_torch.pde.sampling import sample_interior
 from mfgp_torch.pde.smoothing import comparison_points, family_kernel, smooth_kernel
+from mfgp_torch.solvers.dense import DenseProcess
 
 _USES = ("kernel", "mean+kernel", "mean")
 

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_values
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference.process import stable_cholesky, whiten
-from mfgp_torch.inputs import ArrayLike, as_values
 from mfgp_torch.pde.conditions import Condition
 from mfgp_torch.pde.gram import Gram
 from mfgp_torch.pde.jets import Index
 from mfgp_torch.pde.prior import Prior
+from mfgp_torch.solvers.process import stable_cholesky, whiten
 
 _STEP_LENGTHS = [2.0**-k for k in range(20)]
 _START_NUGGET = 1e-6  # The start should be tame rather than exact.

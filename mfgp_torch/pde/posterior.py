@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mfgp_torch.inference.process import Process, Projection, whiten
 from mfgp_torch.pde.derivatives import KernelDerivatives
 from mfgp_torch.pde.gram import TILE
 from mfgp_torch.pde.jets import Index
 from mfgp_torch.pde.newton import LinearSystem
 from mfgp_torch.pde.prior import Prior
+from mfgp_torch.solvers.process import Process, Projection, whiten
 
 
 class Rows(nn.Module):

@@ -8,9 +8,9 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean, ZeroMean
 from torch import Tensor, nn
 
+from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_points
 from mfgp_torch.pde.derivatives import KernelDerivatives, smoothness
 from mfgp_torch.pde.jets import Index, Jet, autograd_jet
 

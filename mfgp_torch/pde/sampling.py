@@ -8,8 +8,8 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_points
 
 
 def sample_interior(bounds: ArrayLike, count: int, seed: int = 0, even: bool = True) -> Tensor:

@@ -15,9 +15,9 @@ from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_values
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_points, as_values
 from mfgp_torch.kernels.blend import log_scale
 from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel, Matern72Kernel

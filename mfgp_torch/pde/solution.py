@@ -9,10 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.inference.distribution import marginals
-from mfgp_torch.inference.snapshot import snapshot
-from mfgp_torch.inputs import ArrayLike, as_points
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.pde.conditions import Condition, Residual, ResidualFunction, Values
 from mfgp_torch.pde.gram import Gram
@@ -20,6 +18,8 @@ from mfgp_torch.pde.jets import Index
 from mfgp_torch.pde.newton import Collocation, LinearSystem, Outcome
 from mfgp_torch.pde.posterior import CollocationProcess, Rows
 from mfgp_torch.pde.prior import Prior
+from mfgp_torch.snapshot import snapshot
+from mfgp_torch.solvers.distribution import marginals
 
 _LARGEST_RESIDUAL = 0.05
 
@@ -223,7 +223,7 @@ class Solution(Surrogate):
 
     def predict_derivative(self, X: ArrayLike, *inputs: int) -> tuple[Tensor, Tensor]:
         """The mean and variance of `u.d(*inputs)` at `N x d` points, each of shape `(N,)`."""
-        points = self._at_source(X, None)
+        points = self.at_source(X, None)
         index = points.new_tensor(self.prior.index(inputs, points.shape[1]))
         with torch.no_grad():
             return marginals(self.process, torch.cat([points, index.expand(len(points), -1)], -1))

@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.inputs import ArrayLike, as_tensor
 
 _B, _Q = 5.1 / (4 * math.pi**2), 5.0
 

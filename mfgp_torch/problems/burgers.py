@@ -20,8 +20,8 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import RectBivariateSpline, make_interp_spline
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike, as_points
 from mfgp_torch.pde import Residual, Values, sample_boundary, sample_interior
 
 if TYPE_CHECKING:

@@ -15,8 +15,8 @@ import torch
 from scipy.integrate import simpson
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError, import_extra
-from mfgp_torch.inputs import ArrayLike, as_points
 
 BOUNDS = ((10.0, 120.0, 150.0, 170.0, 4.0, 4.0), (110.0, 140.0, 168.0, 200.0, 50.0, 50.0))
 LIMITS = (0.3, 600.0)

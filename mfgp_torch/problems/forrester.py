@@ -6,7 +6,7 @@ has the offset used by Zaytsev & Burnaev, Large Scale Variable Fidelity Surrogat
 
 from torch import Tensor
 
-from mfgp_torch.inputs import ArrayLike, as_points
+from mfgp_torch.data.arrays import ArrayLike, as_points
 
 BOUNDS = ((0.0,), (1.0,))
 

@@ -16,9 +16,9 @@ import torch
 from scipy.spatial import Delaunay
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.ensemble import Ensemble, simulate
 from mfgp_torch.errors import InputError, import_extra
-from mfgp_torch.inputs import ArrayLike
 
 FINE, COARSE = 0.017, 0.075
 """Node spacings that give about the paper's 1,319 and 96 nodes."""

@@ -14,8 +14,8 @@ import torch
 from scipy.fft import irfft, rfft
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.inputs import ArrayLike, as_tensor
 
 TRUE_ALPHA = 37.545
 

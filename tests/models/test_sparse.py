@@ -11,9 +11,9 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from mfgp_torch import CoKriging, InputError, SparseCoKriging, stack_levels
-from mfgp_torch.inference.prior import Prior
-from mfgp_torch.inference.sparse import Rows, SparseProcess
 from mfgp_torch.metrics import coverage, rrms
+from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.solvers.sparse import Observations, SparseProcess
 from tests.models.builders import Units, points, simulator, truth
 
 TEST = points(200, 99)
@@ -190,12 +190,12 @@ def test_rows_stream_once_per_fit_and_never_for_conditioning(monkeypatch):
 
 
 def test_the_streamed_likelihood_and_its_gradient_are_those_of_the_dense_matrix(monkeypatch):
-    monkeypatch.setattr("mfgp_torch.inference.sparse.chunk_rows", lambda width: 128)
+    monkeypatch.setattr("mfgp_torch.solvers.sparse.chunk_rows", lambda width: 128)
     X, Y = data(600, 3)
     X, y, kernel = X[:600, :2], Y[:600, 0], MaternKernel().double()
     noise, Z = 0.01 + X[:, 0], X[:100]
-    process = SparseProcess(Prior(ZeroMean(), kernel, frozen=False))
-    streamed = process.summarising(Rows(X, y, noise), Z, None, False)[1]
+    process = SparseProcess(PriorMoments(ZeroMean(), kernel, frozen=False))
+    streamed = process.summarising(Observations(X, y, noise), Z, None, False)[1]
     cross = kernel(X, Z).to_dense()
     covariance = cross @ torch.linalg.solve(kernel(Z).to_dense(), cross.T) + noise.diag()
     dense = -(y @ torch.linalg.solve(covariance, y) + covariance.logdet()) / 2

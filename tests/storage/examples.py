@@ -234,7 +234,7 @@ def new_rows(model):
     """Rows that reach beyond the training inputs, so that boxes and spreads would change."""
     x = inputs(model, 3)
     x[0, :2] = x.new_tensor([0.99, 0.02])
-    return model._at_source(x, None), simulator(x, model.num_sources - 1)
+    return model.at_source(x, None), simulator(x, model.num_sources - 1)
 
 
 def answers(obj):

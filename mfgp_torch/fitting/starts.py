@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfgp_torch.inference import defaults
-from mfgp_torch.inference.likelihood import Likelihood
+from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.likelihood import Likelihood
 
 
 def starting_points(likelihood: Likelihood) -> list[np.ndarray]:

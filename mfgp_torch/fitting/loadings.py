@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter
+from mfgp_torch.fitting.parameters import Autograd, Hyperparameter
 
 
 class Loading(Protocol):

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference.arrays import HostArrays, Matrix
-from mfgp_torch.inference.correlations import Correlation, Stationary
-from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter
-from mfgp_torch.inference.loadings import Loading
-from mfgp_torch.inference.noise import NUGGET
-from mfgp_torch.inference.weak_priors import WeakPriors
+from mfgp_torch.fitting.correlations import Correlation, Stationary
+from mfgp_torch.fitting.loadings import Loading
+from mfgp_torch.fitting.parameters import Autograd, Hyperparameter
+from mfgp_torch.fitting.priors import WeakPriors
+from mfgp_torch.solvers.backend import HostArrays, Matrix
+from mfgp_torch.solvers.noise import NUGGET
 
 
 @dataclass

@@ -12,8 +12,8 @@ from typing import Protocol
 import numpy as np
 from scipy.special import expit
 
-from mfgp_torch.inference.arrays import HostArrays, Matrix, Tile
-from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter
+from mfgp_torch.fitting.parameters import Autograd, Hyperparameter
+from mfgp_torch.solvers.backend import HostArrays, Matrix, Tile
 
 
 class Correlation(Protocol):

@@ -107,6 +107,14 @@ def as_sources(column: Tensor, name: str, num_sources: int | None = None) -> Ten
     return column.long()
 
 
+def split_source(X: Tensor, fidelity_feature: int | None) -> tuple[Tensor, Tensor]:
+    """Split `... x n x d` points into their inputs and their unchecked `... x n` sources."""
+    if fidelity_feature is None:
+        return X, X.new_zeros(X.shape[:-1], dtype=torch.long)
+    column = fidelity_feature % X.shape[-1]
+    return torch.cat([X[..., :column], X[..., column + 1 :]], -1), X[..., column].detach()
+
+
 def stack_levels(levels: Iterable[tuple[ArrayLike, ArrayLike]]) -> tuple[Tensor, Tensor]:
     """Join `(X, y)` pairs, least accurate first, into one training set.
 

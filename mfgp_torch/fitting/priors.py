@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import wrightomega
 
-from mfgp_torch.inference.hyperparameters import Hyperparameter
+from mfgp_torch.fitting.parameters import Hyperparameter
 
 _TAIL = 2.0
 """The degrees of freedom of Student's t."""

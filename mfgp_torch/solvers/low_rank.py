@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from mfgp_torch.inference.prior import Prior
-from mfgp_torch.inference.process import Process, Projection
+from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.solvers.process import Process, Projection
 
 # Exact data outside the span of the features are fitted by least squares under this much noise.
 _NUGGET = 1e-14
@@ -18,7 +18,7 @@ class LowRankProcess(Process):
     estimated by generalised least squares, and then treated as known.
     """
 
-    def __init__(self, prior: Prior, X: Tensor, y: Tensor, noise: Tensor) -> None:
+    def __init__(self, prior: PriorMoments, X: Tensor, y: Tensor, noise: Tensor) -> None:
         self.prior = prior
         features = prior.embed(X)[0].loading
         offset, basis = prior.trend(X)

@@ -8,10 +8,10 @@ from gpytorch.means import Mean
 from linear_operator import to_dense
 from torch import Tensor
 
-from mfgp_torch.inference.snapshot import snapshot
 from mfgp_torch.kernels.ensemble import EnsembleKernel
 from mfgp_torch.kernels.separable import SeparableKernel
 from mfgp_torch.means import Trend
+from mfgp_torch.snapshot import snapshot
 
 _WORTH_SKIPPING = 50_000
 
@@ -38,7 +38,7 @@ def active(kernel: Kernel, x: Tensor) -> Tensor:
     return x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
 
 
-class Prior:
+class PriorMoments:
     """A copy of a model's mean and kernel; unless `frozen`, the modules themselves."""
 
     def __init__(self, mean_module: Mean, covar_module: Kernel, frozen: bool = True) -> None:

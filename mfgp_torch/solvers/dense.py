@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from mfgp_torch.inference.distribution import chunk_rows
-from mfgp_torch.inference.prior import Part, Prior
-from mfgp_torch.inference.process import Process, Projection, stable_cholesky, whiten
+from mfgp_torch.solvers.distribution import chunk_rows
+from mfgp_torch.solvers.moments import Part, PriorMoments
+from mfgp_torch.solvers.process import Process, Projection, stable_cholesky, whiten
 
 
 class DenseProcess(Process):
@@ -15,7 +15,7 @@ class DenseProcess(Process):
     """
 
     def __init__(
-        self, prior: Prior, X: Tensor, y: Tensor, noise: Tensor, trend_variance: bool = True
+        self, prior: PriorMoments, X: Tensor, y: Tensor, noise: Tensor, trend_variance: bool = True
     ) -> None:
         self.prior, self.X, self.noise, self.width = prior, X, noise, len(X)
         self.trend_variance = trend_variance

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.optimize
 from torch import Tensor
 
-from mfgp_torch.inference.hyperparameters import Autograd
-from mfgp_torch.inference.likelihood import Likelihood
+from mfgp_torch.fitting.likelihood import Likelihood
+from mfgp_torch.fitting.parameters import Autograd
 
 
 def maximise(log_likelihood: Callable[[], Tensor], subsample: Likelihood, evaluations: int) -> None:

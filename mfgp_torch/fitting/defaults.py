@@ -8,7 +8,7 @@ those for ensembles and fusion, on the papers' problems.
 from math import inf, log, log1p
 from typing import NamedTuple
 
-from mfgp_torch.inference.hyperparameters import Kind
+from mfgp_torch.fitting.parameters import Kind
 
 # Role, whether it is a logarithm, prior mean, prior sd, lower and upper bound.
 VARIANCE = Kind("variance", True, 0.0, 2.0, -25.0, 18.0)

@@ -19,12 +19,12 @@ from linear_operator import to_dense
 from torch import Tensor
 from torch.nn import Module
 
-from mfgp_torch.inference import defaults
-from mfgp_torch.inference.arrays import HostArrays
-from mfgp_torch.inference.correlations import Correlation, General, Stationary
-from mfgp_torch.inference.hyperparameters import Autograd, Hyperparameter, Kind
-from mfgp_torch.inference.prior import active, unscaled
+from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.correlations import Correlation, General, Stationary
+from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, Kind
 from mfgp_torch.kernels.blend import BlendKernel
+from mfgp_torch.solvers.backend import HostArrays
+from mfgp_torch.solvers.moments import active, unscaled
 
 
 def discover(module: Any, span: np.ndarray, spread: float = 1.0) -> list[Hyperparameter]:

@@ -7,8 +7,8 @@ taking the largest pivot crowds the edges of the domain, and leaves ties to roun
 import torch
 from torch import Tensor
 
-from mfgp_torch.inference.distribution import marginals
-from mfgp_torch.inference.process import Conditioned, Process
+from mfgp_torch.solvers.distribution import marginals
+from mfgp_torch.solvers.process import Conditioned, Process
 
 RESOLUTION = 1e-12
 """A point with less than this share of its prior variance left adds nothing to a base."""

@@ -14,11 +14,11 @@ from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.sampling import draw_sobol_samples
 from torch import Tensor
 
-from mfgp_torch.inference.dense import DenseProcess
-from mfgp_torch.inference.process import Conditioned, Process, Projection, whiten
-from mfgp_torch.inference.snapshot import snapshot
 from mfgp_torch.models.base import KrigingBase
 from mfgp_torch.models.surrogate import Surrogate
+from mfgp_torch.snapshot import snapshot
+from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.process import Conditioned, Process, Projection, whiten
 
 _ANCHORS = 512
 _FEATURES = 1024
@@ -33,7 +33,7 @@ class PosteriorPaths(SamplePath):
             raise UnsupportedError("Paths cannot be drawn from a batch of fantasy models.")
         self.input_transform = self.output_transform = None
         self.model, self.sample_shape = snapshot(model), sample_shape
-        anchors = model._query(_anchors(model))
+        anchors = model.query(_anchors(model))
         projection = model.process.project(anchors)
         zeros = torch.zeros_like(projection.mean)
         self.process = Conditioned(model.process, anchors, projection.mean, zeros)
@@ -75,7 +75,7 @@ class PosteriorPaths(SamplePath):
         return error
 
     def forward(self, X: Tensor) -> Tensor:
-        X = self.model._query(self.model._checked(X))
+        X = self.model.query(self.model.checked(X))
         projection = self.process.project(X)
         return projection.mean + self._error(X, projection, self.explained)
 

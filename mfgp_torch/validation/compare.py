@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from mfgp_torch import metrics
+from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.training import row_variances, sourced_data
 from mfgp_torch.errors import InputError
-from mfgp_torch.inputs import ArrayLike
 from mfgp_torch.models.cokriging import CoKriging
 from mfgp_torch.models.common_correlation import CommonCorrelationFusion
 from mfgp_torch.models.cophik import CoPhIK
-from mfgp_torch.models.data import row_variances, sourced_data
 from mfgp_torch.models.independent_discrepancy import IndependentDiscrepancyFusion
 from mfgp_torch.models.kriging import Kriging
 from mfgp_torch.models.phik import PhIK

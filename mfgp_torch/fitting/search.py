@@ -10,8 +10,8 @@ import scipy.optimize
 import torch
 from threadpoolctl import ThreadpoolController
 
-from mfgp_torch.inference.likelihood import Likelihood
-from mfgp_torch.inference.starts import further_points
+from mfgp_torch.fitting.likelihood import Likelihood
+from mfgp_torch.fitting.starts import further_points
 
 _PATIENCE = 2
 _FEWEST_ROWS = 12

@@ -9,12 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.arrays import ArrayLike, as_tensor, split_source
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference.dense import DenseProcess
-from mfgp_torch.inference.prior import Embedding, Part
-from mfgp_torch.inference.process import ROUNDING, Process, Projection
-from mfgp_torch.inputs import ArrayLike, as_tensor
-from mfgp_torch.kernels.separable import split_source
+from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.moments import Embedding, Part
+from mfgp_torch.solvers.process import ROUNDING, Process, Projection
 
 _STEP = 1e-4
 

@@ -12,23 +12,23 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from mfgp_torch.inference.base_points import RESOLUTION, draw, seeded
-from mfgp_torch.inference.distribution import chunk_rows
-from mfgp_torch.inference.prior import Prior
-from mfgp_torch.inference.process import Process, Projection, stable_cholesky, whiten
+from mfgp_torch.solvers.base_points import RESOLUTION, draw, seeded
+from mfgp_torch.solvers.distribution import chunk_rows
+from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.solvers.process import Process, Projection, stable_cholesky, whiten
 
 _PROBES = 1024
 
 
-class Rows(NamedTuple):
+class Observations(NamedTuple):
     """`n x d` points, with their `n` values and noise variances."""
 
     X: Tensor
     y: Tensor
     noise: Tensor
 
-    def take(self, index: Tensor | slice) -> "Rows":
-        return Rows(*(column[index] for column in self))
+    def take(self, index: Tensor | slice) -> "Observations":
+        return Observations(*(column[index] for column in self))
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Stage(NamedTuple):
 class SparseProcess(Process):
     """A prior, updated by each of `stages` in turn. Unknown trends have a flat prior."""
 
-    def __init__(self, prior: Prior, stages: tuple[Stage, ...] = ()) -> None:
+    def __init__(self, prior: PriorMoments, stages: tuple[Stage, ...] = ()) -> None:
         self.prior, self.stages = prior, stages
         self.width = 1 + sum(len(stage.weights) for stage in stages)
         if stages:
@@ -92,7 +92,7 @@ class SparseProcess(Process):
     def extended(self, stage: Stage) -> "SparseProcess":
         return SparseProcess(self.prior, (*self.stages, stage))
 
-    def keeping(self, rows: Rows) -> "SparseProcess":
+    def keeping(self, rows: Observations) -> "SparseProcess":
         """Condition exactly on the rows of a level that has not been seen yet."""
         features = self._features(rows.X, rows.X, rows.noise)
         residual = whiten(features.factor, (rows.y - features.base.mean).unsqueeze(0))[0]
@@ -103,7 +103,7 @@ class SparseProcess(Process):
         return self.extended(Stage(features, torch.cat([residual, trend[:, 0]]), triangle.T))
 
     def summarising(
-        self, rows: Rows, base: Tensor, client: Any = None, count_misfit: bool = True
+        self, rows: Observations, base: Tensor, client: Any = None, count_misfit: bool = True
     ) -> tuple["SparseProcess", Tensor]:
         """Condition on the rows of new levels through `m x d` base points, in one pass.
 
@@ -169,12 +169,14 @@ class SubsetOfRegressors(Process):
         return a.mean.new_zeros(())
 
 
-def _sum_rows(process: SparseProcess, features: Features, rows: Rows, client: Any = None) -> Tensor:
+def _sum_rows(
+    process: SparseProcess, features: Features, rows: Observations, client: Any = None
+) -> Tensor:
     """The Gram matrix of `[features, residual] / noise^(1/2)`, a chunk of rows at a time."""
     if client is not None:
         return _sum_on_workers(process, features, rows, client)
 
-    def gram(chunk: Rows) -> Tensor:
+    def gram(chunk: Observations) -> Tensor:
         points = process.project(chunk.X)
         columns = *features.at(process, points, chunk.X), (chunk.y - points.mean).unsqueeze(-1)
         design = torch.cat(columns, -1) * chunk.noise.rsqrt().unsqueeze(-1)
@@ -191,12 +193,14 @@ def _sum_rows(process: SparseProcess, features: Features, rows: Rows, client: An
     return total
 
 
-def _sum_on_workers(process: SparseProcess, features: Features, rows: Rows, client: Any) -> Tensor:
+def _sum_on_workers(
+    process: SparseProcess, features: Features, rows: Observations, client: Any
+) -> Tensor:
     """Give each thread of a Dask cluster an equal share of the rows."""
     size = -(-len(rows.y) // max(1, sum(client.nthreads().values())))
     # Cloned, because a view would be sent with all of its storage.
     shares = [
-        Rows(*(column.clone() for column in rows.take(slice(start, start + size))))
+        Observations(*(column.clone() for column in rows.take(slice(start, start + size))))
         for start in range(0, len(rows.y), size)
     ]
     tasks = client.scatter([partial(_sum_rows, process, features, s) for s in shares], hash=False)

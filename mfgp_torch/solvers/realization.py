@@ -4,8 +4,8 @@
 import torch
 from torch import Tensor
 
-from mfgp_torch.inference.prior import Prior
-from mfgp_torch.inference.process import ROUNDING, Process, Projection, stable_cholesky, whiten
+from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.solvers.process import ROUNDING, Process, Projection, stable_cholesky, whiten
 
 # Members lie in the ensemble's span, so this only has to cover a singular covariance.
 _NUGGET = 1e-12
@@ -18,7 +18,7 @@ class RealizationProcess(Process):
     plus kriging on what it leaves of the data. As in the paper, the constant is treated as known.
     """
 
-    def __init__(self, prior: Prior, X: Tensor, y: Tensor, noise: Tensor) -> None:
+    def __init__(self, prior: PriorMoments, X: Tensor, y: Tensor, noise: Tensor) -> None:
         self.prior, self.width = prior, 2 * len(X)
         self.embedding = prior.embed(X)
         low, discrepancy = (prior.term(j, self.embedding, self.embedding) for j in (0, 1))

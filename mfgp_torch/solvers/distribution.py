@@ -16,7 +16,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from mfgp_torch.inference.process import Process, stable_cholesky
+from mfgp_torch.solvers.process import Process, stable_cholesky
 
 _LARGEST_EAGER_COVARIANCE = 2048
 _CHUNK_ELEMENTS = 2**19

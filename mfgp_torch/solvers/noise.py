@@ -9,9 +9,9 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 from torch.nn import Parameter
 
+from mfgp_torch.data.arrays import split_source
 from mfgp_torch.errors import InputError
-from mfgp_torch.inference.distribution import Gaussian
-from mfgp_torch.kernels.separable import split_source
+from mfgp_torch.solvers.distribution import Gaussian
 
 NUGGET = 1e-11
 """The share of each prior variance that likelihoods add, to stay smooth on exact data."""

@@ -1,1 +1,0 @@
-"""Solvers, likelihoods with their gradients, and the optimiser driver."""

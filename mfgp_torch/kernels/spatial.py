@@ -1,0 +1,56 @@
+"""Give a model its kernels of the inputs: the default one, or the user's."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from torch import Tensor
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.kernels.blend import BlendKernel, log_scale
+
+
+def spatial_kernel(
+    kernel: Kernel | None, x: Tensor, variance: Any, columns: Sequence[int] | None = None
+) -> Kernel:
+    """The default kernel for inputs `x`, or the user's, given a variance if it has none."""
+    if kernel is None:
+        used = x if columns is None else x[:, list(columns)]
+        with x.device:
+            leaf = BlendKernel(ard_num_dims=used.shape[1], active_dims=columns)
+            kernel = ScaleKernel(leaf, outputscale_constraint=log_scale())
+        span = used.amax(0) - used.amin(0)
+        span = torch.where(span > 0, span, 1.0) * (0.4 * len(span) ** 0.5)
+        leaf.raw_lengthscale.data = span.log().unsqueeze(0)
+        leaf.raw_roughness.data = leaf.raw_roughness.data.to(x)
+        kernel.raw_outputscale.data = variance.log()
+        return kernel
+    if not isinstance(kernel, Kernel) or kernel.batch_shape:
+        raise InputError(f"covar_module is {kernel!r}; pass a GPyTorch kernel with no batch shape.")
+    if not any(isinstance(module, ScaleKernel) for module in kernel.modules()):
+        with x.device:
+            kernel = ScaleKernel(kernel, outputscale_constraint=log_scale())
+    kernel.to(x)
+    for module in kernel.modules():
+        if hasattr(module, "adapt_to"):
+            module.adapt_to(x)
+    try:
+        kernel(x[:2]).to_dense()
+    except (RuntimeError, IndexError) as error:
+        raise InputError(
+            f"covar_module fails on {x.shape[1]} inputs (it sees no source column): {error}"
+        ) from error
+    return kernel
+
+
+def one_each(kernels: Any, count: int, what: str) -> list[Kernel | None]:
+    """`count` separate kernels, from None, one kernel to copy, or a list."""
+    if not isinstance(kernels, list | tuple | torch.nn.ModuleList):
+        return [kernels, *(copy.deepcopy(kernels) for _ in range(count - 1))]
+    if len(kernels) != count:
+        raise InputError(f"covar_module holds {len(kernels)} kernels; pass {count}: {what}.")
+    listed = list(kernels)
+    repeated = [any(kernel is other for other in listed[:i]) for i, kernel in enumerate(listed)]
+    return [copy.deepcopy(k) if again else k for k, again in zip(listed, repeated, strict=True)]

@@ -1,0 +1,1 @@
+"""Posterior processes and marginal likelihoods."""
