@@ -1,4 +1,4 @@
-"""What the benchmarks share: the data folder and table printing."""
+"""What the benchmarks share: the data folder, result files and table printing."""
 
 import csv
 import os
@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 DATA = Path(os.environ.get("MFGP_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+RESULTS = Path(__file__).parent / "results"
 
 
 def read_table(name):
@@ -30,3 +31,14 @@ def print_table(title, header, rows):
     for row in [header, ["---"] * len(header), *rows]:
         cells = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row]
         print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def save_results(name, rows):
+    """Write a list of dictionaries to `results/NAME.csv`, from which the docs are generated."""
+    RESULTS.mkdir(exist_ok=True)
+    with open(RESULTS / f"{name}.csv", "w", newline="") as file:
+        titles = list(dict.fromkeys(title for row in rows for title in row))
+        writer = csv.DictWriter(file, titles, lineterminator="\n")
+        writer.writeheader()
+        for row in rows:
+            writer.writerow({k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()})
