@@ -1,6 +1,6 @@
 """Simulation ensembles: from runs on any nodes to a mean and features at any point."""
 
-from mfgp_torch.ensemble.ensemble import Ensemble
+from mfgp_torch.ensemble.constructors import Ensemble
 from mfgp_torch.ensemble.fidelity import LiftingError, lifting_error, select_members
 from mfgp_torch.ensemble.simulation import SimulationError, simulate
 from mfgp_torch.ensemble.workflow import BifidelityResult, simulate_bifidelity

@@ -5,12 +5,10 @@ Multilevel Monte Carlo follows Yang, Barajas-Solano, Tartakovsky and Tartakovsky
 "Physics-Informed CoKriging", appendix A.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import scipy.linalg
 import torch
@@ -18,11 +16,11 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.ensemble.algebra import as_quadrature, gram_root
-from mfgp_torch.ensemble.fields import Function, Table
+from mfgp_torch.ensemble.representations import Computed, Tabulated
+from mfgp_torch.ensemble.runs import Runs
 from mfgp_torch.errors import InputError
 
-if TYPE_CHECKING:
-    from mfgp_torch.ensemble.ensemble import Ensemble
+RunsT = TypeVar("RunsT", bound=Runs)
 
 
 class LiftingError(NamedTuple):
@@ -37,7 +35,7 @@ class LiftingError(NamedTuple):
 
 
 def select_members(
-    low_ensemble: Ensemble,
+    low_ensemble: Runs,
     count: int | None = None,
     *,
     tolerance: float | None = None,
@@ -79,13 +77,13 @@ def check_selection(count: int | None, tolerance: float | None, members: int) ->
 
 
 def lift(
-    low: Ensemble,
-    high: Ensemble,
+    low: Runs,
+    high: RunsT,
     indices: ArrayLike,
     affine: bool,
     quadrature: ArrayLike | None,
     points: ArrayLike | None,
-) -> Ensemble:
+) -> RunsT:
     """See `Ensemble.bifidelity`."""
     check_ensembles(low_ensemble=low, high_ensemble=high)
     snapshots = _snapshots(low, quadrature, high.points if _lacks_nodes(low, points) else points)
@@ -98,12 +96,12 @@ def lift(
         coefficients = _least_squares(basis, snapshots, basis)
     # If the chosen runs are dependent, least squares would blend them though each one is known.
     coefficients[chosen] = torch.eye(len(chosen), dtype=basis.dtype, device=basis.device)
-    return high._recombined(coefficients, low.weights, points if high.dim is None else None)
+    return high.recombined(coefficients, low.weights, points if high.dim is None else None)
 
 
 def lifting_error(
-    lifted: Ensemble,
-    spare: Ensemble,
+    lifted: Runs,
+    spare: Runs,
     indices: ArrayLike,
     *,
     quadrature: ArrayLike | None = None,
@@ -119,12 +117,12 @@ def lifting_error(
         points: Where to compare; by default the nodes of `spare`.
     """
     check_ensembles(lifted=lifted, spare=spare)
-    exact = spare._columns_on(points)
-    columns = lifted._columns_on(spare.points if points is None else points)
+    exact = spare.columns_on(points)
+    columns = lifted.columns_on(spare.points if points is None else points)
     chosen = _as_indices(indices, lifted, spare)
-    members = exact[:, 0] + spare._load(exact[:, 1:].mT)
+    members = exact[:, 0] + spare.departures(exact[:, 1:].mT)
     identity = torch.eye(lifted.rank, dtype=columns.dtype, device=columns.device)
-    errors = columns[:, 0] + lifted._load(identity)[chosen] @ columns[:, 1:].mT - members
+    errors = columns[:, 0] + lifted.departures(identity)[chosen] @ columns[:, 1:].mT - members
     weights = as_quadrature(quadrature, columns)
     weights = torch.ones_like(columns[:, 0]) if weights is None else weights
     squared = errors.square() @ weights
@@ -133,7 +131,7 @@ def lifting_error(
     return LiftingError(float(squared.max().sqrt()), float(errors.abs().max()), float(relative))
 
 
-def telescope(coarse: Ensemble, corrections: Sequence[tuple[Ensemble, Ensemble]]) -> Ensemble:
+def telescope(coarse: RunsT, corrections: Sequence[tuple[RunsT, RunsT]]) -> RunsT:
     """See `Ensemble.multilevel`."""
     pairs = list(corrections)
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
@@ -147,32 +145,34 @@ def telescope(coarse: Ensemble, corrections: Sequence[tuple[Ensemble, Ensemble]]
     for name, level in zip(["coarse", *named], levels, strict=True):
         _check_overlap(name, level, finest)
     # Cell centres of a coarse grid stop short of those of a fine one.
-    extended = [level.with_extrapolation("nearest") for level in levels]
-    if isinstance(finest.field, Function):
-        return finest.from_function(partial(_level_members, extended))
+    extended: list[Runs] = [level.replaced(extrapolate="nearest") for level in levels]
+    if isinstance(finest.field, Computed):
+        return finest.assemble(Computed(partial(_level_members, extended)))
     domain = finest.field.domain
     columns = torch.cat([_level_sum(extended, block) for block in domain.points.split(8192)])
     loadings = coarse.loadings
     if loadings is None:
         loadings = columns.new_full((coarse.rank,), (coarse.rank - 1) ** 0.5)
-    return finest._replace(field=Table(domain, columns), loadings=loadings, weights=coarse.weights)
+    return finest.replaced(
+        field=Tabulated(domain, columns), loadings=loadings, weights=coarse.weights
+    )
 
 
 def check_ensembles(**arguments: object) -> None:
     """Raise unless every argument is an `Ensemble`."""
     for name, value in arguments.items():
-        if not isinstance(getattr(value, "field", None), Table | Function):
+        if not isinstance(value, Runs):
             raise InputError(
                 f"{name} is a {type(value).__name__}; pass an Ensemble, such as "
                 "Ensemble(points, members)."
             )
 
 
-def _level_sum(levels: list[Ensemble], X: Tensor) -> Tensor:
+def _level_sum(levels: list[Runs], X: Tensor) -> Tensor:
     """Return the multilevel mean and features, given `coarse, fine, partners, fine, ...`."""
-    parts = [levels[0]._columns(X)]
+    parts = [levels[0].columns_at(X)]
     for level, (fine, partners) in enumerate(zip(levels[1::2], levels[2::2], strict=True)):
-        upper, lower = fine._columns(X), partners._columns(X)
+        upper, lower = fine.columns_at(X), partners.columns_at(X)
         if fine.num_members != partners.num_members:
             raise InputError(
                 f"corrections[{level}] has {fine.num_members} fine runs and "
@@ -188,7 +188,7 @@ def _level_sum(levels: list[Ensemble], X: Tensor) -> Tensor:
     return torch.cat([mean, *(part[:, 1:] for part in parts)], -1)
 
 
-def _level_members(levels: list[Ensemble], X: Tensor) -> Tensor:
+def _level_members(levels: list[Runs], X: Tensor) -> Tensor:
     """Return artificial members whose sample mean and covariance are the multilevel ones."""
     columns = _level_sum(levels, X).mT
     mean, features, count = columns[0], columns[1:], len(columns)
@@ -204,7 +204,7 @@ def _same_loadings(first: Tensor | None, second: Tensor | None) -> bool:
     return first.shape == second.shape and torch.allclose(first, second)
 
 
-def _check_overlap(name: str, level: Ensemble, finest: Ensemble) -> None:
+def _check_overlap(name: str, level: Runs, finest: Runs) -> None:
     """Refuse a level that could only be extrapolated over much of the finest one."""
     inner, outer = level.bounds, finest.bounds
     if inner is None or outer is None or level.extrapolate is not None:
@@ -219,17 +219,15 @@ def _check_overlap(name: str, level: Ensemble, finest: Ensemble) -> None:
     )
 
 
-def _lacks_nodes(ensemble: Ensemble, points: ArrayLike | None) -> bool:
+def _lacks_nodes(ensemble: Runs, points: ArrayLike | None) -> bool:
     return ensemble.dim is None and points is None
 
 
-def _snapshots(
-    ensemble: Ensemble, quadrature: ArrayLike | None, points: ArrayLike | None
-) -> Tensor:
+def _snapshots(ensemble: Runs, quadrature: ArrayLike | None, points: ArrayLike | None) -> Tensor:
     """Return a small matrix whose `M` columns have the same inner products as the members."""
-    columns = ensemble._columns_on(points)
+    columns = ensemble.columns_on(points)
     root = gram_root(columns, as_quadrature(quadrature, columns))
-    return root[:, :1] + ensemble._load(root[:, 1:].mT).mT
+    return root[:, :1] + ensemble.departures(root[:, 1:].mT).mT
 
 
 def _least_squares(basis: Tensor, targets: Tensor, scale: Tensor) -> Tensor:
@@ -239,10 +237,10 @@ def _least_squares(basis: Tensor, targets: Tensor, scale: Tensor) -> Tensor:
     return (targets.mT @ left[:, kept] / singular[kept]) @ right[kept]
 
 
-def _as_indices(indices: ArrayLike, parent: Ensemble, subset: Ensemble) -> Tensor:
+def _as_indices(indices: ArrayLike, parent: Runs, subset: Runs) -> Tensor:
     """Check the member numbers in `parent` of the runs that make up `subset`."""
-    numbers = as_tensor(indices, "indices", parent._device).flatten()
-    subset._assume_size(len(numbers))
+    numbers = as_tensor(indices, "indices", parent.device).flatten()
+    subset.expect_members(len(numbers))
     if len(numbers) != subset.num_members:
         raise InputError(
             f"indices has {len(numbers)} entries for {subset.num_members} accurate runs; pass "

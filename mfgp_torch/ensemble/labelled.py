@@ -10,8 +10,8 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import as_tensor
 from mfgp_torch.ensemble.algebra import leading_directions
-from mfgp_torch.ensemble.fields import centre
 from mfgp_torch.ensemble.layout import check_member_count, partly_missing
+from mfgp_torch.ensemble.representations import centre
 from mfgp_torch.errors import InputError, import_extra
 
 

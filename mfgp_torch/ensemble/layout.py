@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, check_finite
-from mfgp_torch.ensemble.domain import Domain
-from mfgp_torch.ensemble.grid import Grid
-from mfgp_torch.ensemble.mesh import Mesh, triangulate
+from mfgp_torch.ensemble.interpolation.grid import Grid
+from mfgp_torch.ensemble.interpolation.mesh import Mesh, triangulate
+from mfgp_torch.ensemble.interpolation.stencil import Interpolator
 from mfgp_torch.errors import InputError
 
 
@@ -70,7 +70,9 @@ def valid_points(members: Tensor, shape: Sequence[int]) -> Tensor:
     return valid
 
 
-def scattered(points: ArrayLike, members: ArrayLike, smooth: bool = False) -> tuple[Domain, Tensor]:
+def scattered(
+    points: ArrayLike, members: ArrayLike, smooth: bool = False
+) -> tuple[Interpolator, Tensor]:
     """Return a domain and the `M x P` members on its nodes. A full grid is recognised as one."""
     nodes = as_points(points, "points").detach()
     values = as_members(members, (len(nodes),))
@@ -88,7 +90,9 @@ def scattered(points: ArrayLike, members: ArrayLike, smooth: bool = False) -> tu
     return _masked_mesh(nodes, triangulate(nodes), valid), _unmasked(values, valid)
 
 
-def gridded(axes: Sequence[ArrayLike], members: ArrayLike, smooth: bool) -> tuple[Domain, Tensor]:
+def gridded(
+    axes: Sequence[ArrayLike], members: ArrayLike, smooth: bool
+) -> tuple[Interpolator, Tensor]:
     """Return a domain and the `M x P` members on its nodes."""
     vectors = as_axes(axes)
     shape = tuple(len(axis) for axis in vectors)
@@ -103,7 +107,7 @@ def gridded(axes: Sequence[ArrayLike], members: ArrayLike, smooth: bool) -> tupl
     return Grid([axis.sort().values for axis in vectors], rows, smooth), _unmasked(values, valid)
 
 
-def meshed(points: ArrayLike, cells: ArrayLike, members: ArrayLike) -> tuple[Domain, Tensor]:
+def meshed(points: ArrayLike, cells: ArrayLike, members: ArrayLike) -> tuple[Interpolator, Tensor]:
     """Return a domain and the `M x P` members on its nodes."""
     nodes = as_points(points, "points").detach()
     values = as_members(members, (len(nodes),))

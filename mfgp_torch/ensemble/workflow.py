@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.ensemble.cache import Folder
-from mfgp_torch.ensemble.ensemble import Ensemble
+from mfgp_torch.ensemble.constructors import Ensemble
 from mfgp_torch.ensemble.fidelity import (
     LiftingError,
     check_selection,

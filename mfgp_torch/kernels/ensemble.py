@@ -10,15 +10,17 @@ from torch import Tensor
 
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
+from mfgp_torch.snapshot import snapshot
 
 
 def check_ensemble(ensemble: Any) -> Ensemble:
+    """Return a view that shares the tables, so that casting or moving it spares the original."""
     if not isinstance(ensemble, Ensemble):
         raise InputError(
             f"ensemble is a {type(ensemble).__name__}; build one with Ensemble(points, members) "
             "or one of its from_ methods."
         )
-    return ensemble
+    return snapshot(ensemble)
 
 
 class EnsembleKernel(Kernel):

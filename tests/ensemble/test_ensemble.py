@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 
 from mfgp_torch import InputError, ModelWarning
 from mfgp_torch.ensemble import Ensemble, select_members
+from mfgp_torch.kernels import EnsembleKernel
+from mfgp_torch.means import EnsembleMean
 from mfgp_torch.problems import branin
 
 rng = np.random.default_rng(0)
@@ -235,3 +237,20 @@ BAD = {
 def test_bad_input(message):
     with pytest.raises(InputError, match=message):
         BAD[message](Ensemble(POINTS, MEMBERS))
+
+
+def test_contains_leaves_out_masks_and_the_outside():
+    members = np.random.default_rng(0).normal(size=(3, 3, 3))
+    members[:, 0, 0] = np.nan
+    ensemble = Ensemble.from_grid([[0, 1, 2]] * 2, members, extrapolate="nearest")
+    points = [[0.1, 0.1], [1.5, 0.2], [2.5, 1], [np.nan, 1], [2, 2]]
+    assert ensemble.contains(points).tolist() == [False, True, False, False, True]
+
+
+@pytest.mark.parametrize("block", [EnsembleKernel, EnsembleMean])
+def test_a_kernel_or_mean_never_changes_the_callers_ensemble(block):
+    x, members = np.linspace(0, 1, 5), 1e5 + np.random.default_rng(0).normal(size=(3, 5))
+    ensemble = Ensemble(x, members)
+    block(ensemble).float()
+    block(ensemble).load_state_dict(block(Ensemble(x, -members)).state_dict())
+    np.testing.assert_allclose(ensemble.members_at(x), members, rtol=1e-14)

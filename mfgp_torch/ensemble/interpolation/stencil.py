@@ -33,7 +33,7 @@ def extent(bounds: Tensor) -> Tensor:
     return torch.where(sides > 0, sides, torch.where(bounds[0] != 0, bounds[0].abs(), 1.0))
 
 
-class Domain(torch.nn.Module, ABC):
+class Interpolator(torch.nn.Module, ABC):
     """A set of nodes with an interpolation rule.
 
     Searches run in the unit box, so that no result depends on the units of the inputs.
@@ -61,13 +61,13 @@ class Domain(torch.nn.Module, ABC):
     def to_record(self) -> dict[str, Any]:
         """Return `kind` and the constructor's arguments."""
 
-    def _unit(self, X: Tensor) -> np.ndarray:
+    def to_unit(self, X: Tensor) -> np.ndarray:
         return ((X.detach() - self.bounds[0]) / extent(self.bounds)).double().cpu().numpy()
 
-    def _nearest_nodes(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def nearest_nodes(self, X: Tensor) -> tuple[Tensor, Tensor]:
         if self._trees.nodes is None:
-            self._trees.nodes = KDTree(self._unit(self.points), balanced_tree=False)
-        distance, nodes = self._trees.nodes.query(self._unit(X))
+            self._trees.nodes = KDTree(self.to_unit(self.points), balanced_tree=False)
+        distance, nodes = self._trees.nodes.query(self.to_unit(X))
         return torch.as_tensor(distance, device=X.device), torch.as_tensor(nodes, device=X.device)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:

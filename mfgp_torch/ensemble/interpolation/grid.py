@@ -7,10 +7,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mfgp_torch.ensemble.domain import EDGE_TOLERANCE, NODE_TOLERANCE, Domain, Stencil, extent
+from mfgp_torch.ensemble.interpolation.stencil import (
+    EDGE_TOLERANCE,
+    NODE_TOLERANCE,
+    Interpolator,
+    Stencil,
+    extent,
+)
 
 
-class Grid(Domain):
+class Grid(Interpolator):
     """A rectilinear grid. A point is masked when its nearest grid position is.
 
     Args:
@@ -70,13 +76,13 @@ class Grid(Domain):
         missing = nodes < 0
         if self.smooth:
             # Borrowing values keeps the gradient continuous; dropping negative weights would not.
-            nodes[missing] = self._nearest_nodes(self._positions(flat[missing]))[1]
+            nodes[missing] = self.nearest_nodes(self._positions(flat[missing]))[1]
         else:
             weights = torch.where(masked, 1.0, weights * ~missing)
             weights = weights / weights.sum(-1, keepdim=True)
         on_mask = masked.squeeze(-1)
         if on_mask.any():
-            nodes[on_mask] = self._nearest_nodes(inside[on_mask])[1].unsqueeze(-1)
+            nodes[on_mask] = self.nearest_nodes(inside[on_mask])[1].unsqueeze(-1)
         return Stencil(nodes.clamp_min(0), weights, outside | on_mask)
 
     def _positions(self, flat: Tensor) -> Tensor:

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
-from mfgp_torch.ensemble.domain import Domain
-from mfgp_torch.ensemble.grid import Grid
+from mfgp_torch.ensemble.interpolation.grid import Grid
+from mfgp_torch.ensemble.interpolation.mesh import Mesh
+from mfgp_torch.ensemble.interpolation.stencil import Interpolator
 from mfgp_torch.ensemble.layout import check_member_count
-from mfgp_torch.ensemble.mesh import Mesh
 from mfgp_torch.errors import InputError, ModelWarning
 
 MemberFunction = Callable[[Tensor], ArrayLike]
@@ -31,18 +31,18 @@ def centre(members: Tensor) -> Tensor:
     return torch.cat([members[0].unsqueeze(-1) + shift, features], -1)
 
 
-class Table(torch.nn.Module):
+class Tabulated(torch.nn.Module):
     """Columns stored node by node, `P x (1 + rank)`, and interpolated over a domain."""
 
     columns: Tensor
 
-    def __init__(self, domain: Domain, columns: Tensor) -> None:
+    def __init__(self, domain: Interpolator, columns: Tensor) -> None:
         super().__init__()
         self.domain = domain
         self.register_buffer("columns", columns.contiguous())
 
     @classmethod
-    def of_members(cls, domain: Domain, members: Tensor) -> "Table":
+    def of_members(cls, domain: Interpolator, members: Tensor) -> "Tabulated":
         """Tabulate `M x P` members, with no temporary of their size."""
         columns = members.new_empty(members.shape[1], 1 + len(members))
         step = 1 + 2**17 // len(members)
@@ -66,15 +66,15 @@ class Table(torch.nn.Module):
         # This never holds the rows of all corners at once, but it has no second derivative.
         return embedding_bag(nodes, table, per_sample_weights=weights, mode="sum"), outside
 
-    def mixed(self, mix: Tensor) -> "Table":
+    def mixed(self, mix: Tensor) -> "Tabulated":
         """Return the field whose columns are `columns @ mix`."""
-        return Table(self.domain, self.columns @ mix)
+        return Tabulated(self.domain, self.columns @ mix)
 
     def to_record(self) -> dict[str, Any]:
         return {**self.domain.to_record(), "columns": self.columns}
 
 
-class Function(torch.nn.Module):
+class Computed(torch.nn.Module):
     """Columns computed from `fn`, which maps `N x d` points to `K x N` values.
 
     These are equally likely members, unless a `K x (1 + rank)` matrix `mix` combines them.
@@ -121,28 +121,28 @@ class Function(torch.nn.Module):
         columns = centre(values) if self.mix is None else values.mT @ self.mix.to(values)
         return columns, ~values.isfinite().all(0)
 
-    def mixed(self, mix: Tensor) -> "Function":
+    def mixed(self, mix: Tensor) -> "Computed":
         """Return the field whose columns are `columns @ mix`."""
         current = self.mix
         if current is None:
             current = centre(torch.eye(self.width - 1, dtype=mix.dtype, device=mix.device))
-        return Function(self.fn, current @ mix)
+        return Computed(self.fn, current @ mix)
 
     def to_record(self) -> dict[str, Any]:
         return {"kind": "function", "mix": self.mix}
 
 
-def field_from_record(record: dict[str, Any], fn: MemberFunction | None) -> Table | Function:
+def field_from_record(record: dict[str, Any], fn: MemberFunction | None) -> Tabulated | Computed:
     """Invert a field's `to_record`."""
     if record["kind"] == "grid":
         grid = Grid(record["axes"], record["rows"], bool(record["smooth"]))
-        return Table(grid, record["columns"])
+        return Tabulated(grid, record["columns"])
     if record["kind"] == "mesh":
-        return Table(Mesh(record["points"], record["cells"]), record["columns"])
+        return Tabulated(Mesh(record["points"], record["cells"]), record["columns"])
     if record["kind"] != "function":
         raise InputError(f"The ensemble is of the unknown kind {record['kind']!r}; upgrade.")
     if fn is None:
         raise InputError(
             "The ensemble was made from a function, which cannot be stored; pass it again as fn."
         )
-    return Function(fn, record["mix"])
+    return Computed(fn, record["mix"])

@@ -7,13 +7,19 @@ import torch
 from scipy.spatial import Delaunay, KDTree, QhullError
 from torch import Tensor
 
-from mfgp_torch.ensemble.domain import EDGE_TOLERANCE, NODE_TOLERANCE, Domain, Stencil, extent
+from mfgp_torch.ensemble.interpolation.stencil import (
+    EDGE_TOLERANCE,
+    NODE_TOLERANCE,
+    Interpolator,
+    Stencil,
+    extent,
+)
 
 MAX_SIMPLICES = 500_000
 """Points that span more than three dimensions are triangulated only up to about this size."""
 
 
-class Mesh(Domain):
+class Mesh(Interpolator):
     """The union of some simplices, and the nodes themselves.
 
     Args:
@@ -44,14 +50,14 @@ class Mesh(Domain):
         return {"kind": "mesh", "points": self.nodes, "cells": self.cells}
 
     def stencil(self, X: Tensor) -> Stencil:
-        distance, nearest = self._nearest_nodes(X)
+        distance, nearest = self.nearest_nodes(X)
         on_node, nearest = distance <= NODE_TOLERANCE, nearest.unsqueeze(-1)
         if not len(self.cells) or (not X.requires_grad and on_node.all()):
             return Stencil(nearest, None, distance > EDGE_TOLERANCE)
 
         if self._trees.cells is None:
-            self._trees.cells = _CellTree(self._unit(self.nodes)[self.cells.cpu().numpy()])
-        found, inverse = self._trees.cells.locate(self._unit(X))
+            self._trees.cells = _CellTree(self.to_unit(self.nodes)[self.cells.cpu().numpy()])
+        found, inverse = self._trees.cells.locate(self.to_unit(X))
         cell = torch.as_tensor(found, device=X.device)
         nodes = self.cells[cell].long()
         offset = (X - self.nodes[nodes[:, 0]]) / extent(self.bounds)

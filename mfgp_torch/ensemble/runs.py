@@ -1,0 +1,203 @@
+"""What an ensemble holds, and its mean, features and members at any point."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor
+from mfgp_torch.ensemble import algebra
+from mfgp_torch.ensemble.representations import Computed, Tabulated
+from mfgp_torch.ensemble.taper import Taper
+from mfgp_torch.errors import InputError
+
+
+class Runs(torch.nn.Module):
+    """The state and the evaluation of an `Ensemble`, which adds the ways to build one."""
+
+    field: Tabulated | Computed
+    loadings: Tensor | None
+    weights: Tensor | None
+    taper: Taper | None
+    extrapolate: str | None
+
+    def __init__(
+        self,
+        field: Tabulated | Computed,
+        loadings: Tensor | None = None,
+        weights: Tensor | None = None,
+        taper: Taper | None = None,
+        extrapolate: str | None = None,
+    ) -> None:
+        super().__init__()
+        if extrapolate not in (None, "nearest"):
+            raise InputError(f'extrapolate is {extrapolate!r}; pass None or "nearest".')
+        self.field, self.taper, self.extrapolate = field, taper, extrapolate
+        self.register_buffer("loadings", loadings)
+        self.register_buffer("weights", weights)
+
+    @classmethod
+    def assemble(cls, field: Tabulated | Computed, **parts: Any) -> Self:
+        """Return an ensemble made of the given attributes, which are not checked."""
+        ensemble = cls.__new__(cls)
+        Runs.__init__(ensemble, field, **parts)
+        return ensemble
+
+    def replaced(self, **changes: Any) -> Self:
+        """Return a copy with some attributes changed."""
+        names = ("field", "loadings", "weights", "taper", "extrapolate")
+        return self.assemble(**{name: getattr(self, name) for name in names} | changes)
+
+    @property
+    def dim(self) -> int | None:
+        """The number of inputs; None for a function."""
+        return self.field.domain.bounds.shape[1] if isinstance(self.field, Tabulated) else None
+
+    @property
+    def rank(self) -> int:
+        """The number of features. A function must have been evaluated once."""
+        return self.field.width - 1
+
+    @property
+    def num_members(self) -> int:
+        """The number of members. A function must have been evaluated once."""
+        return self.rank if self.loadings is None else len(self.loadings)
+
+    @property
+    def points(self) -> Tensor | None:
+        """The `P x d` distinct, unmasked nodes in the order given; None for a function."""
+        return self.field.domain.points if isinstance(self.field, Tabulated) else None
+
+    @property
+    def bounds(self) -> Tensor | None:
+        """The `2 x d` box around the domain; None for a function."""
+        return self.field.domain.bounds.clone() if isinstance(self.field, Tabulated) else None
+
+    def evaluate(self, X: ArrayLike) -> tuple[Tensor, Tensor]:
+        """Return the mean (`...`) and the features (`... x rank`) at `... x d` points.
+
+        The covariance is `features @ features.mT`, times the taper if there is one.
+
+        Raises:
+            InputError: For a point outside the domain. The error's `row` is that point's index
+                along the last but one dimension, and its `reason` is the rest of the message.
+        """
+        columns = self.columns_at(X)
+        return columns[..., 0], columns[..., 1:]
+
+    def mean_at(self, X: ArrayLike) -> Tensor:
+        """Return the mean (`...`) at `... x d` points."""
+        return self.columns_at(X, mean_only=True)[..., 0]
+
+    def members_at(self, X: ArrayLike) -> Tensor:
+        """Return the `M x N` members at `N x d` points.
+
+        Those of a multilevel ensemble are the coarse runs, moved to the corrected mean.
+        """
+        mean, features = self.evaluate(X)
+        return mean.unsqueeze(-2) + self.departures(features.mT)
+
+    @property
+    def device(self) -> torch.device | None:
+        """Where the tables are; None for a function that has none."""
+        return next((buffer.device for buffer in self.buffers()), None)
+
+    def columns_at(self, X: ArrayLike, mean_only: bool = False) -> Tensor:
+        """Return the mean and the features side by side, `... x (1 + rank)`."""
+        X = self._as_points(X)
+        flat = X.reshape(-1, X.shape[-1])
+        if not torch.is_grad_enabled():
+            flat = flat.detach()
+        if not flat.sum().isfinite():
+            _refuse(X, ~flat.isfinite().all(-1), "holds NaN or infinity; remove or repair it")
+        columns, outside = self.field(flat, mean_only)
+        if isinstance(self.field, Computed):
+            _refuse(X, outside, "is a point where fn returns NaN or infinity; remove it")
+        elif self.extrapolate is None:
+            fix = 'remove it, or build the ensemble with extrapolate="nearest"'
+            _refuse(X, outside, f"{self.field.domain.outside_reason}; {fix}")
+        return columns.reshape(*X.shape[:-1], columns.shape[-1])
+
+    def contains(self, X: ArrayLike) -> Tensor:
+        """Flag the `... x d` points that are in the domain: inside it, unmasked, and in no hole.
+
+        The answer is the same whether or not the ensemble extrapolates.
+        """
+        X = self._as_points(X).detach()
+        flat = X.reshape(-1, X.shape[-1])
+        inside = flat.isfinite().all(-1)
+        if inside.any():
+            inside[inside.clone()] = ~self.field(flat[inside], True)[1]
+        return inside.reshape(X.shape[:-1])
+
+    def columns_on(self, points: ArrayLike | None) -> Tensor:
+        """Return the columns at `points`, by default the nodes."""
+        if points is not None:
+            return self.columns_at(as_points(points, "points", self.dim).detach())
+        if isinstance(self.field, Computed):
+            raise InputError("An ensemble made from a function has no nodes; pass points=.")
+        return self.field.columns
+
+    def expect_members(self, count: int) -> None:
+        """Tell a function that was never evaluated how many members to expect."""
+        if isinstance(self.field, Computed) and self.field.count is None:
+            self.field.count = count
+
+    def departures(self, features: Tensor) -> Tensor:
+        """Map `rank x N` features to `M x N` departures of the members from the mean."""
+        if self.loadings is None:
+            return math.sqrt(self.rank - 1) * features
+        leading = features[..., : self.loadings.shape[-1], :]
+        if self.loadings.ndim == 1:
+            return self.loadings.unsqueeze(-1) * leading
+        return self.loadings.to(leading) @ leading
+
+    def recombined(
+        self, coefficients: Tensor, weights: Tensor | None, points: ArrayLike | None
+    ) -> Self:
+        """Return the ensemble whose members are `coefficients @ members`."""
+        if self.loadings is not None and self.loadings.shape[-1] < self.rank:
+            raise InputError(
+                "The members of a multilevel ensemble don't hold all its covariance; weight or "
+                "lift each level before combining them."
+            )
+        identity = torch.eye(self.rank, dtype=coefficients.dtype, device=coefficients.device)
+        basis = torch.nn.functional.pad(self.departures(identity), (1, 0), value=1.0).mT
+        metric = None
+        if weights is not None and (weights < 0).any():
+            metric = algebra.gram_root(self.columns_on(points)) @ basis
+        mix, loadings = algebra.moments(coefficients, weights, metric)
+        mix = basis @ mix
+        # Coefficients that sum to one leave no spread where the members agree, not even rounding.
+        if ((coefficients.sum(-1) - 1).abs() <= 1e-14 * coefficients.abs().sum(-1)).all():
+            mix[0, 0], mix[0, 1:] = 1.0, 0.0
+        return self.replaced(field=self.field.mixed(mix), loadings=loadings, weights=weights)
+
+    def _as_points(self, X: ArrayLike) -> Tensor:
+        X, dim = as_tensor(X, "X", self.device), self.dim
+        if X.ndim == 1 and dim in (1, None):
+            X = X.unsqueeze(-1)
+        if X.ndim == 0 or dim not in (None, X.shape[-1]):
+            raise InputError(
+                f"X has shape {tuple(X.shape)}, but the ensemble takes N x {dim or 'd'} points."
+            )
+        return X
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        # Loading writes in place, and other ensembles share these tables.
+        for module in self.modules():
+            for name, buffer in module.named_buffers(recurse=False):
+                setattr(module, name, buffer.clone())
+        super()._load_from_state_dict(*args, **kwargs)
+
+
+def _refuse(X: Tensor, flagged: Tensor, reason: str) -> None:
+    """Raise for the first flagged point of `... x d`, if there is one."""
+    if flagged.any():
+        index = int(flagged.nonzero()[0])
+        row = index % X.shape[-2] if X.ndim > 1 else 0
+        reason = f"at {X.reshape(-1, X.shape[-1])[index].tolist()} {reason}."
+        error = InputError(f"The point in row {row} {reason}")
+        error.__dict__.update(row=row, reason=reason)
+        raise error

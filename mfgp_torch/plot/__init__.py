@@ -1,0 +1,10 @@
+"""Figures of predictions. Needs the `plot` extra.
+
+`field` returns a new Matplotlib figure. The others draw on `ax`, or on a new figure, and return
+the axes. Nothing is shown or saved.
+"""
+
+from mfgp_torch.plot.curves import band, convergence, discrepancy, u_pooling
+from mfgp_torch.plot.maps import field
+
+__all__ = ["band", "convergence", "discrepancy", "field", "u_pooling"]

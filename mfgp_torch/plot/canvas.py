@@ -1,0 +1,38 @@
+"""What all figures share: Matplotlib, imported on first use, and checked arrays."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
+from mfgp_torch.errors import InputError, import_extra
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def as_array(data: ArrayLike, name: str) -> np.ndarray:
+    return as_tensor(data, name).detach().cpu().numpy()
+
+
+def as_flat(data: ArrayLike, name: str, count: int) -> np.ndarray:
+    values = as_array(data, name).ravel()
+    if len(values) != count:
+        raise InputError(f"{name}: {len(values)} values for {count} points; pass one per point.")
+    return values
+
+
+def as_deviation(variance: ArrayLike, count: int) -> np.ndarray:
+    variance = as_flat(variance, "variance", count)
+    if (variance < 0).any():
+        row = np.argmax(variance < 0)
+        raise InputError(f"variance is negative in row {row}; the order is mean, variance, truth.")
+    return np.sqrt(variance)
+
+
+def pyplot() -> Any:
+    return import_extra("matplotlib.pyplot", "plot")
+
+
+def new_axes() -> "Axes":
+    return pyplot().subplots(figsize=(5.5, 3.8), layout="constrained")[1]
