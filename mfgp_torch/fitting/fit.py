@@ -12,14 +12,14 @@ from torch import Tensor
 from mfgp_torch.data.arrays import split_source
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component, discover, registered_priors
-from mfgp_torch.fitting.likelihood import Likelihood, Rows, Term
+from mfgp_torch.fitting.likelihood import NUGGET, Likelihood, Rows, Term
 from mfgp_torch.fitting.loadings import Loading, Product
 from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, Kind
 from mfgp_torch.fitting.search import blas_threads, explore, in_doubt, minimise
 from mfgp_torch.fitting.starts import starting_points
 from mfgp_torch.means import Trend
 from mfgp_torch.solvers.backend import arrays_for
-from mfgp_torch.solvers.noise import NUGGET, SourceNoise
+from mfgp_torch.solvers.noise import SourceNoise
 
 _SEARCH_ROWS = 200
 """Starts are compared on this many rows per source, before the best is refined on all."""

@@ -17,7 +17,11 @@ from mfgp_torch.fitting.loadings import Loading
 from mfgp_torch.fitting.parameters import Autograd, Hyperparameter
 from mfgp_torch.fitting.priors import WeakPriors
 from mfgp_torch.solvers.backend import HostArrays, Matrix
-from mfgp_torch.solvers.noise import NUGGET
+
+NUGGET = 1e-13
+"""The share of each prior variance that the likelihood adds, to stay smooth on exact data.
+
+It hides any finer detail from the fit, so it has to lie near what the posterior resolves."""
 
 
 @dataclass
@@ -183,7 +187,7 @@ class Likelihood:
             term.correlation.prepare()
             if term.mean is not None:
                 residual[term.span] -= (F[:, 0] - term.about) * term.mean
-        for nugget in (self.least_nugget, 1e-8, 1e-5, 1e-2):
+        for nugget in (self.least_nugget, 1e-11, 1e-8, 1e-5, 1e-2):
             self.nugget = nugget
             factor = self.xp.cholesky(self._assemble())
             if factor is not None:

@@ -14,7 +14,7 @@ from mfgp_torch.errors import InputError
 from mfgp_torch.solvers.distribution import Gaussian
 
 NUGGET = 1e-11
-"""The share of each prior variance that likelihoods add, to stay smooth on exact data."""
+"""The share of each prior variance added in a GPyTorch training loop, to keep it smooth."""
 
 
 class SourceNoise(_GaussianLikelihoodBase):

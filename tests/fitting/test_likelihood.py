@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import mfgp_torch as mf
 from mfgp_torch.fitting import defaults, fit
+from mfgp_torch.fitting.likelihood import NUGGET
 from mfgp_torch.models import base
 from mfgp_torch.solvers import backend as arrays
-from mfgp_torch.solvers.noise import NUGGET
 from tests.models.builders import SPECS
 
 CASES = {
