@@ -134,3 +134,63 @@ def wing(U):
     shape = (aspect / lean**2) ** 0.6 * taper**0.04 * (100 * thickness / lean) ** -0.3
     frame = 0.036 * shape * fuel**0.0035 * pressure**0.006 * (load * gross) ** 0.49
     return [frame * area**0.9, frame * area**0.8 + paint, frame * area**0.758 + area * paint]
+
+
+def gramacy_lee(U):
+    (a,) = columns(U, [0.5], [2.5])
+    ripple = sin(10 * pi * a) / (2 * a)
+    return [0.7 * ripple + 0.5 * (a - 1) ** 2, ripple + (a - 1) ** 4]
+
+
+def shifted_sine(U):
+    """The top level is the exponential of a cheap level that is slightly out of phase."""
+    return [cos(15 * U[:, 0]), U[:, 0] * exp(cos(15 * U[:, 0] - 0.2)) - 1]
+
+
+def bohachevsky(U):
+    def high(a, b):
+        return a**2 + 2 * b**2 - 0.3 * cos(3 * pi * a) - 0.4 * cos(4 * pi * b) + 0.7
+
+    a, b = columns(U, -5, 5)
+    return [high(0.7 * a, b) + a * b - 12, high(a, b)]
+
+
+def franke(U):
+    a, b = 9 * U.T
+    bumps = [
+        0.75 * exp(-((a - 2) ** 2 + (b - 2) ** 2) / 4),
+        0.75 * exp(-((a + 1) ** 2) / 49 - (b + 1) / 10),
+        0.5 * exp(-((a - 7) ** 2 + (b - 3) ** 2) / 4),
+        -0.2 * exp(-((a - 4) ** 2) - (b - 7) ** 2),
+    ]
+    return [sum(bumps[:2]), sum(bumps[:3]), sum(bumps)]
+
+
+def ishigami(U):
+    a, b, c = columns(U, -pi, pi)
+    return [sin(a) + p * sin(b) ** 2 + q * c**4 * sin(a) for p, q in [(4.2, 0.08), (7, 0.1)]]
+
+
+def friedman(U):
+    a, b, c, d, e = U.T
+    high = 10 * sin(pi * a * b) + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e
+    return [10 * sin(2.5 * a * b) + 14 * (c - 0.4) ** 2 + 11 * d, high]
+
+
+def circuit(U):
+    """The output voltage of a push-pull circuit; the cheap model has an infinite current gain."""
+    b1, b2, f, c1, c2, gain = columns(U, [50, 25, 0.5, 1.2, 0.25, 50], [150, 70, 3, 2.5, 1.2, 300])
+    base, load = 12 * b2 / (b1 + b2) + 0.74, gain * (c2 + 9)
+    return [base, (base * load + 11.35 * f + 0.74 * f * load / c1) / (load + f)]
+
+
+def piston(U):
+    """A piston's cycle time; the cheap model underrates the stiffness of the gas."""
+    mass, area, start, spring, pressure, outside, gas = columns(
+        U, [30, 0.005, 0.002, 1000, 9e4, 290, 340], [60, 0.02, 0.01, 5000, 1.1e5, 296, 360]
+    )
+    force = pressure * area + 19.62 * mass - spring * start / area
+    energy = pressure * start * outside / gas
+    volume = area / (2 * spring) * (sqrt(force**2 + 4 * spring * energy) - force)
+    stiffness = area**2 * energy / volume**2
+    return [2 * pi * sqrt(mass / (spring + share * stiffness)) for share in (0.3, 1)]

@@ -5,14 +5,22 @@ The variance includes the learned noise if, and only if, the test values are mea
 peers are told when the data are exact; our model has to find that out.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 
 import mfgp_torch
 
 
-def ours(case):
-    model = mfgp_torch.CoKriging(*mfgp_torch.stack_levels(case.levels)).fit()
+def ours(case, **options):
+    model = mfgp_torch.CoKriging(*mfgp_torch.stack_levels(case.levels), **options).fit()
+    return model.predict(case.test_X, observation_noise=case.measured)
+
+
+def kriging(case):
+    """Our single-source model, on the top level alone."""
+    model = mfgp_torch.Kriging(*case.levels[-1]).fit()
     return model.predict(case.test_X, observation_noise=case.measured)
 
 
@@ -26,11 +34,11 @@ def train_smt(kind, case, theta, **options):
     return model
 
 
-def smt_mfk(case):
+def smt_mfk(case, **options):
     """Defaults (ten starts; TNC, or COBYLA with noise), from the start of SMT's example."""
     from smt.applications.mfk import MFK
 
-    model = train_smt(MFK, case, theta=1.0)
+    model = train_smt(MFK, case, theta=1.0, **options)
     variance = model.predict_variances(case.test_X)
     if case.measured:
         # MFK keeps the noise as a share of the top level's process variance.
@@ -86,6 +94,25 @@ def emukit(case):
     return centre + scale * mean, scale**2 * variance
 
 
+def emukit_nonlinear(case):
+    """Emukit's NARGP as in its tutorial, with a length scale per input and standardised levels."""
+    import GPy
+    from emukit.multi_fidelity.models import non_linear_multi_fidelity_model as nargp
+
+    X, _, test_X = (tensor.numpy() for tensor in unit_inputs(case))
+    Y = np.concatenate([(y - y.mean()) / y.std() for _, y in case.levels])[:, None]
+    count, top = len(case.levels), case.levels[-1][1]
+    kernels = nargp.make_non_linear_kernels(GPy.kern.RBF, count, X.shape[1] - 1, ARD=True)
+    model = nargp.NonLinearMultiFidelityModel(X, Y, count, kernels, n_samples=30)
+    for level in model.models:
+        level.Gaussian_noise.fix(1e-8) if case.exact else level.Gaussian_noise.unfix()
+    model.optimize()
+    mean, variance = model.predict(test_X)
+    if not case.measured:
+        variance = variance - float(model.models[-1].Gaussian_noise.variance[0])
+    return top.mean() + top.std() * mean, top.var() * variance
+
+
 def botorch(case):
     """MultiTaskGP on the unit cube, standardised level by level as its docstring advises."""
     from botorch.fit import fit_gpytorch_mll
@@ -103,5 +130,13 @@ def botorch(case):
         return top.mean() + top.std(ddof=1) * posterior.mean, top.var(ddof=1) * posterior.variance
 
 
-PEERS = {"MFK": smt_mfk, "MFCK": smt_mfck, "Emukit": emukit, "BoTorch": botorch}
-METHODS = {"ours": ours} | PEERS
+PEERS = {
+    "MFK": smt_mfk,
+    "MFK, one start": partial(smt_mfk, n_start=1),
+    "MFCK": smt_mfck,
+    "Emukit": emukit,
+    "Emukit, nonlinear": emukit_nonlinear,
+    "BoTorch": botorch,
+}
+OURS = {"ours": ours, "ours, single fit": partial(ours, average=False), "Kriging": kriging}
+METHODS = OURS | PEERS

@@ -1,8 +1,7 @@
 """The problems on which the package is compared with its peers.
 
-The functions are listed by number of inputs and then by name, and the tables by number of rows.
-Alternate entries form the development half, on which the defaults were chosen, and the held-out
-half. The split was fixed before any method was run.
+The defaults were chosen on the functions and the tables. The fresh problems were fixed beforehand,
+and run once afterwards; their real tasks are other outputs and sources of the same files.
 """
 
 from functools import partial
@@ -65,12 +64,12 @@ def matter_power(table, seed):
     return table_case(inputs(table, 2, 7), y, y, low, ~low & ~test, test)
 
 
-def dns(table, seed):
-    """All of reduced model 1, and every fifth accurate row."""
+def dns(table, seed, source=1):
+    """All of one reduced model, and every fifth accurate row."""
     accurate = np.flatnonzero(table["source"] == 0)
     high, y = accurate[seed % 5 :: 5], table["toughness"]
     test = np.setdiff1d(accurate, high)
-    return table_case(inputs(table, 1, 7), y, y, table["source"] == 1, high, test)
+    return table_case(inputs(table, 1, 7), y, y, table["source"] == source, high, test)
 
 
 def cof(table, seed):
@@ -80,33 +79,86 @@ def cof(table, seed):
     return table_case(inputs(table, 1, 15), *values, rows % 5 == 0, rows % 20 == 0, rows % 20 > 0)
 
 
-FUNCTIONS = {
-    function.__name__: partial(function_case, function, dim, sizes, nested=nested, noise=noise)
-    for function, dim, sizes, nested, noise in [
-        (functions.forrester, 1, (12, 4), True, 0),
-        (functions.perdikaris, 1, (40, 14), False, 0),
-        (functions.branin, 2, (40, 20, 10), True, 0),
-        (functions.camel, 2, (40, 15), False, 0.05),
-        (functions.currin, 2, (30, 8), False, 0.05),
-        (functions.himmelblau, 2, (30, 12), True, 0),
-        (functions.hartmann3, 3, (45, 20, 8), False, 0),
-        (functions.park_a, 4, (30, 6), False, 0),
-        (functions.park_b, 4, (30, 6), True, 0.03),
-        (functions.rosenbrock, 5, (50, 25, 10), True, 0),
-        (functions.hartmann6, 6, (80, 20), False, 0),
-        (functions.borehole, 8, (50, 8), True, 0),
-        (functions.trid, 10, (80, 25), True, 0),
-        (functions.wing, 10, (45, 20, 8), False, 0.03),
-    ]
-}
+def two_sources(table, seed, output, sources=None):
+    """Up to 150 cheap rows, and three accurate rows per input (8 to 30); categories are one-hot."""
+    rng = np.random.default_rng(seed)
+    numbers = [column for title, column in table.items() if title.startswith("x_")]
+    labels = [column for title, column in table.items() if title.startswith("c_")]
+    X = np.column_stack(numbers + [column[:, None] == np.unique(column) for column in labels])
+    source, y = table["source"], table[f"y_{output}"]
+    cheap, accurate = sources or (source.min(), source.max())
+    top = rng.permutation(np.flatnonzero(source == accurate))
+    count = min(len(top) // 3, max(8, 3 * (len(numbers) + len(labels))), 30)
+    low = rng.permutation(np.flatnonzero(source == cheap))[:150]
+    X = X[:, np.ptp(X[top[:count]], axis=0) > 0]
+    return table_case(X, y, y, low, top[:count], top[count : count + 250])
+
+
+def from_functions(*rows):
+    return {
+        function.__name__: partial(function_case, function, dim, sizes, nested=nested, noise=noise)
+        for function, dim, sizes, nested, noise in rows
+    }
+
+
+def from_file(build, file, seed, **options):
+    table = read_table(f"{file}.csv")
+    return table and build(table, seed, **options)
+
+
+def task(file, output, sources=None):
+    return partial(from_file, two_sources, f"tables/{file}", output=output, sources=sources)
+
+
+FUNCTIONS = from_functions(
+    (functions.forrester, 1, (12, 4), True, 0),
+    (functions.perdikaris, 1, (40, 14), False, 0),
+    (functions.branin, 2, (40, 20, 10), True, 0),
+    (functions.camel, 2, (40, 15), False, 0.05),
+    (functions.currin, 2, (30, 8), False, 0.05),
+    (functions.himmelblau, 2, (30, 12), True, 0),
+    (functions.hartmann3, 3, (45, 20, 8), False, 0),
+    (functions.park_a, 4, (30, 6), False, 0),
+    (functions.park_b, 4, (30, 6), True, 0.03),
+    (functions.rosenbrock, 5, (50, 25, 10), True, 0),
+    (functions.hartmann6, 6, (80, 20), False, 0),
+    (functions.borehole, 8, (50, 8), True, 0),
+    (functions.trid, 10, (80, 25), True, 0),
+    (functions.wing, 10, (45, 20, 8), False, 0.03),
+)
 TABLES = {
-    "fluidized_bed": (fluidized_bed, "fluidized_bed.csv"),
-    "matter_power": (matter_power, "matter_power.csv"),
-    "dns": (dns, "dns_rom.csv"),
-    "cof": (cof, "cof_xe_kr.csv"),
+    "fluidized_bed": partial(from_file, fluidized_bed, "fluidized_bed"),
+    "matter_power": partial(from_file, matter_power, "matter_power"),
+    "dns": partial(from_file, dns, "dns_rom"),
+    "cof": partial(from_file, cof, "cof_xe_kr"),
+    "heat_exchanger": task("heat_exchanger", "heat_rate"),
+    "aerofoil_upper_10": task("aerofoil_cp", "cp_upper_10"),
+    "aerofoil_upper_90": task("aerofoil_cp", "cp_upper_90"),
+    "aerofoil_lower_95": task("aerofoil_cp", "cp_lower_95"),
+    "perovskite_gap": task("perovskite_gap", "band_gap_ev"),
+    "perovskite_decomposition": task("perovskite_gap", "decomposition_ev"),
+    "freesolv": task("freesolv", "hydration_kcal"),
+    "polarizability": task("polarizability", "polarizability"),
+    "plasma_shear": task("plasma_shear", "heat_flux"),
+    "lcbench_entropy": task("lcbench", "val_cross_entropy", (1, 3)),
+    "lcbench_accuracy": task("lcbench", "val_balanced_accuracy", (1, 3)),
 }
-NAMES = [*FUNCTIONS, *TABLES]
-HALVES = {"development": NAMES[::2], "held-out": NAMES[1::2]}
+FRESH = from_functions(
+    (functions.gramacy_lee, 1, (45, 12), False, 0),
+    (functions.shifted_sine, 1, (35, 12), True, 0),
+    (functions.bohachevsky, 2, (35, 10), False, 0.02),
+    (functions.franke, 2, (50, 22, 10), False, 0),
+    (functions.ishigami, 3, (90, 18), True, 0),
+    (functions.friedman, 5, (60, 12), False, 0.05),
+    (functions.circuit, 6, (40, 10), True, 0),
+    (functions.piston, 7, (70, 12), False, 0),
+) | {
+    "aerofoil_upper_50": task("aerofoil_cp", "cp_upper_50"),
+    "aerofoil_lower_49": task("aerofoil_cp", "cp_lower_49"),
+    "dns_source_3": partial(from_file, dns, "dns_rom", source=3),
+    "plate": task("plate_mesh", "frequency_hz"),
+}
+GROUPS = {"functions": FUNCTIONS, "tables": TABLES, "fresh": FRESH}
 
 SPEED = {
     f"{function.__name__} {sizes[0]}+{sizes[1]}": partial(function_case, function, dim, sizes)
@@ -122,8 +174,4 @@ SPEED = {
 
 def load(name, seed=0):
     """Return the named `Case`; None for a table that is not in the data folder."""
-    if name not in TABLES:
-        return (FUNCTIONS | SPEED)[name](seed)
-    build, file = TABLES[name]
-    table = read_table(file)
-    return table and build(table, seed)
+    return (FUNCTIONS | TABLES | FRESH | SPEED)[name](seed)

@@ -96,6 +96,8 @@ class PhIK(KrigingBase):
         self.shift_mean = bool(shift_mean)
         mean: Mean = ShiftedEnsembleMean(data, ensemble) if shift_mean else EnsembleMean(ensemble)
         self.mean_module, self.covar_module = mean, EnsembleKernel(ensemble)
+        # One view, so that moving the model moves the tables once.
+        mean.ensemble = self.covar_module.ensemble
 
     @property
     def ensemble(self) -> Ensemble:

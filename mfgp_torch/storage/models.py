@@ -21,7 +21,7 @@ from mfgp_torch.models.kriging import Kriging
 from mfgp_torch.models.phik import PhIK
 from mfgp_torch.models.sparse import SparseCoKriging
 from mfgp_torch.models.weighted_sum import WeightedSumFusion
-from mfgp_torch.storage.fields import NOTHING, Passed, Paths, Record, get_fields, set_fields
+from mfgp_torch.records import NOTHING, Passed, Paths, Record, get_fields, set_fields
 
 
 class _Layout(NamedTuple):

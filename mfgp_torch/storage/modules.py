@@ -19,7 +19,7 @@ from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.kernels import gibbs
 from mfgp_torch.means import EnsembleMean
 from mfgp_torch.pde.prior import KrigingMean
-from mfgp_torch.storage.fields import NOTHING, Paths, Record, get_fields, set_fields
+from mfgp_torch.records import NOTHING, Paths, Record, get_fields, set_fields
 
 
 class _Stock(NamedTuple):

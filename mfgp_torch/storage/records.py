@@ -14,8 +14,8 @@ from mfgp_torch import pde
 from mfgp_torch.design import ActiveLearner
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
+from mfgp_torch.records import STORABLE, Passed, Record
 from mfgp_torch.storage import models, modules
-from mfgp_torch.storage.fields import Passed, Record
 
 NAMES: dict[type, str] = {
     **{layout.cls: name for name, layout in models.MODELS.items()},
@@ -27,18 +27,11 @@ NAMES: dict[type, str] = {
 MODULE_KEYWORDS = ("covar_module", "mean_module")
 
 
-def _build_ensemble(record: Record) -> Ensemble:
-    ensemble = Ensemble.from_record(record, record.get("fn"))
-    if record.get("fn_rows") is not None:
-        ensemble._assume_size(record["fn_rows"])
-    return ensemble
-
-
 _BUILDERS: dict[str, Callable[[Record], Any]] = {
     **dict.fromkeys(models.MODELS, models.build),
     **dict.fromkeys(modules.STOCK, modules.build),
     "Parameter": lambda r: Parameter(r["value"].clone(), r["trainable"]),
-    "Ensemble": _build_ensemble,
+    "Ensemble": lambda r: Ensemble.from_record(r, r.get("fn")),
     "pde.Prior": lambda r: pde.Prior(r["covar_module"], r["mean_module"], r["calibrate"]),
     "pde.Solution": lambda r: pde.Solution.from_record(r, r["residuals"]).train(r["training"]),
     "ActiveLearner": ActiveLearner.from_record,
@@ -49,6 +42,8 @@ def _describe(obj: Any, keyword: str) -> Record | None:
     """An object's record, whose fields may still be objects; None for a user's own class."""
     if isinstance(obj, Parameter):
         return {"class": "Parameter", "value": obj.data, "trainable": obj.requires_grad}
+    if type(obj) in STORABLE:
+        return {"class": STORABLE[type(obj)], **obj.to_record()}
     name = NAMES.get(type(obj))
     if name is None:
         return modules.describe(obj)
@@ -59,7 +54,7 @@ def _describe(obj: Any, keyword: str) -> Record | None:
     record = {"class": name, **obj.to_record()}
     if isinstance(obj, Ensemble):
         if obj.dim is None:
-            record |= {"fn": Passed("fn", obj.field.fn), "fn_rows": obj.field.count}
+            record["fn"] = Passed("fn", obj.field.fn)
     elif isinstance(obj, pde.Solution):
         # Predictions need no residuals, but a learner would fail after a costly measurement.
         equations = any(part.values is None for part in obj.rows)
@@ -96,7 +91,8 @@ class Writer:
         if isinstance(value, Real):
             return int(value) if isinstance(value, Integral) else float(value)
         if isinstance(value, Passed):
-            return self._leave_out(value)
+            required = value.required or (value.refits and keyword == "model")
+            return self._leave_out(value._replace(required=required))
         if isinstance(value, list | tuple | ModuleList):
             return [self.write(item, keyword) for item in value]
         if isinstance(value, dict):
@@ -136,7 +132,7 @@ class Writer:
         if not any(value is passed.value for value in values):
             values.append(passed.value)
         index = [value is passed.value for value in values].index(True)
-        keyword, _, required = passed
+        keyword, required = passed.keyword, passed.required
         return {"class": "Passed", "keyword": keyword, "index": index, "required": required}
 
 
@@ -167,11 +163,12 @@ class Reader:
             return self._passed(record)
         if name == "Custom":
             return modules.build_custom(record, self._template(record), self.device)
-        if name not in _BUILDERS:
+        builders: Any = _BUILDERS | {n: cls.from_record for cls, n in STORABLE.items()}
+        if name not in builders:
             raise InputError(
                 f"The file holds a {name!r}, which this release does not know; upgrade mfgp_torch."
             )
-        built = _BUILDERS[name](record)
+        built = builders[name](record)
         return built.to(self.device) if isinstance(built, Module) else built
 
     def _passed(self, record: Record) -> Any:

@@ -1,0 +1,58 @@
+"""What a class needs to give its own record to `save`."""
+
+from collections.abc import Callable, Mapping
+from operator import attrgetter
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeVar
+
+Record = dict[str, Any]
+"""An object's `"class"` and named fields."""
+
+Paths = Mapping[str, str]
+"""From a field's name in the file, which is fixed, to the attribute that holds it today."""
+
+NOTHING: Mapping[str, Any] = MappingProxyType({})
+
+
+class Passed(NamedTuple):
+    """Code, which a file cannot hold, and the keyword under which `load` takes it again."""
+
+    keyword: str
+    value: Any
+    required: bool = True
+    refits: bool = False
+    """Whether it is required in a learner's model, which has to be fitted again."""
+
+
+ClassT = TypeVar("ClassT", bound=type)
+
+STORABLE: dict[type, str] = {}
+"""The classes that give their own records, with their names in a file."""
+
+PARTS: set[type] = set()
+"""Those of them that are saved only inside another object."""
+
+
+def storable(name: str, part: bool = False) -> Callable[[ClassT], ClassT]:
+    """Register a class that has `to_record()` and `from_record(record)`, under a fixed name.
+
+    A record is a dictionary of plain data, tensors, kernels, means, storable objects and `Passed`.
+    """
+
+    def register(cls: ClassT) -> ClassT:
+        STORABLE[cls] = name
+        if part:
+            PARTS.add(cls)
+        return cls
+
+    return register
+
+
+def get_fields(owner: Any, paths: Paths) -> dict[str, Any]:
+    return {name: attrgetter(path)(owner) for name, path in paths.items()}
+
+
+def set_fields(owner: Any, paths: Paths, fields: Mapping[str, Any]) -> None:
+    for name, path in paths.items():
+        parent, _, attribute = path.rpartition(".")
+        setattr(attrgetter(parent)(owner) if parent else owner, attribute, fields[name])
