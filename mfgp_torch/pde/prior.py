@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable
 from numbers import Integral
+from typing import Any, Self
 
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean, ZeroMean
@@ -13,10 +14,12 @@ from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
 from mfgp_torch.pde.derivatives import KernelDerivatives, smoothness
 from mfgp_torch.pde.jets import Index, Jet, autograd_jet
+from mfgp_torch.records import storable
 
 MAX_ORDER = 4
 
 
+@storable("KrigingMean", part=True)
 class KrigingMean(Mean):
     """A fixed kriging predictor, `constant + k(x, points) @ weights`, with exact derivatives."""
 
@@ -39,7 +42,15 @@ class KrigingMean(Mean):
         value = KernelDerivatives(self.kernel, x.unsqueeze(-2), self.points)(index) @ self.weights
         return value if index else value + self.constant
 
+    def to_record(self) -> dict[str, Any]:
+        return {"arguments": {"kernel": self.kernel, **self._buffers}}
 
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        return cls(**record["arguments"])
+
+
+@storable("pde.Prior")
 class Prior(nn.Module):
     """The Gaussian process that the solution is drawn from, in physical units.
 
@@ -74,6 +85,13 @@ class Prior(nn.Module):
         self.covar_module = copy.deepcopy(covar_module)
         self.mean_module = ZeroMean() if mean_module is None else copy.deepcopy(mean_module)
         self.double().requires_grad_(False)
+
+    def to_record(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("covar_module", "mean_module", "calibrate")}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        return cls(record["covar_module"], record["mean_module"], record["calibrate"])
 
     def index(self, inputs: Iterable[int], dim: int) -> Index:
         """Check that the prior has the derivative in these inputs, and put them in order."""

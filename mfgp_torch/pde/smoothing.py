@@ -155,7 +155,7 @@ class _Fit:
         stationary = [self.correlation.raw_lengthscale, self.log_adjustment]
         _minimise(lambda: self._loss(0.0), stationary)
         if self.variations:
-            # Variation has to earn its keep, in proportion to what the family can explain.
+            # The penalty on variation grows with the share that the stationary fit explains.
             ridge = _RIDGE * max(1 - float(self._compare()[0].detach()), 0.01)
             _minimise(lambda: self._loss(ridge), stationary + self.variations)
         return self._compare()[1].detach()
@@ -193,7 +193,7 @@ def _minimise(loss: Callable[[], Tensor], parameters: list[Tensor]) -> None:
         with torch.enable_grad():
             value = loss()
         gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
-        return value.item(), parameters_to_vector(gradients).cpu().numpy()
+        return value.item(), parameters_to_vector(gradients).detach().cpu().numpy()
 
     start = parameters_to_vector(parameters).detach().cpu().numpy()
     bounds = [(-20, 20)] * len(start)

@@ -18,6 +18,7 @@ from mfgp_torch.pde.jets import Index
 from mfgp_torch.pde.newton import Collocation, LinearSystem, Outcome
 from mfgp_torch.pde.posterior import CollocationProcess, Rows
 from mfgp_torch.pde.prior import Prior
+from mfgp_torch.records import Passed, storable
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import marginals
 
@@ -145,6 +146,7 @@ class _Functions:
         return vars(self)
 
 
+@storable("pde.Solution")
 class Solution(Surrogate):
     """What `solve` returns: a Gaussian process, from the last linearisation of the equations.
 
@@ -264,10 +266,11 @@ class Solution(Surrogate):
 
     def to_record(self) -> dict[str, Any]:
         """Plain data and the prior's modules, from which `from_record` rebuilds the solution."""
+        refits = any(part.values is None for part in self.rows)
         return {
-            "covar_module": self.prior.covar_module,
-            "mean_module": self.prior.mean_module,
-            "calibrate": self.prior.calibrate,
+            **self.prior.to_record(),
+            "residuals": Passed("residuals", self._functions.functions, False, refits=refits),
+            "training": self.training,
             "rows": [part.to_record() for part in self.rows],
             "report": self._report,
             "options": dict(self.options),
@@ -283,17 +286,19 @@ class Solution(Surrogate):
         """Invert `to_record`. Only `with_data` needs `residuals`: one function per `Residual`."""
         rows = [Rows(**part) for part in record["rows"]]
         needed = sum(part.values is None for part in rows)
+        if residuals is None and not isinstance(record.get("residuals"), Passed):
+            residuals = record.get("residuals")
         if callable(residuals):
             residuals = [residuals]
         if residuals is not None and (
             len(residuals) != needed or not all(map(callable, residuals))
         ):
             raise InputError(f"residuals must list {needed} function(s), one for each Residual.")
-        prior = Prior(record["covar_module"], record["mean_module"], record["calibrate"])
+        prior = Prior.from_record(record)
         functions = residuals if needed else []
         solution = cls(prior, rows, record["report"].clone(), dict(record["options"]), functions)
         solution._observed = tuple((X, y, noise) for X, y, noise in record["observed"])
-        return solution
+        return solution.train(record.get("training", True))
 
     def extra_repr(self) -> str:
         return f"converged={self.converged}, steps={self.steps}, residual={self.residual:.2g}"
