@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.cells import as_table
 from mfgp_torch.errors import InputError
 
 ArrayLike: TypeAlias = Any
@@ -19,11 +20,17 @@ SOURCE_CONVENTION = (
 
 
 def as_tensor(data: ArrayLike, name: str, device: torch.device | None = None) -> Tensor:
-    """Convert to float64. The result may share memory with `data`, so never write to it."""
+    """Convert to float64. The result may share memory with `data`, so never write to it.
+
+    Times become days since 1970 in UTC, durations seconds, and missing cells NaN.
+    """
     if isinstance(data, Tensor):
         if data.is_complex():
             raise InputError(f"{name} is complex; pass real numbers.")
         return data.to(dtype=torch.float64, device=device or data.device)
+    if (table := as_table(data, name)) is not None:
+        columns = [cells.numbers(cells.kind()) for cells in table.cells]
+        data = np.stack(columns, -1) if table.names or np.ndim(data) == 2 else columns[0]
     try:
         if np.iscomplexobj(data):
             raise TypeError("it is complex")
@@ -41,8 +48,11 @@ def check_finite(data: Tensor, name: str) -> None:
     """Raise if any row holds NaN or infinity."""
     finite = torch.isfinite(data)
     if not finite.all():
-        row = int((~finite).reshape(len(data), -1).any(-1).nonzero()[0])
-        raise InputError(f"{name} holds NaN or infinity in row {row}; remove or repair that row.")
+        row, *others = (~finite).nonzero()[0].tolist()
+        column = f", column {others[-1]}" if others and data.shape[-1] > 1 else ""
+        raise InputError(
+            f"{name} holds NaN or infinity in row {row}{column}; remove or repair that row."
+        )
 
 
 def as_points(

@@ -1,0 +1,211 @@
+"""Read the cells of a table as numbers, times, durations or labels, without importing pandas."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from datetime import UTC, date, datetime, timedelta
+from numbers import Integral, Real
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+from torch import Tensor
+
+from mfgp_torch.errors import InputError
+
+Label = str | int | float
+
+_MISSING = {"", "-", "?", "n/a", "#n/a", "nan", "nat", "null", "<na>"}
+_NUMBER = re.compile(r"\W{0,2}\d[\d.,'\u2019\s]*(e[-+]?\d+)?(\W?|\s\S+)|\d+[.,]\d+\D+", re.I)
+_DATE = re.compile(r"\d+([-/.])\w+\1\d+|\d:\d\d|\d [a-z]{3,9}\.? \d{4}|[a-z]{3}\.? \d+, \d+", re.I)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_NOT_A = {
+    "number": "a number. If the column holds numbers, read the file with decimal=, thousands= or "
+    "na_values=, or repair that cell; if it holds categories, make it a Categorical",
+    "time": "a date in the form 2024-01-31. Convert the column with pandas.to_datetime or "
+    "to_timedelta; if it holds categories, make it a Categorical",
+    "duration": "a duration. Convert the column with pandas.to_timedelta",
+}
+
+
+def as_label(value: Any) -> Label | None:
+    """A cell as a plain number or trimmed text; None if it is missing."""
+    if isinstance(value, str | bytes):
+        text = (value.decode() if isinstance(value, bytes) else str(value)).strip("\ufeff").strip()
+        return None if text.lower() in _MISSING else text
+    if isinstance(value, Integral | np.bool_) and not isinstance(value, np.timedelta64):
+        return int(value)
+    if isinstance(value, Real) and not isinstance(value, np.timedelta64):
+        return None if value != value else float(value)
+    return None if value is None else as_label(str(value))
+
+
+class Cells:
+    """One column of a table.
+
+    Args:
+        values: A pandas or polars column, or anything else that NumPy reads as a flat array.
+        place: What messages call the column.
+        rows: What they call each row; by default its position.
+    """
+
+    def __init__(self, values: Any, place: str, rows: Sequence[Any] | None = None) -> None:
+        dtype = getattr(values, "dtype", None)
+        self.declared = getattr(dtype, "name", None) == "category"
+        self.categories = list(getattr(dtype, "categories", ())) if self.declared else []
+        self.zone = getattr(dtype, "tz", None)
+        if isinstance(values, Tensor):
+            values = values.detach().cpu()
+        self.values = np.atleast_1d(
+            np.asarray(values, f"M8[{values.dtype.unit}]" if self.zone else None)
+        )
+        self.place, self.rows = place, rows
+        if self.values.ndim != 1 or self.values.dtype.kind == "c":
+            raise InputError(f"{place} must hold one real value per row; it is complex or nested.")
+        if self.zone is None and self.values.dtype == object and len(self.values):
+            self.zone = getattr(self.values[0], "tzinfo", None)
+
+    def refuse(self, row: Any, reason: str) -> NoReturn:
+        name = row if self.rows is None else self.rows[row]
+        index = "" if name == row else f" (index {name})"
+        value = self.values[row]
+        shown = repr(str(value)) if isinstance(value, str) else value
+        raise InputError(f"{self.place} holds {shown} in row {row}{index}, which is {reason}.")
+
+    def labels(self) -> list[Label | None]:
+        return [as_label(value) for value in self.values]
+
+    def missing(self) -> np.ndarray:
+        if self.values.dtype.kind in "biufmM":
+            return np.isnan(self.values)
+        return np.array([label is None for label in self.labels()], dtype=bool)
+
+    def kind(self) -> str:
+        """What the column seems to hold. Numbers and dates that are text are never categories."""
+        if self.declared:
+            return "category"
+        if self.values.dtype.kind in "biufmM":
+            return {"m": "duration", "M": "time"}.get(self.values.dtype.kind, "number")
+        distinct = {as_label(value): value for value in self.values}
+        kinds = [_kind(value, label) for label, value in distinct.items() if label is not None]
+        return max(("number", "time", "duration", "category"), key=kinds.count)
+
+    def numbers(self, kind: str) -> np.ndarray:
+        """Float64, NaN where missing. Times are days since 1970 in UTC; durations are seconds."""
+        kind = kind if kind in _NOT_A else "number"
+        convert: Callable[[Any], Any] = {"time": _days, "duration": _seconds}.get(kind, np.float64)
+        if self.values.dtype.kind in {"time": "M", "duration": "m"}.get(kind, "biuf"):
+            return np.asarray(convert(self.values))
+        numbers = np.full(len(self.values), np.nan)
+        for row in np.flatnonzero(~self.missing()):
+            value = self.values[row]
+            try:
+                if kind == "number" and isinstance(value, np.datetime64 | np.timedelta64):
+                    raise TypeError
+                numbers[row] = convert(value)
+            except (TypeError, ValueError):
+                self.refuse(row, f"not {_NOT_A[kind]}")
+        return numbers
+
+    def positions(self, labels: Sequence[Label], what: str) -> np.ndarray:
+        """The position of each cell among `labels`, NaN where missing."""
+        known = {_loosely(label): index for index, label in enumerate(labels)}
+        known |= {label: index for index, label in enumerate(labels)}
+        positions = np.full(len(self.values), np.nan)
+        for row, label in enumerate(self.labels()):
+            if label is not None:
+                found = known.get(label, known.get(_loosely(label)))
+                if found is None:
+                    self.refuse(row, f"not among the {what} {list(labels)}")
+                positions[row] = found
+        return positions
+
+
+def _kind(value: Any, label: Label) -> str:
+    if isinstance(value, timedelta | np.timedelta64):
+        return "duration"
+    if isinstance(value, date | np.datetime64) or hasattr(value, "start_time"):
+        return "time"
+    if isinstance(label, str) and _DATE.search(label):
+        return "time"
+    return "category" if isinstance(label, str) and not _NUMBER.fullmatch(label) else "number"
+
+
+def _loosely(label: Label) -> Label:
+    """A key under which 4, "4" and "4.0" agree, and so do "RANS" and "rans", but not Co and CO."""
+    try:
+        return float(f"{float(label):.6g}") if float(label) % 1 else float(label)
+    except ValueError:
+        return str(label).casefold() if len(str(label)) > 2 else label
+
+
+def _days(time: Any) -> Any:
+    time = getattr(time, "start_time", time)
+    if isinstance(time, str) and _ISO_DATE.match(time.strip()):
+        time = datetime.fromisoformat(time.strip())
+    if isinstance(time, datetime) and time.tzinfo is not None:
+        time = time.astimezone(UTC).replace(tzinfo=None)
+    time = np.asarray(np.datetime64(time) if isinstance(time, date) else time)
+    if time.dtype.kind != "M":
+        raise TypeError
+    # In two parts, so that one instant gives the same bits in every unit.
+    whole, day = time.astype("M8[D]"), np.timedelta64(1, "D")
+    return (whole - np.datetime64(0, "D")) / day + (time - whole) / day
+
+
+def _seconds(duration: Any) -> Any:
+    duration = np.timedelta64(duration) if isinstance(duration, timedelta) else duration
+    if np.asarray(duration).dtype.kind != "m":
+        raise TypeError
+    return duration / np.timedelta64(1, "s")
+
+
+class Table(NamedTuple):
+    """Columns of equal length; `names` is None if they have none of their own."""
+
+    names: list[str] | None
+    cells: list[Cells]
+
+    def find(self, name: str) -> Cells | None:
+        """The column of this name, or else the one that differs from it in letter case only."""
+        for key in (str, _loosely):
+            found = [i for i, each in enumerate(self.names or ()) if key(each) == key(name)]
+            if len(found) > 1:
+                raise InputError(f"The table has {len(found)} columns named {name!r}; keep one.")
+            if found:
+                return self.cells[found[0]]
+        return None
+
+
+def as_table(data: Any, name: str) -> Table | None:
+    """Split a frame, a mapping, or an array with text or dates; None for plain numbers."""
+    if isinstance(data, Tensor):
+        return None
+    keys: list[Any] | None = None
+    if hasattr(data, "columns"):
+        keys = list(data.columns)
+        columns = (
+            [c for _, c in data.items()] if hasattr(data, "items") else map(data.__getitem__, keys)
+        )
+    elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+        keys = list(data if isinstance(data, Mapping) else data.dtype.names)
+        columns = [data[key] for key in keys]
+    elif hasattr(data, "to_frame"):
+        columns = [data]
+    else:
+        try:
+            array = np.asarray(data)
+        except (TypeError, ValueError, RuntimeError):
+            return None
+        if array.dtype.kind not in "OUSmM" or array.ndim not in (1, 2):
+            return None
+        columns = list(array.T) if array.ndim == 2 else [array]
+    names = None
+    if keys is not None and keys != list(range(len(keys))):
+        names = [str(key).strip("\ufeff").strip() for key in keys]
+    rows = data.index if hasattr(data, "iloc") else None
+    cells = [
+        Cells(column, f"Column {names[index] if names else index!r} of {name}", rows)
+        for index, column in enumerate(columns)
+    ]
+    if len({len(each.values) for each in cells}) != 1:
+        raise InputError(f"{name} must have one or more columns, all of the same length.")
+    return Table(names, cells)

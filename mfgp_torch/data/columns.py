@@ -1,0 +1,298 @@
+"""The one description of a model's input columns, which turns tables into tensors and back."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from numbers import Integral
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor
+from mfgp_torch.data.cells import Cells, Label, Table, as_label, as_table
+from mfgp_torch.errors import InputError, ModelWarning, import_extra
+
+MAX_CATEGORIES = 200
+_MARK = "mfgp_columns"
+
+
+class Column(NamedTuple):
+    """One column, and how a tensor holds it.
+
+    Attributes:
+        kind: A "number" and an "angle" (in degrees) are held as they are, a "time" as days since
+            1970 in UTC, and a "duration" as seconds. A "category" is held as its label if all
+            labels are numbers, and otherwise as the label's position, as a "source" always is.
+        labels: Those of the categories, or of the sources from the least accurate.
+        zone: The name of the time zone that the times came in.
+        lacking: The sources that do not have this input. Their rows hold `fill`.
+    """
+
+    name: str | None = None
+    kind: str = "number"
+    labels: tuple[Label, ...] = ()
+    zone: str | None = None
+    lacking: tuple[int, ...] = ()
+    fill: float = 0.0
+
+    @classmethod
+    def of(cls, name: str | None, parts: Sequence[Cells], kind: str | None = None) -> "Column":
+        """Describe a column from its cells, which may come in several parts."""
+        kinds = [part.kind() for part in parts if not part.missing().all()] or ["number"]
+        kind = kind or ("category" if "category" in kinds else kinds[-1])
+        if kind != "category":
+            return cls(name, kind, zone=parts[-1].zone and str(parts[-1].zone))
+        declared = [as_label(label) for part in parts for label in part.categories]
+        seen = {label for part in parts for label in part.labels()} - {None, *declared}
+        ordered = dict.fromkeys([*declared, *sorted(seen, key=lambda v: (isinstance(v, str), v))])
+        labels = tuple(label for label in ordered if label is not None)
+        if len(labels) > MAX_CATEGORIES:
+            raise InputError(
+                f"{parts[0].place} has {len(labels):,} categories, and the limit is "
+                f"{MAX_CATEGORIES}. Leave it out if it only names the rows, or merge rare ones."
+            )
+        spellings: dict[str, Label] = {}
+        for label in labels:
+            other = spellings.setdefault(str(label).casefold(), label)
+            if other != label and label in seen:
+                raise InputError(
+                    f"{parts[0].place} holds both {other!r} and {label!r}. Spell them alike, or "
+                    "make the column a Categorical if they are different categories."
+                )
+        return cls(name, kind, labels)
+
+    @property
+    def values(self) -> list[float]:
+        """What a tensor holds for each label."""
+        by_position = self.kind == "source" or any(isinstance(v, str) for v in self.labels)
+        return [float(i if by_position else label) for i, label in enumerate(self.labels)]
+
+    def read(self, cells: Cells, named: bool = True) -> np.ndarray:
+        """The cells as a tensor holds them, NaN where missing."""
+        if cells.values.dtype.kind in "biuf" and not cells.declared:
+            text = any(isinstance(label, str) for label in self.labels)
+            if not named or (self.kind == "source" and text):
+                return cells.numbers("number")
+        if self.labels:
+            found = cells.positions(
+                self.labels, "sources" if self.kind == "source" else "categories"
+            )
+            return np.array([*self.values, np.nan])[np.nan_to_num(found, nan=-1).astype(int)]
+        if self.zone not in (None, "UTC") and not cells.zone and cells.values.dtype.kind == "M":
+            warnings.warn(
+                f"{cells.place} has no time zone and is read as UTC, but the model's times came "
+                f"in {self.zone}. Give it a zone with tz_localize.",
+                ModelWarning,
+                stacklevel=5,
+            )
+        return cells.numbers(self.kind)
+
+    def write(self, numbers: np.ndarray) -> np.ndarray:
+        """Invert `read`."""
+        if self.labels:
+            nearest = np.abs(numbers[:, None] - self.values).argmin(1)
+            return np.array([self.labels[index] for index in nearest])
+        if self.kind == "time":
+            days, part = np.divmod(numbers, 1)
+            return days.astype("M8[D]") + np.rint(part * 86400e6).astype("m8[us]")
+        return np.rint(numbers * 1e9).astype("m8[ns]") if self.kind == "duration" else numbers
+
+
+class Columns(tuple[Column, ...]):
+    """The columns of a model's points, in the order of its tensors.
+
+    Example:
+        >>> columns = Columns.of({"mach": [0.3, 0.8], "flap": ["up", "down"]})
+        >>> columns.read({"flap": ["up"], "note": ["spare"], "mach": [0.5]}).tolist()
+        [[0.5, 1.0]]
+    """
+
+    @classmethod
+    def of(
+        cls,
+        X: ArrayLike,
+        name: str = "X",
+        cat_dims: Sequence[int | str] | None = None,
+        source: int | str | None = None,
+    ) -> Self:
+        """Describe `n x d` points. `cat_dims` and `source` give columns by position or name."""
+        table, marked = as_table(X, name), getattr(X, _MARK, None)
+        if table is None:
+            points = as_points(X, name).detach().cpu().numpy()
+            table = Table(None, [Cells(c, f"Column {i} of {name}") for i, c in enumerate(points.T)])
+        names: Sequence[str | None] = [None] * len(table.cells)
+        if table.names and len(set(table.names)) == len(table.names):
+            names = table.names
+        known = cls(map(Column, names)) if marked is None else cls.from_record(marked)
+        if cat_dims is not None and np.ndim(cat_dims) != 1:
+            raise InputError(f"cat_dims is {cat_dims!r}; pass a list of positions or names.")
+        listed = () if cat_dims is None else cat_dims
+        categories = {known.position(each, "cat_dims") for each in listed}
+        source = None if source is None else known.position(source, "fidelity_feature")
+        if source in categories:
+            raise InputError(f"cat_dims holds {source}, which is the source column; leave it out.")
+        columns = []
+        for index, (column, cells) in enumerate(zip(known, table.cells, strict=True)):
+            if index == source:
+                column = column if column.kind == "source" else Column(column.name, "source")
+            elif index in categories and column.kind != "category":
+                found = Column.of(column.name, [cells], "category")
+                column = column._replace(kind=found.kind, labels=found.labels)
+            elif marked is None or column.kind == "source":
+                column = Column.of(column.name, [cells])
+            columns.append(column)
+        return cls(columns)
+
+    def position(self, column: Any, argument: str = "column") -> int:
+        """The index of a column that is given by name or position."""
+        names = [each.name for each in self]
+        if isinstance(column, str) and column in names:
+            return names.index(column)
+        if isinstance(column, Integral) and -len(self) <= int(column) < len(self):
+            return int(column) % len(self)
+        listed = f": {self.names}" if self.named else ""
+        raise InputError(f"{argument} is {column!r}, but there are {len(self)} columns{listed}.")
+
+    @property
+    def named(self) -> bool:
+        return any(column.name is not None for column in self)
+
+    @property
+    def names(self) -> list[str]:
+        """Each column's name, or else "source", "x0", "x1" and so on."""
+        return [c.name or ("source" if c.kind == "source" else f"x{i}") for i, c in enumerate(self)]
+
+    @property
+    def source(self) -> int | None:
+        """The index of the source column."""
+        return next((i for i, column in enumerate(self) if column.kind == "source"), None)
+
+    @property
+    def categories(self) -> dict[int, int]:
+        """The number of categories in each column that has some."""
+        return {i: len(c.labels) for i, c in enumerate(self) if c.kind == "category"}
+
+    def without_source(self) -> Self:
+        return type(self)(column for column in self if column.kind != "source")
+
+    def read(
+        self,
+        X: ArrayLike,
+        name: str = "X",
+        device: torch.device | None = None,
+        source: int | None = None,
+    ) -> Tensor:
+        """Return finite float64 `N x d` points. Tables are matched by name, arrays by position.
+
+        `source` is that of all the rows, if they have no source column.
+        """
+        table = self.table_of(X, name)
+        if table is None:
+            return as_points(X, name, len(self), device)
+        matched = self.match(table, name, source)
+        points = np.full((len(table.cells[0].values), len(self)), np.nan)
+        for index, (column, cells) in enumerate(zip(self, matched, strict=True)):
+            if cells is not None:
+                points[:, index] = column.read(cells, table.names is not None)
+        sources = np.full(len(points), source) if self.source is None else points[:, self.source]
+        for values, column, cells in zip(points.T, self, matched, strict=True):
+            values[np.isin(sources, column.lacking)] = column.fill
+            for row in np.flatnonzero(~np.isfinite(values))[:1]:
+                if cells is None:
+                    raise InputError(f"{name} has no column {column.name!r}; row {row} needs it.")
+                cells.refuse(row, "missing or not finite; remove or repair that row")
+        return as_tensor(points, name, device)
+
+    def table_of(self, X: ArrayLike, name: str) -> Table | None:
+        """`X` as a table, or None if it is an array that is laid out as these columns."""
+        if (marked := getattr(X, _MARK, None)) is not None:
+            theirs = self.from_record(marked)
+            if [c[:3] for c in theirs] == [c[:3] for c in self] or not self.named:
+                return None
+            X = theirs.to_dict(X)
+        elif hasattr(X, "iloc") and X.ndim == 1 and set(self.names) <= set(X.index[:1000]):
+            X = {key: [value] for key, value in X.items()}  # one row of a frame
+        return as_table(X, name)
+
+    def match(self, table: Table, name: str, source: int | None = None) -> list[Cells | None]:
+        """The cells of each column; None for an input that the rows' source may lack."""
+        found = [table.find(each) for each in self.names]
+        inputs = [cells for c, cells in zip(self, found, strict=True) if c.kind != "source"]
+        if not (any(inputs) if self.named else all(inputs)):
+            if len(table.cells) != len(self):
+                has = f"the columns {table.names}" if table.names else f"{len(table.cells)} columns"
+                raise InputError(f"{name} has {has}; pass {len(self)} columns: {self.names}.")
+            if table.names and (self.named or len(self) > 1):
+                why = f"none is among {self.names}" if self.named else "the model's have no names"
+                warnings.warn(
+                    f"The columns {table.names} of {name} are read by position, because {why}. "
+                    "Use the same names throughout, or pass an array.",
+                    ModelWarning,
+                    stacklevel=5,
+                )
+            return list(table.cells)
+        spare = [cells for cells in table.cells if cells not in found]
+        for index, column in enumerate(self):
+            if found[index] is not None or source in column.lacking:
+                continue
+            if column.name is None and len(spare) == 1:
+                found[index] = spare[0]
+            elif not column.lacking or self.source is None:
+                raise InputError(f"{name} has no column {self.names[index]!r}, only {table.names}.")
+        return found
+
+    def encode(self, X: Tensor, name: str = "X") -> Tensor:
+        """`... x N x d` points as kernels see them: each category as its position, 0, 1, ..."""
+        special = [(i, c) for i, c in enumerate(self) if c.kind == "category" or c.lacking]
+        X = X.clone() if special else X
+        for index, column in special:
+            values = X[..., index].clone()
+            if column.lacking and self.source is not None:
+                lacks = torch.isin(X[..., self.source].detach(), X.new_tensor(column.lacking))
+                values = values.masked_fill(lacks, column.fill)
+            if column.kind == "category":
+                gaps, codes = (
+                    (values.detach()[..., None] - X.new_tensor(column.values)).abs().min(-1)
+                )
+                for where in (gaps > 1e-6 * values.abs()).nonzero()[:1]:
+                    raise InputError(
+                        f"Column {column.name or index!r} of {name} holds "
+                        f"{float(values.detach()[tuple(where)]):g} in row {int(where[-1])}, which "
+                        f"is not among the categories {column.values}."
+                    )
+                values = codes.to(X)
+            X[..., index] = values
+        return X
+
+    def to_dict(self, X: Tensor) -> dict[str, np.ndarray]:
+        """`N x d` points by name, with labels, times and durations as such."""
+        points = X.detach().cpu().double().numpy().reshape(-1, len(self)).T
+        return {n: c.write(v) for n, c, v in zip(self.names, self, points, strict=True)}
+
+    def to_frame(self, X: Tensor) -> Any:
+        """`N x d` points as a pandas DataFrame, which `read` turns back into them."""
+        frame = import_extra("pandas", "bench").DataFrame(self.to_dict(X))
+        for name, column in zip(self.names, self, strict=True):
+            if column.zone:
+                frame[name] = frame[name].dt.tz_localize("UTC")
+                with suppress(KeyError, ValueError):  # not every zone's name can be looked up
+                    frame[name] = frame[name].dt.tz_convert(column.zone)
+            elif column.kind == "source" and not column.labels:
+                frame[name] = frame[name].astype(int)
+        return frame
+
+    def mark(self, X: Tensor) -> Tensor:
+        """Let this tensor, though no slice of it, tell a model what its columns are."""
+        setattr(X, _MARK, self.to_record())
+        return X
+
+    def to_record(self) -> list[dict[str, Any]]:
+        """Plain data, for files."""
+        return [column._asdict() for column in self]
+
+    @classmethod
+    def from_record(cls, record: Sequence[dict[str, Any]]) -> Self:
+        columns = (Column(**fields) for fields in record)
+        return cls(c._replace(labels=tuple(c.labels), lacking=tuple(c.lacking)) for c in columns)
