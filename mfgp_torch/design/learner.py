@@ -19,6 +19,7 @@ from mfgp_torch.design.measuring import Measure, outcomes
 from mfgp_torch.design.policy import Acquisition, Policy, check_count, check_limits
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.models.surrogate import Surrogate
+from mfgp_torch.records import Passed, storable
 
 _STATE = ("failed", "_batch", "_values", "_retrying", "_checkpointed_steps", "_origin")
 
@@ -34,6 +35,7 @@ class Step:
     max_variance: float
 
 
+@storable("ActiveLearner")
 class ActiveLearner:
     """Choose where to measure, and refit the model as the values arrive.
 
@@ -170,10 +172,11 @@ class ActiveLearner:
         return self.history
 
     def to_record(self) -> dict[str, Any]:
-        """Return the whole state as plain data, but for the model and a user's `acquisition`."""
+        """Return the whole state as plain data, but for the model and a user's functions."""
+        settings = self.policy.arguments.items()
         return {
             "model": self.model,
-            "settings": self.policy.arguments,
+            "settings": {k: Passed(k, v) if callable(v) else v for k, v in settings},
             "history": [dict(vars(step)) for step in self.history],
             "state": {name.lstrip("_"): getattr(self, name) for name in _STATE},
         }
@@ -181,7 +184,10 @@ class ActiveLearner:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
         """Rebuild a learner that goes on exactly as the recorded one would have."""
-        learner = cls(record["model"], **record["settings"])
+        settings = {
+            k: v.value if isinstance(v, Passed) else v for k, v in record["settings"].items()
+        }
+        learner = cls(record["model"], **settings)
         learner.history = [Step(**step) for step in record["history"]]
         vars(learner).update({name: record["state"][name.lstrip("_")] for name in _STATE})
         return learner
