@@ -2,7 +2,7 @@
 
 from mfgp_torch import constraints, kernels, means, metrics, operators, pde, plot
 from mfgp_torch import interop as _interop  # noqa: F401 (registers with BoTorch and Ax)
-from mfgp_torch.data.arrays import stack_levels
+from mfgp_torch.data.tables import stack_levels
 from mfgp_torch.design import ActiveLearner
 from mfgp_torch.ensemble import (
     Ensemble,

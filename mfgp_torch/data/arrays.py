@@ -1,6 +1,5 @@
 """Turn what users pass into checked float64 tensors."""
 
-from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -76,10 +75,7 @@ def as_values(
     """Return `n` finite values, given as `n` or `n x 1`."""
     values = as_tensor(y, name, device)
     if values.ndim == 2 and values.shape[1] > 1:
-        raise InputError(
-            f"{name} has {values.shape[1]} columns, but a model has one output. "
-            "Fit one model per column and join them with botorch.models.ModelListGP."
-        )
+        raise InputError(f"{name} has {values.shape[1]} columns; pass one value per point.")
     if values.ndim > 2:
         raise InputError(f"{name} has shape {tuple(values.shape)}; pass n or n x 1 values.")
     values = values.reshape(-1)
@@ -123,26 +119,3 @@ def split_source(X: Tensor, fidelity_feature: int | None) -> tuple[Tensor, Tenso
         return X, X.new_zeros(X.shape[:-1], dtype=torch.long)
     column = fidelity_feature % X.shape[-1]
     return torch.cat([X[..., :column], X[..., column + 1 :]], -1), X[..., column].detach()
-
-
-def stack_levels(levels: Iterable[tuple[ArrayLike, ArrayLike]]) -> tuple[Tensor, Tensor]:
-    """Join `(X, y)` pairs, least accurate first, into one training set.
-
-    Returns:
-        `train_X`, `n x (d + 1)` with the source number last, and `train_Y`, `n x 1`.
-    """
-    inputs: list[Tensor] = []
-    outputs: list[Tensor] = []
-    for level, pair in enumerate(levels):
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise InputError(f"Level {level} is not an (X, y) pair; pass a list of such pairs.")
-        dim, device = (inputs[0].shape[1] - 1, inputs[0].device) if inputs else (None, None)
-        X = as_tensor(pair[0], f"X of level {level}", device)
-        if X.numel() == 0:
-            raise InputError(f"Level {level} is empty; give it at least one row or leave it out.")
-        X = as_points(X, f"X of level {level}", dim)
-        outputs.append(as_values(pair[1], f"y of level {level}", len(X), X.device))
-        inputs.append(torch.cat([X, X.new_full((len(X), 1), level)], -1))
-    if not inputs:
-        raise InputError("levels is empty; pass a list of (X, y) pairs, least accurate first.")
-    return torch.cat(inputs), torch.cat(outputs).unsqueeze(-1)

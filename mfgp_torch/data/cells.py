@@ -1,17 +1,20 @@
 """Read the cells of a table as numbers, times, durations or labels, without importing pandas."""
 
+import copy
 import re
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, date, datetime, timedelta
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from torch import Tensor
 
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, import_extra
 
 Label = str | int | float
+EPOCH = "days since 1970-01-01"
 
 _MISSING = {"", "-", "?", "n/a", "#n/a", "nan", "nat", "null", "<na>"}
 _NUMBER = re.compile(r"\W{0,2}\d[\d.,'\u2019\s]*(e[-+]?\d+)?(\W?|\s\S+)|\d+[.,]\d+\D+", re.I)
@@ -44,31 +47,38 @@ class Cells:
     Args:
         values: A pandas or polars column, or anything else that NumPy reads as a flat array.
         place: What messages call the column.
-        rows: What they call each row; by default its position.
+        index: The frame's own name for each row, if it has one.
     """
 
-    def __init__(self, values: Any, place: str, rows: Sequence[Any] | None = None) -> None:
+    def __init__(self, values: Any, place: str, index: Sequence[Any] | None = None) -> None:
         dtype = getattr(values, "dtype", None)
         self.declared = getattr(dtype, "name", None) == "category"
         self.categories = list(getattr(dtype, "categories", ())) if self.declared else []
-        self.zone = getattr(dtype, "tz", None)
+        self.ordered, self.zone = getattr(dtype, "ordered", False), getattr(dtype, "tz", None)
         if isinstance(values, Tensor):
             values = values.detach().cpu()
         self.values = np.atleast_1d(
             np.asarray(values, f"M8[{values.dtype.unit}]" if self.zone else None)
         )
-        self.place, self.rows = place, rows
+        self.place, self.index, self.rows = place, index, np.arange(len(self.values))
         if self.values.ndim != 1 or self.values.dtype.kind == "c":
             raise InputError(f"{place} must hold one real value per row; it is complex or nested.")
         if self.zone is None and self.values.dtype == object and len(self.values):
             self.zone = getattr(self.values[0], "tzinfo", None)
 
     def refuse(self, row: Any, reason: str) -> NoReturn:
-        name = row if self.rows is None else self.rows[row]
-        index = "" if name == row else f" (index {name})"
-        value = self.values[row]
+        value, row = self.values[row], int(self.rows[row])
+        index = (
+            "" if self.index is None or self.index[row] == row else f" (index {self.index[row]})"
+        )
         shown = repr(str(value)) if isinstance(value, str) else value
         raise InputError(f"{self.place} holds {shown} in row {row}{index}, which is {reason}.")
+
+    def take(self, rows: np.ndarray) -> "Cells":
+        """Some of the cells, which messages still call by their rows in the whole table."""
+        taken = copy.copy(self)
+        taken.values, taken.rows = self.values[rows], self.rows[rows]
+        return taken
 
     def labels(self) -> list[Label | None]:
         return [as_label(value) for value in self.values]
@@ -88,11 +98,13 @@ class Cells:
         kinds = [_kind(value, label) for label, value in distinct.items() if label is not None]
         return max(("number", "time", "duration", "category"), key=kinds.count)
 
-    def numbers(self, kind: str) -> np.ndarray:
+    def numbers(self, kind: str, calendar: str | None = None) -> np.ndarray:
         """Float64, NaN where missing. Times are days since 1970 in UTC; durations are seconds."""
         kind = kind if kind in _NOT_A else "number"
         convert: Callable[[Any], Any] = {"time": _days, "duration": _seconds}.get(kind, np.float64)
-        if self.values.dtype.kind in {"time": "M", "duration": "m"}.get(kind, "biuf"):
+        if calendar:
+            convert = partial(_calendar_days, calendar)
+        elif self.values.dtype.kind in {"time": "M", "duration": "m"}.get(kind, "biuf"):
             return np.asarray(convert(self.values))
         numbers = np.full(len(self.values), np.nan)
         for row in np.flatnonzero(~self.missing()):
@@ -102,7 +114,7 @@ class Cells:
                     raise TypeError
                 numbers[row] = convert(value)
             except (TypeError, ValueError):
-                self.refuse(row, f"not {_NOT_A[kind]}")
+                self.refuse(row, f"not a {calendar} date" if calendar else f"not {_NOT_A[kind]}")
         return numbers
 
     def positions(self, labels: Sequence[Label], what: str) -> np.ndarray:
@@ -122,7 +134,7 @@ class Cells:
 def _kind(value: Any, label: Label) -> str:
     if isinstance(value, timedelta | np.timedelta64):
         return "duration"
-    if isinstance(value, date | np.datetime64) or hasattr(value, "start_time"):
+    if isinstance(value, date | np.datetime64) or {"start_time", "calendar"} & set(dir(value)):
         return "time"
     if isinstance(label, str) and _DATE.search(label):
         return "time"
@@ -139,6 +151,8 @@ def _loosely(label: Label) -> Label:
 
 def _days(time: Any) -> Any:
     time = getattr(time, "start_time", time)
+    if getattr(time, "calendar", None) in ("standard", "gregorian", "proleptic_gregorian"):
+        time = time.isoformat()
     if isinstance(time, str) and _ISO_DATE.match(time.strip()):
         time = datetime.fromisoformat(time.strip())
     if isinstance(time, datetime) and time.tzinfo is not None:
@@ -149,6 +163,17 @@ def _days(time: Any) -> Any:
     # In two parts, so that one instant gives the same bits in every unit.
     whole, day = time.astype("M8[D]"), np.timedelta64(1, "D")
     return (whole - np.datetime64(0, "D")) / day + (time - whole) / day
+
+
+def _calendar_days(calendar: str, time: Any) -> float:
+    """Days since 1970 of the same year, month, day and hour in a climate model's calendar."""
+    if getattr(time, "tzinfo", None):
+        time = time.astimezone(UTC)
+    if not _ISO_DATE.match(str(time)):
+        raise TypeError
+    cftime, fields = import_extra("cftime", "xarray"), re.findall(r"\d+", str(time))[:6]
+    time = cftime.datetime(*map(int, fields), calendar=calendar)
+    return cftime.date2num(time, EPOCH, calendar)
 
 
 def _seconds(duration: Any) -> Any:
@@ -164,6 +189,24 @@ class Table(NamedTuple):
     names: list[str] | None
     cells: list[Cells]
 
+    @property
+    def size(self) -> int:
+        return len(self.cells[0].values)
+
+    @property
+    def distinct_names(self) -> list[Any]:
+        """The names, or None for each column if they cannot tell the columns apart."""
+        usable = self.names and len(set(self.names)) == len(self.names)
+        return list(self.names or ()) if usable else [None] * len(self.cells)
+
+    def require(self, name: str, what: str = "The table") -> Cells:
+        if cells := self.find(name):
+            return cells
+        names, hint = self.names or [], "check the names, and the header= of read_csv"
+        if any(re.search(r"[,;|\t]", each) for each in names):
+            hint = "the columns may be joined; check the sep= and header= of read_csv"
+        raise InputError(f"{what} has no column {name!r}, only {names[:30]}; {hint}.")
+
     def find(self, name: str) -> Cells | None:
         """The column of this name, or else the one that differs from it in letter case only."""
         for key in (str, _loosely):
@@ -177,8 +220,8 @@ class Table(NamedTuple):
 
 def as_table(data: Any, name: str) -> Table | None:
     """Split a frame, a mapping, or an array with text or dates; None for plain numbers."""
-    if isinstance(data, Tensor):
-        return None
+    if isinstance(data, Tensor | Table):
+        return data if isinstance(data, Table) else None
     keys: list[Any] | None = None
     if hasattr(data, "columns"):
         keys = list(data.columns)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor
-from mfgp_torch.data.cells import Cells, Label, Table, as_label, as_table
+from mfgp_torch.data.cells import EPOCH, Cells, Label, Table, as_label, as_table
 from mfgp_torch.errors import InputError, ModelWarning, import_extra
 
 MAX_CATEGORIES = 200
@@ -27,7 +27,10 @@ class Column(NamedTuple):
             labels are numbers, and otherwise as the label's position, as a "source" always is.
         labels: Those of the categories, or of the sources from the least accurate.
         zone: The name of the time zone that the times came in.
+        calendar: The climate calendar that the times are counted in, such as "360_day".
         lacking: The sources that do not have this input. Their rows hold `fill`.
+        optional: Whether any table or array may leave the column out. It then holds `fill`.
+        aliases: Other names that a table may have for it.
     """
 
     name: str | None = None
@@ -36,6 +39,9 @@ class Column(NamedTuple):
     zone: str | None = None
     lacking: tuple[int, ...] = ()
     fill: float = 0.0
+    calendar: str | None = None
+    optional: bool = False
+    aliases: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, name: str | None, parts: Sequence[Cells], kind: str | None = None) -> "Column":
@@ -43,7 +49,11 @@ class Column(NamedTuple):
         kinds = [part.kind() for part in parts if not part.missing().all()] or ["number"]
         kind = kind or ("category" if "category" in kinds else kinds[-1])
         if kind != "category":
-            return cls(name, kind, zone=parts[-1].zone and str(parts[-1].zone))
+            zone, calendar = (
+                parts[-1].zone,
+                getattr(next(iter(parts[-1].values), 0), "calendar", None),
+            )
+            return cls(name, kind, zone=zone and str(zone), calendar=calendar)
         declared = [as_label(label) for part in parts for label in part.categories]
         seen = {label for part in parts for label in part.labels()} - {None, *declared}
         ordered = dict.fromkeys([*declared, *sorted(seen, key=lambda v: (isinstance(v, str), v))])
@@ -87,13 +97,15 @@ class Column(NamedTuple):
                 ModelWarning,
                 stacklevel=5,
             )
-        return cells.numbers(self.kind)
+        return cells.numbers(self.kind, self.calendar)
 
     def write(self, numbers: np.ndarray) -> np.ndarray:
         """Invert `read`."""
         if self.labels:
             nearest = np.abs(numbers[:, None] - self.values).argmin(1)
             return np.array([self.labels[index] for index in nearest])
+        if self.calendar:
+            return import_extra("cftime", "xarray").num2date(numbers, EPOCH, self.calendar)
         if self.kind == "time":
             days, part = np.divmod(numbers, 1)
             return days.astype("M8[D]") + np.rint(part * 86400e6).astype("m8[us]")
@@ -118,14 +130,11 @@ class Columns(tuple[Column, ...]):
         source: int | str | None = None,
     ) -> Self:
         """Describe `n x d` points. `cat_dims` and `source` give columns by position or name."""
-        table, marked = as_table(X, name), getattr(X, _MARK, None)
+        table, marked = as_table(X, name), cls.marked(X)
         if table is None:
             points = as_points(X, name).detach().cpu().numpy()
             table = Table(None, [Cells(c, f"Column {i} of {name}") for i, c in enumerate(points.T)])
-        names: Sequence[str | None] = [None] * len(table.cells)
-        if table.names and len(set(table.names)) == len(table.names):
-            names = table.names
-        known = cls(map(Column, names)) if marked is None else cls.from_record(marked)
+        known = marked or cls(map(Column, table.distinct_names))
         if cat_dims is not None and np.ndim(cat_dims) != 1:
             raise InputError(f"cat_dims is {cat_dims!r}; pass a list of positions or names.")
         listed = () if cat_dims is None else cat_dims
@@ -189,16 +198,22 @@ class Columns(tuple[Column, ...]):
         `source` is that of all the rows, if they have no source column.
         """
         table = self.table_of(X, name)
+        kept = [index for index, column in enumerate(self) if not column.optional]
         if table is None:
-            return as_points(X, name, len(self), device)
+            X = as_tensor(X, name, device)
+            if (X.shape[-1] if X.ndim == 2 else 1) != len(kept) or len(kept) == len(self):
+                return as_points(X, name, len(self))
+            full = X.new_tensor([column.fill for column in self]).repeat(len(X), 1)
+            full[:, kept] = as_points(X, name)
+            return full
         matched = self.match(table, name, source)
-        points = np.full((len(table.cells[0].values), len(self)), np.nan)
+        points = np.full((table.size, len(self)), np.nan)
         for index, (column, cells) in enumerate(zip(self, matched, strict=True)):
             if cells is not None:
                 points[:, index] = column.read(cells, table.names is not None)
         sources = np.full(len(points), source) if self.source is None else points[:, self.source]
         for values, column, cells in zip(points.T, self, matched, strict=True):
-            values[np.isin(sources, column.lacking)] = column.fill
+            values[np.isin(sources, column.lacking) | (column.optional and not cells)] = column.fill
             for row in np.flatnonzero(~np.isfinite(values))[:1]:
                 if cells is None:
                     raise InputError(f"{name} has no column {column.name!r}; row {row} needs it.")
@@ -207,9 +222,10 @@ class Columns(tuple[Column, ...]):
 
     def table_of(self, X: ArrayLike, name: str) -> Table | None:
         """`X` as a table, or None if it is an array that is laid out as these columns."""
-        if (marked := getattr(X, _MARK, None)) is not None:
-            theirs = self.from_record(marked)
-            if [c[:3] for c in theirs] == [c[:3] for c in self] or not self.named:
+        if theirs := self.marked(X):
+            if [c[:3] for c in theirs] == [c[:3] for c in self] or not (
+                self.named and theirs.named
+            ):
                 return None
             X = theirs.to_dict(X)
         elif hasattr(X, "iloc") and X.ndim == 1 and set(self.names) <= set(X.index[:1000]):
@@ -218,10 +234,14 @@ class Columns(tuple[Column, ...]):
 
     def match(self, table: Table, name: str, source: int | None = None) -> list[Cells | None]:
         """The cells of each column; None for an input that the rows' source may lack."""
-        found = [table.find(each) for each in self.names]
+        found = [
+            next(filter(None, map(table.find, (own, *column.aliases))), None)
+            for own, column in zip(self.names, self, strict=True)
+        ]
         inputs = [cells for c, cells in zip(self, found, strict=True) if c.kind != "source"]
         if not (any(inputs) if self.named else all(inputs)):
-            if len(table.cells) != len(self):
+            full = len(table.cells) == len(self)
+            if not full and len(table.cells) != sum(not column.optional for column in self):
                 has = f"the columns {table.names}" if table.names else f"{len(table.cells)} columns"
                 raise InputError(f"{name} has {has}; pass {len(self)} columns: {self.names}.")
             if table.names and (self.named or len(self) > 1):
@@ -232,15 +252,16 @@ class Columns(tuple[Column, ...]):
                     ModelWarning,
                     stacklevel=5,
                 )
-            return list(table.cells)
+            given = iter(table.cells)
+            return [next(given) if full or not column.optional else None for column in self]
         spare = [cells for cells in table.cells if cells not in found]
         for index, column in enumerate(self):
-            if found[index] is not None or source in column.lacking:
+            if found[index] is not None or source in column.lacking or column.optional:
                 continue
             if column.name is None and len(spare) == 1:
                 found[index] = spare[0]
             elif not column.lacking or self.source is None:
-                raise InputError(f"{name} has no column {self.names[index]!r}, only {table.names}.")
+                table.require(self.names[index], name)
         return found
 
     def encode(self, X: Tensor, name: str = "X") -> Tensor:
@@ -273,7 +294,7 @@ class Columns(tuple[Column, ...]):
 
     def to_frame(self, X: Tensor) -> Any:
         """`N x d` points as a pandas DataFrame, which `read` turns back into them."""
-        frame = import_extra("pandas", "bench").DataFrame(self.to_dict(X))
+        frame = import_extra("pandas", "tables").DataFrame(self.to_dict(X))
         for name, column in zip(self.names, self, strict=True):
             if column.zone:
                 frame[name] = frame[name].dt.tz_localize("UTC")
@@ -288,11 +309,16 @@ class Columns(tuple[Column, ...]):
         setattr(X, _MARK, self.to_record())
         return X
 
+    @classmethod
+    def marked(cls, X: ArrayLike) -> Self | None:
+        """The columns that `mark` gave a tensor, if any."""
+        return cls.from_record(vars(X)[_MARK]) if torch.is_tensor(X) and _MARK in vars(X) else None
+
     def to_record(self) -> list[dict[str, Any]]:
         """Plain data, for files."""
         return [column._asdict() for column in self]
 
     @classmethod
     def from_record(cls, record: Sequence[dict[str, Any]]) -> Self:
-        columns = (Column(**fields) for fields in record)
-        return cls(c._replace(labels=tuple(c.labels), lacking=tuple(c.lacking)) for c in columns)
+        fixed: Any = [{k: tuple(v) if type(v) is list else v for k, v in c.items()} for c in record]
+        return cls(Column(**fields) for fields in fixed)

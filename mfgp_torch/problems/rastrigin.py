@@ -10,7 +10,8 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_points, stack_levels
+from mfgp_torch.data.arrays import ArrayLike, as_points
+from mfgp_torch.data.tables import stack_levels
 
 DIM = 6
 HIGH_NOISE = 0.001

@@ -137,3 +137,22 @@ def test_an_instant_is_one_number_in_every_unit(instant):
     forms += [[instant], [instant.isoformat()], pd.DatetimeIndex([instant], tz="UTC")]
     (days,) = {as_tensor(form, "X").item() for form in forms}
     assert days == pytest.approx((instant - dt.datetime(1970, 1, 1)) / dt.timedelta(1), abs=1e-10)
+
+
+def test_aliases_and_optional_columns():
+    columns = Columns([Column("z", optional=True, fill=2.0), Column("nav_lat", aliases=("lat",))])
+    for X in ({"lat": [5.0]}, [5.0], [[5.0]], pd.Series([5.0]), [[2.0, 5.0]]):
+        assert columns.read(X).tolist() == [[2, 5]]
+    assert Columns.from_record(columns.to_record()) == columns
+
+
+def test_climate_calendars():
+    cftime = pytest.importorskip("cftime")
+    columns = Columns.of({"t": [cftime.datetime(1971, 2, 30, calendar="360_day")]})
+    assert columns.read(["1971-02-30T12:00"]).item() == 360 + 59.5
+    assert columns.read(np.array(["1971-03-01"], "M8[ns]")).item() == 360 + 60
+    assert columns.to_dict(torch.tensor([[419.0]]))["t"][0].day == 30
+    with pytest.raises(InputError, match="not a 360_day date"):
+        columns.read(["1971-01-31"])
+    standard = [cftime.datetime(1970, 1, 3, calendar="standard")]
+    assert Columns([Column("t", "time")]).read(standard).item() == 2
