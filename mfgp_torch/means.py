@@ -1,5 +1,6 @@
 """GPyTorch means, which also work inside stock GPyTorch and BoTorch models."""
 
+import math
 from itertools import combinations_with_replacement
 from numbers import Integral
 
@@ -18,6 +19,7 @@ from mfgp_torch.kernels.ensemble import check_ensemble
 __all__ = ["EnsembleMean"]
 
 _DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+MAX_TREND_TERMS = 5000
 
 
 class EnsembleMean(Mean):
@@ -69,6 +71,12 @@ class Trend(Mean):
         self.fidelity_feature = fidelity_feature
         x = split_source(X, fidelity_feature)[0]
         lower, upper = x.aminmax(dim=0)
+        terms = math.comb(x.shape[-1] + min(int(number), MAX_TREND_TERMS), x.shape[-1])
+        if terms > min(len(x), MAX_TREND_TERMS):
+            raise InputError(
+                f"trend={degree!r} in {x.shape[-1]} inputs has too many terms. The limit is one "
+                f"per row, here {len(x):,}, and never over {MAX_TREND_TERMS:,}; pass a lower trend."
+            )
         self.monomials = [
             list(inputs)
             for order in range(1, int(number) + 1)
@@ -96,6 +104,9 @@ class Trend(Mean):
         self.identified = torch.ones_like(self.identified)
         for index, keep in enumerate(self.identified):
             columns = self._polynomials(x[source == index])[:, 1:].cpu().numpy()
+            if not len(columns):
+                keep[1:] = False
+                continue
             if len(columns) < len(keep):
                 raise InputError(
                     f"Source {index} has {len(columns)} rows, too few for a trend of {len(keep)} "
