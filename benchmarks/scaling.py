@@ -19,7 +19,7 @@ from gpytorch.kernels import RBFKernel
 import mfgp_torch as mf
 from benchmarks import functions, suite
 from benchmarks.common import print_table
-from mfgp_torch.fitting import fit
+from mfgp_torch.fitting import fit, search
 from mfgp_torch.fitting.search import blas_threads
 
 
@@ -41,11 +41,18 @@ def value_and_gradient(acquisition, points):
     return torch.autograd.grad(acquisition(points).sum(), points)
 
 
-def joint_likelihood(X, Y, **options):
-    """The likelihood that a fit would refine, taken from a fit that takes no steps."""
-    with mock.patch.object(fit, "explore"), mock.patch.object(fit, "minimise") as minimise:
+def joint_objective(X, Y, **options):
+    """The objective that a fit would refine, taken from a fit that takes no steps."""
+
+    def stay(objective, *_):
+        return search.minimise(objective, [objective.start], 1, 1.0, 1)
+
+    with (
+        mock.patch.object(fit, "explore", stay),
+        mock.patch.object(fit, "minimise", side_effect=stay) as last,
+    ):
         mf.CoKriging(X, Y, fit_size=len(X), **options).fit()
-    return minimise.call_args.args[0]
+    return last.call_args.args[0]
 
 
 def likelihood_step():
@@ -57,9 +64,9 @@ def likelihood_step():
         (bare,) = median_seconds(
             [lambda: torch.cholesky_inverse(torch.linalg.cholesky(matrix))], 15
         )
-        likelihood = joint_likelihood(X, Y, covar_module=kernel)
+        objective = joint_objective(X, Y, covar_module=kernel)
         with blas_threads(len(X)):
-            (step,) = median_seconds([partial(likelihood, likelihood.gather("value"))], 15)
+            (step,) = median_seconds([partial(objective, objective.start, True)], 15)
         rows.append([name, 1e3 * step, 1e3 * bare, step / bare])
     header = ["Kernel", "Likelihood and gradient, ms", "Cholesky and inverse, ms", "Ratio"]
     print_table("One step at 2,000 points", header, rows)

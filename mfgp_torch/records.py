@@ -26,7 +26,7 @@ class Passed(NamedTuple):
 
 ClassT = TypeVar("ClassT", bound=type)
 
-STORABLE: dict[type, str] = {}
+STORABLE: dict[Any, str] = {}
 """The classes that give their own records, with their names in a file."""
 
 PARTS: set[type] = set()
@@ -53,6 +53,8 @@ def get_fields(owner: Any, paths: Paths) -> dict[str, Any]:
 
 
 def set_fields(owner: Any, paths: Paths, fields: Mapping[str, Any]) -> None:
+    """Set those that are there: a file of an earlier version may lack some."""
     for name, path in paths.items():
         parent, _, attribute = path.rpartition(".")
-        setattr(attrgetter(parent)(owner) if parent else owner, attribute, fields[name])
+        if name in fields:
+            setattr(attrgetter(parent)(owner) if parent else owner, attribute, fields[name])

@@ -1,19 +1,24 @@
 """Cheap copies of modules."""
 
-from typing import TypeVar
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
+from torch import Tensor
 from torch.nn import Module, Parameter
 
 ModuleT = TypeVar("ModuleT", bound=Module)
 
 
-def snapshot(module: ModuleT, trainable: bool = False) -> ModuleT:
+def snapshot(
+    module: ModuleT, trainable: bool = False, replaced: Mapping[int, Tensor] | None = None
+) -> ModuleT:
     """Copy a module tree with its own parameters, frozen unless `trainable`.
 
     Unlike `deepcopy`, this takes microseconds and shares buffers, such as an ensemble's tables.
-    So buffers are replaced, never written in place.
+    So buffers are replaced, never written in place. `replaced` maps the `id` of a parameter to
+    the tensor that stands for it in the copy.
     """
-    copies: dict[int, Module] = {}
+    copies: dict[int, Any] = dict(replaced or {})
 
     def visit(source: Module) -> Module:
         if id(source) not in copies:
@@ -22,8 +27,10 @@ def snapshot(module: ModuleT, trainable: bool = False) -> ModuleT:
                 vars(copy)[name] = value.copy() if isinstance(value, dict | set) else value
             for name, value in source._parameters.items():
                 if value is not None:
-                    learn = trainable and value.requires_grad
-                    copy._parameters[name] = Parameter(value.detach().clone(), learn)
+                    if id(value) not in copies:
+                        learn = trainable and value.requires_grad
+                        copies[id(value)] = Parameter(value.detach().clone(), learn)
+                    copy._parameters[name] = copies[id(value)]
             for name, child in source._modules.items():
                 if child is not None:
                     copy._modules[name] = visit(child)

@@ -67,13 +67,6 @@ def training_data(
     )
 
 
-def sourced_data(train_X: ArrayLike, train_Y: ArrayLike, fidelity_feature: int) -> TrainingData:
-    """`training_data` for a model that needs a source column."""
-    if fidelity_feature is None:
-        raise InputError("fidelity_feature is None; pass the source column, or use Kriging.")
-    return training_data(train_X, train_Y, fidelity_feature)
-
-
 def _spreads(groups: list[np.ndarray]) -> np.ndarray:
     own = np.array([g.std(ddof=1) if np.ptp(g) > 1e-14 * np.abs(g).max() else 0 for g in groups])
     fallback = own.max() or max(np.abs(group).max() for group in groups) or 1.0

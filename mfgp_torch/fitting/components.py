@@ -1,8 +1,9 @@
 """Find the hyperparameters of a GPyTorch kernel, and the fastest way to differentiate it."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -20,19 +21,30 @@ from torch import Tensor
 from torch.nn import Module
 
 from mfgp_torch.fitting import defaults
-from mfgp_torch.fitting.correlations import Correlation, General, Stationary
-from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, Kind
-from mfgp_torch.kernels.blend import BlendKernel
+from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, Kind, Values
+from mfgp_torch.kernels.blend import BlendKernel, Coordinates
 from mfgp_torch.solvers.backend import HostArrays
+from mfgp_torch.solvers.correlations import Correlation, General, Stationary
 from mfgp_torch.solvers.moments import active, unscaled
 
 
-def discover(module: Any, span: np.ndarray, spread: float = 1.0) -> list[Hyperparameter]:
-    """Every hyperparameter under a module, in units of the inputs' `span` and outputs' `spread`."""
+def input_span(x: Tensor) -> np.ndarray:
+    """The range of each column, or 1 if it is constant."""
+    span = (x.amax(0) - x.amin(0)).cpu().numpy()
+    return np.where(span > 0, span, 1.0)
+
+
+def discover(module: Any, x: Tensor, spread: float = 1.0) -> list[Hyperparameter]:
+    """Every hyperparameter under a module, in units of the range of `x` and the values' spread."""
     found: list[Hyperparameter] = []
     if getattr(module, "active_dims", None) is not None and not hasattr(module, "base_kernel"):
-        span = span[module.active_dims.tolist()]
-    for name, parameter in module.named_parameters(recurse=False):
+        x = active(module, x)
+    coordinates, own = getattr(module, "coordinates", None), module.named_parameters(recurse=False)
+    span = None
+    for name, parameter in own:
+        if span is None:
+            mapped = isinstance(coordinates, Coordinates)
+            span = coordinates.span(x).cpu().numpy() if mapped else input_span(x)  # type: ignore[union-attr]
         constraint = module._modules.get(f"{name}_constraint")
         positive = constraint is not None and bool((constraint.lower_bound >= 0).all())
         kind = defaults.POSITIVE if positive else defaults.UNBOUNDED
@@ -52,109 +64,156 @@ def discover(module: Any, span: np.ndarray, spread: float = 1.0) -> list[Hyperpa
             kind = defaults.ROUGHNESS
         elif isinstance(module, ConstantMean | LinearMean) and not positive:
             unit = spread / reach if name == "weights" else spread
-        found.append(Hyperparameter(module, name, kind, unit))
-        if any(name.removeprefix("raw_") in key for key in getattr(module, "_priors", ())):
-            found[-1].has_prior = False
+        elif isinstance(module, Coordinates):
+            kind = defaults.COORDINATE
+        registered = any(name.removeprefix("raw_") in key for key in getattr(module, "_priors", ()))
+        found.append(replace(Hyperparameter.of(module, name, kind, unit), has_prior=not registered))
     product = isinstance(module, ProductKernel)
     for child in module.kernels if product else module.children():
-        inner = discover(child, span, spread)
+        inner = discover(child, x, spread)
         found += inner
         # Of the factors of a product, only the first that has a variance carries the units.
         if product and any(each.kind.role == "inner variance" for each in inner):
             spread = 1.0
-    return list({id(each.parameter): each for each in found}.values())
+    return list({each.key: each for each in found}.values())
 
 
 def registered_priors(module: Module, found: Sequence[Hyperparameter]) -> list[Autograd]:
     """The log density of the priors that a user registered with GPyTorch, if there are any."""
-    priors = [
-        (owner, prior, closure)
-        for owner in module.modules()
-        for prior, closure, _ in getattr(owner, "_priors", {}).values()
-    ]
 
-    def log_density() -> Tensor:
+    def log_density(copy: Module) -> Tensor:
         try:
-            return torch.stack([p.log_prob(value(owner)).sum() for owner, p, value in priors]).sum()
+            terms = [
+                prior.log_prob(closure(owner)).sum()
+                for owner in copy.modules()
+                for prior, closure, _ in getattr(owner, "_priors", {}).values()
+            ]
         except ValueError:
             # Outside a prior's support: finite, so that a line search can back away from it.
             return torch.tensor(-1e6, device="cpu")
+        return torch.stack(terms).sum()
 
-    return [Autograd(log_density, found)] if priors else []
+    registered = any(getattr(owner, "_priors", None) for owner in module.modules())
+    return [Autograd(log_density, module, found)] if registered else []
 
 
+@dataclass(frozen=True)
 class Component:
-    """One spatial kernel of a model.
+    """One spatial kernel of a model, with its hyperparameters."""
 
-    Args:
-        kernel: The kernel, in physical units.
-        span: The range of each input.
-        spread: The size of the values that it describes.
-        kind: The role and prior of its variance.
-        keep_values: Whether values that are already set are a starting point.
-    """
+    kernel: Kernel
+    leaf: Kernel
+    """The kernel without its variance."""
+    variance: Hyperparameter | None
+    inner: tuple[Hyperparameter, ...]
+    spread: float
+    keep_values: bool
+    """Whether the kernel holds values that are worth trying as a start."""
+    widening: float = 0.0
 
-    def __init__(
-        self, kernel: Kernel, span: np.ndarray, spread: float, kind: Kind, keep_values: bool
-    ) -> None:
-        self.kernel = kernel
-        scale, self.leaf = unscaled(kernel)
-        self.variance: Hyperparameter | None = None
-        self.divisor = spread**2
+    @classmethod
+    def of(cls, kernel: Kernel, x: Tensor, spread: float, kind: Kind, keep_values: bool) -> Self:
+        """View a kernel of the inputs `x`, whose values have this `spread`.
+
+        `kind` is the prior of its variance. With `keep_values`, values that are set are a start.
+        """
+        (scale, leaf), variance = unscaled(kernel), None
         if scale is not None:
-            self.variance = Hyperparameter(scale, "raw_outputscale", kind, spread**2)
-            self.variance.has_prior = not scale._priors
-            self.divisor = 1.0
-        self.columns = slice(None) if kernel.active_dims is None else kernel.active_dims.tolist()
-        self.span = span[self.columns]
-        own_columns = self.leaf.active_dims is not None
-        self.inner = discover(self.leaf, span if own_columns else self.span, self.divisor**0.5)
-        self.hyperparameters = ([self.variance] if self.variance else []) + self.inner
-        self.log_priors = registered_priors(kernel, self.hyperparameters)
-        self.keep_values = keep_values and not all(
-            h.untouched for h in self.hyperparameters if h.free
+            variance = Hyperparameter.of(scale, "raw_outputscale", kind, spread**2)
+            variance = replace(variance, has_prior=not getattr(scale, "_priors", None))
+        x = active(kernel, x) if leaf.active_dims is None else x
+        inner = discover(leaf, x, spread if scale is None else 1.0)
+        touched = any(each and each.free and not each.untouched for each in (variance, *inner))
+        return cls(kernel, leaf, variance, tuple(inner), spread, keep_values and touched).mapped(
+            lambda each: each.centred() if each.untouched or not keep_values else each
         )
-        for each in self.hyperparameters:
-            if each.free and each.kind.role != "other" and (each.untouched or not keep_values):
-                each.value = each.mean.copy()
 
-    def hold(self) -> None:
-        """Stay at the centre of the priors, for want of rows to learn from."""
-        for each in self.hyperparameters:
-            if each.free and each.kind.role != "other":
-                each.value, each.free = each.mean.clip(each.lower, each.upper), False
+    @property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        return [self.variance, *self.inner] if self.variance else list(self.inner)
 
-    def expect_discrepancy(self, fitted: "Component | None" = None) -> None:
-        """Use a discrepancy's prior on the length scales, halfway to those of a `fitted` kernel."""
-        for each in self._lengths():
-            each.kind = each.kind._replace(sd=defaults.DISCREPANCY_LENGTH_SD)
-            if fitted is not None and fitted.columns == self.columns:
-                for other in fitted._lengths():
-                    if type(fitted.leaf) is type(self.leaf) and other.shape == each.shape:
-                        each.mean = (each.mean + other.value) / 2
-
-    def expect_field(self) -> None:
-        """Expect a physical field, which is seldom analytic."""
-        for each in self.inner:
-            if each.free and each.kind.role == "roughness":
-                each.expect(defaults.FIELD_ROUGHNESS)
-                each.value = each.value if self.keep_values else each.mean.copy()
-
-    def _lengths(self) -> list[Hyperparameter]:
-        return [
-            each
-            for each in self.inner
-            if each.parameter is self.leaf._parameters.get("raw_lengthscale")
-        ]
-
-    def correlation(self, xp: HostArrays, x: Tensor, unit_x: np.ndarray) -> Correlation:
-        """The kernel without its variance at `x`, given also in units of each input's range."""
+    @property
+    def nu(self) -> float | None:
+        """The Matern smoothness, infinite for the Gaussian; None without a closed-form gradient."""
         family = type(self.leaf)
-        nu = {RBFKernel: math.inf, BlendKernel: 1.5}.get(family, getattr(self.leaf, "nu", None))
-        if family in (RBFKernel, BlendKernel, MaternKernel) and nu != 0.5:
-            lengthscale, *roughness = self.inner
-            scaled = unit_x[:, self.columns] * (self.span / lengthscale.unit)
-            return Stationary(xp, scaled, lengthscale, float(nu), *roughness)  # type: ignore[arg-type]
-        x = active(self.kernel, x)
-        matrix = Autograd(lambda: to_dense(self.leaf.forward(x, x)) / self.divisor, self.inner)
-        return General(xp, matrix)
+        if family is MaternKernel and self.leaf.nu != 0.5:
+            return self.leaf.nu
+        return {RBFKernel: math.inf, BlendKernel: 1.5}.get(family)
+
+    @property
+    def lengthscale(self) -> Hyperparameter | None:
+        own = getattr(self.leaf, "raw_lengthscale", None)
+        return next((each for each in self.inner if each.parameter is own), None)
+
+    @property
+    def roughness(self) -> Hyperparameter | None:
+        return self.inner[1] if type(self.leaf) is BlendKernel else None
+
+    def mapped(self, change: Callable[[Hyperparameter], Hyperparameter]) -> Self:
+        """Change each free hyperparameter that has a known role."""
+
+        def one(each: Hyperparameter) -> Hyperparameter:
+            return change(each) if each.free and each.kind.role != "other" else each
+
+        variance = self.variance and one(self.variance)
+        return replace(self, variance=variance, inner=tuple(map(one, self.inner)))
+
+    def as_discrepancy(
+        self, below: "Component | None" = None, values: Values | None = None
+    ) -> Self:
+        """With a discrepancy's prior on the length scales, centred halfway to those `below`."""
+        own, other = self.lengthscale, below and below.lengthscale
+        if own is None:
+            return self
+        new = replace(own, kind=own.kind._replace(sd=defaults.DISCREPANCY_LENGTH_SD))
+        if below and other and values and other.size == own.size:
+            columns = [
+                k.active_dims is not None and k.active_dims.tolist()
+                for k in (self.kernel, below.kernel)
+            ]
+            if type(below.leaf) is type(self.leaf) and columns[0] == columns[1]:
+                new = replace(new, mean=(own.mean + values[other]) / 2)
+        return self.mapped(lambda each: new if each is own else each)
+
+    def as_field(self) -> Self:
+        """With the prior on the roughness of a physical field, which is seldom analytic."""
+
+        def change(each: Hyperparameter) -> Hyperparameter:
+            if each.kind.role != "roughness":
+                return each
+            each = each.expecting(defaults.FIELD_ROUGHNESS)
+            return each if self.keep_values else each.centred()
+
+        return self.mapped(change)
+
+    def correlation(self, xp: HostArrays, x: Tensor, centre: Tensor) -> Correlation:
+        """The kernel without its variance, at `n x d` inputs that lie about `centre`."""
+        x, centre, lengthscale = (
+            active(self.kernel, x),
+            active(self.kernel, centre),
+            self.lengthscale,
+        )
+        if self.nu is None or lengthscale is None:
+            divisor = 1.0 if self.variance else self.spread**2
+            matrix = Autograd(
+                lambda leaf: to_dense(leaf.forward(x, x)) / divisor, self.leaf, self.inner
+            )
+            return General(xp, matrix)
+        mapping, others = getattr(self.leaf, "coordinates", None), self.inner[2:]
+        groups = mapping.groups if mapping else [i % lengthscale.size for i in range(x.shape[1])]
+        unit = lengthscale.unit.reshape(-1)[groups]
+
+        def scaled(module: Module) -> Tensor:
+            z = module(x)
+            return (z - z.mean(0)) / unit
+
+        if others:
+            z: Any = Autograd(scaled, mapping, others)  # type: ignore[arg-type]
+        else:
+            z = rounded((scaled(mapping) if mapping else (x - centre) / unit).cpu().numpy())
+        return Stationary(xp, z, groups, lengthscale, self.nu, self.roughness)
+
+
+def rounded(array: np.ndarray) -> np.ndarray:
+    """Round far below the nugget, so that a change of units gives the optimiser the same bits."""
+    return np.round(array * 2.0**26) / 2.0**26

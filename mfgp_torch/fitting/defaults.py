@@ -22,6 +22,7 @@ SCALE_FACTOR = Kind("scale", False, 1.0, 2.0, -1e3, 1e3, step=0.3)
 ENSEMBLE_FACTOR = Kind("scale", False, 1.0, 0.3, -1e3, 1e3, step=0.1)
 SLOPE = Kind("other", False, 0.0, 1.0, -1e3, 1e3, step=0.3)
 PERIOD = Kind("length", True, 0.0, 2.0, log(1e-3), log(1e3), step=0.1)
+COORDINATE = Kind("other", False, 0.0, 1.0, -10.0, 10.0, step=0.5)
 POSITIVE = Kind("other", True, 0.0, inf, -60.0, 60.0)
 UNBOUNDED = Kind("other", False, 0.0, inf, -inf, inf)
 

@@ -1,7 +1,8 @@
-"""One run of a fit: the standardised data, from which a model's recipe builds likelihoods."""
+"""The standardised data of a fit, from which a model's recipe builds and searches likelihoods."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -9,23 +10,32 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor
 
-from mfgp_torch.data.arrays import split_source
+from mfgp_torch.data.training import TrainingData
 from mfgp_torch.fitting import defaults
-from mfgp_torch.fitting.components import Component, discover, registered_priors
-from mfgp_torch.fitting.likelihood import NUGGET, Likelihood, Rows, Term
-from mfgp_torch.fitting.loadings import Loading, Product
-from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, Kind
+from mfgp_torch.fitting.components import (
+    Component,
+    discover,
+    input_span,
+    registered_priors,
+    rounded,
+)
+from mfgp_torch.fitting.objective import Objective
+from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, Kind, Values
+from mfgp_torch.fitting.result import Optimum
 from mfgp_torch.fitting.search import blas_threads, explore, in_doubt, minimise
 from mfgp_torch.fitting.starts import starting_points
 from mfgp_torch.means import Trend
-from mfgp_torch.solvers.backend import arrays_for
+from mfgp_torch.solvers.backend import HostArrays, arrays_for
+from mfgp_torch.solvers.dense_likelihood import NUGGET, DenseLikelihood, StandardisedRows, Term
+from mfgp_torch.solvers.likelihood import MarginalLikelihood, views
+from mfgp_torch.solvers.loadings import Loading, Product
 from mfgp_torch.solvers.noise import SourceNoise
 
 _SEARCH_ROWS = 200
 """Starts are compared on this many rows per source, before the best is refined on all."""
 
-
 _NO_NOISE = -40.0
+_NO_VALUES = Values()
 
 
 class FitOptions(NamedTuple):
@@ -39,81 +49,66 @@ class FitOptions(NamedTuple):
     nugget: float = NUGGET
     """Smaller than the default in a second fit, when the first has missed exact data."""
 
-
-def _rounded(array: np.ndarray) -> np.ndarray:
-    """Round far below the nugget, so that a change of units gives the optimiser the same bits."""
-    return np.round(array * 2.0**26) / 2.0**26
-
-
-def _start_mean(mean: Mean, X: Tensor, y: Tensor) -> None:
-    """Start a stock mean at the data's level, which may be any number of spreads from zero."""
-    if not all(parameter.requires_grad for parameter in mean.parameters()):
-        return
-    if type(mean) is ConstantMean and not hasattr(mean, "raw_constant_constraint"):
-        mean.raw_constant.data.fill_(y.mean())
-    elif type(mean) is LinearMean and mean.bias is not None:
-        mean.weights.data.zero_()
-        mean.bias.data.fill_(y.mean())
+    @property
+    def tolerance(self) -> float:
+        return defaults.TOLERANCE if self.priors else defaults.TIGHT_TOLERANCE
 
 
+def _mean_hyperparameters(mean: Mean, data: TrainingData, warm: bool) -> list[Hyperparameter]:
+    """A stock mean starts at the data's level, which may be any number of spreads from zero."""
+    if isinstance(mean, Trend):
+        return []
+    found = discover(mean, data.X, float(data.spreads[-1]))
+    stock = type(mean) is ConstantMean or (type(mean) is LinearMean and mean.bias is not None)
+    if warm or not stock or not all(each.free and each.constraint is None for each in found):
+        return found
+    level = (data.y.mean() / data.spreads[-1]).reshape(1).cpu().numpy()
+    starts = [0 * each.start for each in found[:-1]] + [level]
+    return [replace(each, start=start) for each, start in zip(found, starts, strict=True)]
+
+
+@dataclass(frozen=True)
 class Fit:
-    """The data of a model in units of its own ranges and spreads, in a canonical order.
+    """A model's data in units of its own ranges and spreads, in a canonical order.
 
-    Args:
-        X: `n x d` training points.
-        y: Their `n` values.
-        mean: The model's mean.
-        noise: The model's likelihood.
-        spreads: The size of each source's variation.
-        options: How to fit.
+    Nothing here changes the model: values go in and come out as `Values`.
     """
 
-    def __init__(
-        self,
-        X: Tensor,
-        y: Tensor,
-        mean: Mean,
-        noise: SourceNoise,
-        spreads: np.ndarray,
-        options: FitOptions,
-    ) -> None:
-        self.X, self.y, self.mean, self.spreads, self.options = X, y, mean, spreads, options
-        self.xp = arrays_for(X.device)
-        self.x = split_source(X, noise.fidelity_feature)[0]
-        self.source = noise.sources.cpu().numpy()
-        inputs = self.x.cpu().numpy()
-        lower, upper = inputs.min(0), inputs.max(0)
-        self.span = np.where(upper > lower, upper - lower, 1.0)
-        self.unit_x = _rounded((inputs - (lower + upper) / 2) / self.span)
-        self.row_spread = spreads[self.source]
-        given = noise.given.cpu().numpy()
-        known = noise.known.cpu().numpy()
-        self.known_noise = np.where(np.isnan(known), given[self.source], known) / self.row_spread**2
-        self.noises = {
-            source: Hyperparameter(noise, "raw_noise", defaults.NOISE, spread**2, source)
-            for source, spread in enumerate(spreads)
-            if np.isnan(given[source])
-        }
-        self.hyperparameters = list(self.noises.values())
-        self.log_priors: list[Autograd] = []
-        self.keep_values = options.warm
-        self.widening: dict[Hyperparameter | None, float] = {}
-        self.tolerance = defaults.TOLERANCE if options.priors else defaults.TIGHT_TOLERANCE
-        self.mean_hyperparameters: list[Hyperparameter] = []
-        if not isinstance(mean, Trend):
-            if not options.warm:
-                _start_mean(mean, X, y)
-            columns = np.ptp(X.cpu().numpy(), axis=0)
-            self.mean_hyperparameters = discover(
-                mean, np.where(columns > 0, columns, 1.0), spreads[-1]
-            )
-            self.hyperparameters += self.mean_hyperparameters
-            self.log_priors += registered_priors(mean, self.mean_hyperparameters)
+    data: TrainingData
+    options: FitOptions
+    xp: HostArrays
+    mean: Mean
+    mean_hyperparameters: Sequence[Hyperparameter]
+    spreads: np.ndarray
+    """The size of what each source's kernel and noise have to explain."""
+    source: np.ndarray
+    centre: Tensor
+    unit_x: np.ndarray
+    known_noise: np.ndarray
+    """The standardised variance of each row; NaN where it is learned."""
+    noises: dict[int, Hyperparameter]
+    """The learned variances, by source."""
+    rows_of: list[np.ndarray]
 
+    @classmethod
+    def of(cls, data: TrainingData, mean: Mean, noise: SourceNoise, options: FitOptions) -> Self:
+        source, spreads = data.source.cpu().numpy(), data.spreads.cpu().numpy()
+        centre = (data.x.amin(0) + data.x.amax(0)) / 2
+        unit_x = rounded((data.x - centre).cpu().numpy() / input_span(data.x))
+        given, known = noise.given.cpu().numpy(), noise.known.cpu().numpy()
+        known = np.where(np.isnan(known), given[source], known) / spreads[source] ** 2
+        noises = {
+            index: Hyperparameter.of(noise, "raw_noise", defaults.NOISE, spread**2, index)
+            for index, spread in enumerate(spreads)
+            if np.isnan(given[index])
+        }
         # Sorting on the data makes the fit, and any subsample, independent of the order of rows.
-        key = self.unit_x @ np.sqrt(np.arange(2.0, 2 + inputs.shape[1]) + np.pi)
-        order = np.lexsort((y.cpu().numpy(), key))
-        self.rows_of = [order[self.source[order] == source] for source in range(len(spreads))]
+        key = unit_x @ np.sqrt(np.arange(2.0, 2 + unit_x.shape[1]) + np.pi)
+        order = np.lexsort((data.y.cpu().numpy(), key))
+        rows_of = [order[source[order] == index] for index in range(len(spreads))]
+        own = data, options, arrays_for(data.X.device), mean
+        unknowns = _mean_hyperparameters(mean, data, options.warm)
+        return cls(*own, unknowns, spreads, source, centre, unit_x, known, noises, rows_of)
 
     def rows(self, sources: Sequence[int], size: int) -> np.ndarray:
         """Up to `size` rows of each source, source by source: the same ones on every call."""
@@ -132,39 +127,37 @@ class Fit:
             [spread, rest[np.argsort(distance, kind="stable")[: size - size // 2]]]
         )
 
+    def take(self, tensor: Tensor, rows: np.ndarray) -> Tensor:
+        return tensor[torch.as_tensor(rows, device=tensor.device)]
+
     def freedom(self, source: int, factors: int = 0) -> int:
         """The rows of a source that are left once its trend and scale factors are fitted."""
         trend = int(self.mean.identified[source].sum()) if isinstance(self.mean, Trend) else 0
         return min(len(self.rows_of[source]), self.options.size) - trend - factors
 
-    def add(self, hyperparameter: Hyperparameter) -> Hyperparameter:
-        """Include a hyperparameter, starting from its prior's centre unless the fit is warm."""
-        if hyperparameter.free and not self.options.warm:
-            hyperparameter.value = hyperparameter.mean.copy()
-        self.hyperparameters.append(hyperparameter)
-        return hyperparameter
+    def unknown(self, *view: object) -> Hyperparameter:
+        """`Hyperparameter.of`, starting from its prior's centre unless the fit is warm."""
+        each = Hyperparameter.of(*view)  # type: ignore[arg-type]
+        return each if self.options.warm else each.centred()
 
     def component(self, kernel: Kernel, spread: float, kind: Kind, freedom: int) -> Component:
-        """Include a spatial kernel, of values with this spread, that `freedom` rows inform."""
+        """View a spatial kernel, of values with this spread, that `freedom` rows inform."""
         keep = self.options.warm or not self.options.default_kernels
-        component = Component(kernel, self.span, spread, kind, keep)
-        self.hyperparameters += component.hyperparameters
-        self.log_priors += component.log_priors
-        self.keep_values |= component.keep_values
-        if self.options.nugget < NUGGET and component.variance:
+        component = Component.of(kernel, self.data.x, spread, kind, keep)
+        if self.options.nugget < NUGGET and (variance := component.variance):
             # A variance without bound would make even this nugget as large as noise.
-            component.variance.upper = component.variance.upper.clip(max=np.log(100))
-            component.variance.constrained = True
-        if self.options.priors and component.variance and component.variance.free:
-            count = sum(len(each.value) for each in component.inner if each.free)
-            widening = defaults.log_widening(count, freedom)
-            if freedom > 0:
-                self.widening[component.variance] = widening
-            else:
-                component.hold()
-                component.variance.value = (component.variance.value + widening).clip(
-                    max=component.variance.upper
-                )
+            bounded = replace(
+                variance, upper=variance.upper.clip(max=np.log(100)), constrained=True
+            )
+            component = replace(component, variance=bounded)
+        if self.options.priors and component.variance and component.variance.free:  # WIDEN
+            count = sum(each.size for each in component.inner if each.free)  # WIDEN
+            widening = defaults.log_widening(count, freedom)  # WIDEN
+            if freedom > 0:  # WIDEN
+                return replace(component, widening=widening)  # WIDEN
+            own = component.variance
+            # With too few rows to fit them, the hyperparameters stay at their prior means.
+            component = component.mapped(lambda h: h.held(h.mean + widening * (h is own)))
         return component
 
     def term(
@@ -175,81 +168,101 @@ class Fit:
         span: slice = slice(None),
     ) -> Term:
         """A component's term on `rows[span]`."""
-        rows = rows[span]
-        correlation = component.correlation(self.xp, self.take(self.x, rows), self.unit_x[rows])
-        return Term(span, loading or Product(np.ones(len(rows))), correlation, component.variance)
+        x = self.take(self.data.x, rows[span])
+        correlation = component.correlation(self.xp, x, self.centre)
+        loading = loading or Product(self.xp, np.ones(len(x)))
+        return Term(span, loading, correlation, component.variance)
 
-    def take(self, tensor: Tensor, rows: np.ndarray) -> Tensor:
-        return tensor[torch.as_tensor(rows, device=tensor.device)]
-
-    def likelihood(self, rows: np.ndarray, terms: Sequence[Term]) -> Likelihood:
-        """The likelihood of these rows, whose covariance is the sum of `terms`."""
-        X, y, spread = self.take(self.X, rows), self.take(self.y, rows), self.row_spread[rows]
-        offset = None
+    def dense(self, rows: np.ndarray, terms: Sequence[Term]) -> DenseLikelihood:
+        """The dense solver's likelihood of these rows, whose covariance is the sum of `terms`."""
+        X, y = self.take(self.data.X, rows), self.take(self.data.y, rows)
+        spread, offset = self.spreads[self.source[rows]], None
         if isinstance(self.mean, Trend):
             with torch.no_grad():
                 y, basis = y - self.mean.offset(X), self.mean.basis(X).cpu().numpy()
-            basis = _rounded(basis[:, basis.any(0)] / spread[:, None])
+            basis = rounded(basis[:, basis.any(0)] / spread[:, None])
         else:
             basis, divisor = np.empty((len(rows), 0)), torch.as_tensor(spread, device=X.device)
-            offset = Autograd(lambda: self.mean(X) / divisor, self.mean_hyperparameters)
+            offset = Autograd(lambda mean: mean(X) / divisor, self.mean, self.mean_hyperparameters)
         known = self.known_noise[rows]
         shared = {s: np.isnan(known) & (self.source[rows] == s) for s in self.noises}
         learned = [(self.noises[s], on.astype(float)) for s, on in shared.items() if on.any()]
-        known = np.where(np.isnan(known), 0.0, known)
-        data = Rows(_rounded(y.cpu().numpy() / spread), basis, known, learned, offset)
-        priors, restricted = self.options[:2]
-        return Likelihood(
-            self.xp, data, terms, priors, restricted, self.log_priors * priors, self.options.nugget
-        )
+        values, known = rounded(y.cpu().numpy() / spread), np.where(np.isnan(known), 0.0, known)
+        data = StandardisedRows(values, basis, known, learned, offset, np.log(spread).sum())
+        return DenseLikelihood(self.xp, data, terms, self.options.restricted, self.options.nugget)
+
+    def objective(
+        self, likelihood: MarginalLikelihood, components: Sequence[Component], values: Values
+    ) -> Objective:
+        """Any solver's likelihood of these components, with their priors."""
+        ties = [
+            (c.variance, c.lengthscale) for c in components if c.variance and c.lengthscale and c.nu
+        ]
+        owners = [(c.kernel, c.hyperparameters) for c in components]
+        owners.append((self.mean, list(self.mean_hyperparameters)))
+        registered = [prior for owner in owners for prior in registered_priors(*owner)]
+        priors = self.options.priors
+        return Objective(likelihood, values, priors, ties, registered * priors)
 
     def search(
-        self, sources: Sequence[int], terms: Callable[[np.ndarray], Sequence[Term]], runs: int = 1
-    ) -> Likelihood:
-        """Fit to the rows of `sources` from several starts; `terms` gives their covariance."""
+        self,
+        sources: Sequence[int],
+        likelihood: Callable[[np.ndarray], MarginalLikelihood],
+        components: Sequence[Component],
+        values: Values = _NO_VALUES,
+        runs: int = 1,
+    ) -> Optimum:
+        """Fit to the rows of `sources` from several starts.
+
+        Args:
+            sources: The sources whose rows are fitted.
+            likelihood: A function from the numbers of some of those rows to their likelihood.
+            components: The spatial kernels in it.
+            values: What earlier searches found.
+            runs: How many of the best starts to descend from.
+        """
         rows, few = self.rows(sources, self.options.size), self.rows(sources, _SEARCH_ROWS)
-        likelihood = self.likelihood(rows, terms(rows))
-        if not likelihood.free:
-            return likelihood
-        staged = len(rows) > 1.5 * len(few)
-        small = self.likelihood(few, terms(few)) if staged else likelihood
-        current = [likelihood.gather("value")] * self.keep_values
-        with blas_threads(len(small.rows.y)):
+        objective = self.objective(likelihood(rows), components, values)
+        if not objective.free:
+            return self.refine(objective)
+        staged, tolerance = len(rows) > 1.5 * len(few), self.options.tolerance
+        small = self.objective(likelihood(few), components, values) if staged else objective
+        current = [objective.start] * (self.options.warm or any(c.keep_values for c in components))
+        with blas_threads(small.size):
             starts = starting_points(small)
         # Without priors, or with kernels of unknown shape, there are more optima to fall into.
         runs += 2 * (not self.options.priors or not self.options.default_kernels)
         if staged:
-            explore(small, starts, [], runs, defaults.TOLERANCE)
+            best = explore(small, starts, [], runs, defaults.TOLERANCE)[0].point
             # A few rows can favour an optimum that all of them would not, so try afresh too.
-            starts = [*current, likelihood.gather("value"), starts[0]]
-            small.value(small.gather("value"))
-            minimise(likelihood, starts, 1 + in_doubt(small), self.tolerance)
+            starts = [*current, best.theta, starts[0]]
+            ends = minimise(objective, starts, 1 + in_doubt(small, best), tolerance)
         else:
-            explore(likelihood, starts, current, runs, self.tolerance)
-        return likelihood
+            ends = explore(objective, starts, current, runs, tolerance)
+        return Optimum(objective.values_at(ends[0].point.theta), objective, ends)
 
-    def refine(self, rows: np.ndarray, terms: Sequence[Term]) -> Likelihood:
-        """Descend from the current values."""
-        likelihood = self.likelihood(rows, terms)
-        minimise(likelihood, [likelihood.gather("value")], 1, self.tolerance)
-        return likelihood
+    def refine(self, objective: Objective, evaluations: int = 400) -> Optimum:
+        """Descend from an objective's own start."""
+        ends = minimise(objective, [objective.start], 1, self.options.tolerance, evaluations)
+        return Optimum(objective.values_at(ends[0].point.theta), objective, ends)
 
-    def finish(self, likelihood: Likelihood) -> None:
-        """Turn a likelihood's optimum into hyperparameters to predict with."""
-        variance = np.zeros(len(likelihood.rows.y))
+    def settled(self, optimum: Optimum, components: Sequence[Component]) -> Values:
+        """An optimum's values, with no noise where it is lost under the likelihood's nugget."""
+        likelihood, values = optimum.objective.likelihood, optimum.values
+        if not isinstance(likelihood, DenseLikelihood):
+            return values
+        vector = np.concatenate([np.empty(0), *(values[each] for each in likelihood.unknowns)])
+        by_key, variance = views(self.xp.put(vector), likelihood.places), np.zeros(likelihood.size)
         for term in likelihood.terms:
             if term.variance is not None:
-                loading = term.loading.forward()
-                variance[term.span] += np.exp(term.variance.value) * np.square(loading).sum(1)
-                term.variance.value = term.variance.value + self.widening.get(term.variance, 0)
-        for noise, on in likelihood.rows.learned_noise:
-            # Noise that is lost under the likelihood's nugget was not measured: the data are exact.
-            if noise.free and np.exp(noise.value[0]) * on.sum() < 10 * self.options.nugget * (
-                variance @ on
-            ):
-                noise.value = np.full(1, _NO_NOISE)
-
-    def store(self) -> None:
-        """Write every hyperparameter to its module."""
-        for each in self.hyperparameters:
-            each.store()
+                squares = self.xp.get((term.loading.forward(by_key) ** 2).sum(1))
+                variance[term.span] += np.exp(values[term.variance]) * squares  # type: ignore[index]
+        values = values.updated(
+            (c.variance, values[c.variance] + c.widening) for c in components if c.variance
+        )  # WIDEN
+        floor = 10 * self.options.nugget * variance
+        return values.updated(
+            (noise, np.full(1, _NO_NOISE))
+            for noise, on in likelihood.rows.learned_noise
+            if noise.free and np.exp(values[noise][0]) * on.sum() < floor @ on
+        )

@@ -1,12 +1,16 @@
-"""Dimensionless views of a module's parameters, for the optimiser."""
+"""Dimensionless views of a module's parameters, and sets of values for them."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import Module
+
+from mfgp_torch.snapshot import ModuleT, snapshot
+from mfgp_torch.solvers.likelihood import ByKey
 
 
 class Kind(NamedTuple):
@@ -25,105 +29,157 @@ class Kind(NamedTuple):
     follow Student's t with this scale."""
 
 
+@dataclass(frozen=True, eq=False)
 class Hyperparameter:
     """A parameter, or one row of it, whose physical value is `unit * exp(value)` or `unit * value`.
 
-    Args:
-        module: The parameter's owner.
-        name: Its name there. Without a constraint, a `raw_` parameter is the logarithm itself.
-        kind: Its role, prior and bounds.
-        unit: The physical size of one unit: a number, or one per element.
-        index: The row; by default the whole parameter.
+    It holds no value but the one to start from. Variants with other priors share its `key`.
     """
 
-    def __init__(
-        self, module: Module, name: str, kind: Kind, unit: Any = 1.0, index: Any = ...
-    ) -> None:
-        self.parameter: Tensor = getattr(module, name)
-        self.constraint = getattr(module, f"{name}_constraint", None)
-        self.kind, self.index, self.free = kind, index, self.parameter.requires_grad
-        self.unit = np.asarray(unit, dtype=float)
-        raw = self.parameter.data[index]
-        self.shape, self.untouched = raw.shape, not raw.any()
-        if self.constraint is None:
-            stored = raw.cpu().numpy().ravel()
-            self.value = stored - np.log(self.unit) if kind.log else stored / self.unit
+    parameter: Tensor
+    index: Any
+    constraint: Any
+    unit: Tensor
+    key: Hashable
+    size: int
+    kind: Kind
+    mean: np.ndarray
+    """The centre of its prior."""
+    lower: np.ndarray
+    upper: np.ndarray
+    start: np.ndarray
+    free: bool
+    untouched: bool
+    """Whether the module still holds GPyTorch's initial zeros."""
+    constrained: bool
+    """Whether a constraint has narrowed its bounds."""
+    has_prior: bool = True
+
+    @classmethod
+    def of(cls, module: Module, name: str, kind: Kind, unit: Any = 1.0, index: Any = ...) -> Self:
+        """View a module's parameter, starting from its present value.
+
+        Args:
+            module: The parameter's owner.
+            name: Its name there. Without a constraint, a `raw_` parameter is the logarithm itself.
+            kind: Its role, prior and bounds.
+            unit: The physical size of one unit: a number, or one per element.
+            index: The row; by default the whole parameter.
+        """
+        parameter, constraint = getattr(module, name), getattr(module, f"{name}_constraint", None)
+        raw, unit = parameter.data[index], np.asarray(unit, dtype=float)
+
+        def dimensionless(physical: Tensor) -> np.ndarray:
+            ratio = physical.cpu().numpy().ravel() / unit
+            return np.log(np.maximum(ratio, 1e-300)) if kind.log else ratio
+
+        if constraint is not None:
+            start = dimensionless(constraint.transform(raw))
         else:
-            self.value = self._dimensionless(self.constraint.transform(raw).cpu().numpy().ravel())
-        ones = np.ones_like(self.value)
-        self.mean, self.step, self.has_prior = kind.mean * ones, kind.step * ones, True
-        self.lower, self.upper = kind.lower * ones, kind.upper * ones
-        self.grad = np.zeros_like(self.value)
-        self.constrained = False
-        if self.constraint is not None:
-            self._obey(*(bound.cpu().numpy().ravel() for bound in self.constraint))
+            start = raw.cpu().numpy().ravel() - np.log(unit) if kind.log else dimensionless(raw)
+        mean, lower, upper = (np.full_like(start, v) for v in (kind.mean, kind.lower, kind.upper))
+        constrained = constraint is not None and not (
+            kind.log and not constraint.lower_bound.any() and constraint.upper_bound.isinf().all()
+        )
+        if constrained:
+            # Just inside, since a constraint's inverse is infinite at its bounds.
+            least, most = (dimensionless(bound) for bound in constraint)  # type: ignore[union-attr]
+            lower, upper = (each.clip(least + 1e-9, most - 1e-9) for each in (lower, upper))
+        view = parameter, index, constraint, torch.as_tensor(unit, device=raw.device)
+        key, flags = (id(parameter), index), (parameter.requires_grad, not raw.any(), constrained)
+        return cls(*view, key, len(start), kind, mean, lower, upper, start, *flags)
 
-    def _dimensionless(self, physical: np.ndarray) -> np.ndarray:
-        ratio = physical / self.unit
-        return np.log(np.maximum(ratio, 1e-300)) if self.kind.log else ratio
+    def expecting(self, kind: Kind) -> Self:
+        """The same with another prior."""
+        return replace(self, kind=kind, mean=np.full_like(self.mean, kind.mean))
 
-    def _obey(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        if self.kind.log and not lower.any() and upper.min() == np.inf:
-            return
-        self.constrained = True
-        # Just inside, since a constraint's inverse is infinite at its bounds.
-        least, most = self._dimensionless(lower) + 1e-9, self._dimensionless(upper) - 1e-9
-        self.lower, self.upper = self.lower.clip(least, most), self.upper.clip(least, most)
+    def centred(self) -> Self:
+        """The same, starting from the centre of its prior if it is free."""
+        return replace(self, start=self.mean) if self.free else self
 
-    def expect(self, kind: Kind) -> None:
-        """Take another prior."""
-        self.kind, self.mean, self.step = (
-            kind,
-            np.full_like(self.mean, kind.mean),
-            np.full_like(self.step, kind.step),
+    def held(self, value: np.ndarray) -> Self:
+        """The same, fixed at this value if it was free."""
+        return (
+            replace(self, start=value.clip(self.lower, self.upper), free=False)
+            if self.free
+            else self
         )
 
-    def raw(self, value: Tensor) -> Tensor:
+    def raw(self, value: Any) -> Tensor:
         """The parameter's own representation of a dimensionless value, differentiably."""
-        unit = torch.as_tensor(self.unit, device=value.device)
+        value = torch.as_tensor(value, device=self.unit.device)
+        shape = self.parameter.data[self.index].shape
         if self.constraint is None:
-            return (value + unit.log() if self.kind.log else value * unit).reshape(self.shape)
-        physical = (value.exp() if self.kind.log else value) * unit
-        return self.constraint.inverse_transform(physical.reshape(self.shape))
+            return (value + self.unit.log() if self.kind.log else value * self.unit).reshape(shape)
+        physical = (value.exp() if self.kind.log else value) * self.unit
+        return self.constraint.inverse_transform(physical.reshape(shape))
 
-    def store(self) -> None:
-        """Write the value to the module."""
-        if self.parameter.requires_grad:
-            value = torch.as_tensor(self.value, device=self.parameter.device)
-            self.parameter.data[self.index] = self.raw(value)
+
+def with_values(module: ModuleT, values: Iterable[tuple[Hyperparameter, Any]]) -> ModuleT:
+    """A frozen copy of a module with these values, differentiable in those that are tensors."""
+    replaced: dict[int, Tensor] = {}
+    for each, value in values:
+        if each.parameter.requires_grad:
+            new = replaced.get(id(each.parameter), each.parameter.data).clone()
+            new[each.index] = each.raw(value)
+            replaced[id(each.parameter)] = new
+    return snapshot(module, replaced=replaced)
+
+
+class Values:
+    """Values of hyperparameters, which never change. One that is not among them has its start."""
+
+    def __init__(self, pairs: Iterable[tuple[Hyperparameter, np.ndarray]] = ()) -> None:
+        self._pairs = {each.key: (each, value) for each, value in pairs}
+
+    def __getitem__(self, each: Hyperparameter) -> np.ndarray:
+        return self._pairs.get(each.key, (each, each.start))[1]
+
+    def __iter__(self) -> Iterator[tuple[Hyperparameter, np.ndarray]]:
+        return iter(self._pairs.values())
+
+    def updated(self, pairs: Iterable[tuple[Hyperparameter, np.ndarray]]) -> "Values":
+        return Values([*self, *pairs])
+
+    def write(self) -> None:
+        """Put the values into the modules. Nothing else in a fit does."""
+        for each, value in self:
+            if each.parameter.requires_grad:
+                each.parameter.data[each.index] = each.raw(value)
 
 
 class Autograd:
-    """A torch function of module parameters, for the pieces that have no closed-form gradient."""
+    """A torch function of a copy of a module, for pieces that have no closed-form gradient.
+
+    The copy holds the `unknowns`, and the `fixed` values of any other hyperparameters.
+    """
 
     def __init__(
-        self, function: Callable[[], Tensor], hyperparameters: Sequence[Hyperparameter]
+        self,
+        function: Callable[[Any], Tensor],
+        module: Module,
+        unknowns: Sequence[Hyperparameter],
+        fixed: Iterable[tuple[Hyperparameter, np.ndarray]] = (),
     ) -> None:
-        self.function = function
-        self.hyperparameters = [each for each in hyperparameters if each.free]
+        self.function, self.module, self.fixed = function, module, fixed
+        self.unknowns = [each for each in unknowns if each.parameter.requires_grad]
 
-    def forward(self) -> Tensor:
-        if not self.hyperparameters and hasattr(self, "output"):
-            return self.output.detach()
-        for each in self.hyperparameters:
-            each.store()
-        with torch.enable_grad():
-            self.output: Tensor = self.function()
+    def forward(self, values: ByKey) -> Tensor:
+        if self.unknowns or not hasattr(self, "output"):
+            self.leaves = [
+                torch.as_tensor(values[each.key], device=each.unit.device).clone().requires_grad_()
+                for each in self.unknowns
+            ]
+            with torch.enable_grad():
+                pairs = *self.fixed, *zip(self.unknowns, self.leaves, strict=True)
+                self.output: Tensor = self.function(with_values(self.module, pairs))
         return self.output.detach()
 
-    def backward(self, weights: Any) -> None:
-        """Add the gradient of `(weights * output).sum()` to each hyperparameter's."""
-        if not self.hyperparameters or not self.output.requires_grad:
+    def backward(self, weights: Any, grads: ByKey) -> None:
+        if not self.output.requires_grad:
             return
-        device = self.output.device
-        weights = torch.as_tensor(weights, dtype=self.output.dtype, device=device)
-        parameters = [each.parameter for each in self.hyperparameters]
-        grads = torch.autograd.grad(self.output, parameters, weights, materialize_grads=True)
-        for each, grad in zip(self.hyperparameters, grads, strict=True):
-            grad = grad[each.index]
-            if each.constraint is None:
-                each.grad += grad.cpu().numpy().ravel() * (1 if each.kind.log else each.unit)
-                continue
-            with torch.enable_grad():
-                value = torch.tensor(each.value, device=device, requires_grad=True)
-                each.grad += torch.autograd.grad(each.raw(value), value, grad)[0].cpu().numpy()
+        weights = torch.as_tensor(weights, dtype=self.output.dtype, device=self.output.device)
+        found = torch.autograd.grad(self.output, self.leaves, weights, materialize_grads=True)
+        for each, grad in zip(self.unknowns, found, strict=True):
+            total = grads[each.key]
+            total += grad if isinstance(total, Tensor) else grad.cpu().numpy()

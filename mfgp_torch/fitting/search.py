@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from operator import itemgetter
+from contextlib import contextmanager, nullcontext, suppress
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 import torch
 from threadpoolctl import ThreadpoolController
 
-from mfgp_torch.fitting.likelihood import Likelihood
+from mfgp_torch.fitting.objective import Objective, Point
 from mfgp_torch.fitting.starts import further_points
 
 _PATIENCE = 2
@@ -39,90 +40,108 @@ def blas_threads(rows: int) -> Iterator[None]:
         yield
 
 
-def descend(
-    likelihood: Likelihood, start: np.ndarray, tolerance: float
-) -> tuple[float, np.ndarray]:
-    """Return the lowest value found from `start`, and where."""
-    lower, upper, step = likelihood.lower, likelihood.upper, likelihood.gather("step")
-    start = start.clip(lower, upper)
-    best, history = (np.inf, start), []
-    # Under a common factor the first variance stays put, and the others are measured against it.
-    moving = np.arange(len(start)) >= likelihood.profiled
+class Descent(NamedTuple):
+    """The lowest point of one descent."""
 
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best
-        value, gradient = likelihood(point[:-1] * step)
-        if value < best[0]:
-            best = value, likelihood.theta
-        return value, np.append(gradient * step * moving, 0.0)
+    value: float
+    point: Point
+    converged: bool
+    """Whether it stopped for want of progress, and not at its limit of evaluations."""
+
+
+def descend(
+    objective: Objective,
+    start: np.ndarray,
+    tolerance: float,
+    evaluations: int = 400,
+    upper: np.ndarray | None = None,
+) -> Descent:
+    """Descend until the last steps together gain less than `tolerance`."""
+    lower, step = objective.lower, objective.step
+    upper = objective.upper if upper is None else upper
+    seen: list[Point] = []
+    history: list[float] = []
+    # Under a common factor the first variance stays put, and the others are measured against it.
+    moving = np.arange(len(start)) >= objective.profiled
+
+    def value_and_gradient(steps: np.ndarray) -> tuple[float, np.ndarray]:
+        # SciPy checks its own limit only between line searches.
+        if len(seen) == evaluations:
+            raise StopIteration
+        seen.append(objective(steps[:-1] * step, gradient=True))
+        return seen[-1].value, np.append(seen[-1].gradient * step * moving, 0.0)
 
     def stop_when_flat(_: np.ndarray) -> None:
-        history.append(best[0])
-        if len(history) > _PATIENCE and history[-_PATIENCE - 1] - best[0] < tolerance:
+        history.append(min(point.value for point in seen))
+        if len(history) > _PATIENCE and history[-_PATIENCE - 1] - history[-1] < tolerance:
             raise StopIteration
 
     # In a closed box L-BFGS-B's first step is the whole gradient, which lands in a corner. One
     # unbounded dummy variable makes it a unit step.
-    scipy.optimize.fmin_l_bfgs_b(
-        objective,
-        np.append(start / step, 0.0),
-        bounds=[*zip(lower / step, upper / step, strict=True), (None, None)],
-        callback=stop_when_flat,
-        m=30,
-        factr=0,
-        pgtol=tolerance,
-        maxfun=400,
-        maxls=8,
-    )
-    return best
+    with suppress(StopIteration):
+        scipy.optimize.fmin_l_bfgs_b(
+            value_and_gradient,
+            np.append(start.clip(lower, upper) / step, 0.0),
+            bounds=[*zip(lower / step, upper / step, strict=True), (None, None)],
+            callback=stop_when_flat,
+            m=30,
+            factr=0,
+            pgtol=tolerance,
+            maxls=8,
+        )
+    best = min(seen, key=attrgetter("value"))
+    return Descent(best.value, best, len(seen) < evaluations)
 
 
 def minimise(
-    likelihood: Likelihood, starts: Sequence[np.ndarray], runs: int, tolerance: float
-) -> None:
-    """Descend from the `runs` best starts, and leave the hyperparameters at the best end."""
-    if not likelihood.free:
-        return
-    with blas_threads(len(likelihood.rows.y)):
+    objective: Objective,
+    starts: Sequence[np.ndarray],
+    runs: int,
+    tolerance: float,
+    evaluations: int = 400,
+) -> list[Descent]:
+    """Descend from the `runs` best starts, and return the ends, the lowest first."""
+    with blas_threads(objective.size):
+        if not objective.free:
+            point = objective(objective.start)
+            return [Descent(point.value, point, True)]
         if len(starts) > runs:
-            bounds = likelihood.lower, likelihood.upper
-            starts = sorted(starts, key=lambda start: likelihood.value(start.clip(*bounds)))[:runs]
-        ends = [descend(likelihood, start, tolerance) for start in starts]
-    likelihood.assign(min(ends, key=lambda end: end[0])[1])
+            bounds = objective.lower, objective.upper
+            starts = sorted(starts, key=lambda start: objective(start.clip(*bounds)).value)[:runs]
+        ends = [descend(objective, start, tolerance, evaluations) for start in starts]
+    return sorted(ends, key=attrgetter("value"))
 
 
-def in_doubt(likelihood: Likelihood) -> bool:
-    """Whether the last value computed leaves enough unexplained that a better optimum may exist."""
-    return bool(likelihood.data_term / len(likelihood.rows.y) - 0.5 > np.log(_UNEXPLAINED))
+def in_doubt(objective: Objective, point: Point) -> bool:
+    """Whether a point leaves enough of the data unexplained that a better optimum may exist."""
+    return bool(point.evaluation.value / objective.size - 0.5 > np.log(_UNEXPLAINED))
 
 
 def explore(
-    likelihood: Likelihood,
+    objective: Objective,
     starts: list[np.ndarray],
     current: list[np.ndarray],
     runs: int,
     tolerance: float,
-) -> None:
+) -> list[Descent]:
     """As `minimise`; then, if much is unexplained, look for detail that was taken for noise."""
-    minimise(likelihood, current + starts, runs, tolerance)
-    size, noises = len(likelihood.rows.y), likelihood.where("noise")
-    if size < _FEWEST_ROWS or not likelihood.where("length").any():
-        return
-    with blas_threads(size):
-        best = likelihood.value(likelihood.gather("value")), likelihood.theta
-        if in_doubt(likelihood):
-            typical = np.where(noises, starts[1 % len(starts)], starts[0])
-            scores = [(likelihood.value(p), p) for p in further_points(likelihood, typical)]
-            score, start = min(scores, key=itemgetter(0))
-            if score < likelihood.value(typical):
-                best = min(best, descend(likelihood, start, tolerance), key=itemgetter(0))
-            if (best[1][noises] > _NOISY).any():
-                # Noise rises faster than length scales shrink, so hold it down at first.
-                upper = likelihood.upper
-                likelihood.upper = np.where(noises, _QUIET, upper)
-                quiet = [p.clip(max=likelihood.upper) for p in (*starts[::2], start)]
-                score, start = descend(likelihood, min(quiet, key=likelihood.value), 10 * tolerance)
-                likelihood.upper = upper
-                if score < best[0] + _MARGIN:
-                    best = min(best, descend(likelihood, start, tolerance), key=itemgetter(0))
-    likelihood.assign(best[1])
+    ends, noises = minimise(objective, current + starts, runs, tolerance), objective.where("noise")
+    searchable = objective.size >= _FEWEST_ROWS and objective.where("length").any()
+    if not searchable or not in_doubt(objective, ends[0].point):
+        return ends
+    with blas_threads(objective.size):
+        typical = np.where(noises, starts[1 % len(starts)], starts[0])
+        scores = [(objective(point).value, point) for point in further_points(objective, typical)]
+        score, start = min(scores, key=lambda pair: pair[0])
+        if score < objective(typical).value:
+            ends.append(descend(objective, start, tolerance))
+        best = min(ends, key=attrgetter("value"))
+        if (best.point.theta[noises] > _NOISY).any():
+            # Noise rises faster than length scales shrink, so hold it down at first.
+            upper = np.where(noises, _QUIET, objective.upper)
+            quiet = [point.clip(max=upper) for point in (*starts[::2], start)]
+            start = min(quiet, key=lambda point: objective(point).value)
+            held = descend(objective, start, 10 * tolerance, upper=upper)
+            if held.value < best.value + _MARGIN:
+                ends.append(descend(objective, held.point.theta, tolerance))
+    return sorted(ends, key=attrgetter("value"))

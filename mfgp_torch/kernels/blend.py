@@ -14,19 +14,51 @@ def log_scale() -> Positive:
     return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
+class Coordinates(torch.nn.Module):
+    """A map from `... x n x d` inputs to the `... x n x c` coordinates that set their distances.
+
+    Its parameters, if any, have no units, and a fit gives them standard normal priors.
+    """
+
+    groups: list[int]
+    """For each coordinate, the number of its length scale."""
+
+    def span(self, x: Tensor) -> Tensor:
+        """The extent of `n x d` inputs for each length scale: that of a uniform sample."""
+        variances = self(x).detach().var(0, correction=0)
+        groups = torch.tensor(self.groups, device=x.device)
+        totals = variances.new_zeros(max(self.groups) + 1).index_add(0, groups, variances)
+        return torch.where(totals > 1e-20 * totals.max(), (12 * totals).sqrt(), 1.0)
+
+
 class BlendKernel(Kernel):
     """`(1 - roughness) Gaussian + roughness Matern-3/2`, with shared length scales.
 
     Analytic functions drive the roughness to zero and measured data seldom do, so one fit chooses
-    between the two families or averages them. It takes the arguments of `RBFKernel`.
+    between the two families or averages them.
+
+    Args:
+        coordinates: A map of the inputs, such as an embedding of categories.
+        **kwargs: As for `RBFKernel`: `ard_num_dims`, `active_dims`, `batch_shape`, ...
+
+    Examples:
+        >>> kernel = BlendKernel(ard_num_dims=2)
+        >>> kernel(torch.rand(5, 2)).shape
+        torch.Size([5, 5])
     """
 
     has_lengthscale = True
     is_correlation = True
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, coordinates: Coordinates | None = None, **kwargs: Any) -> None:
         kwargs.setdefault("lengthscale_constraint", log_scale())
+        if coordinates is not None:
+            kwargs["ard_num_dims"] = max(coordinates.groups) + 1
         super().__init__(**kwargs)
+        self.coordinates = coordinates
+        if coordinates is not None:
+            # GPyTorch would compare it with the number of inputs.
+            self.ard_num_dims = None
         self.raw_roughness = Parameter(torch.full((*self._batch_shape, 1, 1), -3.0))
 
     @property
@@ -34,9 +66,12 @@ class BlendKernel(Kernel):
         return self.raw_roughness.sigmoid()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        lengthscale, roughness = self.lengthscale, self.roughness
+        if self.coordinates is not None:
+            x1, x2 = self.coordinates(x1), self.coordinates(x2)
+            lengthscale = lengthscale[..., self.coordinates.groups]
         # Centring keeps the expanded square accurate far from the origin.
         centre = x2.detach().mean(-2, keepdim=True)
-        lengthscale, roughness = self.lengthscale, self.roughness
         z1, z2 = (x1 - centre) / lengthscale, (x2 - centre) / lengthscale
         if diag:
             exponent, roughness = -0.5 * (z1 - z2).square().sum(-1), roughness.squeeze(-1)

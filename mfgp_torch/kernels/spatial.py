@@ -6,16 +6,17 @@ from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
-from torch import Tensor
 
+from mfgp_torch.data.training import TrainingData
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.blend import BlendKernel, log_scale
 
 
 def spatial_kernel(
-    kernel: Kernel | None, x: Tensor, variance: Any, columns: Sequence[int] | None = None
+    kernel: Kernel | None, data: TrainingData, variance: Any, columns: Sequence[int] | None = None
 ) -> Kernel:
-    """The default kernel for inputs `x`, or the user's, given a variance if it has none."""
+    """The default kernel for the data's inputs, or the user's, given a variance if it has none."""
+    x = data.x
     if kernel is None:
         used = x if columns is None else x[:, list(columns)]
         with x.device:

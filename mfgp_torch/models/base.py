@@ -1,9 +1,7 @@
 """The base of every regression model: a mean, a kernel, a noise model and a fitting recipe."""
 
-import warnings
-from abc import abstractmethod
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -23,77 +21,65 @@ from mfgp_torch.data.training import (
     row_variances,
     training_data,
 )
-from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.fitting.fit import Fit, FitOptions
+from mfgp_torch.errors import InputError
 from mfgp_torch.means import Trend
-from mfgp_torch.models.surrogate import Surrogate
+from mfgp_torch.models.recorded import Recorded
 from mfgp_torch.snapshot import snapshot
-from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.distribution import Gaussian
-from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.noise import SourceNoise
-from mfgp_torch.solvers.process import Process
-
-_INTERPOLATION = 1e-6
-_STRICT_NUGGET = 1e-14
 
 
-class KrigingBase(Surrogate, ExactGP):
-    """A subclass sets `mean_module` and `covar_module`, and gives a recipe in `_fit`.
+class Settings(NamedTuple):
+    """The arguments that every model takes, as `Kriging` describes them."""
 
-    Every model takes these arguments:
-
-    Args:
-        train_Yvar: The known noise variance of each row.
-        noise: Otherwise a variance, or one per source: None is learned, and 0 means exact data.
-        priors: Whether to fit under weak priors, or by plain maximum likelihood.
-        fit_size: The most rows of a source that hyperparameters are fitted to. The posterior
-            always uses every row.
-        max_rows: The most rows for which a dense `n x n` factor may be built.
-    """
-
-    mean_module: Mean
-    covar_module: Kernel
+    noise: Noise
     priors: bool
     fit_size: int
     max_rows: int
-    _default_kernels: bool
-    _always_restricted = False
+
+
+class KrigingBase(Recorded, ExactGP):
+    """A subclass builds its mean and kernel on `_data()`, and hands them to `_set_prior`."""
+
+    max_rows: int
     _dense = True
     """Whether `_solve` builds an `n x n` matrix, so that `max_rows` applies."""
 
     def __init__(
         self,
-        data: TrainingData,
-        train_Yvar: ArrayLike | None = None,
-        *,
-        default_kernels: bool,
-        noise: Noise = None,
-        priors: bool = True,
-        fit_size: int = 1000,
-        max_rows: int = 15_000,
+        train_X: ArrayLike,
+        train_Y: ArrayLike,
+        train_Yvar: ArrayLike | None,
+        settings: Settings,
+        fidelity_feature: int | None = None,
     ) -> None:
+        if fidelity_feature is None and "fidelity_feature" in self._contents.arguments:
+            raise InputError("fidelity_feature is None; pass the source column, or use Kriging.")
+        data = training_data(train_X, train_Y, fidelity_feature)
         super().__init__(data.X, data.y, len(data.spreads), data.fidelity_feature)
+        noise, fit_size = settings.noise, settings.fit_size
         if not isinstance(fit_size, Integral) or fit_size < 2:
             raise InputError(f"fit_size is {fit_size!r}; pass a number of rows, at least 2.")
-        self.priors, self.fit_size, self.max_rows = bool(priors), int(fit_size), max_rows
-        self._default_kernels = default_kernels
+        self.priors, self.fit_size = bool(settings.priors), int(fit_size)
+        self.max_rows = settings.max_rows
+        if noise is None and train_Yvar is None:
+            noise = self._default_noise(data)
         given, known = noise_levels(data, noise, train_Yvar)
         self.likelihood = SourceNoise(
-            given, 0.05 * data.spreads**2, data.source, known, data.fidelity_feature
+            given, data.spreads**2, data.source, known, data.fidelity_feature
         )
+
+    def _data(self) -> TrainingData:
+        return training_data(self._X, self._y, self.fidelity_feature)
+
+    def _default_noise(self, data: TrainingData) -> Noise:
+        return None
+
+    def _set_prior(self, data: TrainingData, mean: Mean, kernel: Kernel, default: bool) -> None:
+        """Finish a constructor. `default` says that the user gave no kernel."""
+        self.mean_module, self.covar_module, self._default_kernels = mean, kernel, default
+        self.likelihood.raw_noise.data = (0.05 * self._spreads(data) ** 2).log()
         self._check_rows()
-
-    @abstractmethod
-    def _fit(self, fit: Fit) -> None:
-        """Build this model's likelihoods, and search or refine them."""
-
-    def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
-        """Condition the prior on these rows. A process with a trend has `coefficients`."""
-        return DenseProcess(PriorMoments(self.mean_module, self.covar_module), X, y, noise)
-
-    def _build_process(self) -> Process:
-        return self._solve(self._X, self._y, self.likelihood.train_noise[: len(self._y)])
 
     def _make_mean(self, data: TrainingData, module: Mean | None, trend: int | str) -> Mean:
         if module is None:
@@ -132,14 +118,6 @@ class KrigingBase(Surrogate, ExactGP):
                 raise InputError(f"fidelity_features is {fidelity_features}; declare only one.")
             options["fidelity_feature"] = fidelity_features[0]
         return {**super().construct_inputs(training_data), **options}
-
-    def fit(self, priors: bool | None = None) -> Self:
-        """Fit the hyperparameters, deterministically, and return the model in evaluation mode.
-
-        `priors`, if given, replaces the constructor's choice.
-        """
-        self.priors = self.priors if priors is None else bool(priors)
-        return self._refit(warm=False)
 
     def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
         """What `fit_gpytorch_mll` calls: `fit()`, or BoTorch's own loop if given an optimiser."""
@@ -193,47 +171,9 @@ class KrigingBase(Surrogate, ExactGP):
             self._X, self._y = self.train_inputs[0].detach(), self.train_targets.detach()
         self._observed, self._cache = (), None
 
-    def _refit(self, warm: bool) -> Self:
+    def _prepare_fit(self) -> None:
         self._absorb()
         self._check_rows()
-        restricted = self.priors or self._always_restricted
-        options = FitOptions(self.priors, restricted, self.fit_size, warm, self._default_kernels)
-        process, missed = self._fit_with(options)
-        if missed > _INTERPOLATION:
-            # The fit has leaned on its nugget as if it were noise; leave it none to lean on.
-            process, missed = self._fit_with(options._replace(nugget=_STRICT_NUGGET))
-        if missed > _INTERPOLATION:
-            warnings.warn(
-                f"The fit misses exact data by up to {missed:.1g} of their spread. They may be "
-                "rounded, noisy or discontinuous: learn the noise, or pass a rougher kernel.",
-                ModelWarning,
-                stacklevel=3,
-            )
-        self._cache = self._state(), process
-        return self.eval()
-
-    @torch.no_grad()
-    def _fit_with(self, options: FitOptions) -> tuple[Process, float]:
-        """Fit, and return the process with its largest miss of exact data, over their spread."""
-        data = training_data(self._X, self._y, self.fidelity_feature)
-        spreads = self._spreads(data)
-        fit = Fit(data.X, data.y, self.mean_module, self.likelihood, spreads.cpu().numpy(), options)
-        self._fit(fit)
-        fit.store()
-        process = self._build_process()
-        if isinstance(self.mean_module, Trend):
-            self.mean_module.set_coefficients(process.coefficients)
-        dense = getattr(process, "base", process)
-        if not isinstance(dense, DenseProcess) or dense.noise.all():
-            return process, 0.0
-        rows = dense.worst_rows(64)
-        scale = torch.maximum(spreads, data.spreads)[data.source[rows]]
-        miss = (dense.project(data.X[rows]).mean - data.y[rows]).abs() / scale
-        return process, float(miss.masked_fill(dense.noise[rows] > 0, 0).max())
-
-    def _spreads(self, data: TrainingData) -> Tensor:
-        """The size of what each source's kernel and noise have to explain."""
-        return data.spreads
 
     def noise_at(self, X: Tensor) -> Tensor:
         return self.likelihood.at(X)

@@ -4,21 +4,27 @@ Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", section
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any, Self
 
 import torch
+from botorch.models.transforms import Normalize
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, split_source
+from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
 from mfgp_torch.models.cokriging import CoKriging
+from mfgp_torch.models.recorded import Contents
+from mfgp_torch.records import storable
 from mfgp_torch.solvers.blackbox import Blackbox, BlackboxProcess
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.process import Process
 
 
+@storable("BlackboxCoKriging")
 class BlackboxCoKriging(CoKriging):
     """`CoKriging` whose prediction at `x` also uses the lowest level's value at `x`.
 
@@ -32,8 +38,16 @@ class BlackboxCoKriging(CoKriging):
         blackbox_noise: The noise variance of its values; by default that of level 0.
         nested: Also evaluate it at the points of the higher levels, and train on those values.
             The discrepancy is then observed directly, which is often far more accurate.
-        options: The other arguments of `CoKriging`.
+
+    The other arguments are those of `CoKriging`.
     """
+
+    _contents = Contents(
+        ("fidelity_feature", "blackbox_noise"),
+        # As an argument, `nested` could call the blackbox and add rows.
+        state={"nested": "nested", "lower": "blackbox.lower", "upper": "blackbox.upper"},
+        passed={"low_fidelity": ("blackbox.function", True)},
+    )
 
     def __init__(
         self,
@@ -44,9 +58,34 @@ class BlackboxCoKriging(CoKriging):
         low_fidelity: Callable[[Tensor], ArrayLike],
         blackbox_noise: float | None = None,
         nested: bool = False,
-        **options: Any,
+        input_transform: Normalize | None = None,
+        fidelity_feature: int = -1,
+        covar_module: Kernel | Sequence[Kernel | None] | None = None,
+        mean_module: Mean | None = None,
+        trend: int | str = "constant",
+        rho: str = "constant",
+        active_dims: Sequence[Sequence[int] | None] | None = None,
+        noise: Noise = None,
+        priors: bool = True,
+        fit_size: int = 1000,
+        max_rows: int = 15_000,
     ) -> None:
-        super().__init__(train_X, train_Y, train_Yvar, **options)
+        super().__init__(
+            train_X,
+            train_Y,
+            train_Yvar,
+            input_transform=input_transform,
+            fidelity_feature=fidelity_feature,
+            covar_module=covar_module,
+            mean_module=mean_module,
+            trend=trend,
+            rho=rho,
+            active_dims=active_dims,
+            noise=noise,
+            priors=priors,
+            fit_size=fit_size,
+            max_rows=max_rows,
+        )
         if blackbox_noise is not None:
             if not (isinstance(blackbox_noise, Real) and 0 <= blackbox_noise < math.inf):
                 raise InputError(
@@ -73,10 +112,10 @@ class BlackboxCoKriging(CoKriging):
         noise = self.blackbox_noise
         self._add_noise_rows(X, None if noise is None else torch.full_like(y, noise))
 
-    def _refit(self, warm: bool) -> Self:
+    def _prepare_fit(self) -> None:
         self._absorb()
         self._nest()
-        return super()._refit(warm)
+        super()._prepare_fit()
 
     def _build_process(self) -> Process:
         noise = self.likelihood.noise[0]

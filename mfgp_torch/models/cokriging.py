@@ -15,16 +15,22 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
 from mfgp_torch.data.arrays import ArrayLike
-from mfgp_torch.data.training import sourced_data
+from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.likelihood import Likelihood
+from mfgp_torch.fitting.levels import Level, fit_jointly, fit_level
+from mfgp_torch.fitting.parameters import Values, with_values
+from mfgp_torch.fitting.result import Estimate
 from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.kernels.spatial import one_each, spatial_kernel
-from mfgp_torch.models.base import KrigingBase
-from mfgp_torch.models.levels import LevelRecipe
+from mfgp_torch.means import Trend
+from mfgp_torch.models.base import KrigingBase, Settings
+from mfgp_torch.models.recorded import Contents
+from mfgp_torch.records import storable
+from mfgp_torch.solvers.process import Process
 
 
+@storable("CoKriging")
 class CoKriging(KrigingBase):
     """`f_l = rho_l f_(l-1) + delta_l`, with the exact joint posterior for any designs.
 
@@ -41,8 +47,12 @@ class CoKriging(KrigingBase):
         trend: Each level's polynomial: "constant", "linear", "quadratic" or a degree.
         rho: "constant", or "linear" for scale factors that are linear in the inputs.
         active_dims: For each level, the inputs that its own kernel uses, or None for all.
-        options: `noise`, `priors`, `fit_size` and `max_rows`; see `KrigingBase`.
+
+    The other arguments are those of `Kriging`.
     """
+
+    covar_module: AR1Kernel
+    _contents = Contents(("fidelity_feature",))
 
     def __init__(
         self,
@@ -57,13 +67,17 @@ class CoKriging(KrigingBase):
         trend: int | str = "constant",
         rho: str = "constant",
         active_dims: Sequence[Sequence[int] | None] | None = None,
-        **options: Any,
+        noise: Noise = None,
+        priors: bool = True,
+        fit_size: int = 1000,
+        max_rows: int = 15_000,
     ) -> None:
         if input_transform is not None and type(input_transform) is not Normalize:
             raise InputError("input_transform is not supported; transform train_X beforehand.")
-        data = sourced_data(train_X, train_Y, fidelity_feature)
-        super().__init__(data, train_Yvar, default_kernels=covar_module is None, **options)
-        self.mean_module = self._make_mean(data, mean_module, trend)
+        settings = Settings(noise, priors, fit_size, max_rows)
+        super().__init__(train_X, train_Y, train_Yvar, settings, fidelity_feature)
+        data = self._data()
+        mean = self._make_mean(data, mean_module, trend)
         if rho not in ("constant", "linear"):
             raise InputError(f"rho is {rho!r}; pass 'constant' or 'linear'.")
         columns = _check_active_dims(active_dims, covar_module, self.num_sources, data.x.shape[1])
@@ -74,11 +88,11 @@ class CoKriging(KrigingBase):
                     f"covar_module has {covar_module.num_sources} levels in column {column}, but "
                     f"train_X has {self.num_sources} in column {self.fidelity_feature}."
                 )
-            self.covar_module = covar_module.to(data.X)
+            self._set_prior(data, mean, covar_module.to(data.X), False)
             return
         kernels = [
             spatial_kernel(
-                kernel, data.x, data.spreads[level] ** 2 / (10 if level else 1), columns[level]
+                kernel, data, data.spreads[level] ** 2 / (10 if level else 1), columns[level]
             )
             for level, kernel in enumerate(
                 one_each(covar_module, self.num_sources, "one per level")
@@ -88,31 +102,40 @@ class CoKriging(KrigingBase):
             data.spreads[1:] / data.spreads[:-1] if covar_module is None else data.y.new_ones(())
         )
         box = torch.stack(data.x.aminmax(dim=0)) if rho == "linear" else None
-        self.covar_module = AR1Kernel(kernels, fidelity_feature, ratios, box)
+        kernel = AR1Kernel(kernels, fidelity_feature, ratios, box)
+        self._set_prior(data, mean, kernel, covar_module is None)
 
     @property
     def rho(self) -> torch.Tensor:
         """The `L - 1` scale factors; at the centre of the inputs if they are linear."""
-        return self._ar1.rho.detach().clone()
+        return self.covar_module.rho.detach().clone()
 
-    @property
-    def _ar1(self) -> AR1Kernel:
-        return self.covar_module
-
-    def _fit(self, fit: Fit) -> None:
-        recipe = LevelRecipe(self, fit)
+    def _fit(self, fit: Fit) -> Estimate:
         # A joint fit to a subsample would forget what each level has learned from all rows below.
-        joint = self.num_sources > 1 and len(fit.y) <= fit.options.size
-        for level in range(self.num_sources):
-            likelihood = self._fit_level(recipe, level)
-            if not joint:
-                fit.finish(likelihood)
-        if joint:
-            rows = np.concatenate(fit.rows_of)
-            fit.finish(fit.refine(rows, recipe.joint_terms(rows)))
+        joint = self.num_sources > 1 and len(fit.source) <= fit.options.size
+        levels: list[Level] = []
+        values = Values()
+        while len(levels) < self.num_sources:
+            levels.append(level := self._fit_level(fit, levels, values))
+            values = (
+                level.optimum.values if joint else fit.settled(level.optimum, [level.component])
+            )
+        if not joint:
+            return Estimate(values, [level.optimum for level in levels])
+        optimum = fit_jointly(fit, self.covar_module, levels, values)
+        values = fit.settled(optimum, [level.component for level in levels])
+        return Estimate(values, [optimum], earlier=[level.optimum for level in levels])
 
-    def _fit_level(self, recipe: LevelRecipe, level: int) -> Likelihood:
-        return recipe.fit_level(level)
+    def _fit_level(self, fit: Fit, done: Sequence[Level], values: Values) -> Level:
+        def below() -> tuple[Process, Mean]:
+            model, rows = with_values(self, values), fit.data.source < len(done)
+            noise = model.likelihood.train_noise[rows]
+            process = model._solve(fit.data.X[rows], fit.data.y[rows], noise)
+            if isinstance(model.mean_module, Trend):
+                model.mean_module.set_coefficients(process.coefficients)
+            return process, model.mean_module
+
+        return fit_level(fit, self.covar_module, done, values, below)
 
 
 def _check_active_dims(

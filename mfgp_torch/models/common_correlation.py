@@ -10,12 +10,15 @@ from mfgp_torch.data.training import TrainingData
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.parameters import Hyperparameter
+from mfgp_torch.fitting.parameters import Hyperparameter, with_values
+from mfgp_torch.fitting.result import Estimate
 from mfgp_torch.kernels.csc import CSCKernel, SourceCovariance
 from mfgp_torch.kernels.separable import TableKernel
-from mfgp_torch.models.fusion import Fusion, covariance_unknowns
+from mfgp_torch.models.fusion import Fusion, covariance_unknowns, fusion_contents
+from mfgp_torch.records import storable
 
 
+@storable("CommonCorrelationFusion")
 class CommonCorrelationFusion(Fusion):
     """All sources share one spatial correlation, and have any covariance with each other.
 
@@ -24,6 +27,7 @@ class CommonCorrelationFusion(Fusion):
     """
 
     covar_module: CSCKernel
+    _contents = fusion_contents(1, "sources")
     _roles = ("the common one",)
 
     def _make_kernel(self, kernels: list[Kernel], data: TrainingData) -> TableKernel:
@@ -38,13 +42,13 @@ class CommonCorrelationFusion(Fusion):
         component = fit.component(kernel.kernels[0], spread, defaults.VARIANCE, self._freedom(fit))
         return [component], covariance_unknowns(fit, kernel.sources, fit.spreads / spread)
 
-    def _fit(self, fit: Fit) -> None:
-        super()._fit(fit)
+    def _fit(self, fit: Fit) -> Estimate:
+        estimate = super()._fit(fit)
         sources = self.covar_module.sources
         if not fit.options.priors or not all(p.requires_grad for p in sources.parameters()):
-            return
+            return estimate
         # The part of the experiment that no simulator explains is this model's discrepancy.
-        fit.store()
+        sources = with_values(sources, estimate.values)
         root, simulators = sources.root(), self.num_sources - 1
         own = torch.linalg.qr(root.T, mode="r").R[-1, -1] ** 2
         freedom = max(fit.freedom(-1, simulators), 1)
@@ -54,5 +58,12 @@ class CommonCorrelationFusion(Fusion):
         covariance = root @ root.T
         covariance[-1, -1] += own * math.expm1(defaults.log_widening(simulators, freedom))
         sources.set_covariance(covariance)
-        # Nothing is left for the caller to store.
-        fit.hyperparameters.clear()
+        new = self._unknowns(fit)[1]
+        return estimate._replace(
+            values=estimate.values.updated(
+                [
+                    (new[0], (sources.raw_scale - new[0].unit.log()).cpu().numpy()),
+                    (new[1], sources.raw_correlation.cpu().numpy()),
+                ]
+            )
+        )

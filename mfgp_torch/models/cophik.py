@@ -6,7 +6,7 @@ CoKriging". The marginal likelihood is equation 7 of El-Boukkouri, Garnier and R
 """
 
 import math
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -15,22 +15,25 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from mfgp_torch.data.arrays import ArrayLike
-from mfgp_torch.data.training import TrainingData, training_data
+from mfgp_torch.data.training import Noise, TrainingData
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
-from mfgp_torch.fitting.correlations import General
 from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.likelihood import Term
-from mfgp_torch.fitting.loadings import Factor, Product
-from mfgp_torch.fitting.parameters import Autograd, Hyperparameter
+from mfgp_torch.fitting.parameters import with_values
+from mfgp_torch.fitting.result import Estimate
 from mfgp_torch.kernels.ensemble import EnsembleKernel
 from mfgp_torch.kernels.separable import SeparableKernel
 from mfgp_torch.kernels.spatial import spatial_kernel
 from mfgp_torch.means import Trend
-from mfgp_torch.models.base import KrigingBase
+from mfgp_torch.models.base import KrigingBase, Settings
 from mfgp_torch.models.phik import ensemble_for, misfit
+from mfgp_torch.models.recorded import Contents
+from mfgp_torch.records import storable
+from mfgp_torch.solvers.correlations import General
 from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
+from mfgp_torch.solvers.loadings import Factor, Product
 from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.realization import RealizationProcess
@@ -82,6 +85,7 @@ class CoPhIKMean(Trend):
         return self.spreads * self.kernel.weight(X)
 
 
+@storable("CoPhIK")
 class CoPhIK(KrigingBase):
     """`rho` times an ensemble's process, plus a discrepancy with a constant mean.
 
@@ -96,8 +100,15 @@ class CoPhIK(KrigingBase):
         keep_certain: Whether the discrepancy vanishes where the members agree, so that values
             which they share, such as Dirichlet conditions, survive.
         extrapolate: "nearest" accepts points outside the ensemble's domain.
-        options: `noise`, `priors`, `fit_size` and `max_rows`; see `KrigingBase`.
+
+    The other arguments are those of `Kriging`.
     """
+
+    _contents = Contents(
+        ("ensemble", "method", "keep_certain"),
+        ("covar_module.kernels.1",),
+        {name: f"covar_module.{name}" for name in ("rho", "fade", "widening")},
+    )
 
     def __init__(
         self,
@@ -110,19 +121,22 @@ class CoPhIK(KrigingBase):
         covar_module: Kernel | None = None,
         keep_certain: bool = False,
         extrapolate: str | None = None,
-        **options: Any,
+        noise: Noise = None,
+        priors: bool = True,
+        fit_size: int = 1000,
+        max_rows: int = 15_000,
     ) -> None:
         if method not in ("marginal", "realization"):
             raise InputError(f"method is {method!r}; pass 'marginal' or 'realization'.")
-        data = training_data(train_X, train_Y, None)
+        super().__init__(train_X, train_Y, train_Yvar, Settings(noise, priors, fit_size, max_rows))
+        data = self._data()
         ensemble = ensemble_for(data, ensemble, extrapolate)
         data = data._replace(spreads=misfit(data, ensemble))
-        super().__init__(data, train_Yvar, default_kernels=covar_module is None, **options)
         self.method, self.keep_certain = method, bool(keep_certain)
-        discrepancy = spatial_kernel(covar_module, data.x, data.spreads[0] ** 2)
+        discrepancy = spatial_kernel(covar_module, data, data.spreads[0] ** 2)
         fade = _FADE * _typical_spread(ensemble, data.X) if keep_certain else data.y.new_zeros(())
-        self.covar_module = CoPhIKKernel(ensemble, discrepancy, fade)
-        self.mean_module = CoPhIKMean(data, self.covar_module)
+        kernel = CoPhIKKernel(ensemble, discrepancy, fade)
+        self._set_prior(data, CoPhIKMean(data, kernel), kernel, covar_module is None)
 
     @property
     def ensemble(self) -> Ensemble:
@@ -142,30 +156,29 @@ class CoPhIK(KrigingBase):
             return DenseProcess(prior, X, y, noise)
         return RealizationProcess(prior, X, y, noise)
 
-    def _fit(self, fit: Fit) -> None:
-        kernel, spread = self.covar_module, fit.spreads[0]
+    def _fit(self, fit: Fit) -> Estimate:
+        kernel, spread, xp = self.covar_module, fit.spreads[0], fit.xp
         kind, freedom = defaults.ENSEMBLE_DISCREPANCY, fit.freedom(0)
-        discrepancy = fit.component(kernel.kernels[1], spread, kind, freedom)
-        discrepancy.expect_field()
-        rho = fit.add(Hyperparameter(kernel, "rho", defaults.ENSEMBLE_FACTOR))
-        # The likelihood subtracts the mean's offset, which holds the stored factor already.
-        fit.store()
-        scaled_mean, at = not self.keep_certain, kernel.rho.item()
+        discrepancy = fit.component(kernel.kernels[1], spread, kind, freedom).as_field()
+        rho = fit.unknown(kernel, "rho", defaults.ENSEMBLE_FACTOR)
+        # The likelihood subtracts the mean's offset, which holds the starting factor already.
+        fit = replace(fit, mean=with_values(self.mean_module, [(rho, rho.start)]))
 
-        def terms(rows: np.ndarray) -> list[Term]:
-            x, ones = fit.take(fit.x, rows), np.ones(len(rows))
-            weight = Product(kernel.weight(x)[:, 0].cpu().numpy())
+        def likelihood(rows: np.ndarray) -> DenseLikelihood:
+            x, ones = fit.take(fit.data.x, rows), np.ones(len(rows))
             covariance = kernel.kernels[0](x).to_dense() / spread**2
-            fixed = General(fit.xp, Autograd(lambda: covariance * (self.method == "marginal"), []))
+            fixed = General(xp, covariance * (self.method == "marginal"))
             mean = ((self.ensemble.mean_at(x) - self.mean_module.centres) / spread).cpu().numpy()
-            factor = Product(ones, [Factor(0 * ones, [(rho, ones[:, None])])])
-            ensemble = Term(slice(None), factor, fixed, mean=mean * scaled_mean, about=at)
-            return [fit.term(discrepancy, rows, weight), ensemble]
+            factor = Product(xp, ones, [Factor(0 * ones, [(rho, ones[:, None])])])
+            ensemble = Term(
+                slice(None), factor, fixed, None, mean * (not self.keep_certain), rho.start[0]
+            )
+            own = fit.term(discrepancy, rows, Product(xp, kernel.weight(x)[:, 0]))
+            return fit.dense(rows, [own, ensemble])
 
-        fit.finish(fit.search([0], terms, runs=3))
-        # Widening the discrepancy alone would shift the prediction away from the ensemble's modes.
-        widening = math.exp(fit.widening.get(discrepancy.variance, 0))
-        kernel.widening = torch.full_like(kernel.widening, widening)
+        optimum = fit.search([0], likelihood, [discrepancy], runs=3)
+        kernel.widening = torch.full_like(kernel.widening, math.exp(discrepancy.widening))  # WIDEN
+        return Estimate(fit.settled(optimum, [discrepancy]), [optimum])
 
 
 def _typical_spread(ensemble: Ensemble, X: Tensor) -> Tensor:

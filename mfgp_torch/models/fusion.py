@@ -3,7 +3,7 @@ Using Spatial Random Processes", share."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,19 +12,21 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
-from mfgp_torch.data.training import Noise, TrainingData, conflicting_rows, sourced_data
+from mfgp_torch.data.training import Noise, TrainingData, conflicting_rows
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.likelihood import Term
-from mfgp_torch.fitting.loadings import Table
 from mfgp_torch.fitting.parameters import Autograd, Hyperparameter
+from mfgp_torch.fitting.result import Estimate
 from mfgp_torch.kernels.csc import SourceCovariance
 from mfgp_torch.kernels.separable import TableKernel
 from mfgp_torch.kernels.spatial import one_each, spatial_kernel
-from mfgp_torch.models.base import KrigingBase
+from mfgp_torch.models.base import KrigingBase, Settings
+from mfgp_torch.models.recorded import Contents
+from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
 from mfgp_torch.solvers.distribution import chunk_rows
+from mfgp_torch.solvers.loadings import Differentiated
 from mfgp_torch.solvers.moments import active, unscaled
 
 
@@ -42,7 +44,8 @@ class Fusion(KrigingBase):
             inputs scaled to the unit box.
         noise: By default the simulators are exact and the experiment's noise is learned. Pass
             `[None] * L` to learn every source's.
-        options: `priors`, `fit_size` and `max_rows`; see `KrigingBase`.
+
+    The other arguments are those of `Kriging`.
     """
 
     covar_module: TableKernel
@@ -63,24 +66,28 @@ class Fusion(KrigingBase):
         trend: int | str = "constant",
         roughness_bounds: tuple[float, float] | None = None,
         noise: Noise = None,
-        **options: Any,
+        priors: bool = True,
+        fit_size: int = 1000,
+        max_rows: int = 15_000,
     ) -> None:
-        data = sourced_data(train_X, train_Y, fidelity_feature)
-        simulators = range(len(data.spreads) - 1)
-        if not simulators:
+        settings = Settings(noise, priors, fit_size, max_rows)
+        super().__init__(train_X, train_Y, train_Yvar, settings, fidelity_feature)
+        if self.num_sources == 1:
             raise InputError("train_X has one source; fusion needs a simulator too. Use Kriging.")
-        if noise is None and train_Yvar is None:
-            # A simulator that gave two answers at one point is not exact.
-            noisy = [conflicting_rows(data.X, data.y, data.source == s) for s in simulators]
-            noise = [*(None if clash else 0.0 for clash in noisy), None]
-        default = covar_module is None
-        super().__init__(data, train_Yvar, default_kernels=default, noise=noise, **options)
-        self.mean_module = self._make_mean(data, None, trend)
+        data = self._data()
+        mean = self._make_mean(data, None, trend)
         given = one_each(covar_module, len(self._roles), " and ".join(self._roles))
-        kernels = [spatial_kernel(kernel, data.x, data.spreads[-1] ** 2) for kernel in given]
+        kernels = [spatial_kernel(kernel, data, data.spreads[-1] ** 2) for kernel in given]
         if roughness_bounds is not None:
             _bound_roughness(kernels[-1], data.x, roughness_bounds)
-        self.covar_module = self._make_kernel(kernels, data).to(data.X)
+        kernel = self._make_kernel(kernels, data).to(data.X)
+        self._set_prior(data, mean, kernel, covar_module is None)
+
+    def _default_noise(self, data: TrainingData) -> Noise:
+        # A simulator that gave two answers at one point is not exact.
+        simulators = range(self.num_sources - 1)
+        noisy = [conflicting_rows(data.X, data.y, data.source == s) for s in simulators]
+        return [*(None if clash else 0.0 for clash in noisy), None]
 
     @abstractmethod
     def _make_kernel(self, kernels: list[Kernel], data: TrainingData) -> TableKernel:
@@ -90,25 +97,28 @@ class Fusion(KrigingBase):
     def _unknowns(self, fit: Fit) -> tuple[list[Component], list[Hyperparameter]]:
         """The spatial kernels, and the hyperparameters of the tables, as the fit sees them."""
 
-    def _fit(self, fit: Fit) -> None:
-        components, hyperparameters = self._unknowns(fit)
-        if self.num_sources - 1 in fit.noises:
-            fit.noises[self.num_sources - 1].expect(defaults.EXPERIMENT_NOISE)
-        relative = fit.y.new_tensor(fit.spreads[-1] / fit.spreads).unsqueeze(-1)
+    def _fit(self, fit: Fit) -> Estimate:
+        (components, unknowns), top = self._unknowns(fit), self.num_sources - 1
+        if top in fit.noises:
+            experiment = fit.noises[top].expecting(defaults.EXPERIMENT_NOISE)
+            fit = replace(fit, noises=fit.noises | {top: experiment})
+        relative = fit.data.spreads[-1] / fit.data.spreads.unsqueeze(-1)
 
-        def table(index: int) -> Autograd:
-            learned = hyperparameters if index == self._learned_table else []
-            return Autograd(lambda: self.covar_module.tables()[index] * relative, learned)
+        def term(index: int, rows: np.ndarray) -> Term:
+            span = slice(*np.searchsorted(fit.source[rows], self._support(index)).tolist())
+            sources = fit.take(fit.data.source, rows[span])
+            loadings = Autograd(
+                lambda kernel: (kernel.tables()[index] * relative)[sources],
+                self.covar_module,
+                unknowns if index == self._learned_table else [],
+            )
+            return fit.term(components[index], rows, Differentiated(fit.xp, loadings), span)
 
-        def terms(rows: np.ndarray) -> list[Term]:
-            result, sources = [], fit.source[rows]
-            for index, component in enumerate(components):
-                span = slice(*np.searchsorted(sources, self._support(index)).tolist())
-                loading = Table(table(index), sources[span])
-                result.append(fit.term(component, rows, loading, span))
-            return result
+        def likelihood(rows: np.ndarray) -> DenseLikelihood:
+            return fit.dense(rows, [term(index, rows) for index in range(len(components))])
 
-        fit.finish(fit.search(range(self.num_sources), terms, runs=2))
+        optimum = fit.search(range(self.num_sources), likelihood, components, runs=2)
+        return Estimate(fit.settled(optimum, components), [optimum])
 
     def _freedom(self, fit: Fit) -> int:
         """The rows that inform a kernel which several sources share."""
@@ -171,9 +181,17 @@ def covariance_unknowns(
     """The hyperparameters of a covariance between sources, expected to be `alike` or not."""
     correlation = defaults.source_correlation(len(scales), alike)
     return [
-        fit.add(Hyperparameter(covariance, "raw_scale", defaults.source_scale(alike), scales)),
-        fit.add(Hyperparameter(covariance, "raw_correlation", correlation)),
+        fit.unknown(covariance, "raw_scale", defaults.source_scale(alike), scales),
+        fit.unknown(covariance, "raw_correlation", correlation),
     ]
+
+
+def fusion_contents(kernels: int, covariance: str, **state: str) -> Contents:
+    """The record of a model with this many spatial kernels and this `SourceCovariance`."""
+    paths = tuple(f"covar_module.kernels.{index}" for index in range(kernels))
+    state["log_scales"] = f"covar_module.{covariance}.raw_scale"
+    state["log_correlations"] = f"covar_module.{covariance}.raw_correlation"
+    return Contents(("fidelity_feature",), paths, state)
 
 
 def _bound_roughness(kernel: Kernel, x: Tensor, bounds: tuple[float, float]) -> None:

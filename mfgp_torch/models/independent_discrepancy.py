@@ -12,7 +12,8 @@ from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.parameters import Hyperparameter
 from mfgp_torch.kernels.csc import SourceCovariance
 from mfgp_torch.kernels.separable import TableKernel
-from mfgp_torch.models.fusion import Fusion, covariance_unknowns
+from mfgp_torch.models.fusion import Fusion, covariance_unknowns, fusion_contents
+from mfgp_torch.records import storable
 
 
 class IndependentDiscrepancyKernel(TableKernel):
@@ -25,6 +26,7 @@ class IndependentDiscrepancyKernel(TableKernel):
         return [root.new_ones(self.num_sources, 1), torch.cat([root, torch.zeros_like(root[:1])])]
 
 
+@storable("IndependentDiscrepancyFusion")
 class IndependentDiscrepancyFusion(Fusion):
     """Each simulator is the truth minus a discrepancy that is independent of the truth.
 
@@ -32,6 +34,7 @@ class IndependentDiscrepancyFusion(Fusion):
     """
 
     covar_module: IndependentDiscrepancyKernel
+    _contents = fusion_contents(2, "discrepancies")
     _roles = ("the truth's", "the discrepancies'")
     _learned_table = 1
 
@@ -51,5 +54,6 @@ class IndependentDiscrepancyFusion(Fusion):
         ]
         relative = fit.spreads[:-1] / spread
         scales, correlations = covariance_unknowns(fit, kernel.discrepancies, relative, alike=False)
-        scales.free &= freedom > 0 or not fit.options.priors
+        if freedom <= 0 and fit.options.priors:
+            scales = scales.held(scales.start)
         return components, [scales, correlations]

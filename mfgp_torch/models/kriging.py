@@ -1,18 +1,21 @@
 """Kriging on one source: the baseline that multi-fidelity models have to beat."""
 
-from typing import Any
-
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
 from mfgp_torch.data.arrays import ArrayLike
-from mfgp_torch.data.training import training_data
+from mfgp_torch.data.training import Noise
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.levels import fit_alone
+from mfgp_torch.fitting.parameters import Values
+from mfgp_torch.fitting.result import Estimate
 from mfgp_torch.kernels.spatial import spatial_kernel
-from mfgp_torch.models.base import KrigingBase
+from mfgp_torch.models.base import KrigingBase, Settings
+from mfgp_torch.records import storable
 
 
+@storable("Kriging")
 class Kriging(KrigingBase):
     """Universal kriging.
 
@@ -23,7 +26,11 @@ class Kriging(KrigingBase):
         covar_module: Any GPyTorch kernel, in physical units.
         mean_module: Any GPyTorch mean, in place of the trend.
         trend: "constant", "linear", "quadratic" or a degree.
-        options: `noise`, `priors`, `fit_size` and `max_rows`; see `KrigingBase`.
+        noise: A variance, or one per source: None is learned, and 0 means exact data.
+        priors: Whether to fit under weak priors, or by plain maximum likelihood.
+        fit_size: The most rows of a source that hyperparameters are fitted to. The posterior
+            always uses every row.
+        max_rows: The most rows for which a dense `n x n` factor may be built.
     """
 
     def __init__(
@@ -35,15 +42,20 @@ class Kriging(KrigingBase):
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         trend: int | str = "constant",
-        **options: Any,
+        noise: Noise = None,
+        priors: bool = True,
+        fit_size: int = 1000,
+        max_rows: int = 15_000,
     ) -> None:
-        data = training_data(train_X, train_Y, None)
-        super().__init__(data, train_Yvar, default_kernels=covar_module is None, **options)
-        self.mean_module = self._make_mean(data, mean_module, trend)
-        self.covar_module = spatial_kernel(covar_module, data.x, data.spreads[0] ** 2)
-
-    def _fit(self, fit: Fit) -> None:
-        component = fit.component(
-            self.covar_module, fit.spreads[0], defaults.VARIANCE, fit.freedom(0)
+        super().__init__(train_X, train_Y, train_Yvar, Settings(noise, priors, fit_size, max_rows))
+        data = self._data()
+        kernel = spatial_kernel(covar_module, data, data.spreads[0] ** 2)
+        self._set_prior(
+            data, self._make_mean(data, mean_module, trend), kernel, covar_module is None
         )
-        fit.finish(fit.search([0], lambda rows: [fit.term(component, rows)]))
+
+    def _fit(self, fit: Fit) -> Estimate:
+        kernel, spread = self.covar_module, fit.spreads[0]
+        component = fit.component(kernel, spread, defaults.VARIANCE, fit.freedom(0))
+        optimum = fit_alone(fit, component, 0, Values())
+        return Estimate(fit.settled(optimum, [component]), [optimum])

@@ -4,9 +4,6 @@ Yang, Barajas-Solano, Tartakovsky and Tartakovsky, "Physics-Informed CoKriging: 
 Gaussian-Process-Regression-Based Multifidelity Method for Data-Model Convergence".
 """
 
-import warnings
-from typing import Any
-
 import numpy as np
 import torch
 from gpytorch.means import Mean
@@ -14,17 +11,22 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
-from mfgp_torch.data.training import TrainingData, training_data
+from mfgp_torch.data.training import Noise, TrainingData
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.likelihood import Likelihood
+from mfgp_torch.fitting.levels import fit_alone
+from mfgp_torch.fitting.parameters import Values
+from mfgp_torch.fitting.result import Estimate
 from mfgp_torch.kernels.ensemble import EnsembleKernel, check_ensemble
 from mfgp_torch.means import EnsembleMean, Trend
-from mfgp_torch.models.base import KrigingBase
+from mfgp_torch.models.base import KrigingBase, Settings
+from mfgp_torch.models.recorded import Contents
+from mfgp_torch.records import storable
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.dense_likelihood import DenseLikelihood
 from mfgp_torch.solvers.low_rank import LowRankProcess
 from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import Process
@@ -61,6 +63,7 @@ class ShiftedEnsembleMean(Trend):
         return self.ensemble.mean_at(X)
 
 
+@storable("PhIK")
 class PhIK(KrigingBase):
     """Kriging whose mean and covariance are those of a simulation ensemble.
 
@@ -74,8 +77,11 @@ class PhIK(KrigingBase):
         shift_mean: Whether to add the most likely constant to the mean: modified PhIK.
         train_Yvar: The known noise variance of each row.
         extrapolate: "nearest" accepts points outside the ensemble's domain.
-        options: `noise`, `priors`, `fit_size` and `max_rows`; see `KrigingBase`.
+
+    The other arguments are those of `Kriging`.
     """
+
+    _contents = Contents(("ensemble", "shift_mean"), kernels=())
 
     def __init__(
         self,
@@ -86,18 +92,21 @@ class PhIK(KrigingBase):
         *,
         train_Yvar: ArrayLike | None = None,
         extrapolate: str | None = None,
-        **options: Any,
+        noise: Noise = None,
+        priors: bool = True,
+        fit_size: int = 1000,
+        max_rows: int = 15_000,
     ) -> None:
-        data = training_data(train_X, train_Y, None)
+        super().__init__(train_X, train_Y, train_Yvar, Settings(noise, priors, fit_size, max_rows))
+        data = self._data()
         ensemble = ensemble_for(data, ensemble, extrapolate)
         self._dense = ensemble.taper is not None
-        data = data._replace(spreads=misfit(data, ensemble))
-        super().__init__(data, train_Yvar, default_kernels=True, **options)
         self.shift_mean = bool(shift_mean)
         mean: Mean = ShiftedEnsembleMean(data, ensemble) if shift_mean else EnsembleMean(ensemble)
-        self.mean_module, self.covar_module = mean, EnsembleKernel(ensemble)
+        kernel = EnsembleKernel(ensemble)
         # One view, so that moving the model moves the tables once.
-        mean.ensemble = self.covar_module.ensemble
+        mean.ensemble = kernel.ensemble
+        self._set_prior(data, mean, kernel, True)
 
     @property
     def ensemble(self) -> Ensemble:
@@ -112,52 +121,53 @@ class PhIK(KrigingBase):
             return DenseProcess(prior, X, y, noise, trend_variance=False)
         return LowRankProcess(prior, X, y, noise)
 
-    def _fit(self, fit: Fit) -> None:
-        component = fit.component(
-            self.covar_module, fit.spreads[0], defaults.VARIANCE, fit.freedom(0)
+    def _fit(self, fit: Fit) -> Estimate:
+        kernel, spread = self.covar_module, fit.spreads[0]
+        component = fit.component(kernel, spread, defaults.VARIANCE, fit.freedom(0))
+        optimum = fit_alone(fit, component, 0, Values())
+        likelihood, values = optimum.objective.likelihood, optimum.values
+        assert isinstance(likelihood, DenseLikelihood)
+        evidence = _contradiction(
+            likelihood, values, optimum.descents[0].point.evaluation.quadratic
         )
-        likelihood = fit.search([0], lambda rows: [fit.term(component, rows)])
-        fit.finish(likelihood)
-        evidence = _contradiction(likelihood)
         if fit.options.priors:
-            _prefer_predictive_noise(likelihood)
-        if evidence:
-            warnings.warn(
-                f"The data contradict the ensemble: {evidence}. PhIK's error bars are then too "
-                "narrow; CoPhIK allows for a wrong ensemble.",
-                ModelWarning,
-                stacklevel=6,
-            )
+            values = _prefer_predictive_noise(likelihood, values)
+        message = (
+            f"The data contradict the ensemble: {evidence}. PhIK's error bars are then too "
+            "narrow; CoPhIK allows for a wrong ensemble."
+        )
+        return Estimate(values, [optimum], [message] if evidence else [])
 
 
-def _prefer_predictive_noise(likelihood: Likelihood) -> None:
+def _prefer_predictive_noise(likelihood: DenseLikelihood, values: Values) -> Values:
     """Lower the learned noise if that halves the leave-one-out error.
 
     The likelihood books all that is wrong with an ensemble as noise, and then ignores the data.
     """
     rows, (term,) = likelihood.rows, likelihood.terms
-    if not rows.learned_noise or not likelihood.free or len(rows.y) < rows.basis.shape[1] + 3:
-        return
+    if not rows.learned_noise or len(rows.y) < rows.basis.shape[1] + 3:
+        return values
     ((noise, on),) = rows.learned_noise
     K = likelihood.xp.get(term.correlation.tile((slice(None),) * 2)) + np.diag(rows.known_noise)
     contrasts = np.linalg.qr(rows.basis, mode="complete")[0][:, rows.basis.shape[1] :]
-    values, vectors = np.linalg.eigh(contrasts.T @ K @ contrasts)
-    vectors, y = contrasts @ vectors, likelihood.columns[:, -1]
-    candidates = noise.value[0] - np.log(10) * np.arange(9)
-    inverses = 1 / (values.clip(0)[:, None] + np.exp(candidates))
+    spectrum, vectors = np.linalg.eigh(contrasts.T @ K @ contrasts)
+    vectors, y = contrasts @ vectors, likelihood.xp.get(likelihood.columns[:, -1])
+    candidates = values[noise][0] - np.log(10) * np.arange(9)
+    inverses = 1 / (spectrum.clip(0)[:, None] + np.exp(candidates))
     residuals = vectors @ (inverses * (y @ vectors)[:, None]) / (vectors**2 @ inverses)
     errors = np.square(residuals).sum(0)
-    if on.all() and errors.min() < errors[0] / 2:
-        noise.value = candidates[[errors.argmin()]]
+    if noise.free and on.all() and errors.min() < errors[0] / 2:
+        return values.updated([(noise, candidates[[errors.argmin()]])])
+    return values
 
 
-def _contradiction(likelihood: Likelihood) -> str | None:
+def _contradiction(likelihood: DenseLikelihood, values: Values, distance: float) -> str | None:
     """Say how the data are too far from the ensemble to be one of its members, if they are."""
-    likelihood.value(likelihood.gather("value"))
-    count, distance = len(likelihood.rows.y), likelihood.quadratic
+    count, rows = likelihood.size, likelihood.rows
     if distance > chi2.isf(1e-4, count):
         return f"they lie {(distance / count) ** 0.5:.3g} standard deviations from its mean"
     spread = float(likelihood.terms[0].correlation.tile((slice(None),) * 2).diagonal().mean())
-    if likelihood.rows.learned_noise and likelihood.noise.mean() > spread:
-        return "they need more noise than it has variance (pass noise= if they are that noisy)"
+    for noise, on in rows.learned_noise:
+        if (rows.known_noise + np.exp(values[noise]) * on).mean() > spread:
+            return "they need more noise than it has variance (pass noise= if they are that noisy)"
     return None

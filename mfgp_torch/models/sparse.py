@@ -3,18 +3,27 @@
 Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", section 4.
 """
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, Self
 
 import torch
+from botorch.models.transforms import Normalize
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_sources
+from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
-from mfgp_torch.fitting.likelihood import Likelihood
-from mfgp_torch.fitting.refinement import maximise
+from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.levels import Level
+from mfgp_torch.fitting.objective import Objective
+from mfgp_torch.fitting.parameters import Autograd, Values, with_values
 from mfgp_torch.means import Trend
 from mfgp_torch.models.cokriging import CoKriging
+from mfgp_torch.models.recorded import Contents
+from mfgp_torch.records import storable
 from mfgp_torch.solvers import base_points
 from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import Process
@@ -26,6 +35,7 @@ _SCARCE = 1000
 _CHOICES = {"pivoted": base_points.pivoted, "random": base_points.sampled}
 
 
+@storable("SparseCoKriging")
 class SparseCoKriging(CoKriging):
     """`CoKriging` in time linear in the rows: each large level is summarised at base points.
 
@@ -45,13 +55,20 @@ class SparseCoKriging(CoKriging):
             its hyperparameters on all of its rows.
         client: A `dask.distributed.Client` whose workers sum the chunks. It is never saved, and
             once it is closed the work is done locally.
-        options: The other arguments of `CoKriging`.
+
+    The other arguments are those of `CoKriging`.
     """
 
     _dense = False
     given_points: Tensor | None
-    # The stages built so far in a fit, each with the numbers that it depends on.
-    _settled: dict[int, tuple[Tensor, Stage]] | None = None
+    _contents = Contents(
+        ("fidelity_feature", "num_inducing", "method", "refine"),
+        state={"selection": "selection", "given_points": "given_points"},
+        passed={"client": ("client", False)},
+    )
+    # During a fit, the stages built so far, each with the numbers that it depends on. It is a
+    # list, so that the fit's copies of the model share it.
+    _settled: list[tuple[Tensor, Stage]] | None = None
 
     def __init__(
         self,
@@ -64,9 +81,34 @@ class SparseCoKriging(CoKriging):
         method: str = "corrected",
         refine: int = 0,
         client: Any = None,
-        **options: Any,
+        input_transform: Normalize | None = None,
+        fidelity_feature: int = -1,
+        covar_module: Kernel | Sequence[Kernel | None] | None = None,
+        mean_module: Mean | None = None,
+        trend: int | str = "constant",
+        rho: str = "constant",
+        active_dims: Sequence[Sequence[int] | None] | None = None,
+        noise: Noise = None,
+        priors: bool = True,
+        fit_size: int = 1000,
+        max_rows: int = 15_000,
     ) -> None:
-        super().__init__(train_X, train_Y, train_Yvar, **options)
+        super().__init__(
+            train_X,
+            train_Y,
+            train_Yvar,
+            input_transform=input_transform,
+            fidelity_feature=fidelity_feature,
+            covar_module=covar_module,
+            mean_module=mean_module,
+            trend=trend,
+            rho=rho,
+            active_dims=active_dims,
+            noise=noise,
+            priors=priors,
+            fit_size=fit_size,
+            max_rows=max_rows,
+        )
         for name, value, least in [("num_inducing", num_inducing, 1), ("refine", refine, 0)]:
             if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
                 raise InputError(f"{name} is {value!r}; pass a whole number, at least {least}.")
@@ -147,10 +189,10 @@ class SparseCoKriging(CoKriging):
 
     def _staged(self, levels: list[Observations]) -> SparseProcess:
         process = SparseProcess(PriorMoments(self.mean_module, self.covar_module))
-        settled = {} if self._settled is None else self._settled
+        settled = [] if self._settled is None else self._settled
         for level, rows in enumerate(levels):
             state = self._state_up_to(level)
-            if level in settled and torch.equal(settled[level][0], state):
+            if level < len(settled) and torch.equal(settled[level][0], state):
                 process = process.extended(settled[level][1])
                 continue
             base = self._base(process, level, rows.X)
@@ -158,12 +200,12 @@ class SparseCoKriging(CoKriging):
                 process = process.keeping(rows)
             else:
                 process, _ = process.summarising(rows, base, self._open_client())
-            settled[level] = state, process.stages[-1]
+            settled[level:] = [(state, process.stages[-1])]
         return process
 
     def _state_up_to(self, level: int) -> Tensor:
         """The hyperparameters that the posterior of the levels up to this one depends on."""
-        kernel = self._ar1
+        kernel = self.covar_module
         numbers = [self.likelihood.noise[: level + 1], *kernel.kernels[: level + 1].parameters()]
         numbers += [scales[:level] for scales in kernel.parameters(recurse=False)]
         if not isinstance(self.mean_module, Trend):
@@ -175,35 +217,41 @@ class SparseCoKriging(CoKriging):
 
     def _refit(self, warm: bool) -> Self:
         # Each level's fit needs the posterior of those below, so share one pass over each.
-        self._settled = {}
+        self._settled = []
         try:
             return super()._refit(warm)
         finally:
             self._settled = None
 
-    def _fit_level(self, recipe: Any, level: int) -> Likelihood:
-        likelihood = super()._fit_level(recipe, level)
-        if not self.refine or len(self._y) <= self.fit_size:
-            return likelihood
-        recipe.fit.store()
-        levels = self._by_level(Observations(self._X, self._y, self.likelihood.train_noise))
-        below, X = self._staged(levels[:level]), levels[level].X
+    def _fit_level(self, fit: Fit, done: Sequence[Level], values: Values) -> Level:
+        fitted, level = super()._fit_level(fit, done, values), len(done)
+        subsample = fitted.optimum.objective
+        if not self.refine or len(fit.source) <= self.fit_size:
+            return fitted
+
+        def by_level(model: Self) -> list[Observations]:
+            return self._by_level(
+                Observations(fit.data.X, fit.data.y, model.likelihood.train_noise)
+            )
+
+        model = with_values(self, fitted.optimum.values)
+        below, X = model._staged(by_level(model)[:level]), by_level(model)[level].X
         base = self._base(below, level, X)
         if base is None and len(X) <= self.fit_size:
-            return likelihood
+            return fitted
 
-        def log_likelihood() -> Tensor:
-            # Built from the modules each time, to carry their gradients.
-            prior = PriorMoments(self.mean_module, self.covar_module, frozen=False)
-            rows = self._by_level(Observations(self._X, self._y, self.likelihood.train_noise))[
-                level
-            ]
-            return SparseProcess(prior, below.stages).summarising(
-                rows, X if base is None else base
-            )[1]
+        def log_likelihood(model: Self) -> Tensor:
+            prior = PriorMoments(model.mean_module, model.covar_module, frozen=False)
+            process, rows = SparseProcess(prior, below.stages), by_level(model)[level]
+            return process.summarising(rows, X if base is None else base)[1]
 
-        maximise(log_likelihood, likelihood, self.refine)
-        return likelihood
+        # The subsample's posterior is the prior of a few costly steps on all rows.
+        everything = Autograd(log_likelihood, self, subsample.likelihood.unknowns, values)
+        densities = [*subsample.log_priors, everything]
+        objective = Objective(
+            subsample.likelihood, fitted.optimum.values, self.priors, subsample.ties, densities
+        )
+        return fitted._replace(optimum=fit.refine(objective, self.refine))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "client": None}

@@ -14,7 +14,8 @@ from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.parameters import Hyperparameter
 from mfgp_torch.kernels.csc import SourceCovariance
 from mfgp_torch.kernels.separable import TableKernel
-from mfgp_torch.models.fusion import Fusion, covariance_unknowns
+from mfgp_torch.models.fusion import Fusion, covariance_unknowns, fusion_contents
+from mfgp_torch.records import storable
 
 
 class WeightedSumKernel(TableKernel):
@@ -30,6 +31,7 @@ class WeightedSumKernel(TableKernel):
         return [torch.cat([root, self.weights[None] @ root]), experiment]
 
 
+@storable("WeightedSumFusion")
 class WeightedSumFusion(Fusion):
     """The truth is a weighted sum of correlated simulators, plus one discrepancy.
 
@@ -37,6 +39,7 @@ class WeightedSumFusion(Fusion):
     """
 
     covar_module: WeightedSumKernel
+    _contents = fusion_contents(2, "simulators", weights="covar_module.weights")
     _roles = ("the simulators'", "the discrepancy's")
 
     @property
@@ -60,7 +63,7 @@ class WeightedSumFusion(Fusion):
         kernel, spread = self.covar_module, fit.spreads[-1]
         relative = fit.spreads[:-1] / spread
         kind = defaults.SCALE_FACTOR._replace(mean=1 / len(relative))
-        weights = fit.add(Hyperparameter(kernel, "weights", kind, 1 / relative))
+        weights = fit.unknown(kernel, "weights", kind, 1 / relative)
         components = [
             fit.component(kernel.kernels[0], spread, defaults.VARIANCE, self._freedom(fit)),
             fit.component(

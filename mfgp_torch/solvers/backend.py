@@ -4,12 +4,13 @@ On the CPU they are NumPy and LAPACK: small fits are bound by the cost of a call
 times lower than torch's, and large ones gain from factorising in place.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from scipy.linalg import blas, lapack
+from scipy.special import expit, wrightomega
 
 Matrix: TypeAlias = Any
 """A NumPy array or a tensor, as the backend chooses."""
@@ -22,8 +23,13 @@ _TILE_ELEMENTS = 2**15
 class HostArrays:
     """NumPy arrays. Symmetric matrices are held in their lower triangle."""
 
-    exp: Any = np.exp
-    sqrt: Any = np.sqrt
+    lib: Any = np
+    """The functions that NumPy and torch spell alike."""
+    sigmoid: Any = expit
+
+    def omega(self, value: Matrix) -> Matrix:
+        """Wright's omega: the `w` for which `w + log(w)` is the value."""
+        return wrightomega(value)
 
     def put(self, array: Any) -> Matrix:
         return array.detach().numpy() if isinstance(array, torch.Tensor) else array
@@ -31,8 +37,8 @@ class HostArrays:
     def get(self, matrix: Matrix) -> np.ndarray:
         return matrix
 
-    def zeros(self, rows: int, columns: int) -> Matrix:
-        return np.zeros((rows, columns))
+    def zeros(self, *shape: int) -> Matrix:
+        return np.zeros(shape)
 
     def tiles(self, size: int) -> Iterator[Tile]:
         """Bands that cover the lower triangle, small enough to be worked on in the cache."""
@@ -42,12 +48,20 @@ class HostArrays:
             yield slice(start, stop), slice(0, stop)
 
     def cholesky(self, matrix: Matrix) -> Matrix | None:
-        """The lower factor, in place; None if there is none."""
+        """The lower factor, in place. If there is none: None, or on a device NaN."""
         factor, failed = lapack.dpotrf(matrix.T, lower=0, overwrite_a=1)
         return None if failed else factor.T
 
     def solve(self, factor: Matrix, rhs: Matrix, transposed: bool = False) -> Matrix:
         return lapack.dtrtrs(factor.T, rhs, lower=0, trans=int(not transposed))[0]
+
+    def qr(self, matrix: Matrix) -> tuple[Matrix, Callable[[], Matrix]]:
+        """`R`, in the upper triangle of a matrix, and a function that returns `Q`."""
+        # One spare row, so that there is room when a trend uses up every observation.
+        padded = np.zeros((len(matrix) + 1, matrix.shape[1]), order="F")
+        padded[:-1] = matrix
+        reflectors = lapack.dgeqrf(padded, overwrite_a=1)[:2]
+        return reflectors[0], lambda: lapack.dorgqr(*reflectors)[0][:-1]
 
     def downdated_inverse(self, factor: Matrix, vectors: Matrix) -> Matrix:
         """The lower triangle of `(factor factor')^-1 - vectors vectors'`, in place."""
@@ -56,12 +70,18 @@ class HostArrays:
 
 
 class DeviceArrays(HostArrays):
-    """Tensors on an accelerator."""
+    """Tensors on an accelerator. Only `put` and `get` copy, or wait for it."""
 
-    exp, sqrt = staticmethod(torch.exp), staticmethod(torch.sqrt)
+    lib, sigmoid = torch, staticmethod(torch.sigmoid)
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
+
+    def omega(self, value: Matrix) -> Matrix:
+        logarithm = torch.where(value < 1, value, value.clamp_min(1).log())
+        for _ in range(6):
+            logarithm = logarithm - (logarithm + logarithm.exp() - value) / (1 + logarithm.exp())
+        return logarithm.exp()
 
     def put(self, array: Any) -> Matrix:
         return torch.as_tensor(array, dtype=torch.float64, device=self.device).detach()
@@ -69,15 +89,19 @@ class DeviceArrays(HostArrays):
     def get(self, matrix: Matrix) -> np.ndarray:
         return matrix.cpu().numpy()
 
-    def zeros(self, rows: int, columns: int) -> Matrix:
-        return torch.zeros(rows, columns, dtype=torch.float64, device=self.device)
+    def zeros(self, *shape: int) -> Matrix:
+        return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
     def tiles(self, size: int) -> Iterator[Tile]:
         yield slice(0, size), slice(0, size)
 
     def cholesky(self, matrix: Matrix) -> Matrix | None:
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        return None if failed else factor
+        return factor.masked_fill(failed > 0, torch.nan)
+
+    def qr(self, matrix: Matrix) -> tuple[Matrix, Callable[[], Matrix]]:
+        Q, R = torch.linalg.qr(torch.nn.functional.pad(matrix, (0, 0, 0, 1)))
+        return R, lambda: Q[:-1].clone()
 
     def solve(self, factor: Matrix, rhs: Matrix, transposed: bool = False) -> Matrix:
         return torch.linalg.solve_triangular(
@@ -85,7 +109,8 @@ class DeviceArrays(HostArrays):
         )
 
     def downdated_inverse(self, factor: Matrix, vectors: Matrix) -> Matrix:
-        return (torch.cholesky_inverse(factor) - vectors @ vectors.T).tril().contiguous()
+        root = self.solve(factor, torch.diag(torch.ones_like(factor[0])))
+        return (root.T @ root - vectors @ vectors.T).tril().contiguous()
 
 
 def arrays_for(device: torch.device) -> HostArrays:

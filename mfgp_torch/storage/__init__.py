@@ -7,14 +7,15 @@ import torch
 from torch.nn import Module, ModuleList
 
 from mfgp_torch.errors import InputError
+from mfgp_torch.records import PARTS, STORABLE
 from mfgp_torch.storage import file
-from mfgp_torch.storage.records import MODULE_KEYWORDS, NAMES, Reader, Writer
+from mfgp_torch.storage.plain import MODULE_KEYWORDS, Reader, Writer
 
 __all__ = ["load", "save"]
 
 _OBJECTS = (*MODULE_KEYWORDS, "ensemble")
-_FUNCTIONS = ("low_fidelity", "fn", "residuals", "acquisition")
-_KEYWORDS = (*_OBJECTS, *_FUNCTIONS, "client")
+_FUNCTIONS = ("low_fidelity", "fn", "residuals", "acquisition", "costs", "objective")
+_KEYWORDS = (*_OBJECTS, *_FUNCTIONS, "constraints", "client")
 
 
 def save(obj: Any, path: file.PathLike) -> None:
@@ -61,10 +62,11 @@ def load(
 
 
 def _storable(obj: Any, name: str) -> Any:
-    if type(obj) not in NAMES:
+    names = {cls: name for cls, name in STORABLE.items() if cls not in PARTS}
+    if type(obj) not in names:
         raise InputError(
             f"{name} is a {type(obj).__name__}; only these can be saved and loaded: "
-            f"{', '.join(NAMES.values())}."
+            f"{', '.join(sorted(names.values()))}."
         )
     return obj
 

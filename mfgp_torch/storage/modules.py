@@ -18,7 +18,6 @@ from mfgp_torch import kernels as own
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.kernels import gibbs
 from mfgp_torch.means import EnsembleMean
-from mfgp_torch.pde.prior import KrigingMean
 from mfgp_torch.records import NOTHING, Paths, Record, get_fields, set_fields
 
 
@@ -48,7 +47,7 @@ STOCK = {
     "ScaleKernel": _Stock(kernels.ScaleKernel, ("base_kernel",)),
     "AdditiveKernel": _Stock(kernels.AdditiveKernel, ("kernels",)),
     "ProductKernel": _Stock(kernels.ProductKernel, ("kernels",)),
-    "BlendKernel": _Stock(own.BlendKernel),
+    "BlendKernel": _Stock(own.BlendKernel, ("coordinates",)),
     "Matern72Kernel": _Stock(gibbs.Matern72Kernel),
     "GibbsKernel": _Stock(gibbs.GibbsKernel, ("nu", "degree"), _BOX),
     "AmplitudeKernel": _Stock(gibbs.AmplitudeKernel, ("base_kernel", "degree"), _BOX),
@@ -62,7 +61,6 @@ STOCK = {
     "ConstantMean": _Stock(means.ConstantMean),
     "LinearMean": _Stock(means.LinearMean),
     "EnsembleMean": _Stock(EnsembleMean, ("ensemble",)),
-    "KrigingMean": _Stock(KrigingMean, ("kernel", "points", "weights", "constant")),
 }
 _PRIORS = {
     "NormalPrior": _Stock(priors.NormalPrior, ("loc", "scale")),
@@ -112,7 +110,7 @@ def build(record: Record) -> Module:
     """Invert `describe`."""
     stock, parameters = STOCK[record["class"]], record["parameters"]
     module = _construct(
-        stock, {name: record["arguments"][name] for name in stock.arguments}, record
+        stock, {name: record["arguments"].get(name) for name in stock.arguments}, record
     )
     for name, parameter in parameters.items():
         module.register_parameter(name, parameter)

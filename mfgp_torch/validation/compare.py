@@ -9,7 +9,7 @@ import torch
 
 from mfgp_torch import metrics
 from mfgp_torch.data.arrays import ArrayLike
-from mfgp_torch.data.training import row_variances, sourced_data
+from mfgp_torch.data.training import row_variances, training_data
 from mfgp_torch.errors import InputError
 from mfgp_torch.models.cokriging import CoKriging
 from mfgp_torch.models.common_correlation import CommonCorrelationFusion
@@ -70,7 +70,7 @@ def compare_models(
         train_Yvar: The known noise variance of each row.
         fidelity_feature: The column of `train_X` that holds the source.
     """
-    data = sourced_data(train_X, train_Y, fidelity_feature)
+    data = training_data(train_X, train_Y, fidelity_feature)
     top = data.source == len(data.spreads) - 1
     rows = top.nonzero()[:, 0]
     if not isinstance(folds, int) or folds < 2 or len(rows) < 3:

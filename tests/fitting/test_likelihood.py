@@ -7,12 +7,25 @@ from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, RQKernel, 
 from gpytorch.means import LinearMean
 from numpy.testing import assert_allclose
 
-import mfgp_torch as mf
-from mfgp_torch.fitting import defaults, fit
-from mfgp_torch.fitting.likelihood import NUGGET
-from mfgp_torch.models import base
-from mfgp_torch.solvers import backend as arrays
+from mfgp_torch.fitting import components, defaults, fit
+from mfgp_torch.fitting.objective import AutogradLikelihood
+from mfgp_torch.fitting.parameters import Values, with_values
+from mfgp_torch.fitting.search import minimise
+from mfgp_torch.kernels import BlendKernel
+from mfgp_torch.kernels.blend import Coordinates
+from mfgp_torch.solvers import backend
+from mfgp_torch.solvers.dense_likelihood import NUGGET
 from tests.models.builders import SPECS
+
+
+class Bent(Coordinates):
+    def __init__(self):
+        super().__init__()
+        self.groups, self.bend = [0, 1, 1], torch.nn.Parameter(torch.tensor([0.3, -0.2]))
+
+    def forward(self, x):
+        return torch.cat([x, x.square() @ self.bend[:, None]], -1)
+
 
 CASES = {
     **{name: (name, dict) for name in SPECS if name not in ("CoPhIK-realization", "Sparse")},
@@ -20,27 +33,33 @@ CASES = {
     "Matern": ("CoKriging", lambda: {"covar_module": [MaternKernel(nu) for nu in (0.5, 1.5, 2.5)]}),
     "subset": ("CoKriging", lambda: {"active_dims": [[1], None, [0]]}),
     "product": ("Kriging", lambda: {"covar_module": ScaleKernel(RQKernel() * PeriodicKernel())}),
+    "coordinates": ("CoKriging", lambda: {"covar_module": BlendKernel(Bent())}),
     "mean": ("Kriging", lambda: {"mean_module": LinearMean(2)}),
 }
 
 
-def last_likelihood(monkeypatch, case, **options):
-    """A model, its fit, and the likelihood of all its rows, away from the optimum."""
+def fit_of(model, priors):
+    data = model._data()
+    options = fit.FitOptions(priors, priors or model._always_restricted, 1000, False, False)
+    data = data._replace(spreads=model._spreads(data))
+    return fit.Fit.of(data, model.mean_module, model.likelihood, options)
+
+
+def last_objective(monkeypatch, case, priors=True):
+    """A model, the objective of all its rows, and a point away from the optimum."""
     name, extra = CASES[case]
     torch.manual_seed(0)
-    model, seen = SPECS[name].build(*SPECS[name].data(noise=0.1), **extra(), **options), []
-    monkeypatch.setattr(fit, "minimise", lambda *args: None)
-    monkeypatch.setattr(fit, "explore", lambda *args: None)
-    monkeypatch.setattr(base, "_INTERPOLATION", np.inf)
+    model = SPECS[name].build(*SPECS[name].data(noise=0.1), **extra())
+    for search in ("minimise", "explore"):
+        monkeypatch.setattr(fit, search, lambda o, *_: minimise(o, [o.start], 1, 1.0, 1))
     monkeypatch.setattr(defaults, "CLEARLY_RELATED", 0)
-    monkeypatch.setattr(fit, "_rounded", lambda array: array)
-    monkeypatch.setattr(fit.Fit, "finish", lambda self, found: seen.extend([self, found]))
-    monkeypatch.setattr(mf.models.phik, "_contradiction", lambda likelihood: None)
-    model.fit()
-    run, likelihood = seen
-    theta = np.random.default_rng(0).normal(likelihood.priors.mean, 0.3)
-    theta[likelihood.where("noise")] = -3.0
-    return model, run, likelihood, theta
+    for module in (fit, components):
+        monkeypatch.setattr(module, "rounded", lambda array: array)
+    with torch.no_grad():
+        (optimum,) = model._fit(fit_of(model, priors)).optima
+    theta = np.random.default_rng(0).normal(optimum.objective.priors.mean, 0.3)
+    theta[optimum.objective.where("noise")] = -3.0
+    return model, optimum.objective, theta
 
 
 def dense_objective(model, restricted):
@@ -57,39 +76,73 @@ def dense_objective(model, restricted):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("backend", ["tiles", "torch"])
-def test_value_and_gradient_equal_autograd(monkeypatch, case, backend):
-    monkeypatch.setattr(arrays, "_TILE_ELEMENTS", 64)
-    if backend == "torch":
-        monkeypatch.setattr(fit, "arrays_for", arrays.DeviceArrays)
-    model, run, likelihood, theta = last_likelihood(monkeypatch, case, priors=False)
+@pytest.mark.parametrize("arrays", ["tiles", "torch"])
+def test_value_and_gradient_equal_autograd(monkeypatch, case, arrays):
+    monkeypatch.setattr(backend, "_TILE_ELEMENTS", 64)
+    if arrays == "torch":
+        monkeypatch.setattr(fit, "arrays_for", backend.DeviceArrays)
+    model, objective, theta = last_objective(monkeypatch, case, priors=False)
     offsets = []
-    for point in (theta, theta + 0.1):
-        value, gradient = likelihood(point)
-        likelihood.assign(likelihood.theta)
-        run.store()
-        expected = dense_objective(model, likelihood.restricted)
-        offsets.append(value - expected.item())
-        for each, where in zip(likelihood.free, likelihood.slices, strict=True):
-            (by_raw,) = torch.autograd.grad(expected, each.parameter, retain_graph=True)
-            leaf = torch.tensor(each.value, requires_grad=True)
-            (by_theta,) = torch.autograd.grad(each.raw(leaf), leaf, by_raw[each.index])
-            assert_allclose(gradient[where], by_theta, atol=1e-6, rtol=1e-6)
+    for point in (objective(theta, True), objective(theta + 0.1, True)):
+        values = objective.values_at(point.theta)
+        leaves = [torch.tensor(values[each], requires_grad=True) for each in objective.free]
+        copy = with_values(model, zip(objective.free, leaves, strict=True))
+        expected = dense_objective(copy, objective.likelihood.restricted)
+        offsets.append(point.value - expected.item())
+        gradient = torch.cat(torch.autograd.grad(expected, leaves))
+        assert_allclose(point.gradient, gradient, atol=1e-6, rtol=1e-6)
     assert offsets[0] == pytest.approx(offsets[1], abs=1e-6)
 
 
 @pytest.mark.parametrize("case", ["Kriging", "CoKriging", "CoPhIK", "WeightedSum", "Matern"])
-def test_the_gradient_under_priors_equals_finite_differences(monkeypatch, case):
-    *_, likelihood, theta = last_likelihood(monkeypatch, case)
+@pytest.mark.parametrize("arrays", [backend.arrays_for, backend.DeviceArrays])
+def test_the_gradient_under_priors_equals_finite_differences(monkeypatch, case, arrays):
+    monkeypatch.setattr(fit, "arrays_for", arrays)
+    _, objective, theta = last_objective(monkeypatch, case)
     steps = 1e-5 * np.eye(len(theta))
-    differences = [likelihood.value(theta + s) - likelihood.value(theta - s) for s in steps]
-    assert_allclose(likelihood(theta)[1], np.array(differences) / 2e-5, atol=1e-3, rtol=1e-4)
+    differences = np.array([objective(theta + s).value - objective(theta - s).value for s in steps])
+    assert_allclose(objective(theta, True).gradient, differences / 2e-5, atol=1e-3, rtol=1e-4)
 
 
 def test_the_common_factor_is_profiled_out(monkeypatch):
-    *_, likelihood, theta = last_likelihood(monkeypatch, "CoKriging")
-    assert likelihood.profiled
-    profiled, best = likelihood.value(theta), likelihood.theta
-    likelihood.profiled = False
-    values = [likelihood.value(best + shift * likelihood.scaled) for shift in (-0.01, 0, 0.01)]
-    assert values[1] == pytest.approx(profiled) and values[1] < min(values[0], values[2])
+    _, objective, theta = last_objective(monkeypatch, "CoKriging")
+    assert objective.profiled
+    best = objective(theta)
+    objective.profiled = False
+    values = [objective(best.theta + shift * objective.scaled).value for shift in (-0.01, 0, 0.01)]
+    assert values[1] == pytest.approx(best.value) and values[1] < min(values[0], values[2])
+
+
+def test_an_evaluation_on_a_device_copies_once_each_way(monkeypatch):
+    monkeypatch.setattr(fit, "arrays_for", backend.DeviceArrays)
+    _, objective, theta = last_objective(monkeypatch, "CoKriging")
+    copies, xp = [], objective.likelihood.xp
+    put, get = xp.put, xp.get
+    monkeypatch.setattr(xp, "put", lambda array: copies.append("put") or put(array))
+    monkeypatch.setattr(xp, "get", lambda array: copies.append("get") or get(array))
+    objective(theta, True)
+    assert copies == ["put", "get"]
+
+
+def test_a_solver_with_its_own_likelihood_is_fitted_by_the_same_search():
+    model = SPECS["Kriging"].build(*SPECS["Kriging"].data(noise=0.1))
+    run = fit_of(model, True)
+    component = run.component(model.covar_module, run.spreads[0], defaults.VARIANCE, 9)
+    unknowns = [*component.hyperparameters, run.noises[0]]
+
+    def own(rows):
+        return AutogradLikelihood(lambda m: -dense_objective(m, True), model, unknowns, len(rows))
+
+    with torch.no_grad():
+        found, (expected,) = run.search([0], own, [component], Values()), model._fit(run).optima
+    for each in (component.variance, component.lengthscale):
+        assert_allclose(found.values[each], expected.values[each], atol=0.2)
+
+
+def test_a_recipe_leaves_the_model_alone():
+    for spec in SPECS.values():
+        model = spec.build(*spec.data(noise=0.1))
+        before = [parameter.clone() for parameter in model.parameters()]
+        with torch.no_grad():
+            model._fit(fit_of(model, True))
+        assert all(map(torch.equal, before, model.parameters()))

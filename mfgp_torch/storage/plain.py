@@ -1,7 +1,7 @@
-"""From objects to plain data and back. A file can name only the classes listed in this folder."""
+"""From objects to plain data and back. A file can name only the registered and stock classes."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,62 +10,35 @@ import torch
 from torch import Tensor
 from torch.nn import Module, ModuleList, Parameter
 
-from mfgp_torch import pde
-from mfgp_torch.design import ActiveLearner
-from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
 from mfgp_torch.records import STORABLE, Passed, Record
-from mfgp_torch.storage import models, modules
+from mfgp_torch.storage import modules
 
-NAMES: dict[type, str] = {
-    **{layout.cls: name for name, layout in models.MODELS.items()},
-    Ensemble: "Ensemble",
-    pde.Prior: "pde.Prior",
-    pde.Solution: "pde.Solution",
-    ActiveLearner: "ActiveLearner",
-}
-MODULE_KEYWORDS = ("covar_module", "mean_module")
+MODULE_KEYWORDS = ("covar_module", "mean_module", "input_transform", "outcome_transform")
+"""The arguments through which a user's own modules reach an object."""
 
 
-_BUILDERS: dict[str, Callable[[Record], Any]] = {
-    **dict.fromkeys(models.MODELS, models.build),
-    **dict.fromkeys(modules.STOCK, modules.build),
-    "Parameter": lambda r: Parameter(r["value"].clone(), r["trainable"]),
-    "Ensemble": lambda r: Ensemble.from_record(r, r.get("fn")),
-    "pde.Prior": lambda r: pde.Prior(r["covar_module"], r["mean_module"], r["calibrate"]),
-    "pde.Solution": lambda r: pde.Solution.from_record(r, r["residuals"]).train(r["training"]),
-    "ActiveLearner": ActiveLearner.from_record,
-}
-
-
-def _describe(obj: Any, keyword: str) -> Record | None:
+def _describe(obj: Any) -> Record | None:
     """An object's record, whose fields may still be objects; None for a user's own class."""
     if isinstance(obj, Parameter):
         return {"class": "Parameter", "value": obj.data, "trainable": obj.requires_grad}
     if type(obj) in STORABLE:
         return {"class": STORABLE[type(obj)], **obj.to_record()}
-    name = NAMES.get(type(obj))
-    if name is None:
-        return modules.describe(obj)
-    if name in models.MODELS:
-        return models.describe(obj, name)
-    if isinstance(obj, pde.Prior):
-        return {"class": name} | {key: getattr(obj, key) for key in (*MODULE_KEYWORDS, "calibrate")}
-    record = {"class": name, **obj.to_record()}
-    if isinstance(obj, Ensemble):
-        if obj.dim is None:
-            record["fn"] = Passed("fn", obj.field.fn)
-    elif isinstance(obj, pde.Solution):
-        # Predictions need no residuals, but a learner would fail after a costly measurement.
-        equations = any(part.values is None for part in obj.rows)
-        required = keyword == "model" and equations
-        record["residuals"] = Passed("residuals", obj._functions.functions, required)
-        record["training"] = obj.training
-    elif callable(acquisition := record["settings"]["acquisition"]):
-        record["settings"] = record["settings"] | {
-            "acquisition": Passed("acquisition", acquisition)
-        }
-    return record
+    return modules.describe(obj)
+
+
+def _build(record: Record) -> Any:
+    name = record["class"]
+    if name == "Parameter":
+        return Parameter(record["value"].clone(), record["trainable"])
+    if name in modules.STOCK:
+        return modules.build(record)
+    for cls, registered in STORABLE.items():
+        if registered == name:
+            return cls.from_record(record)
+    raise InputError(
+        f"The file holds a {name!r}, which this release does not know; upgrade mfgp_torch."
+    )
 
 
 class Writer:
@@ -109,7 +82,7 @@ class Writer:
             tensor = obj.detach().cpu()
             # A view would bring all of the tensor that it was cut from.
             return tensor.clone() if tensor.untyped_storage().nbytes() > tensor.nbytes else tensor
-        record = _describe(obj, keyword)
+        record = _describe(obj)
         if record is None and isinstance(obj, Module) and keyword in MODULE_KEYWORDS:
             self.left_out[keyword].append(obj)
             record = {"class": "Custom", "keyword": keyword, "type": type(obj).__name__}
@@ -163,12 +136,7 @@ class Reader:
             return self._passed(record)
         if name == "Custom":
             return modules.build_custom(record, self._template(record), self.device)
-        builders: Any = _BUILDERS | {n: cls.from_record for cls, n in STORABLE.items()}
-        if name not in builders:
-            raise InputError(
-                f"The file holds a {name!r}, which this release does not know; upgrade mfgp_torch."
-            )
-        built = builders[name](record)
+        built = _build(record)
         return built.to(self.device) if isinstance(built, Module) else built
 
     def _passed(self, record: Record) -> Any:

@@ -1,0 +1,119 @@
+"""How co-kriging is fitted: each level given those below it, and then all at once."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from gpytorch.means import Mean
+
+from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.components import Component
+from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.parameters import Hyperparameter, Values
+from mfgp_torch.fitting.result import Optimum
+from mfgp_torch.kernels.ar1 import AR1Kernel
+from mfgp_torch.solvers.correlations import General
+from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
+from mfgp_torch.solvers.loadings import Factor, Product
+from mfgp_torch.solvers.process import Process
+
+Below = Callable[[], tuple[Process, Mean]]
+"""Gives the posterior of the levels below one, and the prior mean with its trend estimated."""
+
+
+class Level(NamedTuple):
+    """One fitted level."""
+
+    component: Component
+    scales: Sequence[Hyperparameter]
+    """Its scale factor on the level below, and that factor's slopes if it has any."""
+    optimum: Optimum
+
+
+def fit_level(
+    fit: Fit, kernel: AR1Kernel, done: Sequence[Level], values: Values, below: Below
+) -> Level:
+    """Fit the next level after those that are `done`, whose hyperparameters are in `values`."""
+    level = len(done)
+    kind = defaults.DISCREPANCY if level else defaults.VARIANCE
+    freedom = fit.freedom(level, factors=level > 0)
+    component = fit.component(kernel.kernels[level], fit.spreads[level], kind, freedom)
+    if level == 0:
+        return Level(component, (), fit_alone(fit, component, 0, values))
+    component = component.as_discrepancy(done[-1].component, values)
+    spread, (process, prior_mean) = fit.spreads[level - 1], below()
+    scales = [
+        fit.unknown(kernel, name, kind, fit.spreads[level] / spread, level - 1)
+        for name, kind in {"rho": defaults.SCALE_FACTOR, "rho_slope": defaults.SLOPE}.items()
+        if getattr(kernel, name) is not None
+    ]
+
+    def likelihood(rows: np.ndarray) -> DenseLikelihood:
+        X = fit.take(fit.data.X, rows)
+        X[:, fit.data.fidelity_feature] = level - 1
+        projection = process.project(X)
+        mean = ((projection.mean - prior_mean(X)) / spread).cpu().numpy()
+        covariance = process.joint_covariance(projection) / spread**2
+        covariance.diagonal().add_(1e-13 * process.prior_variance(projection) / spread**2)
+        loading = Product(fit.xp, np.ones(len(rows)), [_factor(fit, kernel, level, scales, rows)])
+        lower = Term(slice(None), loading, General(fit.xp, covariance), mean=mean)
+        return fit.dense(rows, [fit.term(component, rows), lower])
+
+    related = Level(component, scales, fit.search([level], likelihood, [component], values))
+    return _unless_unrelated(fit, level, related, values)
+
+
+def fit_alone(fit: Fit, component: Component, source: int, values: Values) -> Optimum:
+    """Plain kriging of one source."""
+
+    def likelihood(rows: np.ndarray) -> DenseLikelihood:
+        return fit.dense(rows, [fit.term(component, rows)])
+
+    return fit.search([source], likelihood, [component], values)
+
+
+def fit_jointly(fit: Fit, kernel: AR1Kernel, levels: Sequence[Level], values: Values) -> Optimum:
+    """Refine every hyperparameter on all rows."""
+    rows, terms = np.concatenate(fit.rows_of), []
+    for index, level in enumerate(levels):
+        span = slice(int(np.searchsorted(fit.source[rows], index)), None)
+        factors = [
+            _factor(fit, kernel, above, levels[above].scales, rows[span])
+            for above in range(index + 1, len(levels))
+        ]
+        loading = Product(fit.xp, np.ones(len(rows[span])), factors)
+        terms.append(fit.term(level.component, rows, loading, span))
+    components = [level.component for level in levels]
+    return fit.refine(fit.objective(fit.dense(rows, terms), components, values))
+
+
+def _factor(
+    fit: Fit, kernel: AR1Kernel, level: int, scales: Sequence[Hyperparameter], rows: np.ndarray
+) -> Factor:
+    """The scale factor up to `level`, on the rows of that level and above."""
+    above = (fit.source[rows] >= level).astype(float)[:, None]
+    designs = [above]
+    if len(scales) > 1:
+        designs.append(above * kernel.unit_inputs(fit.take(fit.data.x, rows)).cpu().numpy())
+    return Factor(1 - above[:, 0], list(zip(scales, designs, strict=True)))
+
+
+def _unless_unrelated(fit: Fit, level: int, related: Level, values: Values) -> Level:
+    """Fall back on plain kriging of a level if the one below does not explain it better.
+
+    A scale factor that is fitted to chance only adds error.
+    """
+    objective, freedom = related.optimum.objective, fit.freedom(level)
+    # The priors that a user registered describe a discrepancy, not the whole level.
+    if objective.log_priors or not fit.options.priors or not related.scales[0].free or freedom < 4:
+        return related
+    assert isinstance(objective.likelihood, DenseLikelihood)
+    y, below = objective.likelihood.rows.y, np.asarray(objective.likelihood.terms[-1].mean)
+    if abs(np.cov(y, below, ddof=0)[0, 1]) > defaults.CLEARLY_RELATED * y.std() * below.std():
+        return related
+    component = fit.component(
+        related.component.kernel, fit.spreads[level], defaults.VARIANCE, freedom
+    )
+    scales = [each.held(0 * each.start) for each in related.scales]
+    alone = fit_alone(fit, component, level, values.updated((h, h.start) for h in scales))
+    return related if alone.value > related.optimum.value else Level(component, scales, alone)

@@ -1,0 +1,134 @@
+"""What a fit returns."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.special import expit
+from torch.nn import Module
+
+from mfgp_torch.fitting.objective import Objective
+from mfgp_torch.fitting.parameters import Values
+from mfgp_torch.fitting.search import Descent
+from mfgp_torch.records import Record, storable
+
+_DISTINCT = 0.5
+"""Descents that end within this many nats and steps of each other have found the same optimum."""
+
+
+class Optimum(NamedTuple):
+    """The end of one search."""
+
+    values: Values
+    """Those of this search, and of the searches before it."""
+    objective: Objective
+    descents: Sequence[Descent]
+    """The lowest first."""
+
+    @property
+    def value(self) -> float:
+        return self.descents[0].value
+
+    @property
+    def evidence(self) -> float:
+        """Schwarz's estimate of the log density of the rows, in physical units."""
+        objective, point = self.objective, self.descents[0].point
+        occam = len(point.theta) * math.log(max(objective.size, 1)) / 2
+        return -point.evaluation.value - objective.likelihood.constant - occam
+
+    def others(self) -> Iterator[tuple[float, Values]]:
+        """The other optima, each with the nats by which it is less probable."""
+        kept = list(self.descents[:1])
+        for end in self.descents[1:]:
+            steps = [abs(end.point.theta - k.point.theta) / self.objective.step for k in kept]
+            if end.value - kept[-1].value > _DISTINCT or min(map(max, steps)) > _DISTINCT:
+                kept.append(end)
+                yield end.value - self.value, self.objective.values_at(end.point.theta)
+
+
+class Estimate(NamedTuple):
+    """What a model's recipe returns."""
+
+    values: Values
+    optima: Sequence[Optimum]
+    """Searches whose rows, together, are the data."""
+    warnings: Sequence[str] = ()
+    earlier: Sequence[Optimum] = ()
+    """The searches that those started from."""
+
+
+class NamedValues(Mapping[str, tuple[float, ...]]):
+    """Hyperparameters in physical units, by their place in the model."""
+
+    def __init__(self, pairs: Iterable[tuple[str, Iterable[float]]]) -> None:
+        self._items = {name: tuple(numbers) for name, numbers in pairs}
+
+    @classmethod
+    def of(cls, names: Mapping[int, str], values: Values) -> Self:
+        """`names` gives the name of each parameter by its `id`."""
+        found: dict[str, list[float]] = {}
+        for each, value in values:
+            physical = (np.exp(value) if each.kind.log else value) * each.unit.cpu().numpy()
+            if each.kind.role == "roughness":
+                physical = expit(physical)
+            name = names[id(each.parameter)].replace("raw_", "")
+            found[name if each.index is ... else f"{name}[{each.index}]"] = physical.tolist()
+        return cls(sorted(found.items()))
+
+    def __getitem__(self, name: str) -> tuple[float, ...]:
+        return self._items[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+@storable("FitResult", part=True)
+@dataclass(frozen=True)
+class FitResult:
+    """The record of a fit, as `model.fit_result`.
+
+    Attributes:
+        hyperparameters: Those of the best single fit, in physical units.
+        evidence: An estimate of the log marginal likelihood of the rows that were fitted.
+        converged: Whether every final descent stopped for want of progress.
+        optima: The other optima that were found, each with the nats by which it is less probable.
+        warnings: The messages of the `ModelWarning`s that the fit gave.
+    """
+
+    hyperparameters: NamedValues
+    evidence: float
+    converged: bool
+    optima: tuple[tuple[float, NamedValues], ...]
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(cls, model: Module, estimate: Estimate) -> Self:
+        names = {id(parameter): name for name, parameter in model.named_parameters()}
+        others = [pair for each in (*estimate.earlier, *estimate.optima) for pair in each.others()]
+        return cls(
+            NamedValues.of(names, estimate.values),
+            math.fsum(each.evidence for each in estimate.optima),
+            all(each.descents[0].converged for each in estimate.optima),
+            tuple((gap, NamedValues.of(names, values)) for gap, values in others),
+            tuple(estimate.warnings),
+        )
+
+    def to_record(self) -> Record:
+        optima = [(gap, dict(values)) for gap, values in self.optima]
+        return vars(self) | {"hyperparameters": dict(self.hyperparameters), "optima": optima}
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        fields: dict[str, Any] = {name: record[name] for name in cls.__dataclass_fields__}
+        fields["hyperparameters"] = NamedValues(record["hyperparameters"].items())
+        fields["optima"] = tuple((gap, NamedValues(v.items())) for gap, v in record["optima"])
+        fields["warnings"] = tuple(record["warnings"])
+        return cls(**fields)

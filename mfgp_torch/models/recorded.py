@@ -1,0 +1,95 @@
+"""The storage record of a regression model.
+
+A model is rebuilt by its constructor, from the data that it has now. Whatever the constructor
+works out from data is then replaced, because a model that has grown worked it out from fewer rows.
+"""
+
+from collections.abc import Mapping
+from operator import attrgetter
+from typing import Any, NamedTuple, Self
+
+import torch
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.means import EnsembleMean, Trend
+from mfgp_torch.models.fitted import Fitted
+from mfgp_torch.records import NOTHING, Passed, Paths, Record, get_fields, set_fields
+
+_ARGUMENTS = {"train_X": "_X", "train_Y": "_y"}
+_OPTIONS = ("priors", "fit_size", "max_rows")
+_STATE = {
+    "default_kernels": "_default_kernels",
+    "given_noise": "likelihood.given",
+    "log_noise": "likelihood.raw_noise",
+    "fit_result": "fit_result",
+}
+_TREND = {
+    name: name for name in ("centres", "spreads", "origin", "span", "identified", "coefficients")
+}
+
+
+class Contents(NamedTuple):
+    """What a model's record holds, beyond what all have."""
+
+    arguments: tuple[str, ...] = ()
+    """The constructor's arguments that the model keeps under the same name."""
+    kernels: tuple[str, ...] = ("covar_module",)
+    """Where the kernels that a user may have supplied are."""
+    state: Paths = NOTHING
+    passed: Mapping[str, tuple[str, bool]] = NOTHING
+    """For each argument that is not data, where it is and whether `load` must be given it."""
+
+
+class Recorded(Fitted):
+    """A model that gives its own record, as its `_contents` describe it."""
+
+    _contents = Contents()
+
+    def to_record(self) -> Record:
+        """The data, modules and settings from which `from_record` rebuilds the model."""
+        contents, mean, likelihood = self._contents, self.mean_module, self.likelihood
+        if self._priors or next(likelihood.named_priors(), None):
+            raise InputError(
+                "A prior registered on the model or its likelihood cannot be saved; register "
+                "priors on kernels and means, or use pickle."
+            )
+        kept = {name: name for name in (*_OPTIONS, *contents.arguments)}
+        arguments = get_fields(self, _ARGUMENTS | kept)
+        for keyword, (path, required) in contents.passed.items():
+            arguments[keyword] = Passed(keyword, attrgetter(path)(self), required)
+        trend = isinstance(mean, Trend)
+        if trend and (degree := max(map(len, mean.monomials), default=0)):
+            arguments["trend"] = degree
+        ensembles = isinstance(mean, EnsembleMean) and mean.ensemble is arguments.get("ensemble")
+        return {
+            "arguments": arguments,
+            "covar_module": [self.get_submodule(path) for path in contents.kernels],
+            "mean_module": None if trend or ensembles else mean,
+            "trend": get_fields(mean, _TREND) if trend else None,
+            "state": get_fields(self, {**_STATE, **contents.state}),
+            "row_sources": likelihood.sources.short(),
+            "row_noise": None if likelihood.known.isnan().all() else likelihood.known,
+            "observed": self._observed,
+            "training": self.training,
+        }
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        """Invert `to_record`."""
+        # Noise to be learned passes every check of the rows; the real noise follows.
+        noise: dict[str, Any] = {"noise": [None] * len(record["state"]["given_noise"])}
+        model = cls(**record["arguments"], **noise)
+        kernels = dict(zip(cls._contents.kernels, record["covar_module"], strict=True))
+        set_fields(model, {path: path for path in kernels}, kernels)
+        if record["mean_module"] is not None:
+            model.mean_module = record["mean_module"]
+        if record["trend"] is not None:
+            set_fields(model.mean_module, _TREND, record["trend"])
+        set_fields(model, {**_STATE, **cls._contents.state}, record["state"])
+        sources, known = record["row_sources"].long(), record["row_noise"]
+        model.likelihood.sources = sources
+        model.likelihood.known = (
+            model._y.new_full(sources.shape, torch.nan) if known is None else known
+        )
+        model._observed = tuple((X, y, noise) for X, y, noise in record["observed"])
+        return model.train(record["training"])

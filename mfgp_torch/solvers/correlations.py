@@ -1,0 +1,151 @@
+"""Kernel matrices for the dense likelihood, each with the gradient of `trace(G K)`.
+
+`backward(weights, F, grads)` is given the tiles of the lower triangle of a symmetric `G`, its
+diagonal halved. It adds the gradient of `sum(G * K * (F F')) / 2` to `grads` and returns
+`(G * K) F`.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from mfgp_torch.solvers.backend import HostArrays, Matrix, Tile
+from mfgp_torch.solvers.likelihood import ByKey, Function, Unknown
+
+Tiles: TypeAlias = Iterable[tuple[Tile, Matrix]]
+
+
+class Correlation(Protocol):
+    unknowns: list[Any]
+
+    def prepare(self, values: ByKey) -> None: ...
+
+    def tile(self, tile: Tile) -> Matrix: ...
+
+    def backward(self, weights: Tiles, F: Matrix, grads: ByKey) -> Matrix: ...
+
+
+def _add_product(result: Matrix, tile: Tile, lower: Matrix, vectors: Matrix) -> None:
+    """Add one tile's share of `(lower + lower') @ vectors`."""
+    rows, columns = tile
+    result[rows] += lower @ vectors[columns]
+    result[columns] += lower.T @ vectors[rows]
+
+
+class Stationary:
+    """Gaussian, Matern-3/2 and Matern-5/2 correlations, and the blend of the first two.
+
+    Args:
+        xp: The array backend.
+        x: `n x c` centred coordinates in the length scales' units, or a function that gives them.
+        groups: For each coordinate, the number of its length scale.
+        lengthscale: The logarithms of the length scales.
+        nu: The Matern smoothness; infinity for the Gaussian.
+        roughness: If given, the logit of the Matern's share in a blend with the Gaussian.
+    """
+
+    value: Matrix
+
+    def __init__(
+        self,
+        xp: HostArrays,
+        x: np.ndarray | Function,
+        groups: Sequence[int],
+        lengthscale: Unknown,
+        nu: float,
+        roughness: Unknown | None = None,
+    ) -> None:
+        self.xp, self.nu, self.lengthscale, self.roughness = xp, nu, lengthscale, roughness
+        self.members = xp.put(np.eye(lengthscale.size)[list(groups)])
+        self.unknowns = [lengthscale] if roughness is None else [lengthscale, roughness]
+        self.function = None if isinstance(x, np.ndarray) else x
+        if self.function is None:
+            self.x = xp.put(x)
+        else:
+            self.unknowns += self.function.unknowns
+
+    def prepare(self, values: ByKey) -> None:
+        xp = self.xp
+        if self.function is not None:
+            self.x = xp.put(self.function.forward(values))
+        self.rates = xp.lib.exp(-(self.members @ values[self.lengthscale.key]))
+        self.z = z = self.x * self.rates
+        # [1, z, -|z|^2 / 2] against its reverse gives -|z - z'|^2 / 2 in one product.
+        self.left, self.right = xp.zeros(2, len(z), z.shape[1] + 2) + 1
+        self.left[:, 1:-1] = self.right[:, 1:-1] = z
+        self.left[:, -1] = self.right[:, 0] = xp.lib.einsum("ij,ij->i", z, z) * -0.5
+        self.share = 1.0 if self.roughness is None else xp.sigmoid(values[self.roughness.key][0])
+        self.last: Tile | None = None
+
+    def tile(self, tile: Tile) -> Matrix:
+        if tile == self.last:
+            return self.value
+        lib, self.last = self.xp.lib, tile
+        exponent = self.left[tile[0]] @ self.right[tile[1]].T
+        if self.nu == math.inf:
+            self.value = lib.exp(exponent)
+            return self.value
+        self.distance = r = lib.sqrt(abs(exponent * (4 * self.nu)))
+        self.decay = lib.exp(-r)
+        self.value = (1 + r if self.nu == 1.5 else 1 + r + r * r / 3) * self.decay
+        if self.roughness is not None:
+            self.smooth = lib.exp(exponent)
+            self.excess = self.value - self.smooth
+            self.value = self.smooth + self.share * self.excess
+        return self.value
+
+    def _slope(self) -> Matrix:
+        """The derivative of the last tile in `-|z - z'|^2 / 2`."""
+        if self.nu == math.inf:
+            return self.value
+        if self.nu == 2.5:
+            return (1 + self.distance) * self.decay * (5 / 3)
+        slope = (3 * self.share) * self.decay
+        return slope if self.roughness is None else slope + (1 - self.share) * self.smooth
+
+    def backward(self, weights: Tiles, F: Matrix, grads: ByKey) -> Matrix:
+        xp, (count, rank), z = self.xp, F.shape, self.z
+        spread = (F[:, :, None] * self.left[:, None, :-1]).reshape(count, -1)
+        product, moments = xp.zeros(count, rank), xp.zeros(count, spread.shape[1])
+        rough = 0.0
+        for tile, weight in weights:
+            _add_product(product, tile, weight * self.tile(tile), F)
+            _add_product(moments, tile, weight * self._slope(), spread)
+            if self.roughness is not None:
+                rough = rough + (((weight * self.excess) @ F[tile[1]]) * F[tile[0]]).sum()
+        if self.roughness is not None:
+            grads[self.roughness.key][:] += rough * self.share * (1 - self.share)
+        # sum_b M_ab (z_b - z_a) is the gradient in z_a.
+        sums = xp.lib.einsum("nr,nrd->nd", F, moments.reshape(count, rank, -1))
+        in_z = sums[:, 1:] - z * sums[:, :1]
+        grads[self.lengthscale.key][:] -= xp.lib.einsum("nd,nd->d", z, in_z) @ self.members
+        if self.function is not None:
+            self.function.backward(in_z * self.rates, grads)
+        return product
+
+
+class General:
+    """Any other kernel matrix: a tensor, or a function that autograd differentiates."""
+
+    def __init__(self, xp: HostArrays, matrix: Any) -> None:
+        self.xp, self.matrix, self.unknowns = xp, matrix, getattr(matrix, "unknowns", [])
+
+    def prepare(self, values: ByKey) -> None:
+        fixed = not hasattr(self.matrix, "forward")
+        self.value = self.xp.put(self.matrix if fixed else self.matrix.forward(values))
+
+    def tile(self, tile: Tile) -> Matrix:
+        return self.value[tile]
+
+    def backward(self, weights: Tiles, F: Matrix, grads: ByKey) -> Matrix:
+        product = self.xp.zeros(*F.shape)
+        whole = self.xp.zeros(len(F), len(F)) if self.unknowns else None
+        for tile, weight in weights:
+            _add_product(product, tile, weight * self.value[tile], F)
+            if whole is not None:
+                whole[tile] = weight * (F[tile[0]] @ F[tile[1]].T)
+        if whole is not None:
+            self.matrix.backward(whole, grads)
+        return product
