@@ -16,6 +16,7 @@ from mfgp_torch.data.arrays import (
     as_values,
     split_source,
 )
+from mfgp_torch.data.spreads import source_spreads
 from mfgp_torch.errors import InputError
 
 Noise = float | Sequence[float | None] | Tensor | None
@@ -63,18 +64,14 @@ def training_data(
     groups = [values[sources == index] for index in range(sources.max() + 1)]
     centres = [group.mean() for group in groups]
     return TrainingData(
-        X, y, x, source, fidelity_feature, X.new_tensor(centres), X.new_tensor(_spreads(groups))
+        X,
+        y,
+        x,
+        source,
+        fidelity_feature,
+        X.new_tensor(centres),
+        X.new_tensor(source_spreads(groups)),
     )
-
-
-def _spreads(groups: list[np.ndarray]) -> np.ndarray:
-    own = np.array([g.std(ddof=1) if np.ptp(g) > 1e-14 * np.abs(g).max() else 0 for g in groups])
-    fallback = own.max() or max(np.abs(group).max() for group in groups) or 1.0
-    # A few values can all be alike by chance, so they borrow from the best sampled source.
-    counts = np.array([len(group) for group in groups])
-    borrowed = ((6 - counts) / 3).clip(0, 1)
-    own = own ** (1 - borrowed) * np.maximum(own, own[counts.argmax()]) ** borrowed
-    return np.where(own > 0, own, fallback).astype(float)
 
 
 def noise_levels(data: TrainingData, noise: Noise, train_Yvar: ArrayLike) -> tuple[Tensor, Tensor]:

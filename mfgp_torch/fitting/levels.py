@@ -1,7 +1,6 @@
 """How co-kriging is fitted: each level given those below it, and then all at once."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from gpytorch.means import Mean
@@ -10,7 +9,7 @@ from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.parameters import Hyperparameter, Values
-from mfgp_torch.fitting.result import Optimum
+from mfgp_torch.fitting.result import Level, Optimum
 from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.solvers.correlations import General
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
@@ -19,15 +18,6 @@ from mfgp_torch.solvers.process import Process
 
 Below = Callable[[], tuple[Process, Mean]]
 """Gives the posterior of the levels below one, and the prior mean with its trend estimated."""
-
-
-class Level(NamedTuple):
-    """One fitted level."""
-
-    component: Component
-    scales: Sequence[Hyperparameter]
-    """Its scale factor on the level below, and that factor's slopes if it has any."""
-    optimum: Optimum
 
 
 def fit_level(

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.special import expit
 from torch.nn import Module
 
+from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.objective import Objective
-from mfgp_torch.fitting.parameters import Values
+from mfgp_torch.fitting.parameters import Hyperparameter, Values
 from mfgp_torch.fitting.search import Descent
 from mfgp_torch.records import Record, storable
 
@@ -48,6 +49,15 @@ class Optimum(NamedTuple):
                 yield end.value - self.value, self.objective.values_at(end.point.theta)
 
 
+class Level(NamedTuple):
+    """One fitted source: a kernel of its own, on top of whatever lies below it."""
+
+    component: Component
+    scales: Sequence[Hyperparameter]
+    """Its scale factor on what lies below, and that factor's slopes if it has any."""
+    optimum: Optimum
+
+
 class Estimate(NamedTuple):
     """What a model's recipe returns."""
 
@@ -55,8 +65,8 @@ class Estimate(NamedTuple):
     optima: Sequence[Optimum]
     """Searches whose rows, together, are the data."""
     warnings: Sequence[str] = ()
-    earlier: Sequence[Optimum] = ()
-    """The searches that those started from."""
+    levels: Sequence[Level] = ()
+    """The highest sources, whose hyperparameters may be averaged over."""
 
 
 class NamedValues(Mapping[str, tuple[float, ...]]):
@@ -112,7 +122,8 @@ class FitResult:
     @classmethod
     def of(cls, model: Module, estimate: Estimate) -> Self:
         names = {id(parameter): name for name, parameter in model.named_parameters()}
-        others = [pair for each in (*estimate.earlier, *estimate.optima) for pair in each.others()]
+        searches = [*(level.optimum for level in estimate.levels), *estimate.optima]
+        others = [pair for each in {id(s): s for s in searches}.values() for pair in each.others()]
         return cls(
             NamedValues.of(names, estimate.values),
             math.fsum(each.evidence for each in estimate.optima),

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.exceptions import UnsupportedError
+from botorch.models.transforms import Normalize
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
@@ -36,6 +37,17 @@ class Settings(NamedTuple):
     priors: bool
     fit_size: int
     max_rows: int
+    average: bool
+    input_transform: Any
+    outcome_transform: Any
+    multi_output: str
+    cat_dims: Any = None
+    num_sources: int | None = None
+
+    @classmethod
+    def of(cls, arguments: dict[str, Any]) -> "Settings":
+        """Pick them from a constructor's arguments."""
+        return cls(**{name: arguments[name] for name in cls._fields if name in arguments})
 
 
 class KrigingBase(Recorded, ExactGP):
@@ -61,7 +73,12 @@ class KrigingBase(Recorded, ExactGP):
         if not isinstance(fit_size, Integral) or fit_size < 2:
             raise InputError(f"fit_size is {fit_size!r}; pass a number of rows, at least 2.")
         self.priors, self.fit_size = bool(settings.priors), int(fit_size)
-        self.max_rows = settings.max_rows
+        self.max_rows, self.average = settings.max_rows, bool(settings.average)
+        for name in ("outcome_transform", "cat_dims", "num_sources"):
+            if getattr(settings, name) is not None:
+                raise InputError(f"{name} is not supported; leave it out.")
+        if not isinstance(settings.input_transform, Normalize | None):
+            raise InputError("input_transform is not supported; transform train_X beforehand.")
         if noise is None and train_Yvar is None:
             noise = self._default_noise(data)
         given, known = noise_levels(data, noise, train_Yvar)

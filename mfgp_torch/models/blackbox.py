@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 from numbers import Real
 
 import torch
-from botorch.models.transforms import Normalize
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
@@ -43,7 +44,7 @@ class BlackboxCoKriging(CoKriging):
     """
 
     _contents = Contents(
-        ("fidelity_feature", "blackbox_noise"),
+        ("fidelity_feature", "link", "blackbox_noise"),
         # As an argument, `nested` could call the blackbox and add rows.
         state={"nested": "nested", "lower": "blackbox.lower", "upper": "blackbox.upper"},
         passed={"low_fidelity": ("blackbox.function", True)},
@@ -58,17 +59,23 @@ class BlackboxCoKriging(CoKriging):
         low_fidelity: Callable[[Tensor], ArrayLike],
         blackbox_noise: float | None = None,
         nested: bool = False,
-        input_transform: Normalize | None = None,
+        input_transform: InputTransform | None = None,
         fidelity_feature: int = -1,
         covar_module: Kernel | Sequence[Kernel | None] | None = None,
         mean_module: Mean | None = None,
         trend: int | str = "constant",
         rho: str = "constant",
+        link: str = "auto",
         active_dims: Sequence[Sequence[int] | None] | None = None,
         noise: Noise = None,
         priors: bool = True,
+        average: bool = True,
         fit_size: int = 1000,
         max_rows: int = 15_000,
+        cat_dims: Sequence[int | str] | None = None,
+        num_sources: int | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        multi_output: str = "independent",
     ) -> None:
         super().__init__(
             train_X,
@@ -85,6 +92,12 @@ class BlackboxCoKriging(CoKriging):
             priors=priors,
             fit_size=fit_size,
             max_rows=max_rows,
+            link=link,
+            average=average,
+            cat_dims=cat_dims,
+            num_sources=num_sources,
+            outcome_transform=outcome_transform,
+            multi_output=multi_output,
         )
         if blackbox_noise is not None:
             if not (isinstance(blackbox_noise, Real) and 0 <= blackbox_noise < math.inf):

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.models.transforms import Normalize
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
@@ -18,9 +19,9 @@ from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.levels import Level, fit_jointly, fit_level
+from mfgp_torch.fitting.levels import fit_jointly, fit_level
 from mfgp_torch.fitting.parameters import Values, with_values
-from mfgp_torch.fitting.result import Estimate
+from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.kernels.spatial import one_each, spatial_kernel
 from mfgp_torch.means import Trend
@@ -38,48 +39,55 @@ class CoKriging(KrigingBase):
         train_X: `n x (d + 1)` points with their level, `0 .. L-1`; see `stack_levels`.
         train_Y: `n` or `n x 1` values.
         train_Yvar: The known noise variance of each row.
-        input_transform: The `Normalize` that Ax passes. It is not applied: the model scales its
-            own inputs, and needs the source column as it is.
         fidelity_feature: The column of `train_X` that holds the level.
         covar_module: A kernel for every level, a list of one per level, or an `AR1Kernel`. They
             see the `d` inputs in physical units.
         mean_module: Any GPyTorch mean of all `d + 1` columns, in place of the trend.
         trend: Each level's polynomial: "constant", "linear", "quadratic" or a degree.
         rho: "constant", or "linear" for scale factors that are linear in the inputs.
+        link: "linear"; "nonlinear", where a level is any smooth function of the one below and of
+            the inputs; or "auto", which weighs the two by the evidence.
         active_dims: For each level, the inputs that its own kernel uses, or None for all.
 
     The other arguments are those of `Kriging`.
     """
 
     covar_module: AR1Kernel
-    _contents = Contents(("fidelity_feature",))
+    _contents = Contents(("fidelity_feature", "link"))
 
     def __init__(
         self,
         train_X: ArrayLike,
         train_Y: ArrayLike,
         train_Yvar: ArrayLike | None = None,
-        input_transform: Normalize | None = None,
+        input_transform: InputTransform | None = None,
         *,
         fidelity_feature: int = -1,
         covar_module: Kernel | Sequence[Kernel | None] | None = None,
         mean_module: Mean | None = None,
         trend: int | str = "constant",
         rho: str = "constant",
+        link: str = "auto",
         active_dims: Sequence[Sequence[int] | None] | None = None,
         noise: Noise = None,
         priors: bool = True,
+        average: bool = True,
         fit_size: int = 1000,
         max_rows: int = 15_000,
+        cat_dims: Sequence[int | str] | None = None,
+        num_sources: int | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        multi_output: str = "independent",
     ) -> None:
-        if input_transform is not None and type(input_transform) is not Normalize:
-            raise InputError("input_transform is not supported; transform train_X beforehand.")
-        settings = Settings(noise, priors, fit_size, max_rows)
+        settings = Settings.of(locals())
         super().__init__(train_X, train_Y, train_Yvar, settings, fidelity_feature)
         data = self._data()
         mean = self._make_mean(data, mean_module, trend)
         if rho not in ("constant", "linear"):
             raise InputError(f"rho is {rho!r}; pass 'constant' or 'linear'.")
+        if link not in ("auto", "linear", "nonlinear"):
+            raise InputError(f"link is {link!r}; pass 'auto', 'linear' or 'nonlinear'.")
+        self.link = link
         columns = _check_active_dims(active_dims, covar_module, self.num_sources, data.x.shape[1])
         if isinstance(covar_module, AR1Kernel):
             column = (covar_module.fidelity_feature or 0) % data.X.shape[1]
@@ -121,10 +129,10 @@ class CoKriging(KrigingBase):
                 level.optimum.values if joint else fit.settled(level.optimum, [level.component])
             )
         if not joint:
-            return Estimate(values, [level.optimum for level in levels])
+            return Estimate(values, [level.optimum for level in levels], levels=levels)
         optimum = fit_jointly(fit, self.covar_module, levels, values)
         values = fit.settled(optimum, [level.component for level in levels])
-        return Estimate(values, [optimum], earlier=[level.optimum for level in levels])
+        return Estimate(values, [optimum], levels=levels)
 
     def _fit_level(self, fit: Fit, done: Sequence[Level], values: Values) -> Level:
         def below() -> tuple[Process, Mean]:

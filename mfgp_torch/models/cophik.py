@@ -10,6 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
@@ -21,7 +23,7 @@ from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.parameters import with_values
-from mfgp_torch.fitting.result import Estimate
+from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.kernels.ensemble import EnsembleKernel
 from mfgp_torch.kernels.separable import SeparableKernel
 from mfgp_torch.kernels.spatial import spatial_kernel
@@ -123,12 +125,16 @@ class CoPhIK(KrigingBase):
         extrapolate: str | None = None,
         noise: Noise = None,
         priors: bool = True,
+        average: bool = True,
         fit_size: int = 1000,
         max_rows: int = 15_000,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        multi_output: str = "independent",
     ) -> None:
         if method not in ("marginal", "realization"):
             raise InputError(f"method is {method!r}; pass 'marginal' or 'realization'.")
-        super().__init__(train_X, train_Y, train_Yvar, Settings(noise, priors, fit_size, max_rows))
+        super().__init__(train_X, train_Y, train_Yvar, Settings.of(locals()))
         data = self._data()
         ensemble = ensemble_for(data, ensemble, extrapolate)
         data = data._replace(spreads=misfit(data, ensemble))
@@ -178,7 +184,8 @@ class CoPhIK(KrigingBase):
 
         optimum = fit.search([0], likelihood, [discrepancy], runs=3)
         kernel.widening = torch.full_like(kernel.widening, math.exp(discrepancy.widening))  # WIDEN
-        return Estimate(fit.settled(optimum, [discrepancy]), [optimum])
+        levels = [Level(discrepancy, [rho], optimum)] * (self.method == "marginal")
+        return Estimate(fit.settled(optimum, [discrepancy]), [optimum], levels=levels)
 
 
 def _typical_spread(ensemble: Ensemble, X: Tensor) -> Tensor:

@@ -35,6 +35,7 @@ class Fitted(Surrogate):
     covar_module: Kernel
     likelihood: SourceNoise
     priors: bool
+    average: bool
     fit_size: int
     fit_result: FitResult | None = None
     _default_kernels: bool

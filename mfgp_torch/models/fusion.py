@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -67,10 +69,16 @@ class Fusion(KrigingBase):
         roughness_bounds: tuple[float, float] | None = None,
         noise: Noise = None,
         priors: bool = True,
+        average: bool = True,
         fit_size: int = 1000,
         max_rows: int = 15_000,
+        cat_dims: Sequence[int | str] | None = None,
+        num_sources: int | None = None,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        multi_output: str = "independent",
     ) -> None:
-        settings = Settings(noise, priors, fit_size, max_rows)
+        settings = Settings.of(locals())
         super().__init__(train_X, train_Y, train_Yvar, settings, fidelity_feature)
         if self.num_sources == 1:
             raise InputError("train_X has one source; fusion needs a simulator too. Use Kriging.")

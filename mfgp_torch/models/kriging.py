@@ -1,5 +1,9 @@
 """Kriging on one source: the baseline that multi-fidelity models have to beat."""
 
+from collections.abc import Sequence
+
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
@@ -9,7 +13,7 @@ from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.levels import fit_alone
 from mfgp_torch.fitting.parameters import Values
-from mfgp_torch.fitting.result import Estimate
+from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.kernels.spatial import spatial_kernel
 from mfgp_torch.models.base import KrigingBase, Settings
 from mfgp_torch.records import storable
@@ -28,9 +32,14 @@ class Kriging(KrigingBase):
         trend: "constant", "linear", "quadratic" or a degree.
         noise: A variance, or one per source: None is learned, and 0 means exact data.
         priors: Whether to fit under weak priors, or by plain maximum likelihood.
+        average: Whether the posterior averages over the hyperparameters that the data leave open.
         fit_size: The most rows of a source that hyperparameters are fitted to. The posterior
             always uses every row.
         max_rows: The most rows for which a dense `n x n` factor may be built.
+        cat_dims: The columns that hold categories.
+        input_transform: A BoTorch input transform.
+        outcome_transform: A BoTorch outcome transform, such as `Log()` for positive values.
+        multi_output: How several columns of `train_Y` are fitted.
     """
 
     def __init__(
@@ -44,10 +53,15 @@ class Kriging(KrigingBase):
         trend: int | str = "constant",
         noise: Noise = None,
         priors: bool = True,
+        average: bool = True,
         fit_size: int = 1000,
         max_rows: int = 15_000,
+        cat_dims: Sequence[int | str] | None = None,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        multi_output: str = "independent",
     ) -> None:
-        super().__init__(train_X, train_Y, train_Yvar, Settings(noise, priors, fit_size, max_rows))
+        super().__init__(train_X, train_Y, train_Yvar, Settings.of(locals()))
         data = self._data()
         kernel = spatial_kernel(covar_module, data, data.spreads[0] ** 2)
         self._set_prior(
@@ -58,4 +72,6 @@ class Kriging(KrigingBase):
         kernel, spread = self.covar_module, fit.spreads[0]
         component = fit.component(kernel, spread, defaults.VARIANCE, fit.freedom(0))
         optimum = fit_alone(fit, component, 0, Values())
-        return Estimate(fit.settled(optimum, [component]), [optimum])
+        return Estimate(
+            fit.settled(optimum, [component]), [optimum], levels=[Level(component, (), optimum)]
+        )

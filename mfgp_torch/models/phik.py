@@ -6,6 +6,8 @@ Gaussian-Process-Regression-Based Multifidelity Method for Data-Model Convergenc
 
 import numpy as np
 import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.means import Mean
 from scipy.stats import chi2
 from torch import Tensor
@@ -94,10 +96,14 @@ class PhIK(KrigingBase):
         extrapolate: str | None = None,
         noise: Noise = None,
         priors: bool = True,
+        average: bool = True,
         fit_size: int = 1000,
         max_rows: int = 15_000,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        multi_output: str = "independent",
     ) -> None:
-        super().__init__(train_X, train_Y, train_Yvar, Settings(noise, priors, fit_size, max_rows))
+        super().__init__(train_X, train_Y, train_Yvar, Settings.of(locals()))
         data = self._data()
         ensemble = ensemble_for(data, ensemble, extrapolate)
         self._dense = ensemble.taper is not None

@@ -16,7 +16,7 @@ from mfgp_torch.models.fitted import Fitted
 from mfgp_torch.records import NOTHING, Passed, Paths, Record, get_fields, set_fields
 
 _ARGUMENTS = {"train_X": "_X", "train_Y": "_y"}
-_OPTIONS = ("priors", "fit_size", "max_rows")
+_OPTIONS = ("priors", "average", "fit_size", "max_rows")
 _STATE = {
     "default_kernels": "_default_kernels",
     "given_noise": "likelihood.given",

@@ -8,7 +8,8 @@ from numbers import Integral
 from typing import Any, Self
 
 import torch
-from botorch.models.transforms import Normalize
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
@@ -17,9 +18,9 @@ from mfgp_torch.data.arrays import ArrayLike, as_points, as_sources
 from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.levels import Level
 from mfgp_torch.fitting.objective import Objective
 from mfgp_torch.fitting.parameters import Autograd, Values, with_values
+from mfgp_torch.fitting.result import Level
 from mfgp_torch.means import Trend
 from mfgp_torch.models.cokriging import CoKriging
 from mfgp_torch.models.recorded import Contents
@@ -62,7 +63,7 @@ class SparseCoKriging(CoKriging):
     _dense = False
     given_points: Tensor | None
     _contents = Contents(
-        ("fidelity_feature", "num_inducing", "method", "refine"),
+        ("fidelity_feature", "link", "num_inducing", "method", "refine"),
         state={"selection": "selection", "given_points": "given_points"},
         passed={"client": ("client", False)},
     )
@@ -81,17 +82,23 @@ class SparseCoKriging(CoKriging):
         method: str = "corrected",
         refine: int = 0,
         client: Any = None,
-        input_transform: Normalize | None = None,
+        input_transform: InputTransform | None = None,
         fidelity_feature: int = -1,
         covar_module: Kernel | Sequence[Kernel | None] | None = None,
         mean_module: Mean | None = None,
         trend: int | str = "constant",
         rho: str = "constant",
+        link: str = "auto",
         active_dims: Sequence[Sequence[int] | None] | None = None,
         noise: Noise = None,
         priors: bool = True,
+        average: bool = True,
         fit_size: int = 1000,
         max_rows: int = 15_000,
+        cat_dims: Sequence[int | str] | None = None,
+        num_sources: int | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        multi_output: str = "independent",
     ) -> None:
         super().__init__(
             train_X,
@@ -108,6 +115,12 @@ class SparseCoKriging(CoKriging):
             priors=priors,
             fit_size=fit_size,
             max_rows=max_rows,
+            link=link,
+            average=average,
+            cat_dims=cat_dims,
+            num_sources=num_sources,
+            outcome_transform=outcome_transform,
+            multi_output=multi_output,
         )
         for name, value, least in [("num_inducing", num_inducing, 1), ("refine", refine, 0)]:
             if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
