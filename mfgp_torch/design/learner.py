@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from mfgp_torch import storage
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_sources, as_tensor, as_values
 from mfgp_torch.design.measuring import Measure, outcomes
 from mfgp_torch.design.policy import Acquisition, Policy, check_count, check_limits
@@ -248,8 +249,6 @@ class ActiveLearner:
 
     def _resume(self, path: str | os.PathLike) -> Callable[[], None]:
         """Take over whatever the file has that this learner lacks, and return how to save."""
-        from mfgp_torch import storage  # It imports this module.
-
         if os.path.exists(path):
             saved = storage.load(path, like=self, device=self._values.device)
             if not isinstance(saved, ActiveLearner) or not self._same_study(saved):

@@ -17,7 +17,7 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, split_source
 from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
-from mfgp_torch.models.cokriging import CoKriging
+from mfgp_torch.models.cokriging import CoKriging, co_kriging_arguments
 from mfgp_torch.models.recorded import Contents
 from mfgp_torch.records import storable
 from mfgp_torch.solvers.blackbox import Blackbox, BlackboxProcess
@@ -77,28 +77,7 @@ class BlackboxCoKriging(CoKriging):
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
     ) -> None:
-        super().__init__(
-            train_X,
-            train_Y,
-            train_Yvar,
-            input_transform=input_transform,
-            fidelity_feature=fidelity_feature,
-            covar_module=covar_module,
-            mean_module=mean_module,
-            trend=trend,
-            rho=rho,
-            active_dims=active_dims,
-            noise=noise,
-            priors=priors,
-            fit_size=fit_size,
-            max_rows=max_rows,
-            link=link,
-            average=average,
-            cat_dims=cat_dims,
-            num_sources=num_sources,
-            outcome_transform=outcome_transform,
-            multi_output=multi_output,
-        )
+        super().__init__(**co_kriging_arguments(locals()))
         if blackbox_noise is not None:
             if not (isinstance(blackbox_noise, Real) and 0 <= blackbox_noise < math.inf):
                 raise InputError(

@@ -6,6 +6,7 @@ Surrogate Modeling", and then jointly.
 """
 
 from collections.abc import Sequence
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -144,6 +145,11 @@ class CoKriging(KrigingBase):
             return process, model.mean_module
 
         return fit_level(fit, self.covar_module, done, values, below)
+
+
+def co_kriging_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of a subclass's arguments that `CoKriging` takes."""
+    return {name: arguments[name] for name in list(signature(CoKriging.__init__).parameters)[1:]}
 
 
 def _check_active_dims(

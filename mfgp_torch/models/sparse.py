@@ -22,7 +22,7 @@ from mfgp_torch.fitting.objective import Objective
 from mfgp_torch.fitting.parameters import Autograd, Values, with_values
 from mfgp_torch.fitting.result import Level
 from mfgp_torch.means import Trend
-from mfgp_torch.models.cokriging import CoKriging
+from mfgp_torch.models.cokriging import CoKriging, co_kriging_arguments
 from mfgp_torch.models.recorded import Contents
 from mfgp_torch.records import storable
 from mfgp_torch.solvers import base_points
@@ -100,28 +100,7 @@ class SparseCoKriging(CoKriging):
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
     ) -> None:
-        super().__init__(
-            train_X,
-            train_Y,
-            train_Yvar,
-            input_transform=input_transform,
-            fidelity_feature=fidelity_feature,
-            covar_module=covar_module,
-            mean_module=mean_module,
-            trend=trend,
-            rho=rho,
-            active_dims=active_dims,
-            noise=noise,
-            priors=priors,
-            fit_size=fit_size,
-            max_rows=max_rows,
-            link=link,
-            average=average,
-            cat_dims=cat_dims,
-            num_sources=num_sources,
-            outcome_transform=outcome_transform,
-            multi_output=multi_output,
-        )
+        super().__init__(**co_kriging_arguments(locals()))
         for name, value, least in [("num_inducing", num_inducing, 1), ("refine", refine, 0)]:
             if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
                 raise InputError(f"{name} is {value!r}; pass a whole number, at least {least}.")

@@ -19,7 +19,8 @@ from hypothesis import strategies as st
 
 import mfgp_torch as mf
 from mfgp_torch import InputError, load, pde, save
-from mfgp_torch.storage import models, modules
+from mfgp_torch.records import STORABLE
+from mfgp_torch.storage import modules
 from tests.storage import examples
 from tests.storage.examples import (
     BUILDERS,
@@ -57,8 +58,8 @@ def test_examples_cover_every_model_and_stock_module():
     built = [fitted(name) for name in [*MODELS, "Prior"]]
     covered = {type(module).__name__ for each in built for module in each.modules()}
     public = {name for name in mf.__all__ if hasattr(getattr(mf, name), "with_data")}
-    assert public <= set(models.MODELS)
-    assert {*models.MODELS, *modules.STOCK, *modules._PRIORS} <= covered
+    assert public <= set(STORABLE.values())
+    assert {*public, *modules.STOCK, *modules._PRIORS} <= covered
 
 
 @pytest.mark.parametrize("name", MODELS)
