@@ -32,6 +32,27 @@ def test_a_grid_shows_each_quantity_in_its_cell():
     assert drawn["Mean"][0].get_clim() == drawn["Truth"][0].get_clim()
 
 
+def test_a_field_whose_dimensions_are_swapped_is_turned():
+    values = (GRID @ [1, 10]).reshape(5, 4)
+    first, second = (panels(plot.field(AXES, v))["Mean"][0].get_array() for v in (values, values.T))
+    np.testing.assert_allclose(second, first)
+    with pytest.raises(InputError, match="axes call for"):
+        plot.field(AXES, values.reshape(2, 10))
+
+
+def test_a_labelled_field_is_a_map_with_units_that_crosses_the_seam():
+    xr = pytest.importorskip("xarray")
+    coords = {"lon": [0, 5, 355], "lat": [55, 65]}
+    mean = xr.DataArray([[2, 5], [3, 6], [1, 4]], coords, name="t", attrs={"units": "K"})
+    figure = plot.field(mean, mean.T**2, sensors={"latitude": [60], "longitude": [357]})
+    colours, marks = panels(figure)["Standard deviation"]
+    np.testing.assert_allclose(colours.get_array(), [[1, 2, 3], [4, 5, 6]])
+    np.testing.assert_allclose(marks.get_offsets(), [[-3, 60]])
+    assert colours.colorbar.ax.get_ylabel() == "t\nK"
+    assert figure.axes[0].get_aspect() == pytest.approx(2)
+    assert len(plot.field(xr.Dataset({"t": mean, "p": mean})).axes) == 4
+
+
 def test_a_missing_cell_is_blank_and_transpose_swaps_the_inputs():
     figure = plot.field(GRID[1:], GRID[1:, 0], labels=("lat", "lon"), transpose=True)
     image = panels(figure)["Mean"][0].get_array()

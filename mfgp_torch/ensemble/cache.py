@@ -1,7 +1,9 @@
 """A folder of finished runs, which survives a job that is killed at any moment."""
 
+import io
 import os
 import uuid
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,9 @@ import numpy as np
 from mfgp_torch.errors import InputError
 
 Folder = str | os.PathLike[str]
+
+_CHECKED_VERSION = (2, 0)
+"""Files in this version of NumPy's format end in a CRC-32, which `numpy.load` ignores."""
 
 
 class RunCache:
@@ -26,15 +31,17 @@ class RunCache:
         stored = _read(manifest)
         if stored is None:
             difference = "its samples.npy is missing or damaged"
-        elif stored.shape != samples.shape:
+        elif stored.shape[1:] != samples.shape[1:] or len(stored) > len(samples):
             difference = f"they had shape {stored.shape}, not {samples.shape}"
-        elif (stored != samples).any():
-            difference = f"row {np.argwhere(stored != samples)[0, 0]} differs"
+        elif (changed := stored != samples[: len(stored)]).any():
+            difference = f"row {np.argwhere(changed)[0, 0]} differs"
         else:
+            if len(samples) > len(stored):
+                _write(manifest, samples)
             return
         raise InputError(
             f"The cache {self.folder} was made for other samples ({difference}); pass the same "
-            "samples, or another folder."
+            "samples, with any new ones at the end, or another folder."
         )
 
     def load(self, row: int) -> np.ndarray | None:
@@ -51,19 +58,35 @@ class RunCache:
         return self.folder / f"run-{row:06d}.npy"
 
 
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(4, "big")
+
+
 def _read(path: Path) -> np.ndarray | None:
     try:
-        return np.load(path, allow_pickle=False)
-    except (FileNotFoundError, EOFError, ValueError):
+        content = path.read_bytes()
+    except FileNotFoundError:
         return None
+    # The header tells a file that has lost its checksum from one that never had any.
+    checked = content.startswith(np.lib.format.magic(*_CHECKED_VERSION))
+    if checked and _checksum(content[:-4]) != content[-4:]:
+        return None
+    stream = io.BytesIO(content[:-4] if checked else content)
+    try:
+        values = np.lib.format.read_array(stream, allow_pickle=False)
+    except Exception:  # NumPy's parser has many ways to fail on a damaged header.
+        return None
+    return None if stream.read(1) else values
 
 
 def _write(path: Path, values: np.ndarray) -> None:
     """Write under another name and rename, so that `path` is either whole or absent."""
     partial = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    stream = io.BytesIO()
+    np.lib.format.write_array(stream, values, _CHECKED_VERSION, allow_pickle=False)
     try:
         with open(partial, "wb") as file:
-            np.save(file, values, allow_pickle=False)
+            file.write(stream.getvalue() + _checksum(stream.getvalue()))
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)

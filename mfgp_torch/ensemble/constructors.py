@@ -9,7 +9,8 @@ from typing import Any
 import torch
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values
-from mfgp_torch.ensemble import algebra, fidelity, labelled, layout
+from mfgp_torch.ensemble import algebra, cf, chunked, connectivity, fidelity, layout
+from mfgp_torch.ensemble.labels import Labels
 from mfgp_torch.ensemble.representations import (
     Computed,
     MemberFunction,
@@ -19,8 +20,10 @@ from mfgp_torch.ensemble.representations import (
 from mfgp_torch.ensemble.runs import Runs
 from mfgp_torch.ensemble.taper import Taper
 from mfgp_torch.errors import InputError
+from mfgp_torch.records import Passed, storable
 
 
+@storable("Ensemble")
 class Ensemble(Runs):
     """Simulated fields, as a mean and a low-rank covariance that can be evaluated at any point.
 
@@ -42,8 +45,15 @@ class Ensemble(Runs):
     def __init__(
         self, points: ArrayLike, members: ArrayLike, *, extrapolate: str | None = None
     ) -> None:
-        table = Tabulated.of_members(*layout.scattered(points, members))
-        super().__init__(table, extrapolate=extrapolate)
+        domain, values, labels = layout.scattered(points, members)
+        super().__init__(
+            Tabulated.of_members(domain, values), extrapolate=extrapolate, labels=labels
+        )
+
+    @classmethod
+    def _on(cls, nodes: layout.Nodes, extrapolate: str | None) -> "Ensemble":
+        table = Tabulated.of_members(nodes.domain, nodes.values)
+        return cls.assemble(table, extrapolate=extrapolate, labels=nodes.labels)
 
     @classmethod
     def from_grid(
@@ -58,21 +68,33 @@ class Ensemble(Runs):
 
         The `d` axes may be uneven and in any order. `smooth` makes the gradient continuous.
         """
-        table = Tabulated.of_members(*layout.gridded(axes, members, smooth))
-        return cls.assemble(table, extrapolate=extrapolate)
+        return cls._on(layout.gridded(axes, members, smooth), extrapolate)
 
     @classmethod
     def from_mesh(
         cls,
-        points: ArrayLike,
-        cells: ArrayLike,
-        members: ArrayLike,
+        points: Any,
+        cells: Any = None,
+        members: ArrayLike | None = None,
         *,
+        location: str | None = None,
+        tolerance: float | None = None,
         extrapolate: str | None = None,
     ) -> "Ensemble":
-        """Build from `M x P` members on `P x d` nodes, joined by `C x (d + 1)` simplices."""
-        table = Tabulated.of_members(*layout.meshed(points, cells, members))
-        return cls.assemble(table, extrapolate=extrapolate)
+        """Build from a mesh: `from_mesh(points, cells, members)`, or `from_mesh(mesh, members)`.
+
+        Args:
+            points: `P x d` nodes; or a meshio mesh, or a scikit-fem mesh or basis.
+            cells: `C x k` node numbers in meshio's order, or such arrays by type of cell.
+            members: `M x P` values at the nodes, or `M x C` values of the cells.
+            location: "nodes" or "cells"; by default, whichever matches `members`, nodes first.
+            tolerance: How far a point may lie from the mesh. By default it may lie above or
+                below a line or surface by a tenth of a cell's size.
+        """
+        if cells is None or members is None:
+            members = cells if members is None else members
+            points, cells = connectivity.unpack_mesh(points)
+        return cls._on(layout.meshed(points, cells, members, location, tolerance), extrapolate)
 
     @classmethod
     def from_xarray(
@@ -80,28 +102,41 @@ class Ensemble(Runs):
         data_array: Any,
         member_dim: str = "member",
         *,
+        inputs: Sequence[str] | None = None,
         smooth: bool = False,
         extrapolate: str | None = None,
         rank: int | None = None,
         share: float | None = None,
     ) -> "Ensemble":
-        """Build from a `DataArray`; the inputs are its other dimensions, in its own order.
+        """Build from a `DataArray`, or from a `Dataset`, which adds the last input "variable".
 
-        `rank` and `share` are those of `compress`. With either, an array backed by Dask is read
-        chunk by chunk, and only the result has to fit in memory.
+        Latitudes and longitudes lie on the sphere, and tables of points are matched by name.
+
+        Args:
+            member_dim: The dimension that counts the members.
+            inputs: The dimensions or coordinates that are the inputs, in order. By default they
+                are the other dimensions. Latitude and longitude take the place of those that they
+                span in a Dataset, and wherever a table names them.
+            rank: As in `compress`, like `share`. With either, an array backed by Dask is read
+                chunk by chunk, and only the result has to fit in memory.
         """
-        axes, members = labelled.unpack(data_array, member_dim)
+        arrays, form = cf.variables(data_array, member_dim)
         if rank is None and share is None:
-            return cls.from_grid(axes, members, smooth=smooth, extrapolate=extrapolate)
+            return cls._on(cf.arrange(arrays, form, inputs, smooth), extrapolate)
         algebra.check_truncation(rank, share)
-        if data_array.chunks is None:
-            ensemble = cls.from_grid(axes, members, smooth=smooth, extrapolate=extrapolate)
+        if len(arrays) > 1 or arrays[0].chunks is None:
+            ensemble = cls._on(cf.arrange(arrays, form, inputs, smooth), extrapolate)
             return ensemble.compress(rank, share)
-        columns, loadings = labelled.compress_chunks(members, rank, share)
-        domain, columns = layout.gridded(axes, columns, smooth)
-        return cls.assemble(
-            Tabulated(domain, columns.mT), loadings=loadings, extrapolate=extrapolate
+        columns, loadings = chunked.compress_chunks(arrays[0].data, rank, share)
+        compressed = arrays[0][[0] * len(columns)].copy(data=columns.numpy())
+        domain, columns, labels = cf.arrange([compressed], form, inputs, smooth)
+        table = Tabulated(domain, columns.mT)
+        labels = (
+            labels._replace(geometry=labels.geometry._replace(variable=None))
+            if form == "array"
+            else labels
         )
+        return cls.assemble(table, loadings=loadings, extrapolate=extrapolate, labels=labels)
 
     @classmethod
     def from_function(cls, fn: MemberFunction) -> "Ensemble":
@@ -159,7 +194,7 @@ class Ensemble(Runs):
             raise InputError(
                 f"radius is {lengths.tolist()}; pass one positive length, or one per input."
             )
-        return self.replaced(taper=Taper(lengths))
+        return self.replaced(taper=Taper(lengths, self.labels.geometry))
 
     def with_weights(self, weights: ArrayLike, *, points: ArrayLike | None = None) -> "Ensemble":
         """Return a copy whose moments follow a quadrature rule, with one weight per member.
@@ -174,8 +209,10 @@ class Ensemble(Runs):
                 f"weights has {len(shares)} entries that sum to {float(shares.sum()):g}; pass one "
                 f"for each of the {self.num_members} members, with a positive sum."
             )
-        identity = torch.eye(len(shares), dtype=shares.dtype, device=shares.device)
-        return self.recombined(identity, shares / shares.sum(), points)
+        # More features than nodes are redundant, and would make the work grow as M squared.
+        redundant = isinstance(self.field, Tabulated) and self.rank > len(self.field.columns)
+        source = self.compress(share=1) if redundant and self.loadings is None else self
+        return source.recombined(None, shares / shares.sum(), points)
 
     def compress(
         self,
@@ -194,37 +231,41 @@ class Ensemble(Runs):
             points: Where to sum the variance; by default the nodes.
         """
         algebra.check_truncation(rank, share)
-        features = self.columns_on(points)[:, 1:]
-        root = algebra.gram_root(features, algebra.as_quadrature(quadrature, features))
+        columns = self.columns_on(points)
+        root = algebra.gram_root(columns[:, 1:], self.quadrature(quadrature, points, columns))
         directions = algebra.leading_directions(root, rank, share)
         mix = torch.block_diag(directions.new_ones(1, 1), directions)
         return self.replaced(field=self.field.mixed(mix), loadings=self.departures(directions))
 
     def to_record(self) -> dict[str, Any]:
         """Return plain data from which `from_record` rebuilds the ensemble, except a function."""
-        return {
+        record: dict[str, Any] = {
             "field": self.field.to_record(),
             "loadings": self.loadings,
             "weights": self.weights,
             "taper_radius": None if self.taper is None else self.taper.radius,
             "extrapolate": self.extrapolate,
-            "fn_rows": self.field.count if isinstance(self.field, Computed) else None,
+            "labels": self.labels.to_record(),
         }
+        if isinstance(self.field, Computed):
+            record |= {"fn": Passed("fn", self.field.fn), "fn_rows": self.field.count}
+        return record
 
     @classmethod
     def from_record(cls, record: dict[str, Any], fn: MemberFunction | None = None) -> "Ensemble":
         """Invert `to_record`. An ensemble made from a function needs that function again."""
         radius = record["taper_radius"]
+        labels = Labels.from_record(record["labels"]) if "labels" in record else Labels()
+        if fn is None and callable(record.get("fn")):
+            fn = record["fn"]
         ensemble = cls.assemble(
             field_from_record(record["field"], fn),
             loadings=record["loadings"],
             weights=record["weights"],
-            taper=None if radius is None else Taper(radius),
+            taper=None if radius is None else Taper(radius, labels.geometry),
+            labels=labels,
             extrapolate=record["extrapolate"],
         )
         if record.get("fn_rows") is not None:
             ensemble.expect_members(record["fn_rows"])
         return ensemble
-
-    def _assume_size(self, count: int) -> None:
-        self.expect_members(count)

@@ -226,7 +226,7 @@ def _lacks_nodes(ensemble: Runs, points: ArrayLike | None) -> bool:
 def _snapshots(ensemble: Runs, quadrature: ArrayLike | None, points: ArrayLike | None) -> Tensor:
     """Return a small matrix whose `M` columns have the same inner products as the members."""
     columns = ensemble.columns_on(points)
-    root = gram_root(columns, as_quadrature(quadrature, columns))
+    root = gram_root(columns, ensemble.quadrature(quadrature, points, columns))
     return root[:, :1] + ensemble.departures(root[:, 1:].mT).mT
 
 

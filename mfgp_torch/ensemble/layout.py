@@ -2,16 +2,31 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, check_finite
+from mfgp_torch.data.columns import Column, Columns
+from mfgp_torch.ensemble.connectivity import read_blocks
+from mfgp_torch.ensemble.interpolation import sphere
+from mfgp_torch.ensemble.interpolation.elements import CELL_TYPES
 from mfgp_torch.ensemble.interpolation.grid import Grid
-from mfgp_torch.ensemble.interpolation.mesh import Mesh, triangulate
+from mfgp_torch.ensemble.interpolation.mesh import ElementMesh, Mesh, triangulate
 from mfgp_torch.ensemble.interpolation.stencil import Interpolator
+from mfgp_torch.ensemble.labels import Geometry, Labels
 from mfgp_torch.errors import InputError
+
+
+class Nodes(NamedTuple):
+    """A domain, the `M x P` members on its unmasked nodes, and what describes them."""
+
+    domain: Interpolator
+    values: Tensor
+    labels: Labels
 
 
 def check_member_count(count: int) -> None:
@@ -70,64 +85,170 @@ def valid_points(members: Tensor, shape: Sequence[int]) -> Tensor:
     return valid
 
 
-def scattered(
-    points: ArrayLike, members: ArrayLike, smooth: bool = False
-) -> tuple[Interpolator, Tensor]:
-    """Return a domain and the `M x P` members on its nodes. A full grid is recognised as one."""
+def scattered(points: ArrayLike, members: ArrayLike, smooth: bool = False) -> Nodes:
+    """Arrange `M x P` members on `P x d` points. A full grid is recognised as one."""
+    columns = Columns.of(points, "points") if hasattr(points, "columns") else None
     nodes = as_points(points, "points").detach()
     values = as_members(members, (len(nodes),))
     nodes = nodes.to(values.device)
     valid = valid_points(values, (len(nodes),))
-    distinct = _first_occurrences(nodes, values, valid)
+    _, first, group = np.unique(nodes.cpu().numpy(), axis=0, return_index=True, return_inverse=True)
+    original = torch.as_tensor(first[group.ravel()], device=nodes.device)
+    _check_repeats(nodes, values, valid, original)
+    distinct, position = original.unique(return_inverse=True)
     if len(distinct) < len(nodes):
         nodes, values, valid = nodes[distinct], values[:, distinct], valid[distinct]
 
     axes, indices = zip(*(x.unique(return_inverse=True) for x in nodes.mT), strict=True)
-    shape = [len(axis) for axis in axes]
+    shape, rows, values = [len(axis) for axis in axes], _table_rows(valid), _unmasked(values, valid)
+    domain: Interpolator
     if math.prod(shape) == len(nodes):
-        rows = indices[0].new_empty(shape).index_put_(indices, _table_rows(valid))
-        return Grid(axes, rows, smooth), _unmasked(values, valid)
-    return _masked_mesh(nodes, triangulate(nodes), valid), _unmasked(values, valid)
+        grid = Grid(axes, rows.new_empty(shape).index_put_(indices, rows), smooth)
+        domain, geometry = _recognise(grid, values)
+    else:
+        cells = triangulate(nodes)
+        domain, geometry = Mesh(nodes[valid], rows[cells[valid[cells].all(-1)]]), Geometry()
+    named = columns if columns and columns.named else None
+    return Nodes(domain, values, Labels(named, geometry, [rows[position].int()]))
 
 
 def gridded(
-    axes: Sequence[ArrayLike], members: ArrayLike, smooth: bool
-) -> tuple[Interpolator, Tensor]:
-    """Return a domain and the `M x P` members on its nodes."""
+    axes: Sequence[ArrayLike],
+    members: ArrayLike,
+    smooth: bool,
+    latitude: int | None = None,
+    longitude: int | None = None,
+) -> Nodes:
+    """Arrange `M x n1 x ... x nd` members. The last two arguments give axes by position."""
     vectors = as_axes(axes)
     shape = tuple(len(axis) for axis in vectors)
     values = as_members(members, shape)
     vectors = [axis.to(values.device) for axis in vectors]
     valid = valid_points(values, shape)
     if any(len(axis.unique()) < len(axis) for axis in vectors):
-        return scattered(torch.cartesian_prod(*vectors), values, smooth)
-    rows = _table_rows(valid).reshape(shape)
+        grid, values, labels = scattered(torch.cartesian_prod(*vectors), values, smooth)
+        index = labels.rows[0].reshape(shape)
+    else:
+        index = rows = _table_rows(valid).reshape(shape)
+        for dim, axis in enumerate(vectors):
+            rows = rows.index_select(dim, axis.argsort())
+        grid = Grid([axis.sort().values for axis in vectors], rows, smooth)
+        values = _unmasked(values, valid)
+    assert isinstance(grid, Grid)
+    domain, geometry = _recognise(grid, values, latitude, longitude)
+    return Nodes(domain, values, Labels(None, geometry, [index.int()]))
+
+
+def _recognise(
+    grid: Grid, values: Tensor, latitude: int | None = None, longitude: int | None = None
+) -> tuple[Grid, Geometry]:
+    """Find the axes that are plainly no distances, though nothing names them.
+
+    One of longitudes spans 360, and the members agree at its ends. One that counts variables
+    has a few whole numbers, between which the members jump in level or in spread.
+    """
+    variable = None
+    for dim, axis in enumerate(grid.axes):
+        if longitude is None and abs(axis[-1] - axis[0] - 360) < sphere.SAME_PLACE:
+            first, last = grid.rows.select(dim, 0).flatten(), grid.rows.select(dim, -1).flatten()
+            start, end = (values[:, rows[(first >= 0) & (last >= 0)]] for rows in (first, last))
+            if start.numel() and (start - end).abs().max() < 1e-4 * start.std(0).max():
+                longitude = dim
+        counts = 1 < len(axis) <= 16 and axis[0] in (0, 1) and (axis.diff() == 1).all()
+        if counts and grid.rows.ndim > 1 and dim not in (latitude, longitude):
+            slices = [values[:, rows[rows >= 0]] for rows in grid.rows.unbind(dim)]
+            moments = [(x.mean(), x.std(), x.var(0).mean().sqrt()) for x in slices if x.numel()]
+            level, size, spread = values.new_tensor(moments).mT
+            apart = level.diff().abs() > 20 * size[1:].maximum(size[:-1])
+            apart |= spread.log().diff().abs() > math.log(20)
+            if apart.any() and (spread > 1e-9 * (size + level.abs())).all():
+                variable = dim
+    if longitude is None:
+        return grid, Geometry(variable=variable)
+    globe = sphere.Globe(grid.axes, grid.rows, grid.smooth, latitude, longitude)
+    return globe, Geometry(latitude, longitude, variable)
+
+
+def on_sphere(
+    places: np.ndarray, axes: Sequence[ArrayLike], members: ArrayLike, latitude: int, longitude: int
+) -> Nodes:
+    """Arrange members whose last dimensions are those of `... x 2` latitudes and longitudes."""
+    vectors = as_axes(axes) if axes else []
+    shape = (*map(len, vectors), *places.shape[:-1])
+    values, sites = as_members(members, shape), as_tensor(places, "The coordinates").clone()
+    # Files mark a cell that has no position with a fill value.
+    sites[(sites[..., 0].abs() > 90) | (sites[..., 1].abs() > 720)] = torch.nan
+    points = sphere.unit_vectors(sites[..., 0], sites[..., 1])
+    spacing = torch.full_like(points[..., 0], 0.0 if points.ndim > 2 else torch.inf)
+    for dim in range(points.ndim - 1):
+        steps = points.diff(dim=dim).norm(dim=-1).nan_to_num(0.0)
+        for start in (0, 1):
+            spacing.narrow(dim, start, steps.shape[dim]).clamp_min_(steps)
+    sites, points, spacing = sites.reshape(-1, 2), points.reshape(-1, 3), spacing.flatten()
+    placed = points.isfinite().all(-1)
+    valid = valid_points(values, shape).reshape(-1, len(sites)) & placed
+    if not valid.any():
+        raise InputError("No cell has both values and a latitude between -90 and 90.")
+    # Of the copies of a site, as in the halo of an ocean grid, the least masked one is kept.
+    order = valid.sum(0).argsort(descending=True, stable=True)
+    order, original = order[placed[order]], torch.arange(len(sites), device=valid.device)
+    tree, reach = KDTree(points[order].numpy()), math.radians(sphere.SAME_PLACE)
+    original[order] = order[[min(near) for near in tree.query_ball_point(tree.data, reach)]]
+    kept = placed & (original == torch.arange(len(sites), device=valid.device))
+    used = valid & kept
+    rows = _table_rows(used.flatten()).reshape(-1, len(sites))
+    index = rows[:, original].where(valid, -1).reshape(shape)
+    rows = rows[:, kept].reshape(*map(len, vectors), -1)
     for dim, axis in enumerate(vectors):
+        if len(axis.unique()) < len(axis):
+            raise InputError("A coordinate beside latitude and longitude repeats a value; drop it.")
         rows = rows.index_select(dim, axis.argsort())
-    return Grid([axis.sort().values for axis in vectors], rows, smooth), _unmasked(values, valid)
+    cells = sphere.triangulate_sphere(points[kept].numpy(), spacing[kept].numpy())
+    axes = [axis.sort().values for axis in vectors]
+    domain = sphere.Curvilinear(
+        sites[kept], rows.new_tensor(cells), axes, rows, latitude, longitude
+    )
+    labels = Labels(None, Geometry(latitude, longitude), [index.int()])
+    return Nodes(domain, _unmasked(values, used.flatten()), labels)
 
 
-def meshed(points: ArrayLike, cells: ArrayLike, members: ArrayLike) -> tuple[Interpolator, Tensor]:
-    """Return a domain and the `M x P` members on its nodes."""
+def meshed(
+    points: ArrayLike, cells: Any, members: ArrayLike, location: str | None, tolerance: float | None
+) -> Nodes:
+    """Arrange members on the nodes or the cells of a mesh. A masked node takes its cells along."""
+    if location not in (None, "nodes", "cells") or not (tolerance is None or tolerance >= 0):
+        raise InputError('location must be "nodes", "cells" or None, and tolerance a distance.')
     nodes = as_points(points, "points").detach()
-    values = as_members(members, (len(nodes),))
-    nodes, corners = nodes.to(values.device), as_tensor(cells, "cells", values.device)
-    if corners.ndim != 2 or not len(corners) or not 2 <= corners.shape[1] <= nodes.shape[1] + 1:
-        raise InputError(
-            f"cells has shape {tuple(corners.shape)}; pass one simplex per row, C x "
-            f"{nodes.shape[1] + 1} node numbers (transpose scikit-fem's mesh.t, and split "
-            "quadrilaterals into triangles)."
-        )
-    bad = ((corners != corners.round()) | (corners < 0) | (corners >= len(nodes))).any(-1)
-    bad |= (corners.sort(-1).values.diff() == 0).any(-1)
-    if bad.any():
-        row = int(bad.nonzero()[0])
-        raise InputError(
-            f"cells holds {corners[row].tolist()} in row {row}; a cell is made of different node "
-            f"numbers from 0 to {len(nodes) - 1}."
-        )
-    valid = valid_points(values, (len(nodes),))
-    return _masked_mesh(nodes, corners.long(), valid), _unmasked(values, valid)
+    blocks, listed = read_blocks(cells, nodes.cpu().numpy())
+    sizes = {len(listed): "cells", int(listed.sum()): "cells"} if location != "nodes" else {}
+    sizes |= {len(nodes): "nodes"} if location != "cells" else {}
+    given = np.shape(members[0]) if hasattr(members, "__len__") and len(members) else ()
+    size = given[0] if given and given[0] in sizes else list(sizes)[-1]
+    values, centred = as_members(members, (size,)), sizes[size] == "cells"
+    nodes, valid = nodes.to(values.device), valid_points(values, (size,))
+    width = max(numbers.shape[1] for _, numbers in blocks)
+    padded = [np.pad(n, ((0, 0), (0, width - n.shape[1])), "edge") for _, n in blocks]
+    corners = torch.as_tensor(np.concatenate(padded), device=values.device)
+    if centred:
+        top = valid.new_tensor(listed if size == len(listed) else listed[listed])
+        whole, valid = valid[top], valid & top
+        corners = corners[whole]
+    else:
+        whole = valid[corners].all(-1)
+        nodes, corners = nodes[valid], _table_rows(valid)[corners[whole]]
+    names, domain = {name for name, _ in blocks}, Mesh(nodes, corners)
+    solid = names <= {"line", "triangle", "tetra"} and width == nodes.shape[1] + 1
+    if centred or tolerance is not None or not (solid or "simplex" in names):
+        if "simplex" in names:
+            raise InputError("Cells of over three dimensions take no tolerance or cell values.")
+        types = np.concatenate([np.full(len(n), CELL_TYPES.index(name)) for name, n in blocks])
+        domain = ElementMesh(nodes, corners, corners.new_tensor(types)[whole], tolerance, centred)
+    # A flat mesh is often stored with a third coordinate, which sensors then need not give.
+    sides = domain.bounds.diff(dim=0)[0]
+    flat, low = (sides <= 1e-12 * sides.max()).tolist(), domain.bounds[0].tolist()
+    columns = Columns(Column(optional=f, fill=a) for f, a in zip(flat, low, strict=True))
+    labels = Labels(columns if any(flat) else None, rows=[_table_rows(valid).int()])
+    return Nodes(domain, _unmasked(values, valid), labels)
 
 
 def as_axes(axes: Sequence[ArrayLike]) -> list[Tensor]:
@@ -140,12 +261,9 @@ def as_axes(axes: Sequence[ArrayLike]) -> list[Tensor]:
     return vectors
 
 
-def _first_occurrences(nodes: Tensor, values: Tensor, valid: Tensor) -> Tensor:
-    """Return the rows that don't repeat an earlier point, having checked that repeats agree."""
-    _, first, group = np.unique(nodes.cpu().numpy(), axis=0, return_index=True, return_inverse=True)
-    original = torch.as_tensor(first[group.ravel()], device=nodes.device)
-    is_first = original == torch.arange(len(nodes), device=nodes.device)
-    repeats = (~is_first).nonzero().squeeze(-1)
+def _check_repeats(nodes: Tensor, values: Tensor, valid: Tensor, original: Tensor) -> None:
+    """Raise unless the members at each point agree with those at its `original`."""
+    repeats = (original != torch.arange(len(nodes), device=nodes.device)).nonzero().squeeze(-1)
     if len(repeats):
         spread = values.amax(0)[valid].max() - values.amin(0)[valid].min()
         agree = values[:, repeats].isclose(
@@ -157,7 +275,6 @@ def _first_occurrences(nodes: Tensor, values: Tensor, valid: Tensor) -> Tensor:
                 f"points repeats {nodes[row].tolist()} in rows {int(original[row])} and {row}, "
                 "where the members have different values; average them or drop one."
             )
-    return is_first.nonzero().squeeze(-1)
 
 
 def _table_rows(valid: Tensor) -> Tensor:
@@ -166,8 +283,3 @@ def _table_rows(valid: Tensor) -> Tensor:
 
 def _unmasked(values: Tensor, valid: Tensor) -> Tensor:
     return values if valid.all() else values[:, valid]
-
-
-def _masked_mesh(nodes: Tensor, cells: Tensor, valid: Tensor) -> Mesh:
-    """A masked node takes its cells with it, which leaves a hole."""
-    return Mesh(nodes[valid], _table_rows(valid)[cells[valid[cells].all(-1)]])

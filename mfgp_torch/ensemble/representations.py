@@ -10,16 +10,26 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.ensemble.interpolation.grid import Grid
-from mfgp_torch.ensemble.interpolation.mesh import Mesh
+from mfgp_torch.ensemble.interpolation.mesh import ElementMesh, Mesh
+from mfgp_torch.ensemble.interpolation.sphere import Curvilinear, Globe
+from mfgp_torch.ensemble.interpolation.stack import VariableStack
 from mfgp_torch.ensemble.interpolation.stencil import Interpolator
 from mfgp_torch.ensemble.layout import check_member_count
 from mfgp_torch.errors import InputError, ModelWarning
 
 MemberFunction = Callable[[Tensor], ArrayLike]
+
+_DOMAINS: dict[str, Callable[..., Interpolator]] = {
+    "grid": Grid,
+    "mesh": Mesh,
+    "elements": ElementMesh,
+    "globe": Globe,
+    "curvilinear": Curvilinear,
+    "stack": lambda parts, uses: VariableStack([_domain(**part) for part in parts], uses),
+}
 
 
 def centre(members: Tensor) -> Tensor:
@@ -57,14 +67,7 @@ class Tabulated(torch.nn.Module):
     def forward(self, X: Tensor, mean_only: bool = False) -> tuple[Tensor, Tensor]:
         """Return the columns, and `N` flags for the points at which they are extrapolated."""
         table = self.columns[:, :1] if mean_only else self.columns
-        nodes, weights, outside = self.domain.stencil(X.to(table.dtype))
-        if weights is None:
-            values = table.index_select(0, nodes.squeeze(-1))
-            return (values + 0 * X[:, :1] if X.requires_grad else values), outside
-        if weights.requires_grad or mean_only:
-            return (weights.unsqueeze(-2) @ table[nodes]).squeeze(-2), outside
-        # This never holds the rows of all corners at once, but it has no second derivative.
-        return embedding_bag(nodes, table, per_sample_weights=weights, mode="sum"), outside
+        return self.domain.interpolate(table, X.to(table.dtype))
 
     def mixed(self, mix: Tensor) -> "Tabulated":
         """Return the field whose columns are `columns @ mix`."""
@@ -132,15 +135,16 @@ class Computed(torch.nn.Module):
         return {"kind": "function", "mix": self.mix}
 
 
+def _domain(kind: str, columns: Tensor | None = None, **arguments: Any) -> Interpolator:
+    if kind not in _DOMAINS:
+        raise InputError(f"The ensemble is of the unknown kind {kind!r}; upgrade.")
+    return _DOMAINS[kind](**arguments)
+
+
 def field_from_record(record: dict[str, Any], fn: MemberFunction | None) -> Tabulated | Computed:
     """Invert a field's `to_record`."""
-    if record["kind"] == "grid":
-        grid = Grid(record["axes"], record["rows"], bool(record["smooth"]))
-        return Tabulated(grid, record["columns"])
-    if record["kind"] == "mesh":
-        return Tabulated(Mesh(record["points"], record["cells"]), record["columns"])
     if record["kind"] != "function":
-        raise InputError(f"The ensemble is of the unknown kind {record['kind']!r}; upgrade.")
+        return Tabulated(_domain(**record), record["columns"])
     if fn is None:
         raise InputError(
             "The ensemble was made from a function, which cannot be stored; pass it again as fn."

@@ -1,16 +1,21 @@
 """What an ensemble holds, and its mean, features and members at any point."""
 
 import math
+import warnings
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor
-from mfgp_torch.ensemble import algebra
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
+from mfgp_torch.data.cells import as_table
+from mfgp_torch.data.columns import Columns
+from mfgp_torch.ensemble import algebra, cf
+from mfgp_torch.ensemble.labels import Labels
 from mfgp_torch.ensemble.representations import Computed, Tabulated
 from mfgp_torch.ensemble.taper import Taper
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, ModelWarning
 
 
 class Runs(torch.nn.Module):
@@ -29,11 +34,14 @@ class Runs(torch.nn.Module):
         weights: Tensor | None = None,
         taper: Taper | None = None,
         extrapolate: str | None = None,
+        labels: Labels | None = None,
     ) -> None:
         super().__init__()
         if extrapolate not in (None, "nearest"):
             raise InputError(f'extrapolate is {extrapolate!r}; pass None or "nearest".')
         self.field, self.taper, self.extrapolate = field, taper, extrapolate
+        self.labels = labels or Labels()
+        self._relocated: list[tuple[Tensor, Self]] = []
         self.register_buffer("loadings", loadings)
         self.register_buffer("weights", weights)
 
@@ -46,7 +54,7 @@ class Runs(torch.nn.Module):
 
     def replaced(self, **changes: Any) -> Self:
         """Return a copy with some attributes changed."""
-        names = ("field", "loadings", "weights", "taper", "extrapolate")
+        names = ("field", "loadings", "weights", "taper", "extrapolate", "labels")
         return self.assemble(**{name: getattr(self, name) for name in names} | changes)
 
     @property
@@ -67,7 +75,15 @@ class Runs(torch.nn.Module):
     @property
     def points(self) -> Tensor | None:
         """The `P x d` distinct, unmasked nodes in the order given; None for a function."""
-        return self.field.domain.points if isinstance(self.field, Tabulated) else None
+        if isinstance(self.field, Computed):
+            return None
+        points = self.field.domain.points
+        return self.columns.mark(points) if self.columns and self.labels.geographic else points
+
+    @property
+    def columns(self) -> Columns | None:
+        """The names and kinds of the inputs, by which tables are matched; None if it has none."""
+        return self.labels.columns
 
     @property
     def bounds(self) -> Tensor | None:
@@ -105,7 +121,9 @@ class Runs(torch.nn.Module):
 
     def columns_at(self, X: ArrayLike, mean_only: bool = False) -> Tensor:
         """Return the mean and the features side by side, `... x (1 + rank)`."""
-        X = self._as_points(X)
+        if self.labels.geographic:
+            return self.suited_to(X).columns_at(X, mean_only)
+        X = self.read_points(X)
         flat = X.reshape(-1, X.shape[-1])
         if not torch.is_grad_enabled():
             flat = flat.detach()
@@ -124,20 +142,64 @@ class Runs(torch.nn.Module):
 
         The answer is the same whether or not the ensemble extrapolates.
         """
-        X = self._as_points(X).detach()
+        if self.labels.geographic:
+            return self.suited_to(X).contains(X)
+        X = self.read_points(X).detach()
         flat = X.reshape(-1, X.shape[-1])
         inside = flat.isfinite().all(-1)
         if inside.any():
             inside[inside.clone()] = ~self.field(flat[inside], True)[1]
         return inside.reshape(X.shape[:-1])
 
+    def suited_to(self, X: ArrayLike) -> Self:
+        """Return the ensemble whose inputs are those of `X`: its dimensions, or places on Earth."""
+        names, columns, field = self.labels.geographic, self.columns, self.field
+        if names is None or columns is None or isinstance(field, Computed):
+            return self
+        table, width = as_table(X, "X"), np.shape(X)[1:][-1:]
+        if table is not None and table.names:
+            located = any(map(table.find, (names[-2], *cf.ANGLE_NAMES["latitude"])))
+        else:
+            located = width == (len(names),) != (len(columns),)
+            if len(names) == len(columns) and Columns.marked(X) is None:
+                warnings.warn(
+                    f"Points without column names are read as {columns.names}, though they could "
+                    f"be {list(names)}. Pass a table, or either list as inputs= of from_xarray.",
+                    ModelWarning,
+                    stacklevel=4,
+                )
+        if not located:
+            return self.replaced(labels=self.labels._replace(geographic=None))
+        if not self._relocated or self._relocated[0][0] is not field.columns:
+            if self.taper is not None:
+                raise InputError(f"The taper is in {columns.names}; pass inputs= to from_xarray.")
+            domain, values, labels = cf.relocate(self.labels, field.columns)
+            moved = Tabulated(domain, values.mT).to(field.columns.device)
+            self._relocated = [(field.columns, self.replaced(field=moved, labels=labels))]
+        return self._relocated[0][1]
+
     def columns_on(self, points: ArrayLike | None) -> Tensor:
         """Return the columns at `points`, by default the nodes."""
         if points is not None:
-            return self.columns_at(as_points(points, "points", self.dim).detach())
+            return self.columns_at(points).flatten(0, -2).detach()
         if isinstance(self.field, Computed):
             raise InputError("An ensemble made from a function has no nodes; pass points=.")
         return self.field.columns
+
+    def quadrature(
+        self, weights: ArrayLike | None, points: ArrayLike | None, columns: Tensor
+    ) -> Tensor | None:
+        """Check weights for the `columns_on(points)`, and make each variable count alike."""
+        weights, column = algebra.as_quadrature(weights, columns), self.labels.geometry.variable
+        if column is None:
+            return weights
+        X = self.read_points(self.points if points is None else points)
+        _, variable, counts = X[:, column].round().unique(return_inverse=True, return_counts=True)
+        variance = columns[:, 1:].norm(dim=-1).square()
+        totals = variance.new_zeros(len(counts)).index_add(0, variable, variance)
+        return torch.where(totals > 0, counts / totals, 0)[variable] * (
+            1 if weights is None else weights
+        )
 
     def expect_members(self, count: int) -> None:
         """Tell a function that was never evaluated how many members to expect."""
@@ -154,27 +216,45 @@ class Runs(torch.nn.Module):
         return self.loadings.to(leading) @ leading
 
     def recombined(
-        self, coefficients: Tensor, weights: Tensor | None, points: ArrayLike | None
+        self, coefficients: Tensor | None, weights: Tensor | None, points: ArrayLike | None
     ) -> Self:
-        """Return the ensemble whose members are `coefficients @ members`."""
+        """Return the ensemble whose members are `coefficients @ members`, or else the same."""
         if self.loadings is not None and self.loadings.shape[-1] < self.rank:
             raise InputError(
                 "The members of a multilevel ensemble don't hold all its covariance; weight or "
                 "lift each level before combining them."
             )
-        identity = torch.eye(self.rank, dtype=coefficients.dtype, device=coefficients.device)
-        basis = torch.nn.functional.pad(self.departures(identity), (1, 0), value=1.0).mT
+        like = weights if coefficients is None else coefficients
+        assert like is not None
+        identity = torch.eye(self.rank, dtype=like.dtype, device=like.device)
+        members = torch.nn.functional.pad(self.departures(identity), (1, 0), value=1.0)
+        members = members if coefficients is None else coefficients @ members
         metric = None
         if weights is not None and (weights < 0).any():
-            metric = algebra.gram_root(self.columns_on(points)) @ basis
-        mix, loadings = algebra.moments(coefficients, weights, metric)
-        mix = basis @ mix
+            columns = self.columns_on(points)
+            metric = algebra.gram_root(columns, self.quadrature(None, points, columns))
+        mix, loadings = algebra.moments(members, weights, metric)
         # Coefficients that sum to one leave no spread where the members agree, not even rounding.
-        if ((coefficients.sum(-1) - 1).abs() <= 1e-14 * coefficients.abs().sum(-1)).all():
+        if coefficients is None or ((members[:, 0] - 1).abs() <= 1e-14 * like.abs().sum(-1)).all():
             mix[0, 0], mix[0, 1:] = 1.0, 0.0
         return self.replaced(field=self.field.mixed(mix), loadings=loadings, weights=weights)
 
-    def _as_points(self, X: ArrayLike) -> Tensor:
+    def read_points(self, X: ArrayLike) -> Tensor:
+        """Return `... x d` points, given as an array or as a table with the inputs' names."""
+        table, columns = as_table(X, "X"), self.columns
+        if columns is not None and (table is not None or np.shape(X)[-1:] != (self.dim,)):
+            known = table and any(c.aliases or table.find(str(c.name)) for c in columns)
+            if (
+                table
+                and self.labels.arrays
+                and any(map(table.find, cf.ANGLE_NAMES["latitude"]))
+                and not known
+            ):
+                raise InputError(
+                    f"X has a latitude, but the ensemble's inputs are {columns.names}. For a "
+                    'rotated grid, open the file with decode_coords="all".'
+                )
+            X = columns.read(X, "X", self.device)
         X, dim = as_tensor(X, "X", self.device), self.dim
         if X.ndim == 1 and dim in (1, None):
             X = X.unsqueeze(-1)

@@ -7,19 +7,24 @@ definite and compactly supported radial functions of minimal degree".
 import torch
 from torch import Tensor
 
+from mfgp_torch.ensemble.labels import Geometry
+
 
 class Taper(torch.nn.Module):
     """A correlation that falls from one to zero at `radius`: one length, or one per input."""
 
     radius: Tensor
 
-    def __init__(self, radius: Tensor) -> None:
+    def __init__(self, radius: Tensor, geometry: Geometry) -> None:
         super().__init__()
+        self.geometry = geometry
         self.register_buffer("radius", radius)
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
         """Map `... x n x d` and `... x m x d` points to `... x n x m` correlations."""
-        squared = ((x1.unsqueeze(-2) - x2.unsqueeze(-3)) / self.radius).square().sum(-1)
+        radius = self.radius.expand(x1.shape[-1])[self.geometry.owners(x1.shape[-1])]
+        x1, x2 = self.geometry.chords(x1), self.geometry.chords(x2)
+        squared = ((x1.unsqueeze(-2) - x2.unsqueeze(-3)) / radius).square().sum(-1)
         distance = squared.clamp(1e-60, 1).sqrt()
         power = x1.shape[-1] // 2 + 3  # the least that is positive definite in d dimensions
         return (1 - distance) ** power * (1 + power * distance)

@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
+from mfgp_torch.data.cells import as_table
+from mfgp_torch.data.columns import Columns
+from mfgp_torch.ensemble.cf import ANGLE_NAMES, find_angles
 from mfgp_torch.errors import InputError, import_extra
 from mfgp_torch.plot.canvas import as_array, as_deviation, as_flat, pyplot
 
@@ -16,7 +19,7 @@ if TYPE_CHECKING:
 
 def field(
     points: ArrayLike,
-    mean: ArrayLike,
+    mean: ArrayLike | None = None,
     variance: ArrayLike | None = None,
     truth: ArrayLike | None = None,
     *,
@@ -28,20 +31,29 @@ def field(
 ) -> "Figure":
     """Map a field of two inputs: its mean and, where given, standard deviation, truth and error.
 
+    Labelled arrays bring their own points, names and units: `field(*model.predict_field())`.
+    A Dataset gives a row of maps per variable.
+
     Args:
         points: `P x 2`. Points on a grid, whole or with gaps, are drawn as cells, and others are
             triangulated. A tuple of two axes stands for their whole grid, the second running
             fastest.
         mean, variance, truth: `P` values each. NaN is left blank.
-        sensors: `n x 2` points to mark.
+        sensors: `n x 2` points to mark; with labelled arrays, a table will do.
         cells: A mesh's triangles or quadrilaterals, as rows of indices into `points`.
         labels: The names of the two inputs.
         transpose: Draw the first input upwards, as suits (latitude, longitude).
         axes: Where to draw: one for the mean, one for `variance` and two for `truth`.
     """
+    if hasattr(points, "dims") and (mean is None or {*getattr(mean, "dims", ())} == {*points.dims}):
+        if cells is not None or (variance is not None and truth is not None):
+            raise InputError("With labelled arrays, pass mean, variance and truth, and no cells.")
+        fields = [points, mean, truth if variance is None else variance]
+        return _labelled(fields, sensors, labels, transpose, axes)
     if isinstance(points, tuple) and len(points) == 2:
         grid = np.meshgrid(*(as_array(axis, "points") for axis in points), indexing="ij")
         points = np.stack(grid, -1).reshape(-1, 2)
+        mean, variance, truth = (_oriented(each, grid[0].shape) for each in (mean, variance, truth))
     order = slice(None, None, -1 if transpose else 1)
     x, y = as_array(as_points(points, "points", 2), "points").T[order]
     mean = as_flat(mean, "mean", len(x))
@@ -68,6 +80,82 @@ def field(
             ax.scatter(*marks, s=22, c="white", edgecolors="black", clip_on=False, zorder=3)
         ax.set(title=title, xlabel=labels[order][0], ylabel=labels[order][1])
     return panel_axes[0].figure
+
+
+def _oriented(values: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Values on a grid, which may have come with their two dimensions swapped."""
+    array = None if values is None else as_array(values, "The field").squeeze()
+    if array is None or array.ndim < 2 or array.shape == shape:
+        return array
+    if array.shape != shape[::-1]:
+        raise InputError(f"The field has shape {array.shape}, but the axes call for {shape}.")
+    return array.T
+
+
+def _labelled(
+    fields: list[Any], sensors: Any, labels: Sequence[str], transpose: bool, axes: Any
+) -> "Figure":
+    """Draw xarray's mean, variance and truth, of which the last two may be None."""
+    names = list(getattr(fields[0], "data_vars", [None]))
+    count = 1 + (fields[1] is not None) + 2 * (fields[2] is not None)
+    for row, name in enumerate(names):
+        arrays: list[Any] = [
+            a if a is None else (a if name is None else a[name]).squeeze() for a in fields
+        ]
+        like, coords = arrays[0], list(find_angles(arrays[0]).values())
+        spherical = len(coords) == 2 and {*coords[0].dims, *coords[1].dims} == set(like.dims)
+        coords = coords if spherical else [like[dim] for dim in like.dims]
+        if len(coords) != 2:
+            raise InputError(f"The field has the dimensions {like.dims}; select two, as with sel.")
+        table = {str(c.name): c.broadcast_like(like).values.ravel() for c in coords}
+        aliases = zip(Columns.of(table), ANGLE_NAMES.values(), strict=True)
+        inputs = Columns(column._replace(aliases=a * spherical) for column, a in aliases)
+        points = inputs.read(table).flip(-1).numpy()
+        marks = None if sensors is None else inputs.read(sensors, "sensors").flip(-1).numpy()
+        # A bare array of sensors follows the dimensions, as the ensemble's inputs do.
+        if (
+            marks is not None
+            and as_table(sensors, "sensors") is None
+            and like.dims[0] == coords[1].name
+        ):
+            marks = marks[:, ::-1]
+        values = [a if a is None else a.transpose(*like.dims).values.ravel() for a in arrays]
+        units, cells, aspect = [c.attrs.get("units") for c in coords], None, None
+        if spherical:
+            units = ["°N", "°E"]
+            # The map starts after the widest gap in longitude.
+            east = np.unique(points[:, 0])
+            east = east[east < east[0] + 360]
+            gaps = np.diff(east, append=east[0] + 360)
+            start = east[gaps.argmax() + 1] - 360 if gaps.max() > 1.5 * gaps[-1] + 10 else east[0]
+            for each in (points, marks) if marks is not None else (points,):
+                each[:, 0] = start + (each[:, 0] - start) % 360
+            aspect = 1 / np.cos(np.deg2rad((points[:, 1].min() + points[:, 1].max()) / 2))
+        elif units[0] is not None and units[0] == units[1]:
+            aspect = 1.0
+        if max(c.ndim for c in coords) == 2:
+            index = np.arange(like.size).reshape(like.shape)
+            cells = np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]], -1)
+            cells = cells[np.ptp(points[cells, 0], axis=-1) < 180]
+        height = aspect * np.divide(*np.ptp(points, axis=0)[::-1]) if aspect else 0.8
+        height, total = np.clip(1 / height if transpose else height, 0.08, 2), count * len(names)
+        if axes is None:
+            wide = height < 0.25  # Strips lie one above the other.
+            grid = (total, 1) if wide else (len(names), count)
+            width = 10 if wide else 4.4
+            size = width * grid[1], (0.75 * width * height + 0.9) * grid[0]
+            axes = pyplot().subplots(*grid, figsize=size, layout="constrained")[1]
+        own = np.array_split(np.ravel(np.array(axes)), len(names))[row]
+        titles = [
+            f"{c.name}, {u}" if u else str(c.name) for c, u in zip(coords, units, strict=True)
+        ]
+        options: Any = {"sensors": marks, "cells": cells, "transpose": transpose, "axes": own}
+        figure = field(points, *values, labels=labels if any(labels) else titles[::-1], **options)
+        for ax in own:
+            ax.set_aspect(aspect ** (-1 if transpose else 1) if aspect else "auto")
+            unit = [str(part) for part in (like.name, like.attrs.get("units")) if part]
+            ax.collections[0].colorbar.set_label("\n".join(unit))
+    return figure
 
 
 def _paint(

@@ -74,7 +74,7 @@ def test_batches_and_empty_inputs(build):
 def test_copies_and_records_give_the_same_values(build):
     ensemble, file = build(), io.BytesIO()
     expected = ensemble.members_at(X)
-    torch.save(ensemble.to_record(), file)
+    torch.save(ensemble.to_record() | {"fn": None}, file)
     file.seek(0)
     restored = Ensemble.from_record(torch.load(file, weights_only=True), fn=model)
     for twin in (restored, copy.deepcopy(ensemble), pickle.loads(pickle.dumps(ensemble))):
@@ -215,7 +215,7 @@ BAD = {
     "M x 6 x 5": lambda e: Ensemble.from_grid([range(6), range(5)], MEMBERS.reshape(7, 5, 6)),
     "list of coordinate vectors": lambda e: Ensemble.from_grid(np.arange(30), MEMBERS),
     "cells holds .* row 1": lambda e: Ensemble.from_mesh(POINTS, [[0, 1, 2], [1, 2, 30]], MEMBERS),
-    "quadrilaterals": lambda e: Ensemble.from_mesh(POINTS, [[0, 1, 2, 3]], MEMBERS),
+    "fits no cell": lambda e: Ensemble.from_mesh(POINTS, [[0, 1, 2, 3, 4]], MEMBERS),
     "extrapolate is": lambda e: Ensemble(POINTS, MEMBERS, extrapolate="linear"),
     "N x 2": lambda e: e.evaluate(np.zeros((4, 3))),
     "row 1 .* NaN": lambda e: e.with_extrapolation().evaluate([[0, 0], [0, np.nan]]),

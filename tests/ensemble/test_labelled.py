@@ -55,10 +55,11 @@ def test_chunked_compression_never_holds_the_whole_array():
 def test_bad_input(array):
     with pytest.raises(InputError, match="member_dim"):
         Ensemble.from_xarray(array)
-    with pytest.raises(InputError, match="one variable of a Dataset"):
-        Ensemble.from_xarray(array.to_dataset(name="t"), "run")
-    with pytest.raises(InputError, match="'lon'"):
-        Ensemble.from_xarray(array.assign_coords(lon=np.arange(17).astype("M8[D]")), "run")
+    with pytest.raises(InputError, match="a DataArray or a Dataset"):
+        Ensemble.from_xarray(array.values, "run")
+    for inputs in (["lat"], ["lat", "lon", "depth"], ["lat", "lat"]):
+        with pytest.raises(InputError, match="inputs"):
+            Ensemble.from_xarray(array, "run", inputs=inputs)
     array[12, 4, 3] = np.nan
     with pytest.raises(InputError, match=r"member 4 at point \[12, 3\]"):
         Ensemble.from_xarray(array.chunk(lat=5), "run", rank=2)

@@ -93,6 +93,28 @@ def test_an_interrupted_job_resumes_and_damaged_files_are_run_again(tmp_path):
     assert resumed.rows == [2, 9, 10, 11]
 
 
+def test_any_damaged_byte_is_noticed(tmp_path):
+    simulate(Recorder(), SAMPLES, cache=tmp_path, rows=[1])
+    path = tmp_path / "run-000001.npy"
+    whole = path.read_bytes()
+    assert_array_equal(np.load(path), EXPECTED[1])
+    for at in [*range(12), 40, *range(120, len(whole))]:
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 3]) + whole[at + 1 :])
+        again = Recorder()
+        assert_array_equal(simulate(again, SAMPLES, cache=tmp_path, rows=[1]), EXPECTED[1:2])
+        assert again.rows == [1]
+
+
+def test_a_cache_without_checksums_opens_and_grows(tmp_path):
+    np.save(tmp_path / "samples.npy", SAMPLES[:3])
+    for row in range(3):
+        np.save(tmp_path / f"run-{row:06d}.npy", EXPECTED[row])
+    for count, new in ((5, [3, 4]), (6, [5])):
+        recorder = Recorder()
+        assert_array_equal(simulate(recorder, SAMPLES[:count], cache=tmp_path), EXPECTED[:count])
+        assert recorder.rows == new
+
+
 def test_a_write_that_is_cut_short_leaves_no_run(tmp_path, monkeypatch):
     simulate(np.sin, SAMPLES, cache=tmp_path, rows=[0])
 

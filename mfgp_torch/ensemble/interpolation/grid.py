@@ -49,7 +49,12 @@ class Grid(Interpolator):
         axes = [axis.clone() for axis in self.axes]
         return {"kind": "grid", "axes": axes, "rows": self.rows, "smooth": int(self.smooth)}
 
-    def stencil(self, X: Tensor) -> Stencil:
+    def interpolate(self, table: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self.stencil(X).apply(table, X)
+
+    def stencil(self, X: Tensor, owner: Interpolator | None = None) -> Stencil:
+        """Return the rule at `N x d` points; `owner` finds the nodes nearest to masked ones."""
+        nearest_nodes = (owner or self).nearest_nodes
         sides = extent(self.bounds)
         inside = X.detach().clamp(self.bounds[0], self.bounds[1])
         overshoot = (X.detach() - inside).abs() > EDGE_TOLERANCE * sides
@@ -76,13 +81,13 @@ class Grid(Interpolator):
         missing = nodes < 0
         if self.smooth:
             # Borrowing values keeps the gradient continuous; dropping negative weights would not.
-            nodes[missing] = self.nearest_nodes(self._positions(flat[missing]))[1]
+            nodes[missing] = nearest_nodes(self._positions(flat[missing]))[1]
         else:
             weights = torch.where(masked, 1.0, weights * ~missing)
             weights = weights / weights.sum(-1, keepdim=True)
         on_mask = masked.squeeze(-1)
         if on_mask.any():
-            nodes[on_mask] = self.nearest_nodes(inside[on_mask])[1].unsqueeze(-1)
+            nodes[on_mask] = nearest_nodes(inside[on_mask])[1].unsqueeze(-1)
         return Stencil(nodes.clamp_min(0), weights, outside | on_mask)
 
     def _positions(self, flat: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 EDGE_TOLERANCE = 1e-6
 """Share of the domain's extent by which a point may lie outside; covers float32 coordinates."""
@@ -25,6 +26,17 @@ class Stencil(NamedTuple):
     """`N x k`, differentiable in the points; None when `k = 1` and every weight is one."""
     outside: Tensor
     """`N` flags. The stencil of a flagged point extrapolates."""
+
+    def apply(self, table: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `N x k` values at `X` of a `P x k` table, and `outside`."""
+        nodes, weights, outside = self
+        if weights is None:
+            values = table.index_select(0, nodes.squeeze(-1))
+            return (values + 0 * X[:, :1] if X.requires_grad else values), outside
+        if weights.requires_grad or table.shape[1] == 1:
+            return (weights.unsqueeze(-2) @ table[nodes]).squeeze(-2), outside
+        # This never holds the rows of all corners at once, but it has no second derivative.
+        return embedding_bag(nodes, table, per_sample_weights=weights, mode="sum"), outside
 
 
 def extent(bounds: Tensor) -> Tensor:
@@ -54,8 +66,8 @@ class Interpolator(torch.nn.Module, ABC):
         """The `P x d` nodes, in the order of the table's rows."""
 
     @abstractmethod
-    def stencil(self, X: Tensor) -> Stencil:
-        """Return the interpolation rule at `N x d` finite points."""
+    def interpolate(self, table: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a `P x k` table's values at `N x d` finite points, and flags for those outside."""
 
     @abstractmethod
     def to_record(self) -> dict[str, Any]:

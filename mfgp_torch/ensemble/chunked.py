@@ -1,4 +1,4 @@
-"""Members held in xarray, and their compression chunk by chunk when Dask backs the array."""
+"""Compression of members that Dask holds, chunk by chunk."""
 
 import math
 from functools import partial
@@ -13,29 +13,6 @@ from mfgp_torch.ensemble.algebra import leading_directions
 from mfgp_torch.ensemble.layout import check_member_count, partly_missing
 from mfgp_torch.ensemble.representations import centre
 from mfgp_torch.errors import InputError, import_extra
-
-
-def unpack(data_array: Any, member_dim: str) -> tuple[list[np.ndarray], Any]:
-    """Return the axes and the `M x n1 x ... x nd` members, still lazy if they were."""
-    if not isinstance(data_array, import_extra("xarray", "xarray").DataArray):
-        raise InputError(
-            f"data_array is a {type(data_array).__name__}; pass an xarray.DataArray, such as "
-            "one variable of a Dataset."
-        )
-    inputs = [dim for dim in data_array.dims if dim != member_dim]
-    if member_dim not in data_array.dims or not inputs:
-        raise InputError(
-            f"member_dim is {member_dim!r}, and data_array has the dimensions {data_array.dims}; "
-            "one of them must count the members, and at least one other is an input."
-        )
-    axes = [data_array[dim].to_numpy() for dim in inputs]
-    for dim, axis in zip(inputs, axes, strict=True):
-        if axis.dtype.kind not in "iuf":
-            raise InputError(
-                f"The coordinate {dim!r} of data_array holds {axis.dtype} values. Give it numbers "
-                "with assign_coords (for times, days since a date), or select one value of it."
-            )
-    return axes, data_array.transpose(member_dim, *inputs).data
 
 
 def compress_chunks(members: Any, rank: int | None, share: float | None) -> tuple[Tensor, Tensor]:
