@@ -10,6 +10,7 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.blend import BlendKernel, log_scale
+from mfgp_torch.kernels.categories import CategoryCoordinates
 
 
 def spatial_kernel(
@@ -18,11 +19,17 @@ def spatial_kernel(
     """The default kernel for the data's inputs, or the user's, given a variance if it has none."""
     x = data.x
     if kernel is None:
-        used = x if columns is None else x[:, list(columns)]
-        with x.device:
-            leaf = BlendKernel(ard_num_dims=used.shape[1], active_dims=columns)
-            kernel = ScaleKernel(leaf, outputscale_constraint=log_scale())
+        inputs = list(range(x.shape[1]) if columns is None else columns)
+        used, categories = x[:, inputs], getattr(data, "categories", {})
+        counts, coordinates = [categories.get(i, 0) for i in inputs], None
         span = used.amax(0) - used.amin(0)
+        if any(counts):
+            y = (data.y - data.centres[data.source]) / data.spreads[data.source]
+            coordinates = CategoryCoordinates.of(used, y, counts)
+            span = coordinates.span(used)
+        with x.device:
+            leaf = BlendKernel(coordinates, ard_num_dims=len(inputs), active_dims=columns)
+            kernel = ScaleKernel(leaf, outputscale_constraint=log_scale())
         span = torch.where(span > 0, span, 1.0) * (0.4 * len(span) ** 0.5)
         leaf.raw_lengthscale.data = span.log().unsqueeze(0)
         leaf.raw_roughness.data = leaf.raw_roughness.data.to(x)

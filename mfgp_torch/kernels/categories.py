@@ -1,0 +1,85 @@
+"""Learned positions for categories, after Zhang, Tao, Chen and Apley, "A Latent Variable Approach
+to Gaussian Process Modeling with Qualitative and Quantitative Factors"."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn import Parameter, functional
+
+from mfgp_torch.kernels.blend import Coordinates
+from mfgp_torch.records import Record, storable
+
+_STEPS = (0.3, 0.5, 0.5)
+"""The prior deviations of a category's own coordinate, and of its two in the shared plane. The
+first is small, because a category that loses its own axis has its position taken for certain."""
+_SPAN = 3.0
+"""Uniform numbers of this range lie about as far apart as the categories do."""
+
+
+@storable("CategoryCoordinates", part=True)
+class CategoryCoordinates(Coordinates):
+    """Numbers stay as they are. A category has an axis of its own, and a place in a shared plane.
+
+    Each input keeps one length scale. A category without rows stays apart from all the others.
+
+    Args:
+        counts: The number of categories of each input, coded from 0; or 0 for a number.
+        anchors: The three coordinates that each category has until a fit `moves` it.
+        ranks: Where each category is among its input's anchors. These are sorted by value, so
+            that an optimiser sees the same numbers under any labels.
+    """
+
+    anchors: Tensor
+    ranks: Tensor
+
+    def __init__(self, counts: Sequence[int], anchors: Tensor, ranks: Tensor) -> None:
+        super().__init__()
+        self.counts = list(counts)
+        self.groups = [i for i, k in enumerate(counts) for _ in range(k + 2 if k else 1)]
+        self.register_buffer("anchors", anchors)
+        self.register_buffer("ranks", ranks)
+        self.moves = Parameter(torch.zeros_like(anchors))
+
+    @classmethod
+    def of(cls, x: Tensor, y: Tensor, counts: Sequence[int]) -> Self:
+        """Anchor categories together if the standardised `y` has like means and slopes in them."""
+        numbers = x[:, [i for i, count in enumerate(counts) if not count]]
+        numbers = numbers - numbers[:1]
+        numbers = functional.normalize(numbers - numbers.mean(0), dim=0, eps=1e-300) * len(x) ** 0.5
+        basis = functional.pad(numbers, (1, 0), value=1.0)
+        effects = basis * (y - basis @ (torch.linalg.pinv(basis, rtol=1e-6) @ y))[:, None]
+        planes, ranks = [], []
+        for codes, count in zip(x.T, counts, strict=True):
+            if count:
+                members = functional.one_hot(codes.long(), count).to(x)
+                profiles = members.T @ effects / (members.sum(0)[:, None] + 1)
+                order = profiles[:, 0].argsort()
+                left, sizes, _ = torch.linalg.svd(profiles[order], full_matrices=False)
+                plane = left * sizes * (0.5 * count**0.5 / (sizes[0] + 1e-6))
+                planes.append(functional.pad(plane.round(decimals=3), (0, 1))[:, :2])
+                ranks.append(order.argsort())
+        return cls(counts, functional.pad(torch.cat(planes), (1, 0), value=1.0), torch.cat(ranks))
+
+    def forward(self, x: Tensor) -> Tensor:
+        places = (self.anchors + self.anchors.new_tensor(_STEPS) * self.moves).split(self.counts)
+        parts = list(x.split(1, -1))
+        for i, (place, rank) in enumerate(zip(places, self.ranks.split(self.counts), strict=True)):
+            if len(place):
+                table = torch.cat([place[:, 0].diag(), place[:, 1:]], 1)
+                parts[i] = table[rank][x[..., i].long()]
+        return torch.cat(parts, -1)
+
+    def span(self, x: Tensor) -> Tensor:
+        span = torch.where(x.new_tensor(self.counts) > 0, _SPAN, x.amax(0) - x.amin(0))
+        return torch.where(span > 0, span, 1.0)
+
+    def to_record(self) -> Record:
+        return {name: getattr(self, name) for name in ("counts", "anchors", "ranks", "moves")}
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        coordinates = cls(record["counts"], record["anchors"], record["ranks"])
+        coordinates.moves = record["moves"]
+        return coordinates
