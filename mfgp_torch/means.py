@@ -1,6 +1,7 @@
 """GPyTorch means, which also work inside stock GPyTorch and BoTorch models."""
 
 import math
+from collections.abc import Container
 from itertools import combinations_with_replacement
 from numbers import Integral
 
@@ -45,6 +46,7 @@ class Trend(Mean):
         centres: A typical value of each source.
         spreads: The size of each source's variation.
         degree: The polynomials' total degree, or its name.
+        categories: The inputs that hold categories, which have no part in a polynomial.
     """
 
     centres: Tensor
@@ -63,6 +65,7 @@ class Trend(Mean):
         centres: Tensor,
         spreads: Tensor,
         degree: int | str = 0,
+        categories: Container[int] = (),
     ) -> None:
         super().__init__()
         number = _DEGREES.get(degree, degree) if isinstance(degree, str) else degree
@@ -70,22 +73,22 @@ class Trend(Mean):
             raise InputError(f"trend is {degree!r}; pass a degree or one of {list(_DEGREES)}.")
         self.fidelity_feature = fidelity_feature
         x = split_source(X, fidelity_feature)[0]
-        lower, upper = x.aminmax(dim=0)
-        terms = math.comb(x.shape[-1] + min(int(number), MAX_TREND_TERMS), x.shape[-1])
-        if terms > min(len(x), MAX_TREND_TERMS):
+        used = [column for column in range(x.shape[-1]) if column not in categories]
+        number = min(int(number), MAX_TREND_TERMS)
+        if math.comb(len(used) + number, number) > min(len(x), MAX_TREND_TERMS):
             raise InputError(
-                f"trend={degree!r} in {x.shape[-1]} inputs has too many terms. The limit is one "
+                f"trend={degree!r} in {len(used)} inputs has too many terms. The limit is one "
                 f"per row, here {len(x):,}, and never over {MAX_TREND_TERMS:,}; pass a lower trend."
             )
         self.monomials = [
             list(inputs)
-            for order in range(1, int(number) + 1)
-            for inputs in combinations_with_replacement(range(x.shape[-1]), order)
+            for order in range(1, number + 1)
+            for inputs in combinations_with_replacement(used, order)
         ]
         self.register_buffer("centres", centres)
         self.register_buffer("spreads", spreads)
-        self.register_buffer("origin", (lower + upper) / 2)
-        self.register_buffer("span", torch.where(upper > lower, upper - lower, 1.0))
+        self.register_buffer("origin", torch.zeros_like(x[0]))
+        self.register_buffer("span", torch.ones_like(x[0]))
         shape = (len(centres), len(self.monomials) + 1)
         self.coefficients = Parameter(X.new_zeros(shape))
         self.register_buffer("identified", X.new_ones(shape, dtype=torch.bool))
@@ -97,10 +100,12 @@ class Trend(Mean):
         return torch.stack([torch.ones_like(x[..., 0]), *columns], -1)
 
     def identify(self, X: Tensor) -> None:
-        """Drop the monomials that constant or collinear training inputs make redundant."""
+        """Scale the monomials to the training inputs, and drop those that they make redundant."""
         if not self.monomials:
             return
         x, source = split_source(X, self.fidelity_feature)
+        lower, upper = x.aminmax(dim=0)
+        self.origin, self.span = (lower + upper) / 2, torch.where(upper > lower, upper - lower, 1.0)
         self.identified = torch.ones_like(self.identified)
         for index, keep in enumerate(self.identified):
             columns = self._polynomials(x[source == index])[:, 1:].cpu().numpy()

@@ -14,7 +14,8 @@ ArrayLike: TypeAlias = Any
 
 SOURCE_CONVENTION = (
     "Sources are numbered 0 .. L-1 with no gaps, and the highest is the most accurate; "
-    "stack_levels builds the column."
+    "stack_levels builds the column. For a source that has no rows yet, pass num_sources; for a "
+    "continuous fidelity, such as a mesh size, use ContinuousCoKriging."
 )
 
 
@@ -119,3 +120,9 @@ def split_source(X: Tensor, fidelity_feature: int | None) -> tuple[Tensor, Tenso
         return X, X.new_zeros(X.shape[:-1], dtype=torch.long)
     column = fidelity_feature % X.shape[-1]
     return torch.cat([X[..., :column], X[..., column + 1 :]], -1), X[..., column].detach()
+
+
+def with_source(x: Tensor, column: int | None, value: float) -> Tensor:
+    """Invert `split_source`, with one value for all of `... x d` points."""
+    source = x.new_full((*x.shape[:-1], 1), value, dtype=torch.float64)
+    return x if column is None else torch.cat([x[..., :column], source, x[..., column:]], -1)

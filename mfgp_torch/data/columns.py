@@ -15,6 +15,7 @@ from mfgp_torch.data.cells import EPOCH, Cells, Label, Table, as_label, as_table
 from mfgp_torch.errors import InputError, ModelWarning, import_extra
 
 MAX_CATEGORIES = 200
+MAX_COLUMNS = 2500
 _MARK = "mfgp_columns"
 
 
@@ -31,6 +32,7 @@ class Column(NamedTuple):
         lacking: The sources that do not have this input. Their rows hold `fill`.
         optional: Whether any table or array may leave the column out. It then holds `fill`.
         aliases: Other names that a table may have for it.
+        single: Whether it came as a float32 tensor.
     """
 
     name: str | None = None
@@ -42,6 +44,7 @@ class Column(NamedTuple):
     calendar: str | None = None
     optional: bool = False
     aliases: tuple[str, ...] = ()
+    single: bool = False
 
     @classmethod
     def of(cls, name: str | None, parts: Sequence[Cells], kind: str | None = None) -> "Column":
@@ -113,13 +116,7 @@ class Column(NamedTuple):
 
 
 class Columns(tuple[Column, ...]):
-    """The columns of a model's points, in the order of its tensors.
-
-    Example:
-        >>> columns = Columns.of({"mach": [0.3, 0.8], "flap": ["up", "down"]})
-        >>> columns.read({"flap": ["up"], "note": ["spare"], "mach": [0.5]}).tolist()
-        [[0.5, 1.0]]
-    """
+    """The columns of a model's points, in the order of its tensors."""
 
     @classmethod
     def of(
@@ -130,27 +127,33 @@ class Columns(tuple[Column, ...]):
         source: int | str | None = None,
     ) -> Self:
         """Describe `n x d` points. `cat_dims` and `source` give columns by position or name."""
-        table, marked = as_table(X, name), cls.marked(X)
-        if table is None:
-            points = as_points(X, name).detach().cpu().numpy()
-            table = Table(None, [Cells(c, f"Column {i} of {name}") for i, c in enumerate(points.T)])
-        known = marked or cls(map(Column, table.distinct_names))
+        table = as_table(X, name)
+        cells = table.cells if table else as_points(X, name).detach().cpu().T
+        if len(cells) > MAX_COLUMNS:
+            raise InputError(
+                f"{name} has {len(cells):,} columns, and the limit is {MAX_COLUMNS:,}. If its "
+                "rows are points, reduce the columns, for example to principal components."
+            )
+        blank = Column(single=getattr(X, "dtype", None) is torch.float32)
+        named = map(Column, table.distinct_names) if table else [blank] * len(cells)
+        known = cls.marked(X) or cls(named)
         if cat_dims is not None and np.ndim(cat_dims) != 1:
             raise InputError(f"cat_dims is {cat_dims!r}; pass a list of positions or names.")
-        listed = () if cat_dims is None else cat_dims
-        categories = {known.position(each, "cat_dims") for each in listed}
+        listed = {known.position(c, "cat_dims") for c in (() if cat_dims is None else cat_dims)}
         source = None if source is None else known.position(source, "fidelity_feature")
-        if source in categories:
+        if source in listed:
             raise InputError(f"cat_dims holds {source}, which is the source column; leave it out.")
         columns = []
-        for index, (column, cells) in enumerate(zip(known, table.cells, strict=True)):
+        for index, (column, own) in enumerate(zip(known, cells, strict=True)):
             if index == source:
                 column = column if column.kind == "source" else Column(column.name, "source")
-            elif index in categories and column.kind != "category":
-                found = Column.of(column.name, [cells], "category")
+            elif isinstance(own, Cells):
+                column = Column.of(column.name, [own], "category" if index in listed else None)
+            elif index in listed and column.kind != "category":
+                found = Column.of(None, [Cells(own, f"Column {index} of {name}")], "category")
                 column = column._replace(kind=found.kind, labels=found.labels)
-            elif marked is None or column.kind == "source":
-                column = Column.of(column.name, [cells])
+            elif column.kind == "source":
+                column = Column(column.name)
             columns.append(column)
         return cls(columns)
 

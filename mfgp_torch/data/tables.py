@@ -21,10 +21,6 @@ def stack_levels(levels: Iterable[tuple[ArrayLike, ArrayLike]]) -> tuple[Tensor,
 
     Returns:
         `train_X`, `n x (d + 1)` with the source number last, and `train_Y`, `n x m`.
-
-    Example:
-        >>> stack_levels([([0.0, 1.0], [5.0, 6.0]), ([0.5], [7.0])])[0].tolist()
-        [[0.0, 0.0], [1.0, 0.0], [0.5, 1.0]]
     """
     pairs, tables = list(levels), []
     if not pairs:
@@ -117,8 +113,9 @@ def read_table(
     source: str | None,
     order: Sequence[Label] | None,
     cat_dims: Sequence[int | str] | None = None,
-) -> tuple[Tensor, Tensor, np.ndarray]:
-    """Return `train_X` and `train_Y` from the named columns, and the rows that they came from."""
+    variances: Any = None,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Return `train_X`, `train_Y` and `train_Yvar` from the named columns of a table."""
     table = as_table(data, "the table")
     if table is None:
         raise InputError("table has no named columns; pass a DataFrame, as from pandas.read_csv.")
@@ -131,6 +128,14 @@ def read_table(
     if not len(rows):
         raise InputError("The table has no rows with values.")
     cells = {name: each.take(rows) for name, each in cells.items()}
+    if variances is not None:
+        if np.asarray(variances).dtype.kind == "U":
+            variances = np.stack(
+                [table.require(n).numbers("number") for n in np.ravel(variances)], -1
+            )
+        if len(variances := as_tensor(variances, "train_Yvar")) != table.size:
+            raise InputError(f"train_Yvar has {len(variances)} rows, and the table {table.size}.")
+        variances = variances[rows]
     levels, last = np.zeros(len(rows)), []
     if source is not None:
         last = [_source_column(str(source), cells[str(source)], order)]
@@ -152,7 +157,7 @@ def read_table(
         columns.read(table, "the table"),
         read_outputs(results, table, "the table", len(rows), None),
     )
-    return columns.mark(X), results.mark(Y), rows
+    return columns.mark(X), results.mark(Y), variances
 
 
 def _source_column(name: str, cells: Cells, order: Sequence[Label] | None) -> Column:

@@ -1,8 +1,8 @@
 """Check a model's training data and noise."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,8 +16,12 @@ from mfgp_torch.data.arrays import (
     as_values,
     split_source,
 )
+from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.spreads import source_spreads
 from mfgp_torch.errors import InputError
+from mfgp_torch.records import NOTHING
+
+MAX_SOURCES = 50
 
 Noise = float | Sequence[float | None] | Tensor | None
 """A variance, or one per source; None is learned and 0 means exact data."""
@@ -33,67 +37,72 @@ class TrainingData(NamedTuple):
     centres: Tensor
     spreads: Tensor
     """The size of each source's variation, never zero."""
+    categories: Mapping[Any, int] = NOTHING
+    """The number of categories in each column of `x` that holds them, as codes 0, 1, ..."""
+    inputs: Sequence[list[int] | None] = ()
+    """For each source, the columns of `x` that it depends on; None for all."""
 
 
 def training_data(
-    train_X: ArrayLike, train_Y: ArrayLike, fidelity_feature: int | None
+    train_X: ArrayLike,
+    train_Y: ArrayLike,
+    fidelity_feature: int | None,
+    num_sources: int | None = None,
+    columns: Columns | None = None,
 ) -> TrainingData:
-    X = as_tensor(train_X, "train_X")
-    if X.ndim > 2:
-        raise InputError(
-            f"train_X has shape {tuple(X.shape)}, but models take no batches of training data. "
-            "In place of batch_cross_validation, use loo_cv or compare_models."
-        )
-    X = as_points(X, "train_X").detach()
+    """Check rows whose categories, if `columns` has any, are encoded."""
+    X = as_points(train_X, "train_X").detach()
     y = as_values(train_Y, "train_Y", len(X), X.device).detach()
     if not len(X):
         raise InputError("train_X is empty; pass at least one observation.")
-    if fidelity_feature is not None:
-        columns = X.shape[1]
-        if columns < 2:
+    columns = columns or Columns.of(X, "train_X", source=fidelity_feature)
+    x, source = split_source(X, columns.source)
+    if columns.source is not None:
+        if not x.shape[1]:
             raise InputError("train_X needs an input and a source column; see stack_levels.")
-        if not isinstance(fidelity_feature, Integral) or not -columns <= fidelity_feature < columns:
-            raise InputError(
-                f"fidelity_feature is {fidelity_feature!r}, but train_X has {columns} columns."
-            )
-        fidelity_feature = int(fidelity_feature) % columns
-    x, source = split_source(X, fidelity_feature)
-    if fidelity_feature is not None:
-        source = as_sources(source, "train_X")
+        if num_sources is not None and not (isinstance(num_sources, Integral) and num_sources > 0):
+            raise InputError(f"num_sources is {num_sources!r}; pass a whole number, at least 1.")
+        source = as_sources(source, "train_X", num_sources)
     values, sources = y.cpu().numpy(), source.cpu().numpy()
-    groups = [values[sources == index] for index in range(sources.max() + 1)]
-    centres = [group.mean() for group in groups]
+    count, seen = num_sources or sources.max() + 1, np.unique(sources)
+    if count > MAX_SOURCES:
+        raise InputError(
+            f"There are {count:,} sources, and the limit is {MAX_SOURCES}. If the source column "
+            "is a number, such as a mesh size, use ContinuousCoKriging."
+        )
+    groups = [values[sources == index] for index in range(count)]
+    centres = [groups[seen[abs(seen - index).argmin()]].mean() for index in range(count)]
+    sizes, others = (
+        X.new_tensor(np.stack([centres, source_spreads(groups)])),
+        columns.without_source(),
+    )
+    used = ([i for i, c in enumerate(others) if s not in c.lacking] for s in range(count))
+    inputs = [each if 0 < len(each) < len(others) else None for each in used]
     return TrainingData(
         X,
         y,
         x,
         source,
-        fidelity_feature,
-        X.new_tensor(centres),
-        X.new_tensor(source_spreads(groups)),
+        columns.source,
+        sizes[0].clone(),
+        sizes[1].clone(),
+        others.categories,
+        inputs,
     )
 
 
-def noise_levels(data: TrainingData, noise: Noise, train_Yvar: ArrayLike) -> tuple[Tensor, Tensor]:
-    """Return the variance of each source and of each row: NaN where learned, or the source's."""
-    count = len(data.spreads)
-    if train_Yvar is not None:
-        if noise is not None:
-            raise InputError("Both train_Yvar and noise were given; pass one of them.")
-        known = row_variances(train_Yvar, "train_Yvar", len(data.y), data.y.device)
-        return torch.stack([known[data.source == s].mean() for s in range(count)]), known
+def noise_levels(noise: Noise, count: int, device: torch.device) -> Tensor:
+    """Return the variance of each of `count` sources, NaN where it is to be learned."""
     listed = list(noise) if isinstance(noise, list | tuple) else [noise]
-    parts = [as_tensor(0 if v is None else v, "noise", data.y.device).reshape(-1) for v in listed]
-    given = torch.cat([data.y[:0], *parts]).detach()
+    parts = [as_tensor(0 if v is None else v, "noise", device).reshape(-1) for v in listed]
+    given = torch.cat(parts or [torch.empty(0, device=device)]).detach()
     if len(given) not in (1, count) or not (given.isfinite() & (given >= 0)).all():
         raise InputError(
             f"noise is {noise!r}; pass None to learn it, a variance that is not negative, or one "
             f"of those for each of the {count} sources. Variances by row go in train_Yvar."
         )
-    for index, value in enumerate(listed):
-        if value is None:
-            given[index] = torch.nan
-    return given.expand(count).clone(), torch.full_like(data.y, torch.nan)
+    given[[index for index, value in enumerate(listed) if value is None]] = torch.nan
+    return given.expand(count).clone()
 
 
 def row_variances(values: ArrayLike, name: str, count: int, device: torch.device) -> Tensor:

@@ -1,19 +1,25 @@
 """The base of every regression model: a mean, a kernel, a noise model and a fitting recipe."""
 
+import warnings
+from collections.abc import Sequence
+from inspect import signature
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models.transforms import Normalize
+from botorch.models.transforms.input import AffineInputTransform
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
-from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_points, as_values, split_source
+from mfgp_torch.data.arrays import ArrayLike, split_source
+from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.tables import output_columns, read_outputs, read_table
 from mfgp_torch.data.training import (
     Noise,
     TrainingData,
@@ -24,7 +30,9 @@ from mfgp_torch.data.training import (
 )
 from mfgp_torch.errors import InputError
 from mfgp_torch.means import Trend
+from mfgp_torch.models.outputs import copied, several_outputs
 from mfgp_torch.models.recorded import Recorded
+from mfgp_torch.models.transforms import TRANSFORMS, claimed, forward
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import Gaussian
 from mfgp_torch.solvers.noise import SourceNoise
@@ -57,6 +65,27 @@ class KrigingBase(Recorded, ExactGP):
     _dense = True
     """Whether `_solve` builds an `n x n` matrix, so that `max_rows` applies."""
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Several outputs make a model of another class, with one of these for each."""
+        model = super().__new__(cls)
+        if not args and not kwargs:  # a copy, which is filled in afterwards
+            return model
+        _, *given = signature(cls.__init__).bind(model, *args, **kwargs).arguments.items()
+        options = dict(given)
+        if {"train_X", "train_Y"} <= options.keys():
+            X, Y, Yvar = (options.pop(name, None) for name in ("train_X", "train_Y", "train_Yvar"))
+            if getattr(X, "ndim", 2) > 2:
+                raise InputError(
+                    f"train_X has shape {tuple(X.shape)}, but models take no batches of "
+                    "training data. In place of batch_cross_validation, use loo_cv."
+                )
+            if options.get("multi_output", "independent") not in ("independent", "components"):
+                raise InputError("multi_output is neither 'independent' nor 'components'.")
+            if len(output_columns(Y)) > 1:
+                return several_outputs(cls, X, Y, Yvar, options)
+            model.arguments = {name: options[name] for name in options.keys() - TRANSFORMS.keys()}
+        return model
+
     def __init__(
         self,
         train_X: ArrayLike,
@@ -67,27 +96,97 @@ class KrigingBase(Recorded, ExactGP):
     ) -> None:
         if fidelity_feature is None and "fidelity_feature" in self._contents.arguments:
             raise InputError("fidelity_feature is None; pass the source column, or use Kriging.")
-        data = training_data(train_X, train_Y, fidelity_feature)
-        super().__init__(data.X, data.y, len(data.spreads), data.fidelity_feature)
-        noise, fit_size = settings.noise, settings.fit_size
+        columns = Columns.of(train_X, "train_X", settings.cat_dims, fidelity_feature)
+        X, outputs = columns.read(train_X, "train_X").detach(), output_columns(train_Y)
+        Y = read_outputs(outputs, train_Y, "train_Y", len(X), X.device).detach()
+        count = settings.num_sources
+        if count is None and columns.source is not None:
+            count = len(columns[columns.source].labels) or None
+        count = len(training_data(X, Y, None, count, columns).spreads)
+        super().__init__(X, Y[:, 0], count, columns)
+        noise, fit_size, self.outputs = settings.noise, settings.fit_size, outputs
         if not isinstance(fit_size, Integral) or fit_size < 2:
             raise InputError(f"fit_size is {fit_size!r}; pass a number of rows, at least 2.")
         self.priors, self.fit_size = bool(settings.priors), int(fit_size)
         self.max_rows, self.average = settings.max_rows, bool(settings.average)
-        for name in ("outcome_transform", "cat_dims", "num_sources"):
-            if getattr(settings, name) is not None:
-                raise InputError(f"{name} is not supported; leave it out.")
-        if not isinstance(settings.input_transform, Normalize | None):
-            raise InputError("input_transform is not supported; transform train_X beforehand.")
+        if train_Yvar is not None and noise is not None:
+            raise InputError("Both train_Yvar and noise were given; pass one of them.")
+        transform = settings.outcome_transform
+        if isinstance(transform, TRANSFORMS["outcome_transform"]):
+            self._modules["outcome_transform"] = claimed(transform).to(X).train()
+        else:
+            self.outcome_transform = transform
+        self._y, known = self._transformed_rows(X, Y, train_Yvar, "train_Yvar")
+        self.input_transform, self._transforms_data = settings.input_transform, bool(transform)
+        data = self.train()._data()
         if noise is None and train_Yvar is None:
             noise = self._default_noise(data)
-        given, known = noise_levels(data, noise, train_Yvar)
-        self.likelihood = SourceNoise(
-            given, data.spreads**2, data.source, known, data.fidelity_feature
-        )
+        given = noise_levels(noise, count, X.device) / self._standard_deviation()[0] ** 2
+        self.likelihood = SourceNoise(given, data.spreads**2, data.source, known, columns.source)
+        if train_Yvar is not None:
+            # Sources without rows are expected to be as noisy as the others.
+            self.likelihood.given = known.mean().repeat(count)
+            self.likelihood.follow_known_rows()
+            self.likelihood.raw_noise.requires_grad_(False)
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Any,
+        inputs: Sequence[str] | str,
+        outputs: Sequence[str] | str,
+        source: str | None = None,
+        order: Sequence[Any] | None = None,
+        *,
+        train_Yvar: Any = None,
+        cat_dims: Sequence[int | str] | None = None,
+        **options: Any,
+    ) -> Any:
+        """Build a model from the named columns of a DataFrame, skipping rows that are empty.
+
+        Args:
+            table: A DataFrame, or a mapping from names to columns.
+            inputs: The inputs. A cheap source may leave one empty in all of its rows.
+            outputs: One output, or several, which may have empty cells.
+            source: The column that says which source gave each row, or the continuous fidelity.
+            order: The sources' labels, least accurate first; numbers ascend by default.
+            train_Yvar: The columns that hold each output's known noise variance, or the variances.
+            cat_dims: Inputs that are categories although they hold numbers.
+            options: The constructor's other arguments.
+        """
+        takes = signature(cls.__init__).parameters
+        if "fidelity_feature" in options or (source is None) == ("fidelity_feature" in takes):
+            need = "pass source=" if source is None else "leave out source= or fidelity_feature="
+            raise InputError(f"For {cls.__name__}.from_table, {need}.")
+        if "num_sources" not in takes:
+            if order is not None:
+                raise InputError(f"{cls.__name__} has no sources to put in order; leave it out.")
+            inputs, source = [*np.atleast_1d(inputs), *filter(None, [source])], None
+        X, Y, Yvar = read_table(table, inputs, outputs, source, order, cat_dims, train_Yvar)
+        return cls(X, Y, **options, **({} if Yvar is None else {"train_Yvar": Yvar}))  # type: ignore
+
+    @property
+    def _physical_prior(self) -> bool:  # type: ignore[override]
+        return "ensemble" in self._contents.arguments
 
     def _data(self) -> TrainingData:
-        return training_data(self._X, self._y, self.fidelity_feature)
+        X = self.transform_inputs(self._X)
+        columns = self.columns if X.shape == self._X.shape or self.columns.source else None
+        return training_data(X, self._y, None, self.num_sources, columns)
+
+    def _transformed_rows(
+        self, X: Tensor, Y: Tensor, Yvar: Any, name: str
+    ) -> tuple[Tensor, Tensor]:
+        """The values and known variances, or NaN, of new rows, after the outcome transform."""
+        known = None if Yvar is None else row_variances(Yvar, name, len(X), X.device)[:, None]
+        Y, known = forward(self._modules.get("outcome_transform"), Y, known, X)
+        return Y[:, 0].clone(), torch.full_like(Y[:, 0], torch.nan) if known is None else known[
+            :, 0
+        ]
+
+    def _like_targets(self, y: Tensor, X: Tensor | None = None) -> Tensor:
+        """Values in the units that `train_Y` came in, such as a simulator's, as `train_targets`."""
+        return self.transformed_values(y, X) if self._transforms_data else y
 
     def _default_noise(self, data: TrainingData) -> Noise:
         return None
@@ -100,7 +199,9 @@ class KrigingBase(Recorded, ExactGP):
 
     def _make_mean(self, data: TrainingData, module: Mean | None, trend: int | str) -> Mean:
         if module is None:
-            return Trend(data.X, data.fidelity_feature, data.centres, data.spreads, trend)
+            return Trend(
+                data.X, data.fidelity_feature, data.centres, data.spreads, trend, data.categories
+            )
         if not isinstance(module, Mean) or trend not in (0, "constant"):
             raise InputError("Pass either a trend, or a GPyTorch mean as mean_module.")
         return module.to(data.X)
@@ -110,6 +211,13 @@ class KrigingBase(Recorded, ExactGP):
             raise InputError(
                 f"{len(self._y):,} rows need about {16e-9 * len(self._y) ** 2:.1f} GB for a dense "
                 f"factorisation. Use SparseCoKriging, or raise max_rows from {self.max_rows:,}."
+            )
+        links = [step for step in self._steps("input_transform") if step.transform_on_train]
+        moot = self._default_kernels and all(isinstance(s, AffineInputTransform) for s in links)
+        if links and self._physical_prior and self._contents.kernels and not moot:
+            raise InputError(
+                "The ensemble ties this model's kernel to physical inputs. Leave out "
+                "input_transform, or use Normalize with the default kernel."
             )
         self._check_exact_rows()
 
@@ -137,35 +245,75 @@ class KrigingBase(Recorded, ExactGP):
         return {**super().construct_inputs(training_data), **options}
 
     def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
-        """What `fit_gpytorch_mll` calls: `fit()`, or BoTorch's own loop if given an optimiser."""
-        if options.get("closure") is None and options.get("optimizer") is None:
+        """What `fit_gpytorch_mll` calls. Any objective or optimiser of your own gets its loop."""
+        own = any(options.get(name) for name in ("closure", "optimizer", "optimizer_kwargs"))
+        if type(mll) is ExactMarginalLogLikelihood and not (own or options.get("closure_kwargs")):
             self.fit()
             return mll.eval()
         from botorch.fit import _fit_fallback
 
+        self._absorb()
         return _fit_fallback(mll=mll, **options)
 
-    def with_data(self, X: ArrayLike, y: ArrayLike, Yvar: ArrayLike | None = None) -> Self:
+    def with_data(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        Yvar: ArrayLike | None = None,
+        level: int | str | None = None,
+    ) -> Self:
         """Return a new model with these rows added, refitted from this one's hyperparameters.
 
-        `X` is laid out as `train_X`. Without `Yvar`, each row has the noise of its source.
+        `X` is laid out as `train_X`, or has no source column if `level` gives the source. The rows
+        may open the next level. Without `Yvar`, each has the noise of its source.
         """
-        X = self.checked(as_points(X, "X", self._X.shape[1], self._X.device)).detach()
-        y = as_values(y, "y", len(X), X.device).detach()
-        known = None if Yvar is None else row_variances(Yvar, "Yvar", len(X), X.device)
-        model = snapshot(self, trainable=True)
-        model._absorb()
+        if level is None:
+            X = self.columns.read(X, "X", self._X.device).detach()
+        opens = self.num_sources in (
+            split_source(X, self.columns.source)[1] if level is None else [level]
+        )
+        model = self.with_sources(self.num_sources + opens)
+        X = model.checked(X) if level is None else model.at_source(X, level).detach()
+        Y = read_outputs(self.outputs, y, "y", len(X), X.device).detach()
+        y, known = self._transformed_rows(X, Y, Yvar, "Yvar")
         model._X, model._y = torch.cat([model._X, X]), torch.cat([model._y, y])
         model._add_noise_rows(X, known)
         model.likelihood.follow_known_rows()
-        if isinstance(model.mean_module, Trend):
-            model.mean_module.identify(model._X)
-        return model._refit(warm=True)
+        return model._refit(warm=not opens)
 
-    def condition_on_observations(
-        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
-    ) -> Self:
-        model = super().condition_on_observations(X, Y, noise, **kwargs)
+    def with_sources(self, count: int) -> Self:
+        """A copy with at least `count` sources. If it gains any, it has to be fitted again."""
+        old = snapshot(self, trainable=True)
+        old._absorb()
+        if count <= self.num_sources:
+            return old
+        if (
+            old.arguments is None
+            or old.columns.source is None
+            or old.columns[old.columns.source].labels
+        ):
+            raise InputError(
+                "This model cannot gain a source; build a new model, with num_sources=."
+            )
+        options = copied(old.arguments) | {"num_sources": count, "priors": self.priors}
+        if isinstance(options.get("noise"), list):
+            options["noise"] += [None] * (count - self.num_sources)
+        options["input_transform"] = old._modules.get("input_transform")
+        new = type(self)(old.columns.mark(old._X.clone()), old._y, **options)
+        new.outputs, new.outcome_transform = old.outputs, old._modules.get("outcome_transform")
+        added = new.likelihood.given[self.num_sources :] / old._standard_deviation()[0] ** 2
+        new.likelihood.given = torch.cat([old.likelihood.given, added])
+        new.likelihood.known, new._transforms_data = old.likelihood.known, old._transforms_data
+        return new
+
+    def with_values(self, y: Tensor) -> Self:
+        """A copy with the same hyperparameters, and these `n` values as its `train_targets`."""
+        model = snapshot(self, trainable=True)
+        model._y, model._cache = y, None
+        return model
+
+    def _conditioned(self, X: Tensor, y: Tensor, noise: Tensor | None) -> Self:
+        model = super()._conditioned(X, y, noise)
         if not model.batch_shape:
             X, _, variances = model._observed[-1]
             model._add_noise_rows(X, None if noise is None else variances.detach())
@@ -175,7 +323,8 @@ class KrigingBase(Recorded, ExactGP):
         return model
 
     def _add_noise_rows(self, X: Tensor, known: Tensor | None) -> None:
-        likelihood, source = self.likelihood, split_source(X, self.fidelity_feature)[1].long()
+        likelihood = self.likelihood
+        source = split_source(X, likelihood.fidelity_feature)[1].long()
         known = X.new_full((len(X),), torch.nan) if known is None else known
         likelihood.sources = torch.cat([likelihood.sources, source])
         likelihood.known = torch.cat([likelihood.known, known])
@@ -191,18 +340,42 @@ class KrigingBase(Recorded, ExactGP):
     def _prepare_fit(self) -> None:
         self._absorb()
         self._check_rows()
+        self._learn_bounds()
+        self._learn_warp()
+        if isinstance(self.mean_module, Trend):
+            self.mean_module.identify(self.transform_inputs(self._X).detach())
+
+    def _learn_warp(self) -> None:
+        """Learn an input transform's parameters, by turns with the closed-form fit of the rest."""
+        names = [
+            n for n, p in self.named_parameters() if "input_transform" in n and p.requires_grad
+        ]
+        for _ in range(2 if names and not self._physical_prior else 0):
+            from botorch.optim.fit import fit_gpytorch_mll_scipy
+
+            model = snapshot(self, trainable=True)
+            model.input_transform.requires_grad_(False)
+            with warnings.catch_warnings(action="ignore"), torch.enable_grad():
+                mll = ExactMarginalLogLikelihood(model.likelihood, model.fit()).train()
+                for name, parameter in model.named_parameters():
+                    parameter.requires_grad_(
+                        name in names or (parameter.requires_grad and "scale" in name)
+                    )
+                fit_gpytorch_mll_scipy(mll, options={"maxiter": 30})
+            for name in names:
+                self.get_parameter(name).data = model.get_parameter(name).data
 
     def noise_at(self, X: Tensor) -> Tensor:
         return self.likelihood.at(X)
 
     def forward(self, X: Tensor) -> Gaussian:
-        """The prior at `... x n x d` points."""
-        X = self.checked(X)
-        return Gaussian(self.mean_module(X), self.covar_module(X))
+        """The prior at `... x n x d` physical points."""
+        seen = self.transform_inputs(X := self.checked(X))
+        return self._located(Gaussian(self.mean_module(seen), self.covar_module(seen)), X)
 
     def __call__(self, X: Tensor) -> Any:
         """As in GPyTorch: the prior in training mode, and the posterior in evaluation mode."""
-        return self.forward(X) if self.training else self.posterior(X).distribution
+        return self.forward(X) if self.training else self._joint(self.checked(X))
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         raise UnsupportedError(

@@ -4,15 +4,18 @@ A model is rebuilt by its constructor, from the data that it has now. Whatever t
 works out from data is then replaced, because a model that has grown worked it out from fewer rows.
 """
 
+import json
 from collections.abc import Mapping
 from operator import attrgetter
 from typing import Any, NamedTuple, Self
 
 import torch
 
+from mfgp_torch.data.columns import Columns
 from mfgp_torch.errors import InputError
 from mfgp_torch.means import EnsembleMean, Trend
 from mfgp_torch.models.fitted import Fitted
+from mfgp_torch.models.transforms import TRANSFORMS, build, describe
 from mfgp_torch.records import NOTHING, Passed, Paths, Record, get_fields, set_fields
 
 _ARGUMENTS = {"train_X": "_X", "train_Y": "_y"}
@@ -43,6 +46,10 @@ class Contents(NamedTuple):
 class Recorded(Fitted):
     """A model that gives its own record, as its `_contents` describe it."""
 
+    arguments: dict[str, Any] | None = None
+    """What the constructor was given besides data and transforms, if that is known."""
+    _transforms_data = False
+    """Whether the constructor had the outcome transform, and so took physical values."""
     _contents = Contents()
 
     def to_record(self) -> Record:
@@ -61,8 +68,17 @@ class Recorded(Fitted):
         if trend and (degree := max(map(len, mean.monomials), default=0)):
             arguments["trend"] = degree
         ensembles = isinstance(mean, EnsembleMean) and mean.ensemble is arguments.get("ensemble")
+        try:
+            given = json.dumps({k: v for k, v in self.arguments.items() if k not in arguments})  # type: ignore[union-attr]
+        except (AttributeError, TypeError):  # a module, say
+            given = None
         return {
             "arguments": arguments,
+            "other_arguments": given,
+            "columns": self.columns.to_record(),
+            "outputs": self.outputs.to_record(),
+            "transforms_data": self._transforms_data,
+            **{name: describe(self._modules.get(name)) for name in TRANSFORMS},
             "covar_module": [self.get_submodule(path) for path in contents.kernels],
             "mean_module": None if trend or ensembles else mean,
             "trend": get_fields(mean, _TREND) if trend else None,
@@ -77,8 +93,18 @@ class Recorded(Fitted):
     def from_record(cls, record: Record) -> Self:
         """Invert `to_record`."""
         # Noise to be learned passes every check of the rows; the real noise follows.
-        noise: dict[str, Any] = {"noise": [None] * len(record["state"]["given_noise"])}
-        model = cls(**record["arguments"], **noise)
+        arguments = record["arguments"] | {"noise": [None] * len(record["state"]["given_noise"])}
+        if "columns" in record:
+            for name, key in (("train_X", "columns"), ("train_Y", "outputs")):
+                arguments[name] = Columns.from_record(record[key]).mark(arguments[name].clone())
+            if Columns.marked(arguments["train_X"]).source is not None:  # type: ignore[union-attr]
+                arguments["num_sources"] = len(arguments["noise"])
+        model, given = cls(**arguments), record.get("other_arguments")
+        kept = {k: v for k, v in record["arguments"].items() if k not in _ARGUMENTS}
+        model._transforms_data = record.get("transforms_data", False)
+        model.arguments = given and kept | json.loads(given)
+        for name in TRANSFORMS:
+            setattr(model, name, build(record.get(name)))
         kernels = dict(zip(cls._contents.kernels, record["covar_module"], strict=True))
         set_fields(model, {path: path for path in kernels}, kernels)
         if record["mean_module"] is not None:

@@ -15,29 +15,34 @@ from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_points, as_sources, as_tensor, check_finite
+from mfgp_torch.data.arrays import ArrayLike, as_sources, as_tensor, check_finite, with_source
+from mfgp_torch.data.cells import Cells
+from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.errors import InputError
+from mfgp_torch.models.transforms import Transformed, quantiles
 from mfgp_torch.snapshot import snapshot
-from mfgp_torch.solvers.distribution import joint, marginals
+from mfgp_torch.solvers.distribution import Gaussian, joint, marginals
 from mfgp_torch.solvers.process import Conditioned, Process
 
+_OF_THE_DATA = ("likelihood.given", "mean_module.identified", "outcome_transform.")
+"""Buffers that describe a model's own rows, and that another model's state must not replace."""
 
-class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
+
+class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
     """Prediction, conditioning and fantasies, in physical units and float64.
 
     A subclass supplies `_build_process`, `noise_at` and `with_data`.
 
     Args:
         train_X: `n x d` checked points, with the source column if there is one.
-        train_y: `n` checked values.
+        train_y: `n` checked values, after any outcome transform.
         num_sources: The number of sources.
-        fidelity_feature: The non-negative index of the source column, or None.
+        columns: The description of `train_X`'s columns; by default, unnamed numbers.
     """
 
     _num_outputs = 1
     # The cached root of a baseline of exact observations is a factor of rounding error.
     _supports_cache_root = False
-    _X: Tensor
     _y: Tensor
 
     def __init__(
@@ -45,13 +50,14 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         train_X: Tensor,
         train_y: Tensor,
         num_sources: int = 1,
-        fidelity_feature: int | None = None,
+        columns: Columns | None = None,
     ) -> None:
         gpytorch.Module.__init__(self)
         self.register_buffer("_X", train_X.detach().clone(), persistent=False)
         self.register_buffer("_y", train_y.detach().clone(), persistent=False)
-        self.num_sources = num_sources
-        self.fidelity_feature = fidelity_feature
+        self.columns = columns or Columns([Column()] * train_X.shape[-1])
+        self.outputs = Columns([Column()])
+        self.num_sources, self.fidelity_feature = num_sources, self.columns.source
         # (X, y, noise) of each `condition_on_observations` since the last fit.
         self._observed: tuple[tuple[Tensor, Tensor, Tensor], ...] = ()
         self._cache: tuple[Tensor, Process] | None = None
@@ -77,8 +83,8 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
             with torch.inference_mode(False):
                 with torch.no_grad():
                     process = self._build_process()
-                for observation in self._observed:
-                    process = Conditioned(process, *observation)
+                for X, y, noise in self._observed:
+                    process = Conditioned(process, self.transform_inputs(X), y, noise)
                 self._cache = self._state(), process
         return self._cache[1]
 
@@ -95,20 +101,42 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         added = [y.unsqueeze(-1) for _, y, _ in self._observed]
         return self._stacked(self._y.unsqueeze(-1), added).squeeze(-1)
 
+    def training_rows(self) -> tuple[Tensor, Tensor]:
+        """Copies of `train_X` and `train_Y`, in physical units, that tell a model their columns."""
+        X = self.train_inputs[0].detach()
+        Y = self.physical_values(self.train_targets.detach(), X).unsqueeze(-1)
+        return self.columns.mark(X.clone()), self.outputs.mark(Y.clone())
+
     def predict(
-        self, X: ArrayLike, level: int | None = None, observation_noise: bool = False
+        self, X: ArrayLike, level: int | str | None = None, observation_noise: bool = False
     ) -> tuple[Tensor, Tensor]:
         """Return the mean and variance, each of shape `(N,)`, in bounded memory.
 
         Args:
-            X: `N x d` points, without a source column.
-            level: The source to predict; by default the most accurate.
+            X: `N x d` points without a source column, or a table with the inputs' names.
+            level: The number or label of the source to predict; by default the most accurate.
             observation_noise: Whether to add that source's noise to the variance.
         """
         points = self.at_source(X, level)
-        with torch.no_grad():
-            mean, variance = marginals(self.process, self.query(points))
-            return mean, variance + self.noise_at(points) if observation_noise else variance
+        return self.physical_moments(*self._marginals(points, observation_noise), points)
+
+    def interval(
+        self,
+        X: ArrayLike,
+        probability: float = 0.95,
+        level: int | str | None = None,
+        observation_noise: bool = False,
+    ) -> tuple[Tensor, Tensor]:
+        """Return the ends of the central interval that holds each value with this probability."""
+        points = self.at_source(X, level)
+        moments = self._marginals(points, observation_noise)
+        return quantiles(lambda z: self.physical_values(z, points), *moments, probability)
+
+    @torch.no_grad()
+    def _marginals(self, points: Tensor, observation_noise: bool) -> tuple[Tensor, Tensor]:
+        points = self._perturbed(points, one_each=True)
+        mean, variance = marginals(self.process, self.query(points))
+        return mean, variance + self.noise_at(points) if observation_noise else variance
 
     def posterior(  # type: ignore[override]
         self,
@@ -121,15 +149,26 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         """BoTorch's joint, differentiable posterior at `... x q x d` points laid out as `train_X`.
 
         `observation_noise` adds each row's own noise if true, or `... x q x 1` given variances.
+        The result is rounded to float32 if both `X` and the training points came as float32.
         """
-        X = self.checked(X)
+        single = self.columns[0].single and getattr(X, "dtype", None) is torch.float32
+        points = self.checked(self._perturbed(self._read(X)))
+        gaussian = self._joint(points, observation_noise)
+        posterior = self._physical_posterior(gaussian, points, X.dtype if single else points.dtype)
+        if posterior_transform is not None:
+            return posterior_transform(posterior=posterior, X=points)
+        return posterior
+
+    def _joint(self, X: Tensor, observation_noise: bool | Tensor = False) -> Gaussian:
         noise = None
         if isinstance(observation_noise, Tensor) or observation_noise:
             noise = self._noise(X, None if observation_noise is True else observation_noise)
-        posterior = GPyTorchPosterior(joint(self.process, self.query(X), noise))
-        if posterior_transform is not None:
-            return posterior_transform(posterior=posterior, X=X)
-        return posterior
+        return self._located(joint(self.process, self.query(X), noise), X)
+
+    def _located(self, gaussian: Any, X: Tensor) -> Gaussian:
+        """Tell the likelihood whose noise to add: that of these points, or the training rows'."""
+        gaussian.points = None if X.shape == self._X.shape and X.equal(self._X) else X
+        return gaussian
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
@@ -139,7 +178,8 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         Args:
             X: `... x q x d` points, laid out as `train_X`.
             Y: `... x q x 1` values; extra leading dimensions are fantasies.
-            noise: `... x q x 1` variances; by default the noise of each row's source.
+            noise: `... x q x 1` variances, after any outcome transform as in BoTorch; by default
+                the noise of each row's source.
         """
         X, Y = self.checked(X), as_tensor(Y, "Y", self._X.device)
         if Y.ndim == 1:
@@ -149,12 +189,14 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         check_finite(Y.movedim(-2, 0), "Y")
         if settings.propagate_grads.off():
             X, Y = X.detach(), Y.detach()
-        observation = X.clone(), Y.squeeze(-1).clone(), self._noise(X, noise)
-        process = Conditioned(self.process, *observation)
+        return self._conditioned(X, self.transformed_values(Y.squeeze(-1), X), noise)
+
+    def _conditioned(self, X: Tensor, y: Tensor, noise: Tensor | None) -> Self:
+        X, y, noise = X.clone(), y.clone(), self._noise(X, noise)
+        process = Conditioned(self.process, self.transform_inputs(X), y, noise)
         assert self._cache is not None
         model = snapshot(self, trainable=True)
-        model._observed = (*self._observed, observation)
-        model._cache = self._cache[0], process
+        model._observed, model._cache = (*self._observed, (X, y, noise)), (self._cache[0], process)
         return model
 
     def fantasize(
@@ -166,16 +208,16 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         if X.shape[-2] == 0:
             Y = X.new_empty(*sampler.sample_shape, *X.shape[:-2], *self.batch_shape, 0, 1)
         else:
-            Y = sampler(self.posterior(X, observation_noise=noise))
-        with settings.propagate_grads(True):
-            return self.condition_on_observations(X, Y, noise=noise)
+            Y = sampler(GPyTorchPosterior(self._joint(X, noise)))
+        return self._conditioned(X, Y.squeeze(-1), noise)
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, **kwargs: Any) -> Self:
-        """GPyTorch's name for conditioning, which `ModelListGP` calls."""
+        """GPyTorch's conditioning, which `ModelListGP` calls with values already transformed."""
         noise = kwargs.get("noise")
         with settings.propagate_grads(True):
+            Y = self.physical_values(targets.double(), inputs).unsqueeze(-1)
             return self.condition_on_observations(
-                inputs, targets.unsqueeze(-1), None if noise is None else noise.unsqueeze(-1)
+                inputs, Y, None if noise is None else noise[..., None]
             )
 
     def subset_output(self, idcs: list[int]) -> Self:
@@ -185,7 +227,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
 
     def query(self, X: Tensor) -> Tensor:
         """What the process is asked about checked points, before they are cut into chunks."""
-        return X
+        return self.transform_inputs(X, training=False)
 
     def _state(self) -> Tensor:
         return torch.cat([self._y[:0], *(p.data.reshape(-1) for p in self.parameters())])
@@ -196,9 +238,14 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         batch = self.batch_shape
         return torch.cat([part.expand(*batch, *part.shape[-2:]) for part in (first, *others)], -2)
 
+    def _read(self, X: ArrayLike) -> Tensor:
+        if self.columns.table_of(X, "X"):
+            return self.columns.read(X, "X", self._X.device)
+        return as_tensor(X, "X", self._X.device)
+
     def checked(self, X: ArrayLike) -> Tensor:
         """Check `... x q x d` points in the layout of `train_X`."""
-        points, columns = as_tensor(X, "X", self._X.device), self._X.shape[-1]
+        points, columns = self._read(X), self._X.shape[-1]
         if points.ndim == 1 and columns == 1:
             points = points.unsqueeze(-1)
         if points.ndim < 2 or points.shape[-1] != columns:
@@ -209,16 +256,18 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
             as_sources(points[..., self.fidelity_feature], "X", self.num_sources)
         return points
 
-    def at_source(self, X: ArrayLike, source: int | None, name: str = "level") -> Tensor:
+    def at_source(self, X: ArrayLike, source: Any, name: str = "level") -> Tensor:
         """Check `N x d` points that have no source column, and give them one."""
         top, column = self.num_sources - 1, self.fidelity_feature
         source = top if source is None else source
-        if not isinstance(source, Integral) or not 0 <= source <= top:
+        labels = () if column is None else self.columns[column].labels
+        if labels and source not in range(top + 1):
+            source = int(Cells([source], name).positions(labels, "sources")[0])
+        if not isinstance(source, Integral) or source not in range(top + 1):
             raise InputError(f"{name} is {source!r}; pass a whole number from 0 to {top}.")
-        if column is None:
-            return as_points(X, "X", self._X.shape[-1], self._X.device)
-        x = as_points(X, "X (without a source column)", self._X.shape[-1] - 1, self._X.device)
-        return torch.cat([x[:, :column], x.new_full((len(x), 1), source), x[:, column:]], -1)
+        name = "X" if column is None else "X (without a source column)"
+        x = self.columns.without_source().read(X, name, self._X.device, int(source))
+        return with_source(x, column, int(source))
 
     def _noise(self, X: Tensor, given: ArrayLike | None) -> Tensor:
         if given is None:
@@ -251,7 +300,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         keep_transforms: bool = True,
         assign: bool = False,
     ) -> Any:
-        # BoTorch's version rescales the training data for transforms, and there are none.
+        # BoTorch's version would replace the training data.
         return torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
@@ -259,7 +308,11 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         for path, module in self.named_modules(prefix=prefix.rstrip(".")):
             for name, buffer in module._buffers.items():
                 new = state_dict.get(f"{path}.{name}".lstrip("."))
-                if buffer is not None and new is not None and not buffer.equal(new.to(buffer)):
+                if buffer is None or new is None:
+                    continue
+                if f"{path}.{name}".removeprefix(prefix).startswith(_OF_THE_DATA):
+                    state_dict[f"{path}.{name}".lstrip(".")] = buffer
+                elif not buffer.equal(new.to(buffer)):
                     module._buffers[name] = buffer.clone()
         self._cache = None
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -93,6 +93,12 @@ class SourceNoise(_GaussianLikelihoodBase):
         return DiagLinearOperator(noise.expand(base_shape))
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> Gaussian:
+        # A model's distributions carry their points, unless those are the training rows.
+        if (
+            kwargs.get("noise") is None
+            and (X := getattr(function_dist, "points", None)) is not None
+        ):
+            kwargs["noise"] = self.at(X)
         covariance = function_dist.lazy_covariance_matrix.evaluate_kernel()
         noise = self._shaped_noise_covar(function_dist.mean.shape, *params, **kwargs).diagonal()
         variance = covariance.diagonal(dim1=-2, dim2=-1)

@@ -187,7 +187,6 @@ def test_bad_values_are_refused_by_row(spec):
         (bad_X, Y, {}, "train_X .* row 4"),
         (X, bad_Y, {}, "train_Y .* row 6"),
         (X, Y[:7], {}, "row 7"),
-        (X, Y.repeat(1, 2), {}, "2 columns"),
         (X[:0], Y[:0], {}, "empty"),
         (X, Y, {"noise": -1.0}, "noise"),
         (X, Y, {"noise": [0.1] * 5}, "noise"),

@@ -1,0 +1,232 @@
+"""Several outputs: a model of each, or models of their principal components."""
+
+from collections.abc import Sequence
+from inspect import signature
+from typing import Any, Self
+
+import torch
+from botorch.models import ModelListGP
+from botorch.posteriors import GPyTorchPosterior
+from botorch.sampling import ListSampler
+from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.likelihoods import LikelihoodList, _GaussianLikelihoodBase
+from gpytorch.mlls import SumMarginalLogLikelihood
+from linear_operator.operators import BlockDiagLinearOperator
+from torch import Tensor
+from torch.nn import Module
+
+from mfgp_torch.data.arrays import ArrayLike, as_sources, as_tensor, split_source
+from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.tables import output_columns, read_outputs
+from mfgp_torch.errors import InputError
+from mfgp_torch.models import transforms
+from mfgp_torch.records import Record, storable
+from mfgp_torch.snapshot import snapshot
+from mfgp_torch.solvers.distribution import ScaleFreeCovariance
+
+
+def several_outputs(kind: Any, X: ArrayLike, Y: ArrayLike, Yvar: Any, options: Record) -> Any:
+    """What the model class `kind` builds from `n x m` values."""
+    takes = signature(kind.__init__).parameters
+    source = options.get("fidelity_feature", -1) if "num_sources" in takes else None
+    columns = Columns.of(X, "train_X", options.get("cat_dims"), source)
+    X, outputs = columns.read(X, "train_X").detach(), output_columns(Y)
+    Y = read_outputs(outputs, Y, "train_Y", len(X), X.device).detach()
+    if columns.source is not None and len(X) and options.get("num_sources") is None:
+        count = len(columns[columns.source].labels)
+        options["num_sources"] = count or int(as_sources(X[:, columns.source], "train_X").max()) + 1
+    options.pop("multi_output", None)
+    models = []
+    for index, (rows, y, known) in enumerate(_by_output(outputs, Y, Yvar)):
+        if not rows.any():
+            raise InputError(f"The output {outputs[index].name or index!r} has no values.")
+        own = copied(options)
+        if known is not None:
+            own["train_Yvar"] = known
+        for name in own.keys() & {"outcome_transform", "low_fidelity", "ensemble"}:
+            own[name] = _for_output(name, own[name], index, len(outputs))
+        models.append(kind(columns.mark(X[rows]), Columns([outputs[index]]).mark(y), **own))
+    return MultiOutput(*models)
+
+
+def _by_output(outputs: Columns, Y: Tensor, Yvar: Any) -> list[tuple[Tensor, Tensor, Any]]:
+    """For each output, a mask of the rows that have it, and their values and variances."""
+    if Yvar is not None:
+        named = output_columns(Yvar)
+        if set(named) == set(outputs):
+            Yvar = read_outputs(outputs, Yvar, "Yvar", len(Y), Y.device)
+        Yvar = as_tensor(Yvar, "Yvar", Y.device)
+        if Yvar.shape not in (Y.shape, Y.shape[:1], (len(Y), 1)):
+            raise InputError(
+                f"Yvar has shape {tuple(Yvar.shape)}; pass {tuple(Y.shape)} variances."
+            )
+        Yvar = Yvar.reshape(len(Y), -1).expand_as(Y)
+    return [
+        (rows, Y[rows, k], None if Yvar is None else Yvar[rows, k])
+        for k, rows in enumerate(~Y.isnan().T)
+    ]
+
+
+def copied(option: Any) -> Any:
+    """A constructor's arguments, with modules of their own."""
+    if isinstance(option, dict):
+        return {name: copied(value) for name, value in option.items()}
+    if isinstance(option, list | tuple):
+        return [copied(each) for each in option]
+    return snapshot(option, trainable=True) if isinstance(option, Module) else option
+
+
+def _for_output(name: str, option: Any, index: int, count: int) -> Any:
+    if isinstance(option, list):
+        if len(option) != count:
+            raise InputError(f"{name} lists {len(option)}; pass one for each of {count} outputs.")
+        return option[index]
+    return transforms.of_output(option, index) if name == "outcome_transform" else option
+
+
+class _Likelihoods(LikelihoodList, _GaussianLikelihoodBase):
+    """Gaussian, so that `ExactMarginalLogLikelihood(model.likelihood, model)` can be built."""
+
+    def __init__(self, *likelihoods: Any) -> None:
+        super(_GaussianLikelihoodBase, self).__init__()
+        self.likelihoods = torch.nn.ModuleList(likelihoods)
+
+
+class _Joint(MultitaskMultivariateNormal):
+    """With variances that are not clamped at 1e-10, whatever the outputs' units."""
+
+    @property
+    def variance(self) -> Tensor:
+        variance = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0)
+        return variance.unflatten(-1, self._output_shape[:-3:-1]).mT.expand(self._output_shape)
+
+
+@storable("MultiOutput")
+class MultiOutput(ModelListGP):
+    """What a model's class returns for `n x m` values: an independent model of each output.
+
+    Its methods are those of one model, with a last dimension of `m`, and NaN for a missing value.
+
+    Attributes:
+        models: The model of each output.
+    """
+
+    models: Any
+    _supports_cache_root = False
+
+    def __init__(self, *models: Any) -> None:
+        super().__init__(*models)
+        self.likelihood = _Likelihoods(*(model.likelihood for model in models))
+        self.outputs = Columns(model.outputs[0] for model in models)
+        self.columns, self.fidelity_feature = models[0].columns, models[0].fidelity_feature
+        self.num_sources = models[0].num_sources
+        self.training = any(model.training for model in models)
+
+    def fit(self, priors: bool | None = None) -> Self:
+        """Fit each output's model."""
+        for model in self.models:
+            model.fit(priors)
+        return self.eval()
+
+    def custom_fit(self, mll: Any, **options: Any) -> Any:
+        kind = type(mll.mlls[0] if isinstance(mll, SumMarginalLogLikelihood) else mll)
+        for model in self.models:
+            model.custom_fit(kind(model.likelihood, model), **options)
+        return mll.eval()
+
+    def predict(self, X: ArrayLike, *args: Any, **options: Any) -> tuple[Tensor, ...]:
+        """Return the `N x m` means and variances."""
+        return _stacked([model.predict(X, *args, **options) for model in self.models])
+
+    def interval(self, X: ArrayLike, *args: Any, **options: Any) -> tuple[Tensor, ...]:
+        """Return the `N x m` lower and upper ends of the central intervals."""
+        return _stacked([model.interval(X, *args, **options) for model in self.models])
+
+    def summary(self) -> str:
+        """Each output's summary, under its name."""
+        names = (each.name or f"Output {k}" for k, each in enumerate(self.outputs))
+        return "\n\n".join(f"{n}\n{m.summary()}" for n, m in zip(names, self.models, strict=True))
+
+    def with_data(self, X: ArrayLike, y: ArrayLike, Yvar: Any = None, level: Any = None) -> Self:
+        """Return a new model with these rows added, refitted from this one's hyperparameters."""
+        if level is None:
+            X = self.columns.read(X, "X", self.models[0].train_targets.device)
+        opens = self.num_sources in (
+            split_source(X, self.columns.source)[1] if level is None else [level]
+        )
+        models = [model.with_sources(self.num_sources + opens) for model in self.models]
+        X = X if level is None else models[0].at_source(X, level)
+        Y = read_outputs(self.outputs, y, "y", len(X), X.device)
+        for k, (rows, *own) in enumerate(_by_output(self.outputs, Y, Yvar)):
+            if rows.any() or opens:
+                models[k] = models[k].with_data(X[rows], *own)
+        return type(self)(*models)
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Any,
+        output_indices: Any = None,
+        observation_noise: Any = False,
+        posterior_transform: Any = None,
+    ) -> Any:
+        """BoTorch's joint posterior of the outputs."""
+        chosen = range(self.num_outputs) if output_indices is None else output_indices
+        noises = [_column(observation_noise, k) for k in chosen]
+        parts = [self.models[k].posterior(X, None, n) for k, n in zip(chosen, noises, strict=True)]
+        blocks: Any = [
+            getattr(getattr(p, "distribution", 0), "lazy_covariance_matrix", 0) for p in parts
+        ]
+        if len(parts) == 1 or not all(isinstance(block, ScaleFreeCovariance) for block in blocks):
+            return super().posterior(X, output_indices, observation_noise, posterior_transform)
+        stack = ScaleFreeCovariance(
+            torch.stack(torch.broadcast_tensors(*(b.tensor for b in blocks)), -3)
+        )
+        mean = torch.cat(torch.broadcast_tensors(*(part.mean for part in parts)), -1)
+        posterior = GPyTorchPosterior(
+            _Joint(mean, BlockDiagLinearOperator(stack), interleaved=False)
+        )
+        return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
+
+    def condition_on_observations(self, X: Any, Y: Any, noise: Any = None, **kwargs: Any) -> Self:
+        """Return a model that has also seen `... x q x m` values, with the same hyperparameters."""
+        if getattr(Y, "ndim", 2) <= 2:
+            Y = read_outputs(self.outputs, Y, "Y", len(Y), self.models[0].train_targets.device)
+        models = []
+        for k, model in enumerate(self.models):
+            listed = isinstance(X, list) and torch.is_tensor(X[0])
+            x, rows = (
+                model.checked(X[k] if listed else X),
+                ~Y[..., k].isnan().reshape(-1, Y.shape[-2]).all(0),
+            )
+            known = None if noise is None else _column(noise, k)[..., rows, :]
+            models.append(
+                model.condition_on_observations(x[..., rows, :], Y[..., rows, k : k + 1], known)
+            )
+        return type(self)(*models)
+
+    def fantasize(  # type: ignore[override]
+        self, X: Tensor, sampler: Any, observation_noise: Any = None, **kwargs: Any
+    ) -> Any:
+        """Condition on samples of the noisy values at `X`."""
+        if not isinstance(sampler, ListSampler):
+            # One sampler would give every output the same draws.
+            shape, seed = sampler.sample_shape, sampler.seed
+            sampler = ListSampler(
+                *(type(sampler)(shape, seed=seed + k) for k in range(self.num_outputs))
+            )
+        return super().fantasize(X, sampler, observation_noise, **kwargs)
+
+    def to_record(self) -> Record:
+        return {"models": self.models}
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        return cls(*record["models"])
+
+
+def _column(noise: Any, index: int) -> Any:
+    return noise[..., [index % noise.shape[-1]]] if torch.is_tensor(noise) else noise
+
+
+def _stacked(pairs: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:
+    return tuple(torch.stack(each, -1) for each in zip(*pairs, strict=True))
