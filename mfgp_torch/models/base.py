@@ -30,12 +30,15 @@ from mfgp_torch.data.training import (
 )
 from mfgp_torch.errors import InputError
 from mfgp_torch.means import Trend
-from mfgp_torch.models.outputs import copied, several_outputs
+from mfgp_torch.models.components import PrincipalComponents
+from mfgp_torch.models.outputs import copied, independent_outputs
 from mfgp_torch.models.recorded import Recorded
 from mfgp_torch.models.transforms import TRANSFORMS, claimed, forward
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import Gaussian
 from mfgp_torch.solvers.noise import SourceNoise
+
+_SEVERAL = {"independent": independent_outputs, "components": PrincipalComponents.of}
 
 
 class Settings(NamedTuple):
@@ -79,10 +82,10 @@ class KrigingBase(Recorded, ExactGP):
                     f"train_X has shape {tuple(X.shape)}, but models take no batches of "
                     "training data. In place of batch_cross_validation, use loo_cv."
                 )
-            if options.get("multi_output", "independent") not in ("independent", "components"):
-                raise InputError("multi_output is neither 'independent' nor 'components'.")
+            if (method := options.pop("multi_output", "independent")) not in _SEVERAL:
+                raise InputError(f"multi_output is {method!r}; pass one of {list(_SEVERAL)}.")
             if len(output_columns(Y)) > 1:
-                return several_outputs(cls, X, Y, Yvar, options)
+                return _SEVERAL[method](cls, X, Y, Yvar, options)
             model.arguments = {name: options[name] for name in options.keys() - TRANSFORMS.keys()}
         return model
 

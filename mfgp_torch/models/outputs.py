@@ -25,8 +25,10 @@ from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
 
 
-def several_outputs(kind: Any, X: ArrayLike, Y: ArrayLike, Yvar: Any, options: Record) -> Any:
-    """What the model class `kind` builds from `n x m` values."""
+def read_rows(
+    kind: Any, X: Any, Y: Any, options: Record
+) -> tuple[Columns, Tensor, Columns, Tensor]:
+    """Describe and check the rows for the model class `kind`, and count their sources."""
     takes = signature(kind.__init__).parameters
     source = options.get("fidelity_feature", -1) if "num_sources" in takes else None
     columns = Columns.of(X, "train_X", options.get("cat_dims"), source)
@@ -35,7 +37,12 @@ def several_outputs(kind: Any, X: ArrayLike, Y: ArrayLike, Yvar: Any, options: R
     if columns.source is not None and len(X) and options.get("num_sources") is None:
         count = len(columns[columns.source].labels)
         options["num_sources"] = count or int(as_sources(X[:, columns.source], "train_X").max()) + 1
-    options.pop("multi_output", None)
+    return columns, X, outputs, Y
+
+
+def independent_outputs(kind: Any, X: ArrayLike, Y: ArrayLike, Yvar: Any, options: Record) -> Any:
+    """What the model class `kind` builds from `n x m` values."""
+    columns, X, outputs, Y = read_rows(kind, X, Y, options)
     models = []
     for index, (rows, y, known) in enumerate(_by_output(outputs, Y, Yvar)):
         if not rows.any():
@@ -92,7 +99,7 @@ class _Likelihoods(LikelihoodList, _GaussianLikelihoodBase):
         self.likelihoods = torch.nn.ModuleList(likelihoods)
 
 
-class _Joint(MultitaskMultivariateNormal):
+class OutputsGaussian(MultitaskMultivariateNormal):
     """With variances that are not clamped at 1e-10, whatever the outputs' units."""
 
     @property
@@ -183,7 +190,7 @@ class MultiOutput(ModelListGP):
         )
         mean = torch.cat(torch.broadcast_tensors(*(part.mean for part in parts)), -1)
         posterior = GPyTorchPosterior(
-            _Joint(mean, BlockDiagLinearOperator(stack), interleaved=False)
+            OutputsGaussian(mean, BlockDiagLinearOperator(stack), interleaved=False)
         )
         return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
 

@@ -84,7 +84,7 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
                 with torch.no_grad():
                     process = self._build_process()
                 for X, y, noise in self._observed:
-                    process = Conditioned(process, self.transform_inputs(X), y, noise)
+                    process = Conditioned(process, self.query(X), y, noise)
                 self._cache = self._state(), process
         return self._cache[1]
 
@@ -193,7 +193,7 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
 
     def _conditioned(self, X: Tensor, y: Tensor, noise: Tensor | None) -> Self:
         X, y, noise = X.clone(), y.clone(), self._noise(X, noise)
-        process = Conditioned(self.process, self.transform_inputs(X), y, noise)
+        process = Conditioned(self.process, self.query(X), y, noise)
         assert self._cache is not None
         model = snapshot(self, trainable=True)
         model._observed, model._cache = (*self._observed, (X, y, noise)), (self._cache[0], process)
