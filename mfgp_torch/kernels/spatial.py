@@ -11,17 +11,20 @@ from mfgp_torch.data.training import TrainingData
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.blend import BlendKernel, log_scale
 from mfgp_torch.kernels.categories import CategoryCoordinates
+from mfgp_torch.snapshot import snapshot
 
 
 def spatial_kernel(
     kernel: Kernel | None, data: TrainingData, variance: Any, columns: Sequence[int] | None = None
 ) -> Kernel:
-    """The default kernel for the data's inputs, or the user's, given a variance if it has none."""
+    """The default kernel for the data's inputs, or the user's, given a variance if it has none.
+
+    With `columns`, the kernel picks those of the inputs for itself, and a user's is copied.
+    """
     x = data.x
     if kernel is None:
         inputs = list(range(x.shape[1]) if columns is None else columns)
-        used, categories = x[:, inputs], getattr(data, "categories", {})
-        counts, coordinates = [categories.get(i, 0) for i in inputs], None
+        used, counts, coordinates = x[:, inputs], [data.categories.get(i, 0) for i in inputs], None
         span = used.amax(0) - used.amin(0)
         if any(counts):
             y = (data.y - data.centres[data.source]) / data.spreads[data.source]
@@ -41,6 +44,8 @@ def spatial_kernel(
         with x.device:
             kernel = ScaleKernel(kernel, outputscale_constraint=log_scale())
     kernel.to(x)
+    if columns is not None:
+        kernel, x = snapshot(kernel, trainable=True), x[:, list(columns)]
     for module in kernel.modules():
         if hasattr(module, "adapt_to"):
             module.adapt_to(x)
@@ -50,6 +55,12 @@ def spatial_kernel(
         raise InputError(
             f"covar_module fails on {x.shape[1]} inputs (it sees no source column): {error}"
         ) from error
+    if columns is not None:
+        seen = torch.tensor(list(columns), device=x.device)
+        seen = seen if kernel.active_dims is None else seen[kernel.active_dims]
+        kernel.active_dims = seen
+        if isinstance(kernel, ScaleKernel):
+            kernel.base_kernel.active_dims = seen
     return kernel
 
 
