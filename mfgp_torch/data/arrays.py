@@ -75,9 +75,7 @@ def as_values(
 ) -> Tensor:
     """Return `n` finite values, given as `n` or `n x 1`."""
     values = as_tensor(y, name, device)
-    if values.ndim == 2 and values.shape[1] > 1:
-        raise InputError(f"{name} has {values.shape[1]} columns; pass one value per point.")
-    if values.ndim > 2:
+    if values.shape[1:] not in ((), (1,)):
         raise InputError(f"{name} has shape {tuple(values.shape)}; pass n or n x 1 values.")
     values = values.reshape(-1)
     if count is not None and len(values) != count:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -31,48 +31,30 @@ _NOT_A = {
 
 def as_label(value: Any) -> Label | None:
     """A cell as a plain number or trimmed text; None if it is missing."""
-    if isinstance(value, str | bytes):
-        text = (value.decode() if isinstance(value, bytes) else str(value)).strip("\ufeff").strip()
-        return None if text.lower() in _MISSING else text
-    if isinstance(value, Integral | np.bool_) and not isinstance(value, np.timedelta64):
-        return int(value)
-    if isinstance(value, Real) and not isinstance(value, np.timedelta64):
-        return None if value != value else float(value)
-    return None if value is None else as_label(str(value))
+    if isinstance(value, Real | np.bool_) and not isinstance(value, np.timedelta64):
+        return None if value != value else np.asarray(value).item()
+    text = (value.decode() if isinstance(value, bytes) else str(value)).strip("\ufeff").strip()
+    return None if value is None or text.lower() in _MISSING else text
 
 
 class Cells:
-    """One column of a table.
-
-    Args:
-        values: A pandas or polars column, or anything else that NumPy reads as a flat array.
-        place: What messages call the column.
-        index: The frame's own name for each row, if it has one.
-    """
+    """One column of a table. Messages call it `place`, and quote the frame's own `index`."""
 
     def __init__(self, values: Any, place: str, index: Sequence[Any] | None = None) -> None:
-        dtype = getattr(values, "dtype", None)
-        self.declared = getattr(dtype, "name", None) == "category"
-        self.categories = list(getattr(dtype, "categories", ())) if self.declared else []
+        dtype: Any = getattr(values, "dtype", None)
+        self.categories = list(getattr(dtype, "categories", ()))
         self.ordered, self.zone = getattr(dtype, "ordered", False), getattr(dtype, "tz", None)
-        if isinstance(values, Tensor):
-            values = values.detach().cpu()
-        self.values = np.atleast_1d(
-            np.asarray(values, f"M8[{values.dtype.unit}]" if self.zone else None)
-        )
+        values = values.detach().cpu() if isinstance(values, Tensor) else values
+        self.values = np.atleast_1d(np.asarray(values, f"M8[{dtype.unit}]" if self.zone else None))
         self.place, self.index, self.rows = place, index, np.arange(len(self.values))
         if self.values.ndim != 1 or self.values.dtype.kind == "c":
             raise InputError(f"{place} must hold one real value per row; it is complex or nested.")
-        if self.zone is None and self.values.dtype == object and len(self.values):
-            self.zone = getattr(self.values[0], "tzinfo", None)
 
     def refuse(self, row: Any, reason: str) -> NoReturn:
         value, row = self.values[row], int(self.rows[row])
-        index = (
-            "" if self.index is None or self.index[row] == row else f" (index {self.index[row]})"
-        )
-        shown = repr(str(value)) if isinstance(value, str) else value
-        raise InputError(f"{self.place} holds {shown} in row {row}{index}, which is {reason}.")
+        label = row if self.index is None else self.index[row]
+        where = f"row {row}" if label == row else f"row {row} (index {label})"
+        raise InputError(f"{self.place} holds {str(value)!r} in {where}, which is {reason}.")
 
     def take(self, rows: np.ndarray) -> "Cells":
         """Some of the cells, which messages still call by their rows in the whole table."""
@@ -80,17 +62,14 @@ class Cells:
         taken.values, taken.rows = self.values[rows], self.rows[rows]
         return taken
 
-    def labels(self) -> list[Label | None]:
-        return [as_label(value) for value in self.values]
-
     def missing(self) -> np.ndarray:
         if self.values.dtype.kind in "biufmM":
             return np.isnan(self.values)
-        return np.array([label is None for label in self.labels()], dtype=bool)
+        return np.array([as_label(value) is None for value in self.values], dtype=bool)
 
     def kind(self) -> str:
         """What the column seems to hold. Numbers and dates that are text are never categories."""
-        if self.declared:
+        if self.categories:
             return "category"
         if self.values.dtype.kind in "biufmM":
             return {"m": "duration", "M": "time"}.get(self.values.dtype.kind, "number")
@@ -122,7 +101,7 @@ class Cells:
         known = {_loosely(label): index for index, label in enumerate(labels)}
         known |= {label: index for index, label in enumerate(labels)}
         positions = np.full(len(self.values), np.nan)
-        for row, label in enumerate(self.labels()):
+        for row, label in enumerate(map(as_label, self.values)):
             if label is not None:
                 found = known.get(label, known.get(_loosely(label)))
                 if found is None:
@@ -134,9 +113,7 @@ class Cells:
 def _kind(value: Any, label: Label) -> str:
     if isinstance(value, timedelta | np.timedelta64):
         return "duration"
-    if isinstance(value, date | np.datetime64) or {"start_time", "calendar"} & set(dir(value)):
-        return "time"
-    if isinstance(label, str) and _DATE.search(label):
+    if hasattr(value, "start_time") or (isinstance(label, str) and _DATE.search(label)):
         return "time"
     return "category" if isinstance(label, str) and not _NUMBER.fullmatch(label) else "number"
 
@@ -225,9 +202,7 @@ def as_table(data: Any, name: str) -> Table | None:
     keys: list[Any] | None = None
     if hasattr(data, "columns"):
         keys = list(data.columns)
-        columns = (
-            [c for _, c in data.items()] if hasattr(data, "items") else map(data.__getitem__, keys)
-        )
+        columns = [each for _, each in data.items()] if hasattr(data, "items") else list(data)
     elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         keys = list(data if isinstance(data, Mapping) else data.dtype.names)
         columns = [data[key] for key in keys]

@@ -52,13 +52,11 @@ class Column(NamedTuple):
         kinds = [part.kind() for part in parts if not part.missing().all()] or ["number"]
         kind = kind or ("category" if "category" in kinds else kinds[-1])
         if kind != "category":
-            zone, calendar = (
-                parts[-1].zone,
-                getattr(next(iter(parts[-1].values), 0), "calendar", None),
-            )
+            first = next(iter(parts[-1].values), None)
+            zone, calendar = parts[-1].zone, getattr(first, "calendar", None)
             return cls(name, kind, zone=zone and str(zone), calendar=calendar)
         declared = [as_label(label) for part in parts for label in part.categories]
-        seen = {label for part in parts for label in part.labels()} - {None, *declared}
+        seen = {as_label(value) for part in parts for value in part.values} - {None, *declared}
         ordered = dict.fromkeys([*declared, *sorted(seen, key=lambda v: (isinstance(v, str), v))])
         labels = tuple(label for label in ordered if label is not None)
         if len(labels) > MAX_CATEGORIES:
@@ -84,14 +82,12 @@ class Column(NamedTuple):
 
     def read(self, cells: Cells, named: bool = True) -> np.ndarray:
         """The cells as a tensor holds them, NaN where missing."""
-        if cells.values.dtype.kind in "biuf" and not cells.declared:
+        if cells.values.dtype.kind in "biuf" and not cells.categories:
             text = any(isinstance(label, str) for label in self.labels)
             if not named or (self.kind == "source" and text):
                 return cells.numbers("number")
         if self.labels:
-            found = cells.positions(
-                self.labels, "sources" if self.kind == "source" else "categories"
-            )
+            found = cells.positions(self.labels, f"{self.kind} labels")
             return np.array([*self.values, np.nan])[np.nan_to_num(found, nan=-1).astype(int)]
         if self.zone not in (None, "UTC") and not cells.zone and cells.values.dtype.kind == "M":
             warnings.warn(
@@ -226,9 +222,8 @@ class Columns(tuple[Column, ...]):
     def table_of(self, X: ArrayLike, name: str) -> Table | None:
         """`X` as a table, or None if it is an array that is laid out as these columns."""
         if theirs := self.marked(X):
-            if [c[:3] for c in theirs] == [c[:3] for c in self] or not (
-                self.named and theirs.named
-            ):
+            same = [column[:3] for column in theirs] == [column[:3] for column in self]
+            if same or not (self.named and theirs.named):
                 return None
             X = theirs.to_dict(X)
         elif hasattr(X, "iloc") and X.ndim == 1 and set(self.names) <= set(X.index[:1000]):
@@ -242,7 +237,8 @@ class Columns(tuple[Column, ...]):
             for own, column in zip(self.names, self, strict=True)
         ]
         inputs = [cells for c, cells in zip(self, found, strict=True) if c.kind != "source"]
-        if not (any(inputs) if self.named else all(inputs)):
+        # Made-up names are trusted only in their own order, as `to_frame` gives them.
+        if not (any(inputs) if self.named else (table.names or [])[: len(self)] == self.names):
             full = len(table.cells) == len(self)
             if not full and len(table.cells) != sum(not column.optional for column in self):
                 has = f"the columns {table.names}" if table.names else f"{len(table.cells)} columns"
@@ -277,9 +273,8 @@ class Columns(tuple[Column, ...]):
                 lacks = torch.isin(X[..., self.source].detach(), X.new_tensor(column.lacking))
                 values = values.masked_fill(lacks, column.fill)
             if column.kind == "category":
-                gaps, codes = (
-                    (values.detach()[..., None] - X.new_tensor(column.values)).abs().min(-1)
-                )
+                gaps = values.detach()[..., None] - X.new_tensor(column.values)
+                gaps, codes = gaps.abs().min(-1)
                 for where in (gaps > 1e-6 * values.abs()).nonzero()[:1]:
                     raise InputError(
                         f"Column {column.name or index!r} of {name} holds "

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_tensor, check_finite
+from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values, check_finite, with_source
 from mfgp_torch.data.cells import Cells, Label, Table, as_label, as_table
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.errors import InputError
@@ -33,12 +33,12 @@ def stack_levels(levels: Iterable[tuple[ArrayLike, ArrayLike]]) -> tuple[Tensor,
             raise InputError(f"Level {level} is empty; give it at least one row or leave it out.")
     columns = _shared_columns(tables) if any(tables) else Columns.of(pairs[0][0], "X of level 0")
     outputs = max((output_columns(y) for _, y in pairs[::-1]), key=lambda c: (len(c), c.named))
-    X: list[Tensor] = []
-    Y: list[Tensor] = []
+    X, Y, device = [], [], None
     for level, (x, y) in enumerate(pairs):
-        x = columns.read(x, f"X of level {level}", X[0].device if X else None, source=level)
-        X.append(torch.cat([x, x.new_full((len(x), 1), level)], -1))
-        Y.append(read_outputs(outputs, y, f"y of level {level}", len(x), x.device))
+        x = columns.read(x, f"X of level {level}", device, source=level)
+        device = x.device
+        X.append(with_source(x, x.shape[1], level))
+        Y.append(read_outputs(outputs, y, f"y of level {level}", len(x), device))
     return Columns([*columns, Column(kind="source")]).mark(torch.cat(X)), outputs.mark(torch.cat(Y))
 
 
@@ -46,28 +46,29 @@ def _shared_columns(tables: list[Table | None]) -> Columns:
     """The columns of the most accurate table, described by the cells of all of them."""
     given = {level: table for level, table in enumerate(tables) if table}
     top = max(given, key=lambda level: (given[level].names is not None, level))
-    names: list[Any] = given[top].distinct_names
     # Arrays are later read by position, in the first level's order.
-    first = next(iter(given.values())).distinct_names
+    names, first = given[top].distinct_names, given[min(given)].distinct_names
     names = first if set(first) == set(names) and len(first) == len(names) else names
-    parts: list[dict[int, Cells | None]] = [{} for _ in names]
+    parts: list[dict[int, Cells]] = [{} for _ in names]
     for level, table in given.items():
         found = [name and table.find(name) for name in names]
         if any(found) and (spare := [c.place for c in table.cells if c not in found]):
             raise InputError(f"{spare[0]} is not among the columns of level {top}, {names}.")
         for part, cells in zip(parts, found if any(found) else table.cells, strict=False):
-            part[level] = None if cells and level < top and cells.missing().all() else cells
-    return Columns(map(_shared_column, names, parts))
+            if cells and (level == top or not cells.missing().all()):
+                part[level] = cells
+    pairs = zip(names, parts, strict=True)
+    return Columns(_column(name, [*part.values()], given.keys() - part) for name, part in pairs)
 
 
-def _shared_column(name: str | None, parts: dict[int, Cells | None], kind: Any = None) -> Column:
-    present = [cells for cells in parts.values() if cells]
-    column = Column.of(name, present, kind)
-    if len(present) == len(parts):
+def _column(name: str | None, parts: list[Cells], lacking: Any, kind: str | None = None) -> Column:
+    """A column that the `lacking` sources do not have: they are given its median."""
+    column = Column.of(name, parts, kind)
+    if not lacking:
         return column
-    values = np.sort(np.concatenate([column.read(cells) for cells in present]))
-    lacking = tuple(level for level, cells in parts.items() if not cells)
-    return column._replace(lacking=lacking, fill=float(values[np.isfinite(values).sum() // 2]))
+    values = np.sort(np.concatenate([column.read(cells) for cells in parts]))
+    fill = float(values[np.isfinite(values).sum() // 2])
+    return column._replace(lacking=tuple(sorted(map(int, lacking))), fill=fill)
 
 
 def output_columns(Y: ArrayLike) -> Columns:
@@ -81,28 +82,24 @@ def output_columns(Y: ArrayLike) -> Columns:
 
 def read_outputs(outputs: Columns, Y: ArrayLike, name: str, count: int, device: Any) -> Tensor:
     """Return `count x m` values. Several outputs are matched by name, and NaN where missing."""
-    table = outputs.table_of(Y, name)
-    if table:
-        found = [table.find(each) for each in outputs.names]
-        if not any(found):
-            found = list(table.cells) if len(outputs) == 1 else outputs.match(table, name)
+    if table := outputs.table_of(Y, name):
+        found = [table.find(column.name) if column.name else None for column in outputs]
+        if not any(found) and len(outputs) == 1:
+            found = list(table.cells)
+        elif not any(found) or len(table.cells) > sum(map(bool, found)):
+            found = outputs.match(table, name)  # Among other columns, a gap may be a misspelling.
         columns = [c.numbers("number") if c else np.full(table.size, np.nan) for c in found]
         for cells, column in zip(found, columns, strict=True):
-            for row in np.flatnonzero(np.isinf(column) if len(found) > 1 else ~np.isfinite(column)):
-                if cells:
-                    cells.refuse(row, "missing or not finite; remove or repair that row")
+            bad = np.isinf(column) if len(found) > 1 else ~np.isfinite(column)
+            if cells and bad.any():
+                cells.refuse(bad.argmax(), "missing or not finite; remove or repair that row")
         Y = np.stack(columns, -1)
-    values = as_tensor(Y, name, device)
-    if values.ndim < 2 and (len(outputs) == 1 or count == 1):
-        values = values.reshape((-1, 1) if len(outputs) == 1 else (1, -1))
-    if values.ndim != 2 or values.shape[1] != len(outputs) or not outputs:
-        raise InputError(f"{name} has shape {tuple(values.shape)}; pass n x {len(outputs) or 1}.")
-    if len(values) != count:
-        raise InputError(
-            f"{name} has {len(values)} rows for {count} points, so row "
-            f"{min(len(values), count)} has no partner; pass one value per point."
-        )
-    check_finite(values.masked_fill(values.isnan(), 0) if len(outputs) > 1 else values, name)
+    if len(outputs) < 2:
+        return as_values(Y, name, count, device).unsqueeze(-1)
+    values = torch.atleast_2d(as_tensor(Y, name, device))
+    if values.shape != (count, len(outputs)):
+        raise InputError(f"{name} has shape {tuple(values.shape)}; pass {count} x {len(outputs)}.")
+    check_finite(values.masked_fill(values.isnan(), 0), name)
     return values
 
 
@@ -129,35 +126,19 @@ def read_table(
         raise InputError("The table has no rows with values.")
     cells = {name: each.take(rows) for name, each in cells.items()}
     if variances is not None:
-        if np.asarray(variances).dtype.kind == "U":
-            variances = np.stack(
-                [table.require(n).numbers("number") for n in np.ravel(variances)], -1
-            )
-        if len(variances := as_tensor(variances, "train_Yvar")) != table.size:
-            raise InputError(f"train_Yvar has {len(variances)} rows, and the table {table.size}.")
-        variances = variances[rows]
-    levels, last = np.zeros(len(rows)), []
-    if source is not None:
-        last = [_source_column(str(source), cells[str(source)], order)]
-        levels = last[0].read(cells[str(source)])
-    plain = Columns(map(Column, ins))
-    categories = [plain.position(each, "cat_dims") for each in cat_dims or ()]
-    described = []
+        named = [table.require(str(each)).numbers("number") for each in np.ravel(variances)]
+        variances = as_tensor(np.stack(named, -1)[rows], "train_Yvar")
+    last = [] if source is None else [_source_column(str(source), cells[str(source)], order)]
+    levels = last[0].read(cells[str(source)]) if last else np.zeros(len(rows))
+    kinds = {Columns(map(Column, ins)).position(c, "cat_dims"): "category" for c in cat_dims or ()}
+    cheap, described = set(levels[levels < levels.max()]), []
     for index, name in enumerate(ins):
-        have = levels[~cells[name].missing()]
-        # Only a source below the most accurate one may lack an input altogether.
-        parts: dict[int, Cells | None] = {
-            int(s): None for s in set(levels[levels < levels.max()]) - set(have)
-        }
-        parts[-1] = cells[name]
-        described.append(_shared_column(name, parts, "category" if index in categories else None))
+        lacking = cheap - set(levels[~cells[name].missing()])
+        described.append(_column(name, [cells[name]], lacking, kinds.get(index)))
     columns, results = Columns([*described, *last]), Columns(map(Column, outs))
     table = Table(wanted, list(cells.values()))
-    X, Y = (
-        columns.read(table, "the table"),
-        read_outputs(results, table, "the table", len(rows), None),
-    )
-    return columns.mark(X), results.mark(Y), variances
+    X = columns.mark(columns.read(table, "the table"))
+    return X, results.mark(read_outputs(results, table, "the table", len(X), None)), variances
 
 
 def _source_column(name: str, cells: Cells, order: Sequence[Label] | None) -> Column:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import (
     ArrayLike,
-    as_points,
     as_sources,
     as_tensor,
     as_values,
@@ -18,6 +17,7 @@ from mfgp_torch.data.arrays import (
 )
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.spreads import source_spreads
+from mfgp_torch.data.tables import output_columns, read_outputs
 from mfgp_torch.errors import InputError
 from mfgp_torch.records import NOTHING
 
@@ -43,52 +43,48 @@ class TrainingData(NamedTuple):
     """For each source, the columns of `x` that it depends on; None for all."""
 
 
-def training_data(
-    train_X: ArrayLike,
-    train_Y: ArrayLike,
-    fidelity_feature: int | None,
-    num_sources: int | None = None,
-    columns: Columns | None = None,
-) -> TrainingData:
-    """Check rows whose categories, if `columns` has any, are encoded."""
-    X = as_points(train_X, "train_X").detach()
-    y = as_values(train_Y, "train_Y", len(X), X.device).detach()
+def read_rows(
+    X: ArrayLike, Y: ArrayLike, cat_dims: Any, source: Any, count: Any
+) -> tuple[Columns, Tensor, Columns, Tensor, int]:
+    """Describe and check training points and `n x m` values, and count their sources."""
+    columns, outputs = Columns.of(X, "train_X", cat_dims, source), output_columns(Y)
+    X = columns.read(X, "train_X").detach()
+    Y = read_outputs(outputs, Y, "train_Y", len(X), X.device).detach()
     if not len(X):
         raise InputError("train_X is empty; pass at least one observation.")
-    columns = columns or Columns.of(X, "train_X", source=fidelity_feature)
-    x, source = split_source(X, columns.source)
-    if columns.source is not None:
-        if not x.shape[1]:
-            raise InputError("train_X needs an input and a source column; see stack_levels.")
-        if num_sources is not None and not (isinstance(num_sources, Integral) and num_sources > 0):
-            raise InputError(f"num_sources is {num_sources!r}; pass a whole number, at least 1.")
-        source = as_sources(source, "train_X", num_sources)
-    values, sources = y.cpu().numpy(), source.cpu().numpy()
-    count, seen = num_sources or sources.max() + 1, np.unique(sources)
-    if count > MAX_SOURCES:
+    if columns.source is None:
+        return columns, X, outputs, Y, 1
+    if len(columns) < 2:
+        raise InputError("train_X needs an input and a source column; see stack_levels.")
+    if count is not None and not (isinstance(count, Integral) and int(count) > 0):
+        raise InputError(f"num_sources is {count!r}; pass a whole number, at least 1.")
+    count = count or len(columns[columns.source].labels) or None
+    highest = as_sources(X[:, columns.source], "train_X", count).max()
+    if (count := int(count or highest + 1)) > MAX_SOURCES:
         raise InputError(
             f"There are {count:,} sources, and the limit is {MAX_SOURCES}. If the source column "
             "is a number, such as a mesh size, use ContinuousCoKriging."
         )
-    groups = [values[sources == index] for index in range(count)]
+    return columns, X, outputs, Y, count
+
+
+def summarise(X: Tensor, y: Tensor, columns: Columns, count: int) -> TrainingData:
+    """Describe checked rows. A source that has none takes the centre of the nearest that has."""
+    X, y, others = X.detach(), y.detach(), columns.without_source()
+    x, source = split_source(X, columns.source)
+    values, sources = y.cpu().numpy(), source.long().cpu().numpy()
+    groups, seen = [values[sources == index] for index in range(count)], np.unique(sources)
     centres = [groups[seen[abs(seen - index).argmin()]].mean() for index in range(count)]
-    sizes, others = (
-        X.new_tensor(np.stack([centres, source_spreads(groups)])),
-        columns.without_source(),
-    )
+    sizes = X.new_tensor(centres), X.new_tensor(source_spreads(groups))
     used = ([i for i, c in enumerate(others) if s not in c.lacking] for s in range(count))
     inputs = [each if 0 < len(each) < len(others) else None for each in used]
-    return TrainingData(
-        X,
-        y,
-        x,
-        source,
-        columns.source,
-        sizes[0].clone(),
-        sizes[1].clone(),
-        others.categories,
-        inputs,
-    )
+    return TrainingData(X, y, x, source.long(), columns.source, *sizes, others.categories, inputs)
+
+
+def training_data(X: ArrayLike, Y: ArrayLike, fidelity_feature: int | None) -> TrainingData:
+    """Check and describe the rows of one output."""
+    columns, X, _, Y, count = read_rows(X, Y, None, fidelity_feature, None)
+    return summarise(X, as_values(Y, "train_Y"), columns, count)
 
 
 def noise_levels(noise: Noise, count: int, device: torch.device) -> Tensor:

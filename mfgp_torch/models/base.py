@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from inspect import signature
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -18,15 +18,15 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, split_source
-from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.tables import output_columns, read_outputs, read_table
 from mfgp_torch.data.training import (
     Noise,
     TrainingData,
     conflicting_rows,
     noise_levels,
+    read_rows,
     row_variances,
-    training_data,
+    summarise,
 )
 from mfgp_torch.errors import InputError
 from mfgp_torch.means import Trend
@@ -75,18 +75,14 @@ class KrigingBase(Recorded, ExactGP):
             return model
         _, *given = signature(cls.__init__).bind(model, *args, **kwargs).arguments.items()
         options = dict(given)
-        if {"train_X", "train_Y"} <= options.keys():
-            X, Y, Yvar = (options.pop(name, None) for name in ("train_X", "train_Y", "train_Yvar"))
-            if getattr(X, "ndim", 2) > 2:
-                raise InputError(
-                    f"train_X has shape {tuple(X.shape)}, but models take no batches of "
-                    "training data. In place of batch_cross_validation, use loo_cv."
-                )
-            if (method := options.pop("multi_output", "independent")) not in _SEVERAL:
-                raise InputError(f"multi_output is {method!r}; pass one of {list(_SEVERAL)}.")
-            if len(output_columns(Y)) > 1:
-                return _SEVERAL[method](cls, X, Y, Yvar, options)
-            model.arguments = {name: options[name] for name in options.keys() - TRANSFORMS.keys()}
+        X, Y, Yvar = (options.pop(name, None) for name in ("train_X", "train_Y", "train_Yvar"))
+        if getattr(X, "ndim", 2) > 2:
+            raise InputError(f"train_X has shape {tuple(X.shape)}; use loo_cv, not batches.")
+        if (method := options.pop("multi_output", "independent")) not in _SEVERAL:
+            raise InputError(f"multi_output is {method!r}; pass one of {list(_SEVERAL)}.")
+        if Y is not None and len(output_columns(Y)) > 1:
+            return _SEVERAL[method](cls, X, Y, Yvar, options)
+        model.arguments = {name: options[name] for name in options.keys() - TRANSFORMS.keys()}
         return model
 
     def __init__(
@@ -97,15 +93,10 @@ class KrigingBase(Recorded, ExactGP):
         settings: Settings,
         fidelity_feature: int | None = None,
     ) -> None:
-        if fidelity_feature is None and "fidelity_feature" in self._contents.arguments:
+        if fidelity_feature is None and "num_sources" in signature(type(self).__init__).parameters:
             raise InputError("fidelity_feature is None; pass the source column, or use Kriging.")
-        columns = Columns.of(train_X, "train_X", settings.cat_dims, fidelity_feature)
-        X, outputs = columns.read(train_X, "train_X").detach(), output_columns(train_Y)
-        Y = read_outputs(outputs, train_Y, "train_Y", len(X), X.device).detach()
-        count = settings.num_sources
-        if count is None and columns.source is not None:
-            count = len(columns[columns.source].labels) or None
-        count = len(training_data(X, Y, None, count, columns).spreads)
+        described = settings.cat_dims, fidelity_feature, settings.num_sources
+        columns, X, outputs, Y, count = read_rows(train_X, train_Y, *described)
         super().__init__(X, Y[:, 0], count, columns)
         noise, fit_size, self.outputs = settings.noise, settings.fit_size, outputs
         if not isinstance(fit_size, Integral) or fit_size < 2:
@@ -141,7 +132,7 @@ class KrigingBase(Recorded, ExactGP):
         source: str | None = None,
         order: Sequence[Any] | None = None,
         *,
-        train_Yvar: Any = None,
+        train_Yvar: Sequence[str] | str | None = None,
         cat_dims: Sequence[int | str] | None = None,
         **options: Any,
     ) -> Any:
@@ -153,7 +144,7 @@ class KrigingBase(Recorded, ExactGP):
             outputs: One output, or several, which may have empty cells.
             source: The column that says which source gave each row, or the continuous fidelity.
             order: The sources' labels, least accurate first; numbers ascend by default.
-            train_Yvar: The columns that hold each output's known noise variance, or the variances.
+            train_Yvar: The columns that hold each output's known noise variance.
             cat_dims: Inputs that are categories although they hold numbers.
             options: The constructor's other arguments.
         """
@@ -166,26 +157,20 @@ class KrigingBase(Recorded, ExactGP):
                 raise InputError(f"{cls.__name__} has no sources to put in order; leave it out.")
             inputs, source = [*np.atleast_1d(inputs), *filter(None, [source])], None
         X, Y, Yvar = read_table(table, inputs, outputs, source, order, cat_dims, train_Yvar)
-        return cls(X, Y, **options, **({} if Yvar is None else {"train_Yvar": Yvar}))  # type: ignore
+        return cls(X, Y, train_Yvar=Yvar, **options)
 
     @property
     def _physical_prior(self) -> bool:  # type: ignore[override]
         return "ensemble" in self._contents.arguments
 
     def _data(self) -> TrainingData:
-        X = self.transform_inputs(self._X)
-        columns = self.columns if X.shape == self._X.shape or self.columns.source else None
-        return training_data(X, self._y, None, self.num_sources, columns)
+        return summarise(self.transform_inputs(self._X), self._y, self.columns, self.num_sources)
 
-    def _transformed_rows(
-        self, X: Tensor, Y: Tensor, Yvar: Any, name: str
-    ) -> tuple[Tensor, Tensor]:
+    def _transformed_rows(self, X: Tensor, Y: Tensor, Yvar: Any, name: str) -> tuple[Tensor, ...]:
         """The values and known variances, or NaN, of new rows, after the outcome transform."""
         known = None if Yvar is None else row_variances(Yvar, name, len(X), X.device)[:, None]
         Y, known = forward(self._modules.get("outcome_transform"), Y, known, X)
-        return Y[:, 0].clone(), torch.full_like(Y[:, 0], torch.nan) if known is None else known[
-            :, 0
-        ]
+        return Y[:, 0].clone(), (Y * torch.nan if known is None else known)[:, 0]
 
     def _like_targets(self, y: Tensor, X: Tensor | None = None) -> Tensor:
         """Values in the units that `train_Y` came in, such as a simulator's, as `train_targets`."""
@@ -202,9 +187,8 @@ class KrigingBase(Recorded, ExactGP):
 
     def _make_mean(self, data: TrainingData, module: Mean | None, trend: int | str) -> Mean:
         if module is None:
-            return Trend(
-                data.X, data.fidelity_feature, data.centres, data.spreads, trend, data.categories
-            )
+            sizes = data.centres, data.spreads
+            return Trend(data.X, data.fidelity_feature, *sizes, trend, data.categories)
         if not isinstance(module, Mean) or trend not in (0, "constant"):
             raise InputError("Pass either a trend, or a GPyTorch mean as mean_module.")
         return module.to(data.X)
@@ -253,60 +237,76 @@ class KrigingBase(Recorded, ExactGP):
         if type(mll) is ExactMarginalLogLikelihood and not (own or options.get("closure_kwargs")):
             self.fit()
             return mll.eval()
-        from botorch.fit import _fit_fallback
+        from botorch.fit import DEFAULT_WARNING_HANDLER, _fit_fallback
 
         self._absorb()
-        return _fit_fallback(mll=mll, **options)
+        # With no floor under the noise, a descent ends where rounding stalls its line search.
+        stalled = lambda w: "ABNORMAL" in str(w.message) or DEFAULT_WARNING_HANDLER(w)  # noqa: E731
+        return _fit_fallback(mll=mll, **{"warning_handler": stalled, **options})
 
-    def with_data(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        Yvar: ArrayLike | None = None,
-        level: int | str | None = None,
-    ) -> Self:
+    def with_data(self, X: ArrayLike, y: ArrayLike, Yvar: Any = None, level: Any = None) -> Self:
         """Return a new model with these rows added, refitted from this one's hyperparameters.
 
         `X` is laid out as `train_X`, or has no source column if `level` gives the source. The rows
         may open the next level. Without `Yvar`, each has the noise of its source.
         """
-        if level is None:
-            X = self.columns.read(X, "X", self._X.device).detach()
-        opens = self.num_sources in (
-            split_source(X, self.columns.source)[1] if level is None else [level]
-        )
-        model = self.with_sources(self.num_sources + opens)
-        X = model.checked(X) if level is None else model.at_source(X, level).detach()
+        model, X = self.ready_for(X, level)
         Y = read_outputs(self.outputs, y, "y", len(X), X.device).detach()
         y, known = self._transformed_rows(X, Y, Yvar, "Yvar")
         model._X, model._y = torch.cat([model._X, X]), torch.cat([model._y, y])
         model._add_noise_rows(X, known)
         model.likelihood.follow_known_rows()
-        return model._refit(warm=not opens)
+        return model._refit(warm=model.num_sources == self.num_sources)
 
-    def with_sources(self, count: int) -> Self:
-        """A copy with at least `count` sources. If it gains any, it has to be fitted again."""
-        old = snapshot(self, trainable=True)
-        old._absorb()
-        if count <= self.num_sources:
-            return old
-        if (
-            old.arguments is None
-            or old.columns.source is None
-            or old.columns[old.columns.source].labels
-        ):
-            raise InputError(
-                "This model cannot gain a source; build a new model, with num_sources=."
-            )
-        options = copied(old.arguments) | {"num_sources": count, "priors": self.priors}
-        if isinstance(options.get("noise"), list):
-            options["noise"] += [None] * (count - self.num_sources)
-        options["input_transform"] = old._modules.get("input_transform")
-        new = type(self)(old.columns.mark(old._X.clone()), old._y, **options)
-        new.outputs, new.outcome_transform = old.outputs, old._modules.get("outcome_transform")
-        added = new.likelihood.given[self.num_sources :] / old._standard_deviation()[0] ** 2
-        new.likelihood.given = torch.cat([old.likelihood.given, added])
-        new.likelihood.known, new._transforms_data = old.likelihood.known, old._transforms_data
+    def ready_for(self, X: ArrayLike, level: Any = None) -> tuple[Self, Tensor]:
+        """A copy, with one more source if new points open it, and those points checked."""
+        model, column = snapshot(self, trainable=True), self.columns.source
+        model._absorb()
+        if level is None:
+            X = self.columns.read(X, "X", self._X.device)
+        numbered = column is not None and not self.columns[column].labels
+        if numbered and self.num_sources in (X[:, column] if level is None else [level]):
+            if self.arguments is None:
+                raise InputError(
+                    "This model cannot gain a source; build a new model with the rows."
+                )
+            model = model._rebuilt(self.num_sources + 1)
+        return model, (model.checked(X) if level is None else model.at_source(X, level)).detach()
+
+    def subset(self, rows: Any) -> Self:
+        """A model with the same settings, to be fitted to a mask or list of the training rows."""
+        model = snapshot(self, trainable=True)
+        model._absorb()
+        model._X, model._y, model.fit_result, noise = (
+            model._X[rows],
+            model._y[rows],
+            None,
+            model.likelihood,
+        )
+        noise.sources, noise.known = noise.sources[rows], noise.known[rows]
+        return model if self.arguments is None else model._rebuilt(self.num_sources)
+
+    def _rebuilt(self, count: int) -> Self:
+        """A model of `count` sources from the constructor, which sees only the present rows."""
+        options = copied(self.arguments) | {
+            name: getattr(self, name) for name in ("priors", *self._contents.arguments)
+        }
+        options |= {} if self.columns.source is None else {"num_sources": count}
+        options |= {
+            "noise": [None] * count,
+            "input_transform": self._modules.get("input_transform"),
+        }
+        new = type(self)(self.columns.mark(self._X.clone()), self._y, **options)
+        new.outputs, new.outcome_transform = self.outputs, self._modules.get("outcome_transform")
+        new._transforms_data, new.arguments = self._transforms_data, self.arguments
+        old, noise = self.likelihood, new.likelihood
+        # A new source shares a noise that was given for all the others, and learns any other.
+        shared = (
+            old.given[0] if isinstance((self.arguments or {}).get("noise"), Real) else torch.nan
+        )
+        noise.given = torch.full_like(noise.given, shared)
+        noise.given[: len(old.given)], noise.known[: len(old.known)] = old.given, old.known
+        noise.raw_noise.requires_grad_(bool(noise.given.isnan().any()))
         return new
 
     def with_values(self, y: Tensor) -> Self:
@@ -350,23 +350,20 @@ class KrigingBase(Recorded, ExactGP):
 
     def _learn_warp(self) -> None:
         """Learn an input transform's parameters, by turns with the closed-form fit of the rest."""
-        names = [
-            n for n, p in self.named_parameters() if "input_transform" in n and p.requires_grad
-        ]
-        for _ in range(2 if names and not self._physical_prior else 0):
+        transform = None if self._physical_prior else self._modules.get("input_transform")
+        for _ in range(
+            2 * bool(transform and any(p.requires_grad for p in transform.parameters()))
+        ):
             from botorch.optim.fit import fit_gpytorch_mll_scipy
 
             model = snapshot(self, trainable=True)
             model.input_transform.requires_grad_(False)
             with warnings.catch_warnings(action="ignore"), torch.enable_grad():
-                mll = ExactMarginalLogLikelihood(model.likelihood, model.fit()).train()
-                for name, parameter in model.named_parameters():
-                    parameter.requires_grad_(
-                        name in names or (parameter.requires_grad and "scale" in name)
-                    )
+                for name, parameter in model.fit().named_parameters():
+                    parameter.requires_grad &= "scale" in name
+                model._modules["input_transform"] = transform
+                mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
                 fit_gpytorch_mll_scipy(mll, options={"maxiter": 30})
-            for name in names:
-                self.get_parameter(name).data = model.get_parameter(name).data
 
     def noise_at(self, X: Tensor) -> Tensor:
         return self.likelihood.at(X)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
+from gpytorch.models import GP
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -14,7 +15,8 @@ from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.tables import read_outputs
 from mfgp_torch.errors import InputError
 from mfgp_torch.models import transforms
-from mfgp_torch.models.outputs import MultiOutput, OutputsGaussian, copied, read_rows
+from mfgp_torch.models.outputs import MultiOutput, OutputsGaussian, copied, rows_for
+from mfgp_torch.models.transforms import Pair
 from mfgp_torch.records import Record, storable
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
 
@@ -22,64 +24,53 @@ _MOST, _NEGLIGIBLE = 16, 1e-3
 _MOST_FITTED, _LARGE = 6, 0.1
 _SCARCE = 8
 _LARGEST_JOINT = 10_000
-_TENSORS = ("Y", "centres", "scales", "basis", "residual")
 
 
 @storable("PrincipalComponents")
-class PrincipalComponents(Model):
+class PrincipalComponents(Model, GP):
     """What `multi_output="components"` builds: `centres + scales * (latent @ basis)` by source.
 
     Its methods are those of `MultiOutput`. Each large component is fitted, and the small ones share
     one fit. The mean square of what they all leave out, `residual`, is added to the variance.
     """
 
+    columns: Columns
     Y: Tensor
     centres: Tensor
     scales: Tensor
     basis: Tensor
     residual: Tensor
 
-    def __init__(self, latent: MultiOutput, outputs: Columns, transform: Any, *tensors: Tensor):
+    def __init__(self, latent: MultiOutput, outputs: Columns, transform: Any, tensors: Record):
         super().__init__()
-        self.latent, self.outputs, self.transform = latent, outputs, transform
-        self.columns, self.likelihood = latent.columns, latent.likelihood
-        self.num_sources, self.fidelity_feature = latent.num_sources, latent.fidelity_feature
-        for name, tensor in zip(_TENSORS, tensors, strict=True):
-            self.register_buffer(name, tensor, persistent=False)
+        self.latent, self.outputs, self.transform = latent, outputs, transform and transform.eval()
+        for name in ("columns", "likelihood", "num_sources", "fidelity_feature"):
+            setattr(self, name, getattr(latent, name))
+        for name in ("Y", "centres", "scales", "basis", "residual"):
+            self.register_buffer(name, tensors[name], persistent=False)
 
     @classmethod
     def of(cls, kind: Any, X: ArrayLike, Y: ArrayLike, Yvar: Any, options: Record) -> Self:
         """What the model class `kind` builds from `n x m` values."""
-        columns, X, outputs, Y = read_rows(kind, X, Y, options)
+        columns, X, outputs, Y = rows_for(kind, X, Y, options)
         check_finite(Y, "train_Y, which components need whole,")
         noise = np.array(options.get("noise"), dtype=float)
         if Yvar is not None or (noise > 0).any() or options.keys() & {"ensemble", "low_fidelity"}:
             raise InputError("Known noise, an ensemble or a blackbox needs independent outputs.")
-        if transform := options.pop("outcome_transform", None):
-            transform = transforms.claimed(transform).train()
-        (x, source), Z = (
-            split_source(X, columns.source),
-            transforms.forward(transform, Y, None, X)[0],
-        )
+        transform = copied(options.pop("outcome_transform", None))
+        x, source = split_source(X, columns.source)
+        Z = transforms.forward(transform and transform.train(), Y, None, X)[0]
         rows = [(source == each).cpu().numpy() for each in range(options.get("num_sources", 1))]
         centres, scales = Y.new_tensor(_align(x.cpu().numpy(), Z.cpu().numpy(), rows))
         Z = (Z - centres[source.long()]) / scales[source.long()]
         scores, sizes, directions = torch.linalg.svd(Z, full_matrices=False)
         count = int((sizes > _NEGLIGIBLE * sizes[0]).sum().clamp(1, _MOST))
         basis = (sizes[:, None] * directions)[:count]
+        residual = (Z - scores[:, :count] @ basis).square().mean(0) + 1e-12
         first = kind(columns.mark(X.clone()), scores[:, 0], **options)
         latent = MultiOutput(*(first.with_values(each.clone()) for each in scores.T[:count]))
-        residual = (Z - scores[:, :count] @ basis).square().mean(0) + 1e-12
-        return cls(
-            latent,
-            outputs,
-            transform and transform.eval(),
-            Y.clone(),
-            centres,
-            scales,
-            basis,
-            residual,
-        )
+        tensors = {"centres": centres, "scales": scales, "basis": basis, "residual": residual}
+        return cls(latent, outputs, transform, tensors | {"Y": Y.clone()})
 
     @property
     def num_outputs(self) -> int:
@@ -100,11 +91,10 @@ class PrincipalComponents(Model):
         fitted = [model.fit(priors) for model in models[:own]]
         if own < len(models):
             # From a few rows, the small components alone cannot tell how the sources are linked.
-            start = own * bool(
-                models[0].likelihood.sources.unique(return_counts=True)[1].min() >= _SCARCE
-            )
-            total = self.latent.train_targets[start:]
-            total = torch.stack(total, -1) @ sizes[start:] / sizes[start:].norm()
+            counts = models[0].likelihood.sources.unique(return_counts=True)[1]
+            start = own if counts.min() >= _SCARCE else 0
+            total = torch.stack(self.latent.train_targets[start:], -1) @ sizes[start:]
+            total = total / sizes[start:].norm()
             shared = models[own].with_values(total).fit(priors)
             fitted += [shared.with_values(model.train_targets) for model in models[own:]]
         self.latent = MultiOutput(*fitted)
@@ -119,7 +109,7 @@ class PrincipalComponents(Model):
     def _physical(self, Z: Tensor) -> Tensor:
         return self.transform.untransform(Z)[0] if self.transform else Z
 
-    def _marginals(self, X: ArrayLike, level: Any, noisy: bool) -> tuple[Tensor, Tensor]:
+    def _marginals(self, X: ArrayLike, level: Any, noisy: bool) -> Pair:
         points = self.latent.models[0].at_source(X, level)
         source = split_source(points, self.columns.source)[1]
         mean, variance = self.latent.predict(X, level, noisy)
@@ -127,20 +117,14 @@ class PrincipalComponents(Model):
         variance = variance @ self.basis**2 + self.residual
         return centres + scales * (mean @ self.basis), scales**2 * variance
 
-    def predict(
-        self, X: ArrayLike, level: Any = None, observation_noise: bool = False
-    ) -> tuple[Tensor, Tensor]:
+    def predict(self, X: ArrayLike, level: Any = None, observation_noise: bool = False) -> Pair:
         """Return the `N x m` means and variances."""
         moments = self._marginals(X, level, observation_noise)
         return transforms.moments(self._physical, *moments) if self.transform else moments
 
     def interval(
-        self,
-        X: ArrayLike,
-        probability: float = 0.95,
-        level: Any = None,
-        observation_noise: bool = False,
-    ) -> tuple[Tensor, Tensor]:
+        self, X: Any, probability: float = 0.95, level: Any = None, observation_noise: bool = False
+    ) -> Pair:
         """Return the `N x m` lower and upper ends of the central intervals."""
         moments = self._marginals(X, level, observation_noise)
         return transforms.quantiles(self._physical, *moments, probability)
@@ -164,35 +148,38 @@ class PrincipalComponents(Model):
         centres, scales = self.centres[source][..., chosen], self.scales[source][..., chosen]
         mean = centres + scales * (torch.stack([part.mean for part in parts], -1) @ basis)
         blocks = torch.stack([part.covariance_matrix for part in parts], -1)
-        matrix = (
-            torch.einsum("...abk,ki,kj->...iajb", blocks, basis, basis).flatten(-4, -3).flatten(-2)
-        )
-        matrix = matrix + self.residual[chosen].repeat_interleave(mean.shape[-2]).diag()
+        matrix = torch.einsum("...abk,ki,kj->...iajb", blocks, basis, basis).flatten(-4, -3)
+        matrix = matrix.flatten(-2) + self.residual[chosen].repeat_interleave(mean.shape[-2]).diag()
         scales = scales.mT.flatten(-2)
         matrix = ScaleFreeCovariance(scales[..., None] * matrix * scales[..., None, :])
         posterior = GPyTorchPosterior(OutputsGaussian(mean, matrix, interleaved=False))
-        if self.transform:
-            transform = (
-                self.transform.subset_output(output_indices) if output_indices else self.transform
-            )
+        if transform := self.transform:
+            transform = transform.subset_output(output_indices) if output_indices else transform
             posterior = transform.untransform_posterior(posterior)
         return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
 
+    def training_rows(self) -> Pair:
+        """Copies of `train_X` and `train_Y`."""
+        return self.latent.models[0].training_rows()[0], self.outputs.mark(self.Y.clone())
+
+    def subset(self, rows: Any) -> Self:
+        """A model with the same settings, to be fitted to a mask or list of the training rows."""
+        return self._rebuilt(self.latent.models[0], *(each[rows] for each in self.training_rows()))
+
     def with_data(self, X: ArrayLike, y: ArrayLike, Yvar: Any = None, level: Any = None) -> Self:
         """Return a new model with these rows added, and its components found afresh."""
-        first = self.latent.models[0]
-        if first.arguments is None:
-            raise InputError("This loaded model cannot find its components again; build a new one.")
-        X = self.columns.read(X, "X", self.Y.device) if level is None else first.at_source(X, level)
+        first, X = self.latent.models[0].ready_for(X, level)
         Y = torch.cat([self.Y, read_outputs(self.outputs, y, "y", len(X), X.device)])
-        X = self.columns.mark(torch.cat([first.train_inputs[0], X]))
-        transforms = {
-            "outcome_transform": self.transform,
-            "input_transform": getattr(first, "input_transform", None),
-        }
-        return self.of(
-            type(first), X, self.outputs.mark(Y), Yvar, copied(first.arguments) | transforms
-        ).fit()
+        return self._rebuilt(first, torch.cat([first.train_inputs[0], X]), Y, Yvar).fit()
+
+    def _rebuilt(self, like: Any, X: Tensor, Y: Tensor, Yvar: Any = None) -> Self:
+        if like.arguments is None:
+            raise InputError("This loaded model cannot find its components again; build a new one.")
+        options = copied(like.arguments)
+        options |= {} if self.columns.source is None else {"num_sources": like.num_sources}
+        options["input_transform"] = getattr(like, "input_transform", None)
+        options["outcome_transform"] = self.transform
+        return self.of(type(like), self.columns.mark(X), self.outputs.mark(Y), Yvar, options)
 
     def to_record(self) -> Record:
         record = {"latent": self.latent, "outcome_transform": transforms.describe(self.transform)}
@@ -201,7 +188,7 @@ class PrincipalComponents(Model):
     @classmethod
     def from_record(cls, record: Record) -> Self:
         own = Columns.from_record(record["outputs"]), transforms.build(record["outcome_transform"])
-        return cls(record["latent"], *own, *(record[name] for name in _TENSORS))
+        return cls(record["latent"], *own, record)
 
 
 def _align(x: np.ndarray, Y: np.ndarray, sources: list[np.ndarray]) -> np.ndarray:
@@ -211,9 +198,7 @@ def _align(x: np.ndarray, Y: np.ndarray, sources: list[np.ndarray]) -> np.ndarra
     """
     main = max(sources, key=np.sum)
     centre, spread = Y[main].mean(0), np.where(np.ptp(Y[main], axis=0) > 0, Y[main].std(0), 1.0)
-    x = np.c_[
-        np.ones(len(x)), (x - x.mean(0)) / np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
-    ]
+    x = np.c_[np.ones(len(x)), (x - x.min(0)) / np.ptp(x, axis=0).clip(1e-300)]
     plane = x @ np.linalg.lstsq(x[main], Y[main], rcond=None)[0]
     aligned = np.array([[centre] * len(sources), [spread] * len(sources)])
     for index, rows in enumerate(sources):
@@ -224,9 +209,8 @@ def _align(x: np.ndarray, Y: np.ndarray, sources: list[np.ndarray]) -> np.ndarra
         usual = np.linalg.norm(b) / np.linalg.norm(a) if a.any() and b.any() else 1.0
         # A slope is drawn towards the usual one as far as its residuals leave it in doubt.
         cross, square = (a * b).sum(0), (a * a).sum(0) + 1e-12
-        doubt = ((b - a * cross / square) ** 2).sum(0) / max(len(a) - 2, 1) / (
-            usual / 4
-        ) ** 2 + 1e-9
+        misfit = ((b - a * cross / square) ** 2).sum(0) / max(len(a) - 2, 1)
+        doubt = misfit / (usual / 4) ** 2 + 1e-9
         slope = np.maximum((cross + doubt * usual) / (square + doubt), usual / 4)
         aligned[:, index] = Y[rows].mean(0) - slope * (guess.mean(0) - centre), slope * spread
     return aligned

@@ -1,12 +1,13 @@
-"""Several outputs: a model of each, or models of their principal components."""
+"""Several outputs, with an independent model of each."""
 
 from collections.abc import Sequence
 from inspect import signature
 from typing import Any, Self
 
 import torch
+from botorch import settings
 from botorch.models import ModelListGP
-from botorch.posteriors import GPyTorchPosterior
+from botorch.models.utils import fantasize as fantasizing
 from botorch.sampling import ListSampler
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.likelihoods import LikelihoodList, _GaussianLikelihoodBase
@@ -15,41 +16,36 @@ from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 from torch.nn import Module
 
-from mfgp_torch.data.arrays import ArrayLike, as_sources, as_tensor, split_source
+from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.tables import output_columns, read_outputs
+from mfgp_torch.data.training import read_rows
 from mfgp_torch.errors import InputError
 from mfgp_torch.models import transforms
 from mfgp_torch.records import Record, storable
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
 
+_LARGEST_EAGER = 2048
 
-def read_rows(
-    kind: Any, X: Any, Y: Any, options: Record
-) -> tuple[Columns, Tensor, Columns, Tensor]:
-    """Describe and check the rows for the model class `kind`, and count their sources."""
-    takes = signature(kind.__init__).parameters
-    source = options.get("fidelity_feature", -1) if "num_sources" in takes else None
-    columns = Columns.of(X, "train_X", options.get("cat_dims"), source)
-    X, outputs = columns.read(X, "train_X").detach(), output_columns(Y)
-    Y = read_outputs(outputs, Y, "train_Y", len(X), X.device).detach()
-    if columns.source is not None and len(X) and options.get("num_sources") is None:
-        count = len(columns[columns.source].labels)
-        options["num_sources"] = count or int(as_sources(X[:, columns.source], "train_X").max()) + 1
-    return columns, X, outputs, Y
+
+def rows_for(kind: Any, X: Any, Y: Any, options: Record) -> tuple[Columns, Tensor, Columns, Tensor]:
+    """Read the rows for the model class `kind`, and put the number of sources in `options`."""
+    sourced = "num_sources" in signature(kind.__init__).parameters
+    source, count = options.get("fidelity_feature", -1), options.get("num_sources")
+    rows = read_rows(X, Y, options.get("cat_dims"), source if sourced else None, count)
+    options.update({"num_sources": rows[-1]} if sourced else {})
+    return rows[:-1]
 
 
 def independent_outputs(kind: Any, X: ArrayLike, Y: ArrayLike, Yvar: Any, options: Record) -> Any:
     """What the model class `kind` builds from `n x m` values."""
-    columns, X, outputs, Y = read_rows(kind, X, Y, options)
+    columns, X, outputs, Y = rows_for(kind, X, Y, options)
     models = []
     for index, (rows, y, known) in enumerate(_by_output(outputs, Y, Yvar)):
         if not rows.any():
             raise InputError(f"The output {outputs[index].name or index!r} has no values.")
-        own = copied(options)
-        if known is not None:
-            own["train_Yvar"] = known
+        own = copied(options) | {"train_Yvar": known}
         for name in own.keys() & {"outcome_transform", "low_fidelity", "ensemble"}:
             own[name] = _for_output(name, own[name], index, len(outputs))
         models.append(kind(columns.mark(X[rows]), Columns([outputs[index]]).mark(y), **own))
@@ -59,19 +55,13 @@ def independent_outputs(kind: Any, X: ArrayLike, Y: ArrayLike, Yvar: Any, option
 def _by_output(outputs: Columns, Y: Tensor, Yvar: Any) -> list[tuple[Tensor, Tensor, Any]]:
     """For each output, a mask of the rows that have it, and their values and variances."""
     if Yvar is not None:
-        named = output_columns(Yvar)
-        if set(named) == set(outputs):
-            Yvar = read_outputs(outputs, Yvar, "Yvar", len(Y), Y.device)
-        Yvar = as_tensor(Yvar, "Yvar", Y.device)
-        if Yvar.shape not in (Y.shape, Y.shape[:1], (len(Y), 1)):
-            raise InputError(
-                f"Yvar has shape {tuple(Yvar.shape)}; pass {tuple(Y.shape)} variances."
-            )
-        Yvar = Yvar.reshape(len(Y), -1).expand_as(Y)
-    return [
-        (rows, Y[rows, k], None if Yvar is None else Yvar[rows, k])
-        for k, rows in enumerate(~Y.isnan().T)
-    ]
+        given = output_columns(Yvar)
+        table = outputs if set(given) == set(outputs) else given
+        if len(table) not in (1, len(outputs)):
+            raise InputError(f"Yvar has {len(table)} columns for {len(outputs)} outputs.")
+        Yvar = read_outputs(table, Yvar, "Yvar", len(Y), Y.device).expand_as(Y)
+    masks = enumerate(~Y.isnan().T)
+    return [(rows, Y[rows, k], None if Yvar is None else Yvar[rows, k]) for k, rows in masks]
 
 
 def copied(option: Any) -> Any:
@@ -113,9 +103,7 @@ class MultiOutput(ModelListGP):
     """What a model's class returns for `n x m` values: an independent model of each output.
 
     Its methods are those of one model, with a last dimension of `m`, and NaN for a missing value.
-
-    Attributes:
-        models: The model of each output.
+    `models` holds the model of each output.
     """
 
     models: Any
@@ -127,6 +115,7 @@ class MultiOutput(ModelListGP):
         self.outputs = Columns(model.outputs[0] for model in models)
         self.columns, self.fidelity_feature = models[0].columns, models[0].fidelity_feature
         self.num_sources = models[0].num_sources
+        self.target_fidelity = getattr(models[0], "target_fidelity", None)
         self.training = any(model.training for model in models)
 
     def fit(self, priors: bool | None = None) -> Self:
@@ -156,16 +145,13 @@ class MultiOutput(ModelListGP):
 
     def with_data(self, X: ArrayLike, y: ArrayLike, Yvar: Any = None, level: Any = None) -> Self:
         """Return a new model with these rows added, refitted from this one's hyperparameters."""
-        if level is None:
-            X = self.columns.read(X, "X", self.models[0].train_targets.device)
-        opens = self.num_sources in (
-            split_source(X, self.columns.source)[1] if level is None else [level]
-        )
-        models = [model.with_sources(self.num_sources + opens) for model in self.models]
-        X = X if level is None else models[0].at_source(X, level)
+        X = self.models[0].ready_for(X, level)[1]
+        models = [model.ready_for(X)[0] for model in self.models]
         Y = read_outputs(self.outputs, y, "y", len(X), X.device)
         for k, (rows, *own) in enumerate(_by_output(self.outputs, Y, Yvar)):
-            if rows.any() or opens:
+            if models[k].num_sources > self.num_sources:
+                models[k].fit()
+            if rows.any():
                 models[k] = models[k].with_data(X[rows], *own)
         return type(self)(*models)
 
@@ -177,51 +163,38 @@ class MultiOutput(ModelListGP):
         posterior_transform: Any = None,
     ) -> Any:
         """BoTorch's joint posterior of the outputs."""
-        chosen = range(self.num_outputs) if output_indices is None else output_indices
-        noises = [_column(observation_noise, k) for k in chosen]
-        parts = [self.models[k].posterior(X, None, n) for k, n in zip(chosen, noises, strict=True)]
-        blocks: Any = [
-            getattr(getattr(p, "distribution", 0), "lazy_covariance_matrix", 0) for p in parts
-        ]
-        if len(parts) == 1 or not all(isinstance(block, ScaleFreeCovariance) for block in blocks):
-            return super().posterior(X, output_indices, observation_noise, posterior_transform)
-        stack = ScaleFreeCovariance(
-            torch.stack(torch.broadcast_tensors(*(b.tensor for b in blocks)), -3)
-        )
-        mean = torch.cat(torch.broadcast_tensors(*(part.mean for part in parts)), -1)
-        posterior = GPyTorchPosterior(
-            OutputsGaussian(mean, BlockDiagLinearOperator(stack), interleaved=False)
-        )
+        posterior = super().posterior(X, output_indices, observation_noise)
+        if isinstance(getattr(posterior, "distribution", None), MultitaskMultivariateNormal):
+            joint = posterior.distribution
+            blocks = joint.lazy_covariance_matrix.base_linear_op
+            if blocks.shape[-1] <= _LARGEST_EAGER:
+                matrix = BlockDiagLinearOperator(ScaleFreeCovariance(blocks.to_dense()))
+                posterior.distribution = OutputsGaussian(joint.mean, matrix, interleaved=False)
         return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
 
     def condition_on_observations(self, X: Any, Y: Any, noise: Any = None, **kwargs: Any) -> Self:
         """Return a model that has also seen `... x q x m` values, with the same hyperparameters."""
         if getattr(Y, "ndim", 2) <= 2:
             Y = read_outputs(self.outputs, Y, "Y", len(Y), self.models[0].train_targets.device)
-        models = []
+        listed, models = isinstance(X, list) and torch.is_tensor(X[0]), []
         for k, model in enumerate(self.models):
-            listed = isinstance(X, list) and torch.is_tensor(X[0])
-            x, rows = (
-                model.checked(X[k] if listed else X),
-                ~Y[..., k].isnan().reshape(-1, Y.shape[-2]).all(0),
-            )
-            known = None if noise is None else _column(noise, k)[..., rows, :]
-            models.append(
-                model.condition_on_observations(x[..., rows, :], Y[..., rows, k : k + 1], known)
-            )
+            rows = ~Y[..., k].isnan().reshape(-1, Y.shape[-2]).all(0)
+            x, y = model.checked(X[k] if listed else X)[..., rows, :], Y[..., rows, k, None]
+            known = None if noise is None else noise[..., rows, k % noise.shape[-1], None]
+            models.append(model.condition_on_observations(x, y, known))
         return type(self)(*models)
 
     def fantasize(  # type: ignore[override]
         self, X: Tensor, sampler: Any, observation_noise: Any = None, **kwargs: Any
     ) -> Any:
         """Condition on samples of the noisy values at `X`."""
-        if not isinstance(sampler, ListSampler):
-            # One sampler would give every output the same draws.
-            shape, seed = sampler.sample_shape, sampler.seed
-            sampler = ListSampler(
-                *(type(sampler)(shape, seed=seed + k) for k in range(self.num_outputs))
-            )
-        return super().fantasize(X, sampler, observation_noise, **kwargs)
+        if isinstance(sampler, ListSampler) or not X.shape[-2]:
+            return super().fantasize(X, sampler, observation_noise, **kwargs)
+        # Passed to each model in turn, one sampler would give every output the same draws.
+        noise = True if observation_noise is None else observation_noise
+        with fantasizing(), settings.propagate_grads(True):
+            Y = sampler(self.posterior(X, observation_noise=noise))
+            return self.condition_on_observations(X, Y, observation_noise)
 
     def to_record(self) -> Record:
         return {"models": self.models}
@@ -229,10 +202,6 @@ class MultiOutput(ModelListGP):
     @classmethod
     def from_record(cls, record: Record) -> Self:
         return cls(*record["models"])
-
-
-def _column(noise: Any, index: int) -> Any:
-    return noise[..., [index % noise.shape[-1]]] if torch.is_tensor(noise) else noise
 
 
 def _stacked(pairs: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:

@@ -6,6 +6,7 @@ works out from data is then replaced, because a model that has grown worked it o
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any, NamedTuple, Self
 
@@ -68,10 +69,10 @@ class Recorded(Fitted):
         if trend and (degree := max(map(len, mean.monomials), default=0)):
             arguments["trend"] = degree
         ensembles = isinstance(mean, EnsembleMean) and mean.ensemble is arguments.get("ensemble")
-        try:
-            given = json.dumps({k: v for k, v in self.arguments.items() if k not in arguments})  # type: ignore[union-attr]
-        except (AttributeError, TypeError):  # a module, say
-            given = None
+        given = None
+        if self.arguments is not None:
+            with suppress(TypeError):  # Modules are left out, and then so is the rest.
+                given = json.dumps({k: v for k, v in self.arguments.items() if k not in arguments})
         return {
             "arguments": arguments,
             "other_arguments": given,
@@ -97,7 +98,7 @@ class Recorded(Fitted):
         if "columns" in record:
             for name, key in (("train_X", "columns"), ("train_Y", "outputs")):
                 arguments[name] = Columns.from_record(record[key]).mark(arguments[name].clone())
-            if Columns.marked(arguments["train_X"]).source is not None:  # type: ignore[union-attr]
+            if any(column["kind"] == "source" for column in record["columns"]):
                 arguments["num_sources"] = len(arguments["noise"])
         model, given = cls(**arguments), record.get("other_arguments")
         kept = {k: v for k, v in record["arguments"].items() if k not in _ARGUMENTS}
@@ -113,9 +114,7 @@ class Recorded(Fitted):
             set_fields(model.mean_module, _TREND, record["trend"])
         set_fields(model, {**_STATE, **cls._contents.state}, record["state"])
         sources, known = record["row_sources"].long(), record["row_noise"]
-        model.likelihood.sources = sources
-        model.likelihood.known = (
-            model._y.new_full(sources.shape, torch.nan) if known is None else known
-        )
+        known = model._y.new_full(sources.shape, torch.nan) if known is None else known
+        model.likelihood.sources, model.likelihood.known = sources, known
         model._observed = tuple((X, y, noise) for X, y, noise in record["observed"])
         return model.train(record["training"])

@@ -19,7 +19,7 @@ from mfgp_torch.data.arrays import ArrayLike, as_sources, as_tensor, check_finit
 from mfgp_torch.data.cells import Cells
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.errors import InputError
-from mfgp_torch.models.transforms import Transformed, quantiles
+from mfgp_torch.models.transforms import Pair, Transformed, quantiles
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import Gaussian, joint, marginals
 from mfgp_torch.solvers.process import Conditioned, Process
@@ -46,11 +46,7 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
     _y: Tensor
 
     def __init__(
-        self,
-        train_X: Tensor,
-        train_y: Tensor,
-        num_sources: int = 1,
-        columns: Columns | None = None,
+        self, train_X: Tensor, train_y: Tensor, num_sources: int = 1, columns: Columns | None = None
     ) -> None:
         gpytorch.Module.__init__(self)
         self.register_buffer("_X", train_X.detach().clone(), persistent=False)
@@ -107,9 +103,7 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
         Y = self.physical_values(self.train_targets.detach(), X).unsqueeze(-1)
         return self.columns.mark(X.clone()), self.outputs.mark(Y.clone())
 
-    def predict(
-        self, X: ArrayLike, level: int | str | None = None, observation_noise: bool = False
-    ) -> tuple[Tensor, Tensor]:
+    def predict(self, X: ArrayLike, level: Any = None, observation_noise: bool = False) -> Pair:
         """Return the mean and variance, each of shape `(N,)`, in bounded memory.
 
         Args:
@@ -124,9 +118,9 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
         self,
         X: ArrayLike,
         probability: float = 0.95,
-        level: int | str | None = None,
+        level: Any = None,
         observation_noise: bool = False,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> Pair:
         """Return the ends of the central interval that holds each value with this probability."""
         points = self.at_source(X, level)
         moments = self._marginals(points, observation_noise)
@@ -155,9 +149,7 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
         points = self.checked(self._perturbed(self._read(X)))
         gaussian = self._joint(points, observation_noise)
         posterior = self._physical_posterior(gaussian, points, X.dtype if single else points.dtype)
-        if posterior_transform is not None:
-            return posterior_transform(posterior=posterior, X=points)
-        return posterior
+        return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
 
     def _joint(self, X: Tensor, observation_noise: bool | Tensor = False) -> Gaussian:
         noise = None
@@ -213,12 +205,10 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, **kwargs: Any) -> Self:
         """GPyTorch's conditioning, which `ModelListGP` calls with values already transformed."""
-        noise = kwargs.get("noise")
+        noise = None if kwargs.get("noise") is None else kwargs["noise"].unsqueeze(-1)
         with settings.propagate_grads(True):
             Y = self.physical_values(targets.double(), inputs).unsqueeze(-1)
-            return self.condition_on_observations(
-                inputs, Y, None if noise is None else noise[..., None]
-            )
+            return self.condition_on_observations(inputs, Y, noise)
 
     def subset_output(self, idcs: list[int]) -> Self:
         if list(idcs) != [0]:
@@ -252,8 +242,8 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
             hint = "" if self.fidelity_feature is None else ", the source column included"
             raise InputError(f"X has shape {tuple(points.shape)}; pass {columns} columns{hint}.")
         check_finite(points.movedim(-2, 0), "X")
-        if self.fidelity_feature is not None:
-            as_sources(points[..., self.fidelity_feature], "X", self.num_sources)
+        if (column := self.columns.source) is not None:
+            as_sources(points[..., column], "X", self.num_sources)
         return points
 
     def at_source(self, X: ArrayLike, source: Any, name: str = "level") -> Tensor:

@@ -23,6 +23,8 @@ from mfgp_torch.records import Record
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import Gaussian, ScaleFreeCovariance
 
+Map = Callable[[Tensor], Tensor]
+Pair = tuple[Tensor, Tensor]
 TRANSFORMS = {
     "input_transform": inputs.InputTransform,
     "outcome_transform": outcomes.OutcomeTransform,
@@ -83,13 +85,11 @@ class Transformed(Module):
 
     @torch.no_grad()
     def _learn_bounds(self) -> None:
-        links = [step.train() for step in self._steps("input_transform")]
-        try:
-            self._through(links, self.columns.encode(self._X) if links else self._X)
-        finally:
-            self.train(self.training)
+        if links := [step.train() for step in self._steps("input_transform")]:
+            self._through(links, self.columns.encode(self._X))
+            self.input_transform.eval()
 
-    def _through(self, functions: Sequence[Callable[[Tensor], Tensor]], X: Tensor) -> Tensor:
+    def _through(self, functions: Sequence[Map], X: Tensor) -> Tensor:
         """Pass points through functions, leaving their sources and categories as they are."""
         result = X
         for function in functions:
@@ -106,13 +106,10 @@ class Transformed(Module):
     def _fixed_columns(self) -> list[int]:
         return [i for i, column in enumerate(self.columns) if column.kind in ("source", "category")]
 
-    def transform_inputs(
-        self, X: Tensor, input_transform: Any = None, training: bool = True
-    ) -> Any:
+    def transform_inputs(self, X: Any, input_transform: Any = None, training: bool = True) -> Any:
         """Physical `... x n x d` points as the mean and kernel see them."""
-        links = steps(input_transform) or self._steps("input_transform") * (
-            not self._physical_prior
-        )
+        own = [] if self._physical_prior else self._steps("input_transform")
+        links = steps(input_transform) or own
         used = [s for s in links if s.transform_on_train and (training or s.transform_on_eval)]
         return self._through([step.transform for step in used], self.columns.encode(X))
 
@@ -141,9 +138,7 @@ class Transformed(Module):
         scales = [step.stdvs.squeeze() for step in links if type(step) is outcomes.Standardize]
         return math.prod(scales), len(scales) == len(links)
 
-    def physical_moments(
-        self, mean: Tensor, variance: Tensor, X: Any = None
-    ) -> tuple[Tensor, Tensor]:
+    def physical_moments(self, mean: Tensor, variance: Tensor, X: Any = None) -> Pair:
         """The mean and variance of physical values, from those of transformed ones."""
         scale, affine = self._standard_deviation()
         if affine:
@@ -187,9 +182,7 @@ def forward(transform: Any, Y: Tensor, Yvar: Tensor | None, X: Tensor | None) ->
     return Y, Yvar
 
 
-def quantiles(
-    physical: Callable[[Tensor], Tensor], mean: Tensor, variance: Tensor, probability: float
-) -> tuple[Tensor, Tensor]:
+def quantiles(physical: Map, mean: Tensor, variance: Tensor, probability: float) -> Pair:
     """The central interval of a monotone function of Gaussians."""
     if not (isinstance(probability, Real) and 0 < probability < 1):
         raise InputError(f"probability is {probability!r}; pass a number between 0 and 1.")
@@ -198,9 +191,7 @@ def quantiles(
     return torch.minimum(*ends), torch.maximum(*ends)
 
 
-def moments(
-    physical: Callable[[Tensor], Tensor], mean: Tensor, variance: Tensor
-) -> tuple[Tensor, Tensor]:
+def moments(physical: Map, mean: Tensor, variance: Tensor) -> Pair:
     """The mean and variance of a function of Gaussians, by Gauss-Hermite quadrature."""
     median, first, second = physical(mean), torch.zeros_like(mean), torch.zeros_like(mean)
     for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
@@ -233,14 +224,12 @@ def describe(transform: Any) -> Any:
     for key in inspect.signature(type(transform)).parameters:
         for value in (getattr(o, k) for o in owners for k in (key, f"_{key}") if hasattr(o, k)):
             if type(value).__name__ in _PRIORS:
-                value = {"prior": type(value).__name__} | {
-                    k: getattr(value, k) for k in value.arg_constraints
-                }
+                numbers = {k: getattr(value, k) for k in value.arg_constraints}
+                value = {"prior": type(value).__name__, **numbers}
             elif callable(value):
                 return transform
-            arguments.setdefault(
-                key, value.tolist() if key == "indices" and torch.is_tensor(value) else value
-            )
+            listed = key == "indices" and torch.is_tensor(value)
+            arguments.setdefault(key, value.tolist() if listed else value)
     if any(getattr(owner, "learn_bounds", False) for owner in owners):
         arguments["bounds"] = None
     state = {k: v for k, v in transform.state_dict(keep_vars=True).items() if k != "_perturbations"}
