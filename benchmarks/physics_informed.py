@@ -1,10 +1,16 @@
 """Physics-informed kriging on the papers' problems, on real weather, and on a million nodes.
 
     python -m benchmarks.physics_informed [branin] [bifidelity] [heat] [solute] [kuramoto] [weather]
-    python -m benchmarks.physics_informed speed
+    python -m benchmarks.physics_informed [speed] [lifting_cost]
 
-With no argument all but `speed` are run. Simulations are kept in output/runs; delete that folder
-after changing a solver.
+With no argument the first line's parts are run. Simulations are kept in output/runs; delete that
+folder after changing a solver. Each part writes results/physics_PART.csv.
+
+On the papers' problems, errors
+are relative 2-norms over the nodes and coverage is that of the 95% intervals, both in per cent, on
+the first sensors and after adding points of largest variance. "paper" holds the published errors.
+Branin uses ten ensembles, and the solute five plumes and sensor layouts. The weather is the 644
+stations within 0.1 degrees of a cell; each fifth in turn trains, and the rest are held out.
 """
 
 import math
@@ -20,7 +26,8 @@ import torch
 from gpytorch.kernels import PeriodicKernel, RBFKernel, ScaleKernel
 from scipy.spatial import KDTree
 
-from benchmarks.common import print_table, read_table
+from benchmarks.common import read_table
+from benchmarks.summary import summarise
 from mfgp_torch import CoPhIK, Ensemble, Kriging, ModelWarning, PhIK
 from mfgp_torch.constraints import bifidelity_bounds, check_constraint
 from mfgp_torch.design import ActiveLearner
@@ -37,36 +44,35 @@ MODELS = {
     "Modified PhIK, noise=0": partial(PhIK, shift_mean=True, noise=0),
     "CoPhIK": CoPhIK,
     "CoPhIK, Algorithm 1": partial(CoPhIK, method="realization"),
-    "Algorithm 1, Gaussian, noise=0": lambda X, y, ensemble: CoPhIK(
-        X, y, ensemble, "realization", covar_module=RBFKernel(ard_num_dims=2), noise=0
+    "Algorithm 1 as printed": lambda X, y, ensemble: CoPhIK(
+        X, y, ensemble, "realization", covar_module=RBFKernel(ard_num_dims=2), noise=0, priors=False
     ),
+    "Algorithm 1, mean as a member": partial(CoPhIK, method="realization", mean_as_member=True),
     "CoPhIK, integrated variance": CoPhIK,
-    "CoPhIK, no priors": partial(CoPhIK, priors=False),
+    "CoPhIK, no taper": partial(CoPhIK, taper=False),
     "CoPhIK, keep_certain": partial(CoPhIK, keep_certain=True),
 }
 
 
 def learn(name, ensemble, truth, sensors, total):
-    """Return the model on the first sensors, and after active learning."""
+    """Return the figures on the first sensors and after active learning, and the last model."""
     first = MODELS[name](sensors, truth(sensors), ensemble).fit()
     rule = "integrated_variance" if name.endswith("integrated variance") else "max_variance"
-    learner = ActiveLearner(first, choices=ensemble.points, acquisition=rule)
+    learner, figures = ActiveLearner(first, choices=ensemble.points, acquisition=rule), {}
     learner.run(truth, steps=total - len(sensors), progress=False)
-    return first, learner.model
-
-
-def score(model, points, values):
-    """Return the relative error and the coverage of the 95% intervals, in per cent."""
-    mean, variance = model.predict(points)
-    return 100 * relative_error(mean, values), 100 * coverage(mean, variance, values)
+    for count, model in ((len(sensors), first), (total, learner.model)):
+        (mean, variance), values = model.predict(ensemble.points), truth(ensemble.points)
+        figures[f"error_{count}"] = 100 * relative_error(mean, values)
+        figures[f"coverage_{count}"] = 100 * coverage(mean, variance, values)
+    return figures, learner.model
 
 
 def mean_error(ensemble, truth):
     return 100 * relative_error(ensemble.mean_at(ensemble.points), truth(ensemble.points))
 
 
-def header(first, last):
-    return ["Model", *(f"{what}, {n}" for n in (first, last) for what in ("Error", "Coverage"))]
+def row(method, seed=0, paper="", **figures):
+    return {"method": method, "seed": seed, "paper": paper, **figures}
 
 
 def run_branin():
@@ -76,47 +82,32 @@ def run_branin():
         "PhIK, noise=0": "8 / 4",
         "Modified PhIK": "",
         "Modified PhIK, noise=0": "8 / 1.5",
+        "Algorithm 1 as printed": "under 3 / under 0.1",
         "CoPhIK, Algorithm 1": "",
-        "Algorithm 1, Gaussian, noise=0": "under 3 / under 0.1",
-        "CoPhIK, no priors": "",
+        "Algorithm 1, mean as a member": "",
         "CoPhIK": "",
     }
-    ensembles, points = [branin.ensemble(seed=seed) for seed in range(10)], branin.grid()
-    errors = [mean_error(ensemble, branin.truth) for ensemble in ensembles]
-    rows = [["Ensemble mean", np.median(errors), "", "", "", "19"]]
-    for name, published in paper.items():
-        scores = [
-            [
-                score(m, points, branin.truth(points))
-                for m in learn(name, e, branin.truth, branin.sensors(), 24)
-            ]
-            for e in (ensembles[:1] if name == "Kriging" else ensembles)
-        ]
-        rows.append([name, *np.median(scores, 0).ravel(), published])
-    print_table("Branin, per cent, median of 10 ensembles", [*header(8, 24), "Paper"], rows)
+    for seed in range(10):
+        ensemble = branin.ensemble(seed=seed)
+        yield row("Ensemble mean", seed, "19", error_8=mean_error(ensemble, branin.truth))
+        for name in list(paper)[seed > 0 :]:  # Kriging needs no ensemble.
+            figures = learn(name, ensemble, branin.truth, branin.sensors(), 24)[0]
+            yield row(name, seed, paper[name], **figures)
 
 
 def run_bifidelity():
-    X, points, figures = branin.sensors(), branin.grid(), []
+    X, points = branin.sensors(), branin.grid()
     for seed in range(10):
         low, full = branin.ensemble(21, seed=seed), branin.ensemble(seed=seed)
         indices = select_members(low, 21)
         lifted = Ensemble.bifidelity(low, branin.ensemble(seed=seed, indices=indices), indices)
-        gaps = []
-        for build in (PhIK, CoPhIK):
+        gaps = {}
+        for name, build in (("phik_gap", PhIK), ("cophik_gap", CoPhIK)):
             cheap, exact = (build(X, branin.truth(X), e).fit() for e in (lifted, full))
-            gaps.append(100 * relative_error(cheap.predict(points)[0], exact.predict(points)[0]))
+            gaps[name] = 100 * relative_error(cheap.predict(points)[0], exact.predict(points)[0])
         bounds = bifidelity_bounds(PhIK(X, branin.truth(X), lifted).fit(), full)
-        figures.append([*gaps, *lifting_error(lifted, full, range(300))[:2], *bounds])
-    names = [
-        "BiPhIK from PhIK, %",
-        "CoBiPhIK from CoPhIK, %",
-        "delta_1",
-        "delta_2",
-        *bounds._fields,
-    ]
-    rows = zip(names, np.median(figures, 0), np.max(figures, 0), strict=True)
-    print_table("Branin, 21 fine runs against 300, 10 ensembles", ["", "Median", "Worst"], rows)
+        errors = lifting_error(lifted, full, range(300))._asdict()
+        yield row("21 fine runs against 300", seed, **gaps, **errors, **bounds._asdict())
 
 
 def lifted_heat(**options):
@@ -143,41 +134,25 @@ def run_heat():
         ("BiPhIK", "PhIK", lifted, ""),
         ("CoBiPhIK", "CoPhIK", lifted, ""),
     ]
-    points, (edge, given) = full.points, heat.dirichlet()
-    rows = [["Ensemble mean", mean_error(full, heat.truth), *[""] * 3, "8", "", ""]]
+    edge, given = heat.dirichlet()
+    yield row("Ensemble mean", paper="8", error_6=mean_error(full, heat.truth))
+    yield row("19 fine runs against 400", **lifting_error(lifted, full, range(400))._asdict())
     for title, name, ensemble, published in cases:
-        models = learn(name, ensemble, heat.truth, heat.sensors(), 22)
-        broken = [float((models[1].predict(edge)[0] - given).norm()), ""]
+        figures, model = learn(name, ensemble, heat.truth, heat.sensors(), 22)
+        figures["dirichlet_violation"] = float((model.predict(edge)[0] - given).norm())
         if name != "Kriging":
-            broken = check_constraint(models[1], torch.eye(len(edge)), given, points=edge)[:2]
-        scores = np.ravel([score(model, points, heat.truth(points)) for model in models])
-        rows.append([title, *scores, published, *broken])
-    columns = [*header(6, 22), "Paper", "Dirichlet violation, 22", "Bound"]
-    print_table("Heat, per cent", columns, rows)
-    print(f"\n19 fine runs against 400: {lifting_error(lifted, full, range(400))}")
+            figures["bound"] = check_constraint(model, torch.eye(len(edge)), given, points=edge)[1]
+        yield row(title, paper=published, **figures)
 
 
 def run_solute():
     ensemble = solute.ensemble(cache=RUNS / "solute", progress=False)
     plumes = simulate(solute.solve, np.arange(5), cache=RUNS / "solute-truths", progress=False)
-    truths = [Ensemble.from_grid(solute.axes(), u.expand(2, -1, -1)).mean_at for u in plumes]
-    points, scores = ensemble.points, {}
-    for name in ("Kriging", "PhIK", "CoPhIK"):
-        scores[name] = np.array(
-            [
-                [
-                    score(m, points, truth(points))
-                    for m in learn(name, ensemble, truth, solute.sensors(seed), 30)
-                ]
-                for seed, truth in enumerate(truths)
-            ]
-        )
-    rows = [["Ensemble mean", np.median([mean_error(ensemble, t) for t in truths]), *[""] * 4]]
-    for name, table in scores.items():
-        wins = (table < scores["Kriging"])[..., 0].sum(0)
-        rows.append([name, *np.median(table, 0).ravel(), f"{wins[0]} / {wins[1]}"])
-    title = "Solute, 10 fine and 150 coarse runs, per cent, median of 5 plumes and sensor layouts"
-    print_table(title, [*header(15, 30), "Plumes better than kriging"], rows)
+    for seed, plume in enumerate(plumes):
+        truth = Ensemble.from_grid(solute.axes(), plume.expand(2, -1, -1)).mean_at
+        yield row("Ensemble mean", seed, error_15=mean_error(ensemble, truth))
+        for name in ("Kriging", "PhIK", "CoPhIK"):
+            yield row(name, seed, **learn(name, ensemble, truth, solute.sensors(seed), 30)[0])
 
 
 def run_kuramoto():
@@ -203,14 +178,12 @@ def run_kuramoto():
         ("BiPhIK", PhIK(X, y, lifted), 0.1439),
         ("CoBiPhIK", CoPhIK(X, y, lifted, **periodic()), 0.0791),
     ]
-    rows = [["Ensemble mean", mean_error(full, kuramoto.truth) / 100, "over 1.4", ""]]
+    yield row("Ensemble mean", paper="over 140", error=mean_error(full, kuramoto.truth))
+    yield row("17 fine runs against 400", **lifting_error(lifted, full, range(400))._asdict())
     for name, model, published in models:
         mean = model.fit().predict(points)[0]
-        error = relative_error(mean, kuramoto.truth(points))
-        rows.append([name, error, str(published), float((mean[0] - mean[-1]).abs())])
-    columns = ["Model", "Relative error", "Paper", "Gap between 0 and 2 pi"]
-    print_table("Kuramoto-Sivashinsky, 9 points", columns, rows)
-    print(f"\n17 fine runs against 400: {lifting_error(lifted, full, range(400))}")
+        error, gap = 100 * relative_error(mean, kuramoto.truth(points)), abs(mean[0] - mean[-1])
+        yield row(name, paper=f"{100 * published:.2f}", error=error, periodicity_gap=float(gap))
 
 
 def run_weather():
@@ -222,25 +195,22 @@ def run_weather():
     ensemble = Ensemble(cells, [grid[name] for name in grid if name.isupper()])
     distance, nearest = KDTree(cells).query(sites)
     X, y = cells[nearest[distance < 0.1]], stations["observation"][distance < 0.1]
-    folds = [np.arange(len(y)) % 5 == fold for fold in range(5)]
-    rows = [["Ensemble mean", np.mean([rmse(ensemble.mean_at(X[~f]), y[~f]) for f in folds]), ""]]
-    for name in ("Kriging", "PhIK", "CoPhIK"):
-        scores = []
-        for train in folds:
+    for fold in range(5):
+        train = np.arange(len(y)) % 5 == fold
+        yield row("Ensemble mean", fold, rmse=rmse(ensemble.mean_at(X[~train]), y[~train]))
+        for name in ("Kriging", "PhIK", "CoPhIK, no taper", "CoPhIK"):
             model = MODELS[name](X[train], y[train], ensemble).fit()
             mean, variance = model.predict(X[~train], observation_noise=True)
-            scores.append([rmse(mean, y[~train]), 100 * coverage(mean, variance, y[~train])])
-        rows.append([name, *np.mean(scores, 0)])
-    title = f"UWME temperatures, {len(y)} stations, a fifth to train, mean of 5 folds"
-    print_table(title, ["Model", "RMSE, K", "Coverage, %"], rows)
+            held = 100 * coverage(mean, variance, y[~train])
+            yield row(name, fold, rmse=rmse(mean, y[~train]), coverage=held)
 
 
 def seconds(task, repeats=1):
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         task()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times)
 
 
@@ -255,24 +225,25 @@ def run_speed():
     # Into a buffer, so that the yardstick doesn't include mapping 480 MB of new memory.
     result = torch.zeros(10**6, 60, dtype=torch.float64)
     product = seconds(partial(torch.mm, table, gain, out=result), 3)
-    rows = [["(nodes x members) by (members x 60)", product, 1.0]]
+    yield row("(nodes x members) by (members x 60)", seconds=product, ratio=1.0)
     for name in ("PhIK", "CoPhIK"):
         model = MODELS[name](points[chosen], members[0].flatten()[chosen], ensemble).fit()
         elapsed = seconds(partial(model.predict, points), 3)
-        rows.append([f"{name}, mean and variance", elapsed, elapsed / product])
-    print_table("100 members, 1,000 x 1,000 nodes, 60 observations", ["", "Seconds", "Ratio"], rows)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    print(f"\nPeak memory, with the raw members and the yardstick's result: {peak / 1e9:.2f} GB")
+        yield row(f"{name}, mean and variance", seconds=elapsed, ratio=elapsed / product)
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    yield row("Peak memory, with the raw members and the product", gigabytes=peak / 1e9)
 
+
+def run_lifting_cost():
     full, lifted = seconds(partial(heat.ensemble, progress=False)), seconds(lifted_heat)
-    rows = [["400 fine runs", full, 1.0], ["400 coarse and 19 fine", lifted, full / lifted]]
-    print_table("Cost of the heat ensemble", ["", "Seconds", "Saving"], rows)
+    yield row("400 fine runs", seconds=full, saving=1.0)
+    yield row("400 coarse and 19 fine", seconds=lifted, saving=full / lifted)
 
 
 if __name__ == "__main__":
     # PhIK rightly warns that most of these ensembles contradict the data.
     warnings.simplefilter("ignore", ModelWarning)
     for part in sys.argv[1:] or ["branin", "bifidelity", "heat", "solute", "kuramoto", "weather"]:
-        globals()[f"run_{part}"]()
+        average = np.mean if part == "weather" else np.median
+        summarise(f"physics_{part}", list(globals()[f"run_{part}"]()), average)

@@ -106,10 +106,8 @@ def bifidelity_bounds(
 ) -> BifidelityBounds:
     """Compare plain PhIK on a bifidelity ensemble and on the full one: [2], 2.1 and 2.2.
 
-    Args:
-        model: Supplies the bifidelity ensemble, the data and the noise.
-        full_ensemble: Accurate runs of all its members, in the same order.
-        points: `P x d`; by default the ensemble's nodes.
+    `model` supplies the bifidelity ensemble, the data and the noise. `full_ensemble` holds accurate
+    runs of all its members, in the same order. `points` are by default the nodes.
     """
     points = _checked_points(model, points)
     check_ensembles(full_ensemble=full_ensemble)
@@ -162,12 +160,8 @@ def _bound(
 
     `ensemble_images` bounds the norm of `L k(., X) a` for the ensemble's `k` and any unit `a`.
     """
-    X, y, ensemble, process = (
-        model.train_inputs[0],
-        model.train_targets,
-        model.ensemble,
-        model.process,
-    )
+    X, y = model.train_inputs[0], model.train_targets
+    ensemble, process = model.ensemble, model.process
     prior, N = PriorMoments(model.mean_module, model.covar_module), len(X)
     rho = float(model.rho) if isinstance(model, CoPhIK) else 1.0
     everywhere = torch.cat([X, points])
@@ -223,6 +217,8 @@ def _operator_bound(apply: _Operator, points: Tensor) -> float:
 def _checked_points(model: Any, points: ArrayLike | None) -> Tensor:
     if not isinstance(model, PhIK | CoPhIK):
         raise InputError(f"model is a {type(model).__name__}; pass a PhIK or a CoPhIK.")
+    if model.footprints or model.variable is not None or hasattr(model, "outcome_transform"):
+        raise InputError("The bounds are for one untransformed variable, observed at points.")
     if isinstance(model.process, Conditioned):
         raise InputError("model was conditioned on further observations; call its fit() first.")
     points, X = model.ensemble.points if points is None else points, model.train_inputs[0]

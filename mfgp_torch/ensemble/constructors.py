@@ -3,22 +3,18 @@
 See Yang, Barajas-Solano, Tartakovsky and Tartakovsky, "Physics-Informed CoKriging".
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values
 from mfgp_torch.ensemble import algebra, cf, chunked, connectivity, fidelity, layout
 from mfgp_torch.ensemble.labels import Labels
-from mfgp_torch.ensemble.representations import (
-    Computed,
-    MemberFunction,
-    Tabulated,
-    field_from_record,
-)
+from mfgp_torch.ensemble.representations import Computed, Tabulated, field_from_record
 from mfgp_torch.ensemble.runs import Runs
-from mfgp_torch.ensemble.taper import Taper
+from mfgp_torch.ensemble.taper import KernelTaper, Taper
 from mfgp_torch.errors import InputError
 from mfgp_torch.records import Passed, storable
 
@@ -34,21 +30,14 @@ class Ensemble(Runs):
             or multilinear if the points form a full grid.
         members: `M x P` values, one run per row. NaN in every member masks a point.
         extrapolate: None refuses points outside the domain; "nearest" accepts them.
-
-    Attributes:
-        loadings: `M x k`, such that member `m` is `mean + features[:k] @ loadings[m]`. A vector
-            stands for a diagonal matrix, and None for `sqrt(M - 1)` times the identity.
-        weights: The members' weights, or None for a random sample.
-        taper: None, or a correlation function that multiplies the covariance.
     """
 
     def __init__(
         self, points: ArrayLike, members: ArrayLike, *, extrapolate: str | None = None
     ) -> None:
-        domain, values, labels = layout.scattered(points, members)
-        super().__init__(
-            Tabulated.of_members(domain, values), extrapolate=extrapolate, labels=labels
-        )
+        nodes = layout.scattered(points, members)
+        table = Tabulated.of_members(nodes.domain, nodes.values)
+        super().__init__(table, extrapolate=extrapolate, labels=nodes.labels)
 
     @classmethod
     def _on(cls, nodes: layout.Nodes, extrapolate: str | None) -> "Ensemble":
@@ -88,8 +77,7 @@ class Ensemble(Runs):
             cells: `C x k` node numbers in meshio's order, or such arrays by type of cell.
             members: `M x P` values at the nodes, or `M x C` values of the cells.
             location: "nodes" or "cells"; by default, whichever matches `members`, nodes first.
-            tolerance: How far a point may lie from the mesh. By default it may lie above or
-                below a line or surface by a tenth of a cell's size.
+            tolerance: How far a point may lie from the mesh; by default, just off a surface.
         """
         if cells is None or members is None:
             members = cells if members is None else members
@@ -131,15 +119,10 @@ class Ensemble(Runs):
         compressed = arrays[0][[0] * len(columns)].copy(data=columns.numpy())
         domain, columns, labels = cf.arrange([compressed], form, inputs, smooth)
         table = Tabulated(domain, columns.mT)
-        labels = (
-            labels._replace(geometry=labels.geometry._replace(variable=None))
-            if form == "array"
-            else labels
-        )
         return cls.assemble(table, loadings=loadings, extrapolate=extrapolate, labels=labels)
 
     @classmethod
-    def from_function(cls, fn: MemberFunction) -> "Ensemble":
+    def from_function(cls, fn: Callable[[Tensor], ArrayLike]) -> "Ensemble":
         """Build from `fn`, which maps an `N x d` tensor to the `M x N` values of the members."""
         if not callable(fn):
             raise InputError(f"fn is a {type(fn).__name__}; pass a function from N x d to M x N.")
@@ -175,10 +158,8 @@ class Ensemble(Runs):
     ) -> "Ensemble":
         """Combine levels by multilevel Monte Carlo, on the nodes of the finest.
 
-        Args:
-            coarse: Many runs of the cheapest model.
-            corrections: For each finer level, `(fine, coarse_partners)`: its runs, and the same
-                samples run on the level below.
+        `coarse` holds many runs of the cheapest model. `corrections` has a pair for each finer
+        level: its runs, and the same samples run on the level below.
         """
         return fidelity.telescope(coarse, corrections)
 
@@ -189,11 +170,8 @@ class Ensemble(Runs):
     def with_taper(self, radius: ArrayLike) -> "Ensemble":
         """Return a copy whose covariance fades to zero at `radius`: a length, or one per input."""
         lengths = as_tensor(radius, "radius", self.device).detach().flatten().clone()
-        fits = len(lengths) in (1, self.dim) or (self.dim is None and len(lengths))
-        if not fits or not (lengths > 0).all():
-            raise InputError(
-                f"radius is {lengths.tolist()}; pass one positive length, or one per input."
-            )
+        if len(lengths) not in (1, self.dim or len(lengths) or 1) or not (lengths > 0).all():
+            raise InputError(f"radius is {radius}; pass one positive length, or one per input.")
         return self.replaced(taper=Taper(lengths, self.labels.geometry))
 
     def with_weights(self, weights: ArrayLike, *, points: ArrayLike | None = None) -> "Ensemble":
@@ -214,6 +192,18 @@ class Ensemble(Runs):
         source = self.compress(share=1) if redundant and self.loadings is None else self
         return source.recombined(None, shares / shares.sum(), points)
 
+    def transformed(self, function: Callable[[Tensor], Tensor]) -> "Ensemble":
+        """Return the ensemble of `function(members)`, such as their logarithms."""
+        if isinstance(self.field, Computed):
+            raise InputError(
+                "This ensemble cannot be transformed; transform its function's values."
+            )
+        self.check_members()
+        members = self.field.columns[:, 0] + self.departures(self.field.columns[:, 1:].mT)
+        table = Tabulated.of_members(self.field.domain, function(members))
+        result = self.replaced(field=table, loadings=None, weights=None)
+        return result if self.weights is None else result.with_weights(self.weights)
+
     def compress(
         self,
         rank: int | None = None,
@@ -224,11 +214,8 @@ class Ensemble(Runs):
     ) -> "Ensemble":
         """Keep the mean and the fewest principal components that reach `rank` or `share`.
 
-        Args:
-            rank: The most features to keep.
-            share: The share of the total variance to keep, such as 0.99.
-            quadrature: A weight per point, such as its area.
-            points: Where to sum the variance; by default the nodes.
+        `share` is that of the variance, summed over `points` (by default the nodes) with a weight
+        for each in `quadrature`, such as its area.
         """
         algebra.check_truncation(rank, share)
         columns = self.columns_on(points)
@@ -243,7 +230,8 @@ class Ensemble(Runs):
             "field": self.field.to_record(),
             "loadings": self.loadings,
             "weights": self.weights,
-            "taper_radius": None if self.taper is None else self.taper.radius,
+            "taper_radius": getattr(self.taper, "radius", None),
+            "taper_kernel": getattr(self.taper, "kernel", None),
             "extrapolate": self.extrapolate,
             "labels": self.labels.to_record(),
         }
@@ -252,20 +240,16 @@ class Ensemble(Runs):
         return record
 
     @classmethod
-    def from_record(cls, record: dict[str, Any], fn: MemberFunction | None = None) -> "Ensemble":
+    def from_record(cls, record: dict[str, Any], fn: Any = None) -> "Ensemble":
         """Invert `to_record`. An ensemble made from a function needs that function again."""
-        radius = record["taper_radius"]
         labels = Labels.from_record(record["labels"]) if "labels" in record else Labels()
-        if fn is None and callable(record.get("fn")):
-            fn = record["fn"]
-        ensemble = cls.assemble(
-            field_from_record(record["field"], fn),
-            loadings=record["loadings"],
-            weights=record["weights"],
-            taper=None if radius is None else Taper(radius, labels.geometry),
-            labels=labels,
-            extrapolate=record["extrapolate"],
-        )
+        fn = record["fn"] if fn is None and callable(record.get("fn")) else fn
+        parts = {name: record[name] for name in ("loadings", "weights", "extrapolate")}
+        if record["taper_radius"] is not None:
+            parts["taper"] = Taper(record["taper_radius"], labels.geometry)
+        elif record.get("taper_kernel") is not None:
+            parts["taper"] = KernelTaper(record["taper_kernel"])
+        ensemble = cls.assemble(field_from_record(record["field"], fn), labels=labels, **parts)
         if record.get("fn_rows") is not None:
             ensemble.expect_members(record["fn_rows"])
         return ensemble

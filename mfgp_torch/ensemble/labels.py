@@ -50,6 +50,7 @@ class Labels(NamedTuple):
         arrays: If those were xarray's: their names, dimensions and coordinates, by `encode`.
         form: "array", "dataset", or the dimension along which an array held its variables.
         geographic: Other names that could be the inputs, until it is settled whether they are.
+        footprints: The weighted sums that a model has observed, if any.
     """
 
     columns: Columns | None = None
@@ -58,6 +59,7 @@ class Labels(NamedTuple):
     arrays: Sequence[dict[str, Any]] = ()
     form: str = "array"
     geographic: Sequence[str] | None = None
+    footprints: Any = None
 
     def wrap(self, values: Tensor, leading: Mapping[str, Any] = {}, squared: bool = False) -> Any:
         """Lay out `... x P` values as the members were, with NaN on masked cells.

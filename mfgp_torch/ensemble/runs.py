@@ -14,7 +14,7 @@ from mfgp_torch.data.columns import Columns
 from mfgp_torch.ensemble import algebra, cf
 from mfgp_torch.ensemble.labels import Labels
 from mfgp_torch.ensemble.representations import Computed, Tabulated
-from mfgp_torch.ensemble.taper import Taper
+from mfgp_torch.ensemble.taper import KernelTaper, Taper
 from mfgp_torch.errors import InputError, ModelWarning
 
 
@@ -23,16 +23,17 @@ class Runs(torch.nn.Module):
 
     field: Tabulated | Computed
     loadings: Tensor | None
+    """`M x k`, such that member `m` is `mean + features[:k] @ loadings[m]`. A vector stands for a
+    diagonal matrix, and None for `sqrt(M - 1)` times the identity."""
     weights: Tensor | None
-    taper: Taper | None
-    extrapolate: str | None
+    """Those of the members, or None for a random sample."""
 
     def __init__(
         self,
         field: Tabulated | Computed,
         loadings: Tensor | None = None,
         weights: Tensor | None = None,
-        taper: Taper | None = None,
+        taper: Taper | KernelTaper | None = None,
         extrapolate: str | None = None,
         labels: Labels | None = None,
     ) -> None:
@@ -94,10 +95,7 @@ class Runs(torch.nn.Module):
         """Return the mean (`...`) and the features (`... x rank`) at `... x d` points.
 
         The covariance is `features @ features.mT`, times the taper if there is one.
-
-        Raises:
-            InputError: For a point outside the domain. The error's `row` is that point's index
-                along the last but one dimension, and its `reason` is the rest of the message.
+        A point outside the domain raises `InputError`, whose `row` and `reason` describe it.
         """
         columns = self.columns_at(X)
         return columns[..., 0], columns[..., 1:]
@@ -146,10 +144,8 @@ class Runs(torch.nn.Module):
             return self.suited_to(X).contains(X)
         X = self.read_points(X).detach()
         flat = X.reshape(-1, X.shape[-1])
-        inside = flat.isfinite().all(-1)
-        if inside.any():
-            inside[inside.clone()] = ~self.field(flat[inside], True)[1]
-        return inside.reshape(X.shape[:-1])
+        outside = self.field(flat.nan_to_num(0.0, 0.0, 0.0), True)[1]
+        return (flat.isfinite().all(-1) & ~outside).reshape(X.shape[:-1])
 
     def suited_to(self, X: ArrayLike) -> Self:
         """Return the ensemble whose inputs are those of `X`: its dimensions, or places on Earth."""
@@ -158,7 +154,7 @@ class Runs(torch.nn.Module):
             return self
         table, width = as_table(X, "X"), np.shape(X)[1:][-1:]
         if table is not None and table.names:
-            located = any(map(table.find, (names[-2], *cf.ANGLE_NAMES["latitude"])))
+            located = _has_latitude(table, names[-2])
         else:
             located = width == (len(names),) != (len(columns),)
             if len(names) == len(columns) and Columns.marked(X) is None:
@@ -197,9 +193,16 @@ class Runs(torch.nn.Module):
         _, variable, counts = X[:, column].round().unique(return_inverse=True, return_counts=True)
         variance = columns[:, 1:].norm(dim=-1).square()
         totals = variance.new_zeros(len(counts)).index_add(0, variable, variance)
-        return torch.where(totals > 0, counts / totals, 0)[variable] * (
-            1 if weights is None else weights
-        )
+        balance = torch.where(totals > 0, counts / totals, 0)[variable]
+        return balance if weights is None else balance * weights
+
+    def check_members(self) -> None:
+        """Raise unless the members hold all of the covariance."""
+        if self.loadings is not None and self.loadings.shape[-1] < self.rank:
+            raise InputError(
+                "The members of a multilevel ensemble don't hold all its covariance; weight, "
+                "transform or lift each level before combining them."
+            )
 
     def expect_members(self, count: int) -> None:
         """Tell a function that was never evaluated how many members to expect."""
@@ -219,13 +222,8 @@ class Runs(torch.nn.Module):
         self, coefficients: Tensor | None, weights: Tensor | None, points: ArrayLike | None
     ) -> Self:
         """Return the ensemble whose members are `coefficients @ members`, or else the same."""
-        if self.loadings is not None and self.loadings.shape[-1] < self.rank:
-            raise InputError(
-                "The members of a multilevel ensemble don't hold all its covariance; weight or "
-                "lift each level before combining them."
-            )
-        like = weights if coefficients is None else coefficients
-        assert like is not None
+        self.check_members()
+        like: Any = weights if coefficients is None else coefficients
         identity = torch.eye(self.rank, dtype=like.dtype, device=like.device)
         members = torch.nn.functional.pad(self.departures(identity), (1, 0), value=1.0)
         members = members if coefficients is None else coefficients @ members
@@ -239,28 +237,23 @@ class Runs(torch.nn.Module):
             mix[0, 0], mix[0, 1:] = 1.0, 0.0
         return self.replaced(field=self.field.mixed(mix), loadings=loadings, weights=weights)
 
-    def read_points(self, X: ArrayLike) -> Tensor:
+    def read_points(self, X: ArrayLike, name: str = "X") -> Tensor:
         """Return `... x d` points, given as an array or as a table with the inputs' names."""
-        table, columns = as_table(X, "X"), self.columns
+        table, columns = as_table(X, name), self.columns
         if columns is not None and (table is not None or np.shape(X)[-1:] != (self.dim,)):
-            known = table and any(c.aliases or table.find(str(c.name)) for c in columns)
-            if (
-                table
-                and self.labels.arrays
-                and any(map(table.find, cf.ANGLE_NAMES["latitude"]))
-                and not known
-            ):
+            known = not table or any(c.aliases or table.find(str(c.name)) for c in columns)
+            if not known and self.labels.arrays and _has_latitude(table):
                 raise InputError(
-                    f"X has a latitude, but the ensemble's inputs are {columns.names}. For a "
+                    f"{name} has a latitude, but the ensemble's inputs are {columns.names}. For a "
                     'rotated grid, open the file with decode_coords="all".'
                 )
-            X = columns.read(X, "X", self.device)
-        X, dim = as_tensor(X, "X", self.device), self.dim
+            X = columns.read(X, name, self.device)
+        X, dim = as_tensor(X, name, self.device), self.dim
         if X.ndim == 1 and dim in (1, None):
             X = X.unsqueeze(-1)
         if X.ndim == 0 or dim not in (None, X.shape[-1]):
             raise InputError(
-                f"X has shape {tuple(X.shape)}, but the ensemble takes N x {dim or 'd'} points."
+                f"{name} has shape {tuple(X.shape)}, but the ensemble takes N x {dim or 'd'}."
             )
         return X
 
@@ -270,6 +263,10 @@ class Runs(torch.nn.Module):
             for name, buffer in module.named_buffers(recurse=False):
                 setattr(module, name, buffer.clone())
         super()._load_from_state_dict(*args, **kwargs)
+
+
+def _has_latitude(table: Any, *names: str) -> bool:
+    return any(map(table.find, (*names, *cf.ANGLE_NAMES["latitude"])))
 
 
 def _refuse(X: Tensor, flagged: Tensor, reason: str) -> None:

@@ -4,6 +4,8 @@ The taper is the twice differentiable function of Wendland, "Piecewise polynomia
 definite and compactly supported radial functions of minimal degree".
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -28,3 +30,14 @@ class Taper(torch.nn.Module):
         distance = squared.clamp(1e-60, 1).sqrt()
         power = x1.shape[-1] // 2 + 3  # the least that is positive definite in d dimensions
         return (1 - distance) ** power * (1 + power * distance)
+
+
+class KernelTaper(torch.nn.Module):
+    """A taper that a model learns: any GPyTorch correlation."""
+
+    def __init__(self, kernel: Any) -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.kernel.forward(x1, x2)

@@ -1,15 +1,21 @@
 """The covariance of a simulation ensemble, as in Yang, Barajas-Solano, Tartakovsky and
 Tartakovsky, "Physics-Informed CoKriging"."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
+from botorch.sampling.pathwise import gen_kernel_features
 from gpytorch.kernels import Kernel
 from linear_operator.operators import LinearOperator, MatmulLinearOperator, RootLinearOperator
 from torch import Tensor
 
 from mfgp_torch.ensemble import Ensemble
+from mfgp_torch.ensemble.labels import Geometry
+from mfgp_torch.ensemble.taper import KernelTaper
 from mfgp_torch.errors import InputError
+from mfgp_torch.kernels.blend import BlendKernel, Coordinates
+from mfgp_torch.records import Record, storable
 from mfgp_torch.snapshot import snapshot
 
 
@@ -20,7 +26,27 @@ def check_ensemble(ensemble: Any) -> Ensemble:
             f"ensemble is a {type(ensemble).__name__}; build one with Ensemble(points, members) "
             "or one of its from_ methods."
         )
-    return snapshot(ensemble)
+    return snapshot(ensemble, trainable=True)
+
+
+@storable("Chords", part=True)
+class Chords(Coordinates):
+    """Straight-line distances on the sphere. Longitude's length scale is that along the equator."""
+
+    def __init__(self, geometry: Geometry, dim: int) -> None:
+        super().__init__()
+        self.geometry, self.dim, owners = geometry, dim, geometry.owners(dim)
+        self.groups = [sorted(set(owners)).index(owner) for owner in owners]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.geometry.chords(x)
+
+    def to_record(self) -> Record:
+        return {"geometry": list(self.geometry), "dim": self.dim}
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        return cls(Geometry(*record["geometry"]), record["dim"])
 
 
 class EnsembleKernel(Kernel):
@@ -54,6 +80,26 @@ class EnsembleKernel(Kernel):
     def features(self, x: Tensor) -> Tensor:
         """`... x n x rank` features, whose inner products are the covariance before tapering."""
         return self.ensemble.evaluate(x.double())[1].to(x.dtype)
+
+    def random_features(self, inputs: int, count: int) -> tuple[Callable[[Tensor], Tensor], int]:
+        """A map whose inner products are the covariance on average, and its number of features."""
+        taper, rank = self.ensemble.taper, self.ensemble.rank
+        if taper is None:
+            return self.features, rank
+        if isinstance(taper, KernelTaper):
+            correlation = taper.kernel
+        else:  # Wendland's function is within 0.05 of this Gaussian.
+            correlation = BlendKernel(Chords(taper.geometry, inputs)).to(taper.radius)
+            owners = sorted(set(taper.geometry.owners(inputs)))
+            correlation.lengthscale = 0.26 * taper.radius.expand(inputs)[owners]
+            correlation.raw_roughness.data.fill_(-30.0)
+        waves, each = gen_kernel_features(correlation, inputs, count), max(64, count // rank)
+        # Every member is multiplied by waves of its own.
+        picks = torch.randint(waves.num_outputs, (rank, each), device=self.device)
+        scale = (waves.num_outputs / each) ** 0.5
+        return lambda x: (scale * self.features(x)[..., None] * waves(x)[..., picks]).flatten(
+            -2
+        ), rank * each
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any

@@ -6,66 +6,88 @@ CoKriging". The marginal likelihood is equation 7 of El-Boukkouri, Garnier and R
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 from torch.nn import Parameter
 
-from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.data.training import Noise, TrainingData
 from mfgp_torch.ensemble import Ensemble
+from mfgp_torch.ensemble.taper import KernelTaper, Taper
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.parameters import with_values
 from mfgp_torch.fitting.result import Estimate, Level
-from mfgp_torch.kernels.ensemble import EnsembleKernel
+from mfgp_torch.kernels.blend import BlendKernel, log_scale
+from mfgp_torch.kernels.ensemble import Chords, EnsembleKernel
+from mfgp_torch.kernels.footprints import has_footprints
 from mfgp_torch.kernels.separable import SeparableKernel
-from mfgp_torch.kernels.spatial import spatial_kernel
+from mfgp_torch.kernels.spatial import one_each, spatial_kernel
 from mfgp_torch.means import Trend
-from mfgp_torch.models.base import KrigingBase, Settings
-from mfgp_torch.models.phik import ensemble_for, misfit
+from mfgp_torch.models.physics import PhysicsInformed, RowCovariance, node_moments, summed
 from mfgp_torch.models.recorded import Contents
-from mfgp_torch.records import storable
-from mfgp_torch.solvers.correlations import General
+from mfgp_torch.records import Record, storable
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
+from mfgp_torch.solvers.likelihood import MarginalLikelihood
 from mfgp_torch.solvers.loadings import Factor, Product
-from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.realization import RealizationProcess
+from mfgp_torch.solvers.snapshots import SharedLikelihood, condition_each
 
 _FADE = 0.25
 """With `keep_certain`, the discrepancy fades below this share of the ensemble's typical spread."""
+_OWN_PART = defaults.DISCREPANCY._replace(mean=-4.0)
+"""A variable's discrepancy and offset inform no other, so they are slight until needed."""
+_SMALL = 100
+"""With fewer members, chance correlations exceed 0.1, and a taper is learned by default."""
 
 
 class CoPhIKKernel(SeparableKernel):
-    """`widening rho^2 k_ensemble + w(x) w(x') k_discrepancy`; `w` is 1 if `fade` is 0."""
+    """`widening rho^2 k_ensemble + w(x) w(x') k_discrepancy`.
+
+    With several variables, each has a discrepancy and then each a constant kernel for its offset.
+    """
 
     fade: Tensor
     widening: Tensor
 
-    def __init__(self, ensemble: Ensemble, discrepancy: Kernel, fade: Tensor) -> None:
-        super().__init__([EnsembleKernel(ensemble), discrepancy], 1, None)
-        self.rho = Parameter(torch.ones_like(fade))
-        self.keep_certain = bool(fade > 0)
+    def __init__(self, ensemble: Ensemble, discrepancies: Sequence[Kernel], fade: Tensor) -> None:
+        super().__init__([EnsembleKernel(ensemble), *discrepancies], 1, None)
+        self.rho = Parameter(fade.new_ones(()))
+        self.keep_certain, self.variable = bool(fade.any()), ensemble.labels.geometry.variable
         self.register_buffer("fade", fade)
-        self.register_buffer("widening", torch.ones_like(fade))
+        self.register_buffer("widening", fade.new_ones(()))
 
-    def weight(self, x: Tensor) -> Tensor:
-        """`w` at `... x n x d` points, `... x n x 1`."""
+    def weights(self, x: Tensor) -> Tensor:
+        """Each variable's `w` at `... x n x d` points: 0 on the others, and 1 unless it fades."""
+        own = torch.ones_like(x[..., :1])
+        if self.variable is not None:
+            numbers = torch.arange(len(self.kernels) // 2, device=x.device)
+            own = own * (x[..., self.variable, None].long() == numbers)
         if not self.keep_certain:
-            return torch.ones_like(x[..., :1])
+            return own
         spread = self.kernels[0].features(x).norm(dim=-1, keepdim=True)
-        return spread / torch.hypot(spread, self.fade)
+        return own * spread / torch.hypot(spread, self.fade)
 
     def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
-        return [self.rho * self.widening.sqrt() * torch.ones_like(x[..., :1]), self.weight(x)]
+        factor = self.rho * self.widening.sqrt() * torch.ones_like(x[..., :1])
+        return [factor, *2 * self.weights(x).split(1, -1)][: len(self.kernels)]
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        learned = isinstance(self.kernels[0].ensemble.taper, KernelTaper)
+        if learned and f"{prefix}rho" in state_dict and not any(".taper." in k for k in state_dict):
+            self.kernels[0].ensemble.taper = None
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 class CoPhIKMean(Trend):
@@ -73,35 +95,46 @@ class CoPhIKMean(Trend):
 
     def __init__(self, data: TrainingData, kernel: CoPhIKKernel) -> None:
         # Scaling about the ensemble's own level keeps an offset in the data out of the constant.
-        level = kernel.kernels[0].ensemble.mean_at(data.X).mean(0, keepdim=True)
-        super().__init__(data.X, None, level, data.spreads)
+        ensemble = kernel.kernels[0].ensemble
+        level = ensemble.mean_at(data.X).mean(0, keepdim=True)
+        level = level if kernel.variable is None else node_moments(ensemble, data.X)[0]
+        super().__init__(data.X, kernel.variable, level, data.spreads)
         self.kernel = kernel
 
+    def pattern(self, X: Tensor) -> Tensor:
+        """What `rho` multiplies, `... x n x 1`."""
+        departure = self.kernel.kernels[0].ensemble.mean_at(X) - super().offset(X)
+        return departure.unsqueeze(-1) * (not self.kernel.keep_certain)
+
     def offset(self, X: Tensor) -> Tensor:
-        mean = self.kernel.kernels[0].ensemble.mean_at(X)
-        if self.kernel.keep_certain:
-            return mean
-        return self.centres + self.kernel.rho * (mean - self.centres)
+        mean, level = self.kernel.kernels[0].ensemble.mean_at(X), super().offset(X)
+        return mean if self.kernel.keep_certain else level + self.kernel.rho * (mean - level)
 
     def basis(self, X: Tensor) -> Tensor:
-        return self.spreads * self.kernel.weight(X)
+        # An offset that could be anything would hide a variable's level from the others.
+        return self.spreads * self.kernel.weights(X) * (self.kernel.variable is None)
 
 
 @storable("CoPhIK")
-class CoPhIK(KrigingBase):
+class CoPhIK(PhysicsInformed):
     """`rho` times an ensemble's process, plus a discrepancy with a constant mean.
 
     Args:
-        train_X: `n x d` points.
+        train_X: `n x d` points, or a table with the ensemble's names. Or a list of `Footprint`s,
+            which may hold such points too.
         train_Y: `n` or `n x 1` values.
         ensemble: The simulations.
         method: "marginal" maximises the likelihood of the data under the whole model.
             "realization" is the paper's Algorithm 1, which takes one member as low-fidelity data.
         train_Yvar: The known noise variance of each row.
-        covar_module: The discrepancy's kernel: any GPyTorch kernel, in physical units.
+        covar_module: The discrepancy's kernel in physical units, or one per variable.
         keep_certain: Whether the discrepancy vanishes where the members agree, so that values
             which they share, such as Dirichlet conditions, survive.
         extrapolate: "nearest" accepts points outside the ensemble's domain.
+        taper: Whether to learn how fast the ensemble's correlations fade with distance. By
+            default it is learned for under 100 members, unless a kernel or taper is given.
+        positive: Whether to model the field's square root, so that nothing predicted is negative.
+        mean_as_member: Whether Algorithm 1 may also take the ensemble's mean.
 
     The other arguments are those of `Kriging`.
     """
@@ -109,8 +142,12 @@ class CoPhIK(KrigingBase):
     _contents = Contents(
         ("ensemble", "method", "keep_certain"),
         ("covar_module.kernels.1",),
-        {name: f"covar_module.{name}" for name in ("rho", "fade", "widening")},
+        {name: f"covar_module.{name}" for name in ("rho", "fade", "widening")}
+        | {"mean_as_member": "mean_as_member", "positive": "positive"}
+        | {"others": "_other_discrepancies"},
     )
+    snapshots: Tensor | None = None
+    """`T x n` values, NaN where missing, to which a fit is made in place of `train_Y`."""
 
     def __init__(
         self,
@@ -120,9 +157,12 @@ class CoPhIK(KrigingBase):
         method: str = "marginal",
         *,
         train_Yvar: ArrayLike | None = None,
-        covar_module: Kernel | None = None,
+        covar_module: Kernel | Sequence[Kernel] | None = None,
         keep_certain: bool = False,
         extrapolate: str | None = None,
+        taper: bool | None = None,
+        positive: bool = False,
+        mean_as_member: bool = False,
         noise: Noise = None,
         priors: bool = True,
         average: bool = True,
@@ -134,15 +174,82 @@ class CoPhIK(KrigingBase):
     ) -> None:
         if method not in ("marginal", "realization"):
             raise InputError(f"method is {method!r}; pass 'marginal' or 'realization'.")
-        super().__init__(train_X, train_Y, train_Yvar, Settings.of(locals()))
-        data = self._data()
-        ensemble = ensemble_for(data, ensemble, extrapolate)
-        data = data._replace(spreads=misfit(data, ensemble))
+        data, ensemble = self._set_up(locals())
+        geometry, marginal = ensemble.labels.geometry, method == "marginal"
+        if not marginal and (taper or ensemble.labels.footprints or geometry.variable is not None):
+            raise InputError("Algorithm 1 takes one variable at points, and learns no taper.")
+        if (mean_as_member and marginal) or (taper and isinstance(ensemble.taper, Taper)):
+            raise InputError("mean_as_member needs Algorithm 1, and taper an untapered ensemble.")
         self.method, self.keep_certain = method, bool(keep_certain)
-        discrepancy = spatial_kernel(covar_module, data, data.spreads[0] ** 2)
-        fade = _FADE * _typical_spread(ensemble, data.X) if keep_certain else data.y.new_zeros(())
-        kernel = CoPhIKKernel(ensemble, discrepancy, fade)
+        self.mean_as_member = bool(mean_as_member)
+        if taper is None and marginal and covar_module is None and ensemble.taper is None:
+            taper = ensemble.num_members < _SMALL
+        if taper is False and isinstance(ensemble.taper, KernelTaper):
+            ensemble = ensemble.replaced(taper=None)
+        if taper and ensemble.taper is None:
+            correlation = _default_kernel(data, ensemble, data.spreads[0]).base_kernel
+            ensemble = ensemble.replaced(taper=KernelTaper(correlation))
+        given = one_each(covar_module, len(data.spreads), "one per variable")
+        discrepancies = [
+            spatial_kernel(kernel, data, s**2) if kernel else _default_kernel(data, ensemble, s)
+            for kernel, s in zip(given, data.spreads, strict=True)
+        ]
+        for spread in data.spreads if geometry.variable is not None else ():
+            discrepancies.append(constant := _default_kernel(data, ensemble, spread))
+            constant.base_kernel.requires_grad_(False).raw_lengthscale.add_(30.0)
+        fade = _FADE * node_moments(ensemble, data.X)[1] if keep_certain else data.y.new_zeros(())
+        if keep_certain and not fade.all():
+            raise InputError("keep_certain needs an ensemble whose members differ somewhere.")
+        kernel = CoPhIKKernel(ensemble, discrepancies, fade.squeeze())
         self._set_prior(data, CoPhIKMean(data, kernel), kernel, covar_module is None)
+
+    @classmethod
+    @torch.no_grad()
+    def predict_snapshots(
+        cls, train_X: ArrayLike, snapshots: ArrayLike, ensemble: Ensemble, **options: Any
+    ) -> tuple[Any, Any]:
+        """Reconstruct many fields from the same sensors, with one fit of the hyperparameters.
+
+        `snapshots` holds `T x n` readings, NaN where missing, and `options` go to the constructor.
+        The result is that of `predict_field` with one more dimension, which a DataFrame's index
+        or a DataArray's first dimension labels.
+        """
+        Y = as_tensor(snapshots, "snapshots")
+        usual = Y.nanmean(0) if has_footprints(train_X) else ensemble.mean_at(train_X).to(Y)
+        counts, n = Y.isfinite().sum(-1), usual.numel()
+        if Y.shape[1:] != (n,) or Y.isinf().any() or not (counts > 1).any():
+            raise InputError(f"snapshots must be T x {n} readings, NaN in gaps; transpose n x T.")
+        # The fullest snapshot sets the units, with the ensemble's mean in its gaps.
+        y = Y[counts.argmax()]
+        model = cls(train_X, y.where(y.isfinite(), usual.nan_to_num()), ensemble, **options)
+        if model.method != "marginal":
+            raise InputError("Snapshots need method='marginal'.")
+        Y, model.average = Y.to(model._X), False
+        Y = model.transformed_values(Y.nan_to_num(1.0)).where(Y.isfinite(), torch.nan)
+        # Evenly spaced snapshots, of about `fit_size` readings in all, settle the hyperparameters.
+        model.snapshots = Y[counts > 1][:: math.ceil(counts.sum() / model.fit_size)]
+        noise = model.fit().likelihood.train_noise
+        moments = condition_each(model._moments(), model._X, Y, noise, model._nodes())
+        mean, variance = model.physical_moments(*moments)
+        index = snapshots.index if hasattr(snapshots, "iloc") else None
+        dim = getattr(snapshots, "dims", [getattr(index, "name", None) or "snapshot"])[0]
+        leading = {dim: getattr(snapshots, "indexes", {}).get(dim, index)}
+        wrap = model.ensemble.labels.wrap
+        return wrap(mean, leading), wrap(variance, leading, squared=True)
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        taper = isinstance(record["arguments"]["ensemble"].taper, KernelTaper)
+        arguments, state = record["arguments"] | {"taper": taper}, {"others": []} | record["state"]
+        return super().from_record(record | {"arguments": arguments, "state": state})
+
+    @property
+    def _other_discrepancies(self) -> list[Kernel]:
+        return list(self.covar_module.kernels)[2:]
+
+    @_other_discrepancies.setter
+    def _other_discrepancies(self, kernels: list[Kernel]) -> None:
+        self.covar_module.kernels = self.covar_module.kernels[:2].extend(kernels)
 
     @property
     def ensemble(self) -> Ensemble:
@@ -153,46 +260,76 @@ class CoPhIK(KrigingBase):
         """The factor on the ensemble."""
         return self.covar_module.rho.detach().clone()
 
-    def _spreads(self, data: TrainingData) -> Tensor:
-        return misfit(data, self.ensemble)
-
     def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
-        prior = PriorMoments(self.mean_module, self.covar_module)
         if self.method == "marginal":
-            return DenseProcess(prior, X, y, noise)
-        return RealizationProcess(prior, X, y, noise)
+            return DenseProcess(self._moments(), X, y, noise)
+        return RealizationProcess(self._moments(), X, y, noise, self.mean_as_member)
 
     def _fit(self, fit: Fit) -> Estimate:
-        kernel, spread, xp = self.covar_module, fit.spreads[0], fit.xp
-        kind, freedom = defaults.ENSEMBLE_DISCREPANCY, fit.freedom(0)
-        discrepancy = fit.component(kernel.kernels[1], spread, kind, freedom).as_field()
-        rho = fit.unknown(kernel, "rho", defaults.ENSEMBLE_FACTOR)
-        # The likelihood subtracts the mean's offset, which holds the starting factor already.
-        fit = replace(fit, mean=with_values(self.mean_module, [(rho, rho.start)]))
-
-        def likelihood(rows: np.ndarray) -> DenseLikelihood:
-            x, ones = fit.take(fit.data.x, rows), np.ones(len(rows))
-            covariance = kernel.kernels[0](x).to_dense() / spread**2
-            fixed = General(xp, covariance * (self.method == "marginal"))
-            mean = ((self.ensemble.mean_at(x) - self.mean_module.centres) / spread).cpu().numpy()
-            factor = Product(xp, ones, [Factor(0 * ones, [(rho, ones[:, None])])])
-            ensemble = Term(
-                slice(None), factor, fixed, None, mean * (not self.keep_certain), rho.start[0]
+        kernel, xp, count = self.covar_module, fit.xp, len(fit.spreads)
+        kind = defaults.ENSEMBLE_DISCREPANCY if self.variable is None else _OWN_PART
+        seen = [number for number, rows in enumerate(fit.rows_of) if len(rows)]
+        discrepancies = [
+            fit.component(each, fit.spreads[i % count], kind, fit.freedom(i % count)).as_field()
+            for i, each in enumerate(kernel.kernels[1:])
+        ]
+        rho, taper = fit.unknown(kernel, "rho", defaults.ENSEMBLE_FACTOR), None
+        if isinstance(self.ensemble.taper, KernelTaper):
+            taper = (
+                fit.component(self.ensemble.taper.kernel, 1.0, kind, 1).as_discrepancy().as_field()
             )
-            own = fit.term(discrepancy, rows, Product(xp, kernel.weight(x)[:, 0]))
-            return fit.dense(rows, [own, ensemble])
+        fitted = {i: each for i, each in enumerate(discrepancies) if i % count in seen}
+        # The likelihood subtracts the mean's offset, which holds the starting factor already.
+        start = with_values(self.mean_module, [(rho, rho.start)])
+        fit = replace(fit, mean=self._moments(start).mean)
 
-        optimum = fit.search([0], likelihood, [discrepancy], runs=3)
-        kernel.widening = torch.full_like(kernel.widening, math.exp(discrepancy.widening))  # WIDEN
-        levels = [Level(discrepancy, [rho], optimum)] * (self.method == "marginal")
-        return Estimate(fit.settled(optimum, [discrepancy]), [optimum], levels=levels)
+        def dense(fit: Fit, rows: np.ndarray) -> DenseLikelihood:
+            covariance, ones = RowCovariance(fit, rows, self.footprints), np.ones(len(rows))
+            x, terms = covariance.x, []
+            for own, weight in ((c, kernel.weights(x)[:, i % count]) for i, c in fitted.items()):
+                if self.footprints is None:
+                    terms.append(fit.term(own, rows, Product(xp, weight)))
+                else:
+                    total = covariance.of(weight.outer(weight) * own.spread**2, own)
+                    terms.append(Term(slice(None), Product(xp, ones), total, own.variance))
+            features = kernel.kernels[0].features(x)
+            fixed = features @ features.mT if taper else kernel.kernels[0](x).to_dense()
+            correlation = covariance.of(fixed * (self.method == "marginal"), taper)
+            pattern = summed(self.ensemble, start.pattern, fit.take(fit.data.x, rows))
+            mean = (pattern / covariance.spreads)[:, 0].cpu().numpy()
+            factor = Product(xp, ones, [Factor(0 * ones, [(rho, ones[:, None])])])
+            low = Term(slice(None), factor, correlation, None, mean, rho.start[0])
+            return fit.dense(rows, [*terms, low])
+
+        def likelihood(rows: np.ndarray) -> MarginalLikelihood:
+            if self.snapshots is None:
+                return dense(fit, rows)
+            parts = []
+            for y in self.snapshots:
+                if len(present := rows[y.isfinite().cpu().numpy()[rows]]) > 1:
+                    parts.append(dense(replace(fit, data=fit.data._replace(y=y)), present))
+            return SharedLikelihood(parts)
+
+        optimum = fit.search(seen, likelihood, [*fitted.values(), *filter(None, [taper])], runs=3)
+        values, best = fit.settled(optimum, [*fitted.values()]), np.bincount(fit.source).argmax()
+        kernel.widening = torch.full_like(kernel.widening, math.exp(fitted[best].widening))  # WIDEN
+        # A variable that was not observed takes the best known discrepancy, in its own spread.
+        for i, other in enumerate(discrepancies):
+            if i not in fitted and self._default_kernels:
+                known = [values[each] for each in fitted[i - i % count + best].hyperparameters]
+                values = values.updated(zip(other.hyperparameters, known, strict=True))
+        levels = [Level(fitted[best], [rho], optimum)] * (self.method == "marginal")
+        return Estimate(values, [optimum], levels=levels)
 
 
-def _typical_spread(ensemble: Ensemble, X: Tensor) -> Tensor:
-    """The root mean variance over the ensemble's nodes, or over `X` if it has none."""
-    points = X if ensemble.points is None else ensemble.points
-    features = ensemble.evaluate(points[:: len(points) // 4096 + 1])[1]
-    spread = features.square().sum(-1).mean().sqrt()
-    if spread == 0:
-        raise InputError("keep_certain needs an ensemble whose members differ somewhere.")
-    return spread
+def _default_kernel(data: TrainingData, ensemble: Ensemble, spread: Tensor) -> Any:
+    """The default kernel, with distances as the ensemble's inputs call for."""
+    if ensemble.labels.geometry == (None,) * 3:
+        return spatial_kernel(None, data, spread**2)
+    chords = Chords(ensemble.labels.geometry, data.x.shape[1])
+    with data.x.device:
+        kernel = BlendKernel(chords).to(data.x)
+        kernel.lengthscale = 0.5 * chords.span(data.x)
+        scaled = ScaleKernel(kernel, outputscale_constraint=log_scale()).to(data.x)
+    scaled.outputscale = spread**2
+    return scaled

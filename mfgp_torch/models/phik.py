@@ -4,61 +4,38 @@ Yang, Barajas-Solano, Tartakovsky and Tartakovsky, "Physics-Informed CoKriging: 
 Gaussian-Process-Regression-Based Multifidelity Method for Data-Model Convergence".
 """
 
+from dataclasses import replace
+
 import numpy as np
-import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.means import Mean
-from scipy.stats import chi2
+from scipy.spatial.distance import cdist
+from scipy.stats import binom, chi2
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.training import Noise, TrainingData
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.errors import InputError
-from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.levels import fit_alone
-from mfgp_torch.fitting.parameters import Values
 from mfgp_torch.fitting.result import Estimate
-from mfgp_torch.kernels.ensemble import EnsembleKernel, check_ensemble
+from mfgp_torch.kernels.ensemble import EnsembleKernel
 from mfgp_torch.means import EnsembleMean, Trend
-from mfgp_torch.models.base import KrigingBase, Settings
+from mfgp_torch.models.physics import PhysicsInformed, RowCovariance
 from mfgp_torch.models.recorded import Contents
 from mfgp_torch.records import storable
-from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.dense import DenseProcess
-from mfgp_torch.solvers.dense_likelihood import DenseLikelihood
+from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, StandardisedRows, Term
+from mfgp_torch.solvers.loadings import Product
 from mfgp_torch.solvers.low_rank import LowRankProcess
-from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import Process
 
 
-def ensemble_for(data: TrainingData, ensemble: Ensemble, extrapolate: str | None) -> Ensemble:
-    """A view of the ensemble on the data's device, checked against the data."""
-    ensemble = snapshot(check_ensemble(ensemble)).to(data.X.device)
-    if extrapolate is not None:
-        ensemble = ensemble.with_extrapolation(extrapolate)
-    if ensemble.dim not in (None, data.X.shape[1]):
-        raise InputError(
-            f"train_X has {data.X.shape[1]} columns, but the ensemble has {ensemble.dim} inputs."
-        )
-    ensemble.mean_at(data.X)
-    return ensemble
-
-
-def misfit(data: TrainingData, ensemble: Ensemble) -> Tensor:
-    """The size of the gap between the data and the ensemble's mean, as a one-element tensor."""
-    mean, features = ensemble.evaluate(data.X)
-    gap = (data.y - mean).square().mean() + features.square().sum(-1).mean() / len(mean)
-    return torch.where(gap > 0, gap.sqrt(), data.spreads)
-
-
 class ShiftedEnsembleMean(Trend):
-    """The ensemble's mean plus an unknown constant."""
+    """The ensemble's mean plus an unknown constant for each variable."""
 
     def __init__(self, data: TrainingData, ensemble: Ensemble) -> None:
-        super().__init__(data.X, None, torch.zeros_like(data.centres), misfit(data, ensemble))
+        super().__init__(data.X, ensemble.labels.geometry.variable, 0 * data.spreads, data.spreads)
         self.ensemble = ensemble
 
     def offset(self, X: Tensor) -> Tensor:
@@ -66,24 +43,17 @@ class ShiftedEnsembleMean(Trend):
 
 
 @storable("PhIK")
-class PhIK(KrigingBase):
+class PhIK(PhysicsInformed):
     """Kriging whose mean and covariance are those of a simulation ensemble.
 
     Its predictions are combinations of the members, so they keep the linear constraints that the
     members obey. It trusts the ensemble entirely: if that may be wrong, use `CoPhIK`.
 
-    Args:
-        train_X: `n x d` points.
-        train_Y: `n` or `n x 1` values.
-        ensemble: The simulations.
-        shift_mean: Whether to add the most likely constant to the mean: modified PhIK.
-        train_Yvar: The known noise variance of each row.
-        extrapolate: "nearest" accepts points outside the ensemble's domain.
-
-    The other arguments are those of `Kriging`.
+    `shift_mean` adds the most likely constant to the mean: modified PhIK. The other arguments are
+    those of `CoPhIK`.
     """
 
-    _contents = Contents(("ensemble", "shift_mean"), kernels=())
+    _contents = Contents(("ensemble", "shift_mean"), (), {"positive": "positive"})
 
     def __init__(
         self,
@@ -94,6 +64,7 @@ class PhIK(KrigingBase):
         *,
         train_Yvar: ArrayLike | None = None,
         extrapolate: str | None = None,
+        positive: bool = False,
         noise: Noise = None,
         priors: bool = True,
         average: bool = True,
@@ -103,10 +74,8 @@ class PhIK(KrigingBase):
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
     ) -> None:
-        super().__init__(train_X, train_Y, train_Yvar, Settings.of(locals()))
-        data = self._data()
-        ensemble = ensemble_for(data, ensemble, extrapolate)
-        self._dense = ensemble.taper is not None
+        data, ensemble = self._set_up(locals())
+        self._dense = ensemble.taper is not None or ensemble.labels.footprints is not None
         self.shift_mean = bool(shift_mean)
         mean: Mean = ShiftedEnsembleMean(data, ensemble) if shift_mean else EnsembleMean(ensemble)
         kernel = EnsembleKernel(ensemble)
@@ -118,62 +87,87 @@ class PhIK(KrigingBase):
     def ensemble(self) -> Ensemble:
         return self.covar_module.ensemble
 
-    def _spreads(self, data: TrainingData) -> Tensor:
-        return misfit(data, self.ensemble)
-
     def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
-        prior = PriorMoments(self.mean_module, self.covar_module)
         if self._dense:
-            return DenseProcess(prior, X, y, noise, trend_variance=False)
-        return LowRankProcess(prior, X, y, noise)
+            return DenseProcess(self._moments(), X, y, noise, trend_variance=False)
+        return LowRankProcess(self._moments(), X, y, noise)
 
     def _fit(self, fit: Fit) -> Estimate:
-        kernel, spread = self.covar_module, fit.spreads[0]
-        component = fit.component(kernel, spread, defaults.VARIANCE, fit.freedom(0))
-        optimum = fit_alone(fit, component, 0, Values())
-        likelihood, values = optimum.objective.likelihood, optimum.values
-        assert isinstance(likelihood, DenseLikelihood)
-        evidence = _contradiction(
-            likelihood, values, optimum.descents[0].point.evaluation.quadratic
-        )
-        if fit.options.priors:
-            values = _prefer_predictive_noise(likelihood, values)
+        xp, fit = fit.xp, replace(fit, mean=self._moments().mean)
+
+        def likelihood(rows: np.ndarray) -> DenseLikelihood:
+            covariance = RowCovariance(fit, rows, self.footprints)
+            fixed = covariance.of(self.covar_module(covariance.x).to_dense())
+            return fit.dense(rows, [Term(slice(None), Product(xp, np.ones(len(rows))), fixed)])
+
+        optimum = fit.search(range(len(fit.spreads)), likelihood, [])
+        dense, values = optimum.objective.likelihood, optimum.values
+        assert isinstance(dense, DenseLikelihood)
+        rows, y = dense.rows, xp.get(dense.columns[:, -1])
+        K = xp.get(dense.terms[0].correlation.tile((slice(None),) * 2))
+        learned = sum((np.exp(values[each]) * on for each, on in rows.learned_noise), 0 * y)
+        distance, doubt = optimum.descents[0].point.evaluation.quadratic, None
+        if len(y) >= rows.basis.shape[1] + 3:
+            # The likelihood books all that is wrong with an ensemble as noise, and then ignores
+            # the data. Less noise is better if it halves the error on held-out rows.
+            shares = 0.1 ** np.arange(9 if learned.any() and fit.options.priors else 1)
+            trials = [_leave_one_out(K, rows, y, share * learned) for share in shares]
+            errors = np.square([gaps for gaps, _ in trials]).sum(1)
+            best = errors.argmin() if errors.min() < errors[0] / 2 else 0
+            lowered = [
+                (each, values[each] + np.log(shares[best])) for each, _ in rows.learned_noise
+            ]
+            values = values.updated(pair for pair in lowered if pair[0].free)
+            doubt = self._held_out_doubt(fit, *trials[best], shares[best] * learned)
+        if learned.any() and (rows.known_noise + learned).mean() > K.diagonal().mean():
+            doubt = "they need more noise than it has variance (pass noise= if they are that noisy)"
+        if distance > chi2.isf(1e-4, len(y)):
+            doubt = f"they lie {(distance / len(y)) ** 0.5:.3g} standard deviations from its mean"
         message = (
-            f"The data contradict the ensemble: {evidence}. PhIK's error bars are then too "
-            "narrow; CoPhIK allows for a wrong ensemble."
+            f"The data contradict the ensemble: {doubt}. PhIK's error bars are then too narrow; "
+            "CoPhIK allows for a wrong or small ensemble."
         )
-        return Estimate(values, [optimum], [message] if evidence else [])
+        return Estimate(values, [optimum], [message] if doubt else [])
+
+    def _held_out_doubt(
+        self, fit: Fit, gaps: np.ndarray, variances: np.ndarray, learned: np.ndarray
+    ) -> str | None:
+        """Say how the intervals miss held-out rows, if they do.
+
+        Learned noise excuses a miss only if it could be the sensors': not if it is alike between
+        neighbours, nor if the members cannot make up one of their own number.
+        """
+        rows = fit.rows(range(len(fit.spreads)), fit.options.size)
+        # With a row held out, neighbours in pure noise err in opposite directions, if at all.
+        apart, z = cdist(fit.unit_x[rows], fit.unit_x[rows]), gaps / variances**0.5
+        alike = z @ z[np.where(apart > 0, apart, np.inf).argmin(1)] > 4 * (z @ z) / len(z) ** 0.5
+        latent = (variances - learned).clip(1e-100)
+        if learned.any() and (alike or _unexplained(self.ensemble, fit) > np.median(latent)):
+            z = gaps / latent**0.5
+        missed = int((abs(z) > 1.96).sum())
+        if binom.sf(missed - 1, len(z), 0.05) < 1e-3 or z @ z > 2 * chi2.isf(1e-3, len(z)):
+            return f"{missed} of {len(z)} held-out readings fall outside the 95% intervals"
+        return None
 
 
-def _prefer_predictive_noise(likelihood: DenseLikelihood, values: Values) -> Values:
-    """Lower the learned noise if that halves the leave-one-out error.
-
-    The likelihood books all that is wrong with an ensemble as noise, and then ignores the data.
-    """
-    rows, (term,) = likelihood.rows, likelihood.terms
-    if not rows.learned_noise or len(rows.y) < rows.basis.shape[1] + 3:
-        return values
-    ((noise, on),) = rows.learned_noise
-    K = likelihood.xp.get(term.correlation.tile((slice(None),) * 2)) + np.diag(rows.known_noise)
+def _leave_one_out(
+    K: np.ndarray, rows: StandardisedRows, y: np.ndarray, learned: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The error at each row of a prediction from the others, and its variance."""
     contrasts = np.linalg.qr(rows.basis, mode="complete")[0][:, rows.basis.shape[1] :]
-    spectrum, vectors = np.linalg.eigh(contrasts.T @ K @ contrasts)
-    vectors, y = contrasts @ vectors, likelihood.xp.get(likelihood.columns[:, -1])
-    candidates = values[noise][0] - np.log(10) * np.arange(9)
-    inverses = 1 / (spectrum.clip(0)[:, None] + np.exp(candidates))
-    residuals = vectors @ (inverses * (y @ vectors)[:, None]) / (vectors**2 @ inverses)
-    errors = np.square(residuals).sum(0)
-    if noise.free and on.all() and errors.min() < errors[0] / 2:
-        return values.updated([(noise, candidates[[errors.argmin()]])])
-    return values
+    noise = rows.known_noise + learned + 1e-13 * (K.diagonal().mean() + 1e-10)
+    inverse = contrasts @ np.linalg.solve(
+        contrasts.T @ (K + np.diag(noise)) @ contrasts, contrasts.T
+    )
+    precision = inverse.diagonal().clip(1e-20)
+    return inverse @ y / precision, 1 / precision
 
 
-def _contradiction(likelihood: DenseLikelihood, values: Values, distance: float) -> str | None:
-    """Say how the data are too far from the ensemble to be one of its members, if they are."""
-    count, rows = likelihood.size, likelihood.rows
-    if distance > chi2.isf(1e-4, count):
-        return f"they lie {(distance / count) ** 0.5:.3g} standard deviations from its mean"
-    spread = float(likelihood.terms[0].correlation.tile((slice(None),) * 2).diagonal().mean())
-    for noise, on in rows.learned_noise:
-        if (rows.known_noise + np.exp(values[noise]) * on).mean() > spread:
-            return "they need more noise than it has variance (pass noise= if they are that noisy)"
-    return None
+def _unexplained(ensemble: Ensemble, fit: Fit) -> float:
+    """The mean square of what other members cannot make up of one, in the fit's spreads."""
+    points = fit.data.X if ensemble.points is None else ensemble.points
+    points, column = points[:: len(points) // 2000 + 1], ensemble.labels.geometry.variable
+    members = ensemble.members_at(points).cpu().numpy()
+    members = members / fit.spreads[0 if column is None else points[:, column].long().cpu()]
+    held, others = np.split(members - members[-1], [min(5, len(members) // 2)])
+    return float(np.square(held.T - others.T @ np.linalg.lstsq(others.T, held.T)[0]).mean())

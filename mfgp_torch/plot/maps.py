@@ -99,63 +99,56 @@ def _labelled(
     names = list(getattr(fields[0], "data_vars", [None]))
     count = 1 + (fields[1] is not None) + 2 * (fields[2] is not None)
     for row, name in enumerate(names):
-        arrays: list[Any] = [
-            a if a is None else (a if name is None else a[name]).squeeze() for a in fields
-        ]
-        like, coords = arrays[0], list(find_angles(arrays[0]).values())
-        spherical = len(coords) == 2 and {*coords[0].dims, *coords[1].dims} == set(like.dims)
-        coords = coords if spherical else [like[dim] for dim in like.dims]
-        if len(coords) != 2:
-            raise InputError(f"The field has the dimensions {like.dims}; select two, as with sel.")
-        table = {str(c.name): c.broadcast_like(like).values.ravel() for c in coords}
-        aliases = zip(Columns.of(table), ANGLE_NAMES.values(), strict=True)
-        inputs = Columns(column._replace(aliases=a * spherical) for column, a in aliases)
-        points = inputs.read(table).flip(-1).numpy()
-        marks = None if sensors is None else inputs.read(sensors, "sensors").flip(-1).numpy()
-        # A bare array of sensors follows the dimensions, as the ensemble's inputs do.
-        if (
-            marks is not None
-            and as_table(sensors, "sensors") is None
-            and like.dims[0] == coords[1].name
-        ):
-            marks = marks[:, ::-1]
-        values = [a if a is None else a.transpose(*like.dims).values.ravel() for a in arrays]
-        units, cells, aspect = [c.attrs.get("units") for c in coords], None, None
-        if spherical:
-            units = ["°N", "°E"]
-            # The map starts after the widest gap in longitude.
-            east = np.unique(points[:, 0])
-            east = east[east < east[0] + 360]
-            gaps = np.diff(east, append=east[0] + 360)
-            start = east[gaps.argmax() + 1] - 360 if gaps.max() > 1.5 * gaps[-1] + 10 else east[0]
-            for each in (points, marks) if marks is not None else (points,):
-                each[:, 0] = start + (each[:, 0] - start) % 360
-            aspect = 1 / np.cos(np.deg2rad((points[:, 1].min() + points[:, 1].max()) / 2))
-        elif units[0] is not None and units[0] == units[1]:
-            aspect = 1.0
-        if max(c.ndim for c in coords) == 2:
-            index = np.arange(like.size).reshape(like.shape)
-            cells = np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]], -1)
-            cells = cells[np.ptp(points[cells, 0], axis=-1) < 180]
-        height = aspect * np.divide(*np.ptp(points, axis=0)[::-1]) if aspect else 0.8
-        height, total = np.clip(1 / height if transpose else height, 0.08, 2), count * len(names)
+        arrays: Any = [a if a is None else (a[name] if name else a).squeeze() for a in fields]
+        like, (titles, aspect, points, options) = arrays[0], _plane(arrays[0], sensors)
         if axes is None:
-            wide = height < 0.25  # Strips lie one above the other.
-            grid = (total, 1) if wide else (len(names), count)
-            width = 10 if wide else 4.4
-            size = width * grid[1], (0.75 * width * height + 0.9) * grid[0]
-            axes = pyplot().subplots(*grid, figsize=size, layout="constrained")[1]
-        own = np.array_split(np.ravel(np.array(axes)), len(names))[row]
-        titles = [
-            f"{c.name}, {u}" if u else str(c.name) for c, u in zip(coords, units, strict=True)
-        ]
-        options: Any = {"sensors": marks, "cells": cells, "transpose": transpose, "axes": own}
-        figure = field(points, *values, labels=labels if any(labels) else titles[::-1], **options)
+            height = aspect * np.divide(*np.ptp(points, axis=0)[::-1]) if aspect else 0.8
+            height = np.clip(1 / height if transpose else height, 0.08, 2)
+            # Long strips lie one above the other.
+            width, across = (10, 1) if height < 0.25 else (4.4, count)
+            down = count * len(names) // across
+            size = width * across, (0.75 * width * height + 0.9) * down
+            axes = pyplot().subplots(down, across, figsize=size, layout="constrained")[1]
+        own: Any = np.array_split(np.ravel(np.array(axes)), len(names))[row]
+        values = [a if a is None else a.transpose(*like.dims).values.ravel() for a in arrays]
+        options |= {"labels": labels if any(labels) else titles, "transpose": transpose}
+        figure = field(points, *values, axes=own, **options)
         for ax in own:
             ax.set_aspect(aspect ** (-1 if transpose else 1) if aspect else "auto")
-            unit = [str(part) for part in (like.name, like.attrs.get("units")) if part]
-            ax.collections[0].colorbar.set_label("\n".join(unit))
+            unit = filter(None, (like.name, like.attrs.get("units")))
+            ax.collections[0].colorbar.set_label("\n".join(map(str, unit)))
     return figure
+
+
+def _plane(like: Any, sensors: Any) -> tuple[list[str], Any, np.ndarray, dict[str, Any]]:
+    """Return an array's axis titles, aspect (None if free), points, and sensors and cells."""
+    coords = list(find_angles(like).values())[::-1]
+    spherical = len(coords) == 2 and {*coords[0].dims, *coords[1].dims} == set(like.dims)
+    coords = coords if spherical else [like[dim] for dim in like.dims[::-1]]
+    if len(coords) != 2:
+        raise InputError(f"The field has the dimensions {like.dims}; select two, as with sel.")
+    table = {str(c.name): c.broadcast_like(like).values.ravel() for c in coords}
+    aliases = zip(Columns.of(table), reversed(ANGLE_NAMES.values()), strict=True)
+    inputs = Columns(column._replace(aliases=each * spherical) for column, each in aliases)
+    points = inputs.read(table).numpy()
+    marks = points[:0] if sensors is None else as_array(inputs.read(sensors), "sensors").copy()
+    if as_table(sensors, "sensors") is None and like.dims[0] != coords[0].name:
+        marks = marks[:, ::-1]  # A bare array follows the dimensions, as an ensemble's inputs do.
+    units = ["°E", "°N"] if spherical else [c.attrs.get("units") for c in coords]
+    aspect, cells = 1.0 if units[0] and units[0] == units[1] else None, None
+    if spherical:  # The map starts after the widest gap in longitude.
+        east = np.unique(points[points[:, 0] < points[:, 0].min() + 360, 0])
+        gaps = np.diff(east, append=east[0] + 360)
+        start = east[gaps.argmax() + 1] - 360 if gaps.max() > 1.5 * gaps[-1] + 10 else east[0]
+        for each in (points, marks):
+            each[:, 0] = start + (each[:, 0] - start) % 360
+        aspect = 1 / np.cos(np.deg2rad((points[:, 1].min() + points[:, 1].max()) / 2))
+    if max(c.ndim for c in coords) == 2:
+        index = np.arange(like.size).reshape(like.shape)
+        cells = np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]], -1)
+        cells = cells[np.ptp(points[cells, 0], axis=-1) < 180]
+    titles = [f"{name}, {unit}" if unit else name for name, unit in zip(table, units, strict=True)]
+    return titles, aspect, points, {"sensors": marks if len(marks) else None, "cells": cells}
 
 
 def _paint(

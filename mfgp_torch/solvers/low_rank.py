@@ -11,7 +11,7 @@ _NUGGET = 1e-14
 
 
 class LowRankProcess(Process):
-    """Regression on an ensemble's features, in O(n rank^2).
+    """Regression on an ensemble's features, in O(n rank min(n, rank)).
 
     Least squares by QR stays accurate at zero noise and with more points than the rank, where
     both the dense factorisation and Woodbury's identity lose most of their digits. A trend is
@@ -22,7 +22,13 @@ class LowRankProcess(Process):
         self.prior = prior
         features = prior.embed(X)[0].loading
         offset, basis = prior.trend(X)
-        rank = self.width = features.shape[-1]
+        self.seen = basis.any(0)
+        basis = basis[:, self.seen]
+        self.width, self.span = features.shape[-1], None
+        if self.width > max(1024, len(X)):  # The data inform only the span of their own features.
+            self.span = torch.linalg.qr(features.mT).Q
+            features = features @ self.span
+        rank = features.shape[-1]
         typical = torch.maximum(features.square().sum(-1).mean(), (y - offset).square().mean())
         weights = (noise + _NUGGET * typical + 1e-200).rsqrt().unsqueeze(-1)
         rows = weights * torch.cat([features, basis, (y - offset).unsqueeze(-1)], -1)
@@ -37,8 +43,10 @@ class LowRankProcess(Process):
     def project(self, X: Tensor) -> Projection:
         features = self.prior.embed(X)[0].loading
         offset, basis = self.prior.trend(X)
-        mean = offset + basis @ self.coefficients + features @ self.weights
-        return Projection(mean, None, added=[features @ self.root])
+        seen = features if self.span is None else features @ self.span
+        mean = offset + basis[..., self.seen] @ self.coefficients + seen @ self.weights
+        unseen = [] if self.span is None else [features - seen @ self.span.mT]
+        return Projection(mean, None, added=[seen @ self.root, *unseen])
 
     def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
         return a.mean.new_zeros(())

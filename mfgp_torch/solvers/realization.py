@@ -18,7 +18,9 @@ class RealizationProcess(Process):
     plus kriging on what it leaves of the data. As in the paper, the constant is treated as known.
     """
 
-    def __init__(self, prior: PriorMoments, X: Tensor, y: Tensor, noise: Tensor) -> None:
+    def __init__(
+        self, prior: PriorMoments, X: Tensor, y: Tensor, noise: Tensor, mean_as_member: bool
+    ) -> None:
         self.prior, self.width = prior, 2 * len(X)
         self.embedding = prior.embed(X)
         low, discrepancy = (prior.term(j, self.embedding, self.embedding) for j in (0, 1))
@@ -32,8 +34,8 @@ class RealizationProcess(Process):
 
         ensemble = prior.leaves[0].ensemble
         anomalies = prior.kernel.rho * (ensemble.members_at(X) - ensemble.mean_at(X))
-        # The paper lets the ensemble's mean stand as one more candidate.
-        anomalies = torch.cat([anomalies, torch.zeros_like(anomalies[:1])])
+        if mean_as_member:
+            anomalies = torch.cat([anomalies, torch.zeros_like(anomalies[:1])])
         candidates = (
             whiten(self.factors[0], anomalies),
             residual - whiten(self.factors[1], anomalies),

@@ -85,7 +85,7 @@ def test_phik(shift, noise):
 
 def test_cophik_by_marginal_likelihood():
     p = Pieces()
-    model = mf.CoPhIK(p.X, p.y, p.ensemble, noise=1e-3).fit()
+    model = mf.CoPhIK(p.X, p.y, p.ensemble, noise=1e-3, taper=False).fit()
     rho, H = model.rho.item(), np.ones((17, 1))
     C = model.covar_module.widening.item() * rho**2 * p.C + blend(model.covar_module.kernels[1])(
         p.x, p.x
@@ -104,7 +104,7 @@ def test_cophik_by_algorithm_1():
     weights = np.linalg.solve(C2, np.ones(10))
     high = rho * p.mean + weights @ (p.y - rho * p.mean[OLD]) / weights.sum()
     inverse = np.linalg.inv(np.block([[C1, rho * C1], [rho * C1, rho**2 * C1 + C2]]))
-    candidates = [np.r_[(run - p.mean)[OLD], p.y - high[OLD]] for run in [*p.runs, p.mean]]
+    candidates = [np.r_[(run - p.mean)[OLD], p.y - high[OLD]] for run in p.runs]
     best = min(candidates, key=lambda r: r @ inverse @ r)
     cross = np.hstack([rho * C[NEW, OLD], (rho**2 * C + D)[NEW, OLD]])
     prior = (rho**2 * C + D)[NEW, NEW]

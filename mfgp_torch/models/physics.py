@@ -1,0 +1,249 @@
+"""What PhIK and CoPhIK share: an ensemble as their prior, and whole fields as their result."""
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import torch
+from botorch.models.transforms.outcome import Power, Standardize
+from botorch.sampling.pathwise import draw_matheron_paths
+from torch import Tensor
+
+from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.training import TrainingData, noise_levels
+from mfgp_torch.ensemble import Ensemble
+from mfgp_torch.errors import InputError
+from mfgp_torch.fitting.components import Component
+from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.kernels.ensemble import check_ensemble
+from mfgp_torch.kernels.footprints import Footprints, SummedKernel, has_footprints, read_footprints
+from mfgp_torch.means import Trend
+from mfgp_torch.models.base import KrigingBase, Settings
+from mfgp_torch.records import Record
+from mfgp_torch.snapshot import snapshot
+from mfgp_torch.solvers.correlations import Correlation, General
+from mfgp_torch.solvers.likelihood import ByKey
+from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.solvers.noise import SourceNoise
+
+_FITTED_POINTS = 500
+"""While hyperparameters are fitted, footprints are coarsened to about this many points in all."""
+_EXACT_SAMPLES = 2048
+"""Larger fields are sampled as paths, which never form their covariance matrix."""
+
+
+class PhysicsInformed(KrigingBase):
+    """A model of the fields that `ensemble` simulates. Each variable is fitted as a source is."""
+
+    ensemble: Any
+    positive = False
+    variable: int | None = None
+
+    def _set_up(self, arguments: dict[str, Any]) -> tuple[TrainingData, Ensemble]:
+        """Read a constructor's arguments; return the rows, and the ensemble in their units."""
+        X, settings = arguments["train_X"], Settings.of(arguments)
+        first = getattr(X[0], "points", X[0]) if has_footprints(X) else X
+        ensemble = check_ensemble(arguments["ensemble"]).suited_to(first)
+        if arguments["extrapolate"] is not None:
+            ensemble = ensemble.with_extrapolation(arguments["extrapolate"])
+        if has_footprints(X):
+            X, labels = read_footprints(X, ensemble)
+            ensemble = ensemble.replaced(labels=labels)
+        if self.arguments is not None:  # A refit to some of the rows must read them alike.
+            self.arguments["ensemble"] = ensemble
+        if ensemble.columns is not None:
+            X = ensemble.columns.mark(ensemble.read_points(X, "train_X").clone())
+        transform = settings.outcome_transform
+        if arguments["positive"]:
+            if transform is not None or arguments["train_Yvar"] is not None:
+                raise InputError("positive=True takes no outcome_transform and no train_Yvar.")
+            transform = Power(0.5)
+        # A fit to an ensemble is the same in any units already.
+        transform = None if type(transform) is Standardize else transform
+        if transform is not None and ensemble.labels.footprints:
+            raise InputError("Footprints are not linear in a transformed or positive field.")
+        variable = ensemble.labels.geometry.variable
+        noise = settings.noise if variable is None else None
+        own = settings._replace(outcome_transform=transform, noise=noise)
+        super().__init__(X, arguments["train_Y"], arguments["train_Yvar"], own)
+        self.positive, self.variable = arguments["positive"], variable
+        ensemble = check_ensemble(ensemble).to(self._X.device)
+        if ensemble.dim not in (None, self._X.shape[1]):
+            raise InputError(f"train_X has {self._X.shape[1]} columns; pass {ensemble.dim}.")
+        ensemble.mean_at(self._X)
+        if transform is not None:
+            floor = 0 if self.positive else -torch.inf
+            ensemble = ensemble.transformed(lambda u: self.transformed_values(u.clamp_min(floor)))
+        elif ensemble.dim and ensemble.rank > 1024 and ensemble.rank > len(ensemble.points):
+            ensemble = ensemble.compress(share=1)  # which loses nothing
+        data = self._data()
+        data = data._replace(spreads=misfit(data, ensemble))
+        if variable is not None:
+            given = noise_levels(settings.noise, len(data.spreads), self._X.device)
+            known = self.likelihood.known
+            self.likelihood = SourceNoise(given, data.spreads**2, data.source, known, variable)
+            self.likelihood.follow_known_rows()
+        return data, ensemble
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        state = {"positive": False, "mean_as_member": True} | record["state"]  # for version 1
+        model = super().from_record(record | {"state": state})
+        if model._transforms_data:  # The file holds the ensemble only as it was transformed.
+            model.arguments = None
+        return model
+
+    def _data(self) -> TrainingData:
+        data = super()._data()
+        if self.variable is None:
+            return data
+        return data._replace(source=data.X[:, self.variable].long(), categories={})
+
+    def _spreads(self, data: TrainingData) -> Tensor:
+        return misfit(data, self.ensemble)
+
+    @property
+    def footprints(self) -> Footprints | None:
+        return self.ensemble.labels.footprints
+
+    def _moments(self, mean: Any = None) -> PriorMoments:
+        """The prior of points and footprints alike."""
+        mean = mean or self.mean_module
+        if self.footprints is None:
+            return PriorMoments(mean, self.covar_module)
+        kernel = SummedKernel(self.covar_module, self.footprints)
+        return PriorMoments(_SummedTrend(mean, self.footprints), kernel)
+
+    def physical_values(self, y: Tensor, X: Tensor | None = None) -> Tensor:
+        return super().physical_values(y.clamp_min(0) if self.positive else y, X)
+
+    def predict(
+        self, X: ArrayLike, level: int | str | None = None, observation_noise: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance at `N x d` points, or of each in a list of footprints."""
+        if not has_footprints(X):
+            return super().predict(X, level, observation_noise)
+        if "outcome_transform" in self._modules:
+            raise InputError("Footprints are not linear in a transformed field; sum its samples.")
+        model = snapshot(self)
+        X, model.ensemble.labels = read_footprints(X, self.ensemble)
+        model._cache = None
+        return model.predict(X, level, observation_noise)
+
+    def predict_field(self, observation_noise: bool = False) -> tuple[Any, Any]:
+        """Return the mean and variance at every node, laid out and labelled as one member was.
+
+        Masked cells hold NaN. `observation_noise` adds the noise to the variance.
+        """
+        mean, variance = self.predict(self._nodes(), observation_noise=observation_noise)
+        return self.ensemble.labels.wrap(mean), self.ensemble.labels.wrap(variance, squared=True)
+
+    @torch.no_grad()
+    def sample_field(self, count: int = 1, seed: int | None = None) -> Any:
+        """Draw whole fields from the posterior, along a first dimension named "sample"."""
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(f"count is {count!r}; pass a number of samples, at least 1.")
+        nodes, shape = self._nodes(), torch.Size([count])
+        with torch.random.fork_rng(enabled=seed is not None):
+            if seed is not None:
+                torch.manual_seed(seed)
+            model = snapshot(self)
+            model.outcome_transform = None
+            if len(nodes) <= _EXACT_SAMPLES:
+                values = model.posterior(nodes).rsample(shape)[..., 0]
+            else:
+                paths = draw_matheron_paths(model, shape)
+                values = torch.cat([paths(block) for block in nodes.split(1024)], -1)
+        return self.ensemble.labels.wrap(self.physical_values(values), {"sample": None})
+
+    def _nodes(self) -> Tensor:
+        if self.ensemble.dim is None:
+            raise InputError("An ensemble made from a function has no nodes; use predict(X).")
+        return self.ensemble.points
+
+
+class _SummedTrend(Trend):
+    def __init__(self, field: Any, footprints: Footprints) -> None:
+        torch.nn.Module.__init__(self)
+        self.field, self.footprints = field, footprints
+
+    def offset(self, X: Tensor) -> Tensor:
+        known = self.field.offset if isinstance(self.field, Trend) else self.field
+        return self.footprints.apply_to(lambda x: known(x).unsqueeze(-1), X).squeeze(-1)
+
+    def basis(self, X: Tensor) -> Tensor:
+        if not isinstance(self.field, Trend):
+            return X[..., :0]
+        return self.footprints.apply_to(self.field.basis, X)
+
+
+class RowCovariance:
+    """Covariances between some of a fit's rows, which may be footprints, in their own spreads."""
+
+    def __init__(self, fit: Fit, rows: np.ndarray, footprints: Footprints | None) -> None:
+        self.fit, self.x, self.sums = fit, fit.take(fit.data.x, rows), None
+        if footprints is not None:
+            self.x, self.sums = footprints.expand(self.x, _FITTED_POINTS)
+        self.spreads = self.x.new_tensor(fit.spreads[fit.source[rows], None])
+
+    def of(self, fixed: Tensor, component: Component | None = None) -> Correlation:
+        """That of a matrix between the points `x`, times a component's correlation."""
+        xp = self.fit.xp
+        sums = None if self.sums is None else self.sums / self.spreads
+        if sums is None:
+            fixed = fixed / self.spreads / self.spreads.mT
+        if component is None:
+            return General(xp, fixed if sums is None else sums @ fixed @ sums.mT)
+        inner = component.correlation(xp, self.x, self.fit.centre)
+        return General(xp, _Scaled(inner, xp.put(fixed), sums if sums is None else xp.put(sums)))
+
+
+class _Scaled:
+    """`sums (fixed * correlation) sums'`, as a function of the correlation's unknowns."""
+
+    def __init__(self, inner: Correlation, fixed: Any, sums: Any) -> None:
+        self.inner, self.fixed, self.sums, self.unknowns = inner, fixed, sums, inner.unknowns
+
+    def forward(self, values: ByKey) -> Any:
+        self.inner.prepare(values)
+        matrix = self.fixed * self.inner.tile((slice(None), slice(None)))
+        return matrix if self.sums is None else self.sums @ matrix @ self.sums.T
+
+    def backward(self, weights: Any, grads: ByKey) -> None:
+        weights = weights if self.sums is None else self.sums.T @ weights @ self.sums
+        tiles = [((slice(None), slice(None)), weights * self.fixed)]
+        self.inner.backward(tiles, 0 * self.fixed[:, :1] + 1, grads)
+
+
+def node_moments(ensemble: Ensemble, X: Tensor) -> tuple[Tensor, Tensor]:
+    """Each variable's mean and root mean variance over the nodes, or over `X` if there are none."""
+    points: Any = X if ensemble.dim is None else ensemble.points
+    column = ensemble.labels.geometry.variable
+    numbers = 0 * points[:, 0] if column is None else points[:, column]
+    moments = []
+    for number in range(int(numbers.max()) + 1):
+        own = points[numbers == number] if (numbers == number).any() else points
+        mean, features = ensemble.evaluate(own[:: len(own) // 4096 + 1])
+        moments.append(torch.stack([mean.mean(), features.square().sum(-1).mean().sqrt()]))
+    return torch.stack(moments).unbind(-1)  # type: ignore[return-value]
+
+
+def summed(ensemble: Ensemble, function: Any, X: Tensor) -> Tensor:
+    """Evaluate a map from `n x d` to `n x k` on rows that may be footprints."""
+    footprints = ensemble.labels.footprints
+    return footprints.apply_to(function, X) if footprints else function(X)
+
+
+def misfit(data: TrainingData, ensemble: Ensemble) -> Tensor:
+    """The size of the gap between the data and the ensemble's mean, for each variable."""
+    columns = summed(ensemble, ensemble.columns_at, data.X)
+    gaps, variances = (data.y - columns[:, 0]).square(), columns[:, 1:].square().sum(-1)
+    if ensemble.labels.geometry.variable is None:
+        gap = gaps.mean() + variances.mean() / len(gaps)
+        return torch.where(gap > 0, gap.sqrt(), data.spreads)
+    level, spread = node_moments(ensemble, data.X)
+    spread = spread.where(spread > 0, level.abs().where(level != 0, 1))
+    rows = (data.source == torch.arange(len(level), device=level.device)[:, None]).double()
+    ratios = (rows @ gaps + rows @ variances / rows.sum(1)) / rows.sum(1) / spread**2
+    # A variable that was not observed is taken to be as far off as those that were.
+    return spread * ratios.nan_to_num(float(ratios.nanmean())).clamp_min(1e-12).sqrt()

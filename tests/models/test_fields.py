@@ -1,0 +1,216 @@
+"""PhIK and CoPhIK on labelled fields, several variables, footprints and snapshots."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter1d
+
+from mfgp_torch import CoPhIK, Ensemble, InputError, ModelWarning, PhIK, load, save
+from mfgp_torch.kernels.footprints import Footprint
+from mfgp_torch.metrics import coverage, rmse
+
+xr, pd = pytest.importorskip("xarray"), pytest.importorskip("pandas")
+pytestmark = pytest.mark.filterwarnings("error::mfgp_torch.ModelWarning")
+LINE = np.linspace(0, 1, 101)
+
+
+def waves(count, seed=0, width=6):
+    noise = np.random.default_rng(seed).normal(size=(count, 101))
+    return 4 * gaussian_filter1d(noise, width, mode="wrap")
+
+
+def globe(step=15):
+    """Sixteen members with an island, a further field that is biased, and stations that read it."""
+    rng = np.random.default_rng(0)
+    grid = xr.Dataset(coords={"lat": np.arange(90, -91, -step), "lon": np.arange(0, 360, step)})
+    north, east = np.deg2rad(grid.lat), np.deg2rad(grid.lon)
+    axes = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
+    phase = sum(xr.DataArray(rng.normal(size=(17, 4)), dims=("member", "k")) * a for a in axes)
+    fields = (280 + np.sin(2 * phase + 1).sum("k")).where((grid.lat != 30) | (grid.lon > 40))
+    fields = fields.rename("t").assign_attrs(units="K").transpose("member", ...)
+    truth = fields[0] + axes[0]
+    cells = truth.to_dataframe("t").dropna().reset_index()
+    return fields[1:], truth, cells[abs(cells.lat) < 80].sample(25, random_state=0)
+
+
+def test_a_field_comes_back_labelled_and_conventions_change_nothing(tmp_path):
+    members, truth, stations = globe()
+    model = CoPhIK(stations[["lon", "lat"]], stations.t, Ensemble.from_xarray(members)).fit()
+    mean, variance = model.predict_field()
+    xr.testing.assert_identical(0 * mean, 0 * members[0])
+    assert variance.units == "(K)^2" and variance.isnull().equals(truth.isnull())
+    assert abs(mean - truth).mean() < 0.75 * abs(members.mean("member") - truth).mean()
+    assert np.ptp(mean.sel(lat=90).values) < 1e-9
+    assert_allclose(model.predict({"lat": [15], "lon": [-105]})[0], mean.sel(lat=15, lon=255))
+    save(model, tmp_path / "model")
+    xr.testing.assert_allclose(load(tmp_path / "model").predict_field()[1], variance)
+
+    turned = (1000 * members - 7).assign_coords(lon=(members.lon + 100) % 360 - 180).T
+    table = {"latitude": stations.lat, "longitude": stations.lon + 280}
+    other = CoPhIK(table, 1000 * stations.t - 7, Ensemble.from_xarray(turned)).fit().predict_field()
+    assert_allclose((other[0].T + 7) / 1000, mean, atol=1e-4)
+    assert_allclose(other[1].T / 1e6, variance, rtol=1e-3, atol=1e-6)
+
+
+def test_an_unnamed_axis_of_longitudes_is_closed():
+    lon, members = 360 * LINE, np.c_[waves(20)[:, :100], waves(20)[:, 0]]
+    model = CoPhIK(lon[2:80:9], np.cos(9 * LINE[2:80:9]), Ensemble(lon, members)).fit()
+    mean = model.predict([0, 360, -90, 270])[0]
+    assert_allclose(mean[::2], mean[1::2])
+
+
+@pytest.mark.parametrize(
+    ("build", "step"), [(CoPhIK, 15), (CoPhIK, 5), (partial(PhIK, noise=1), 5), ("tapered", 5)]
+)
+def test_samples_have_the_predicted_moments(build, step):
+    members, _, stations = globe(step)
+    ensemble = Ensemble.from_xarray(members)
+    if build == "tapered":
+        build, ensemble = partial(PhIK, noise=1), ensemble.with_taper(40)
+    model = build(stations[["lat", "lon"]], stations.t, ensemble).fit()
+    (mean, variance), state = model.predict_field(), torch.get_rng_state()
+    z = (model.sample_field(200, seed=0) - mean) / (variance + 1e-4) ** 0.5
+    assert z.dims == ("sample", "lat", "lon") and torch.get_rng_state().equal(state)
+    assert z.isnull().all("sample").equals(mean.isnull())
+    assert abs(z.mean("sample")).mean() < 0.15 and 0.9 < z.std() < 1.1
+
+
+def weather(seed, unit=1.0):
+    field, own = waves(61, seed), waves(61, seed + 100)
+    coords = {"member": range(61), "x": LINE}
+    pressure, temperature = unit * (101325 + 800 * field), 285 - 3 * field + 0.3 * own
+    return xr.Dataset({"p": xr.DataArray(pressure, coords), "t": xr.DataArray(temperature, coords)})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_observing_one_variable_informs_another_in_any_units(seed):
+    results, stations = [], {"x": LINE[3::7], "variable": ["p"] * 14}
+    for data in (weather(seed), weather(seed, 1e-5)):
+        ensemble = Ensemble.from_xarray(data.isel(member=slice(1, None)))
+        results.append(CoPhIK(stations, data.p[0, 3::7], ensemble).fit().predict_field())
+    (mean, variance), truth = results[0], data.t[0].values
+    assert rmse(mean.t, truth) < 0.4 * data.t.std() and coverage(mean.t, variance.t, truth) > 0.8
+    assert_allclose(results[1][0].t, mean.t, atol=1e-3)
+    both = np.stack([weather(seed).p, data.t], 1)
+    unnamed = Ensemble.from_grid([[0, 1], LINE], both[1:])
+    model = CoPhIK(np.c_[[0] * 14, LINE[3::7]], both[0, 0, 3::7], unnamed).fit()
+    assert_allclose(model.predict_field()[0][1], mean.t, atol=0.01)
+
+
+def test_each_variable_has_its_own_offset_and_noise(tmp_path):
+    data, rng = weather(0), np.random.default_rng(0)
+    stations = pd.DataFrame({"variable": ["p"] * 101 + ["t"] * 101, "x": [*LINE, *LINE]})
+    y = np.r_[data.p[0] + 500 + rng.normal(0, 20, 101), data.t[0] - 2 + rng.normal(0, 0.5, 101)]
+    model = CoPhIK(stations, y, Ensemble.from_xarray(data.isel(member=slice(1, None)))).fit()
+    assert_allclose(model.likelihood.noise.detach() ** 0.5, [20, 0.5], rtol=0.3)
+    save(model, tmp_path / "model")
+    mean = load(tmp_path / "model").predict_field()[0]
+    xr.testing.assert_allclose(mean, model.predict_field()[0])
+    assert rmse(mean.p, data.p[0] + 500) < 20 and rmse(mean.t, data.t[0] - 2) < 0.25
+
+
+@pytest.mark.parametrize("build", [PhIK, CoPhIK])
+def test_footprints_give_the_dense_formula(build, tmp_path):
+    fields, W = waves(41), np.zeros((8, 101))
+    parts = [Footprint(LINE[i : i + 20]) for i in range(0, 81, 20)]
+    parts += [Footprint(LINE[[0, 50]], [1, -1]), LINE[[0, 70]]]
+    W[:5, :100], W[5, [0, 50]], W[[6, 7], [0, 70]] = np.kron(np.eye(5), [0.05] * 20), [1, -1], 1
+    y = W @ fields[0]
+    model = build(parts, y, Ensemble(LINE, fields[1:]), noise=0.01).fit()
+    model.average = False
+    model.fit()
+    X = torch.tensor(LINE)[:, None]
+    K, prior = model.covar_module(X).to_dense().detach().numpy(), model.mean_module(X).detach()
+    K, prior = K + 1e6 * (build is CoPhIK), prior.numpy()  # CoPhIK's constant is unknown
+    gain = np.linalg.solve(W @ K @ W.T + 0.01 * np.eye(8), W @ K).T
+    mean, covariance = prior + gain @ (y - W @ prior), K - gain @ W @ K
+    save(model, tmp_path / "model")
+    for each in (model, load(tmp_path / "model")):
+        assert_allclose(each.predict(LINE), [mean, covariance.diagonal()], atol=1e-5)
+    whole = model.predict([Footprint(LINE)])
+    assert_allclose(np.ravel(whole), [mean.mean(), covariance.mean()], atol=1e-5)
+    with pytest.raises(InputError, match="Entry 1"):
+        build([parts[0], Footprint([0.5, 1.5])], [0, 0], model.ensemble)
+
+
+def test_fitting_to_single_point_footprints_is_fitting_to_the_points():
+    fields, X = waves(21), LINE[3::7]
+    y, ensemble = fields[0, 3::7] + X**2, Ensemble(LINE, fields[1:])
+    doubled = CoPhIK(
+        [Footprint([x] * 50, [0.04] * 50) for x in X], 2 * y, ensemble, priors=False, noise=0.04
+    )
+    plain = CoPhIK(X, y, ensemble, priors=False, noise=0.01)
+    assert_allclose(doubled.fit().predict(LINE)[0], plain.fit().predict(LINE)[0], atol=0.02)
+
+
+def test_a_positive_field_stays_positive(tmp_path):
+    rain = waves(31, 1).clip(0) ** 2
+    given = LINE[::8], rain[0, ::8], Ensemble(LINE, rain[1:])
+    assert CoPhIK(*given).fit().predict(LINE)[0].min() < 0
+    model = CoPhIK(*given, positive=True, noise=0).fit()
+    assert_allclose(model.predict(LINE[::8])[0], rain[0, ::8], atol=1e-5)
+    save(model, tmp_path / "model")
+    mean, samples = load(tmp_path / "model").predict_field()[0], model.sample_field(4000, seed=0)
+    assert mean.min() >= 0 and samples.min() == 0 and model.interval(LINE)[0].min() == 0
+    assert_allclose(samples.mean(0), mean, atol=0.05)
+
+
+def test_snapshots_equal_separate_posteriors_under_the_shared_fit(monkeypatch):
+    fields, X, fitted = waves(38), LINE[::2], []
+    readings = fields[:8, ::2] + np.random.default_rng(0).normal(0, 0.2, (8, 51)) + X
+    readings[1, 3:9] = readings[4, ::2] = readings[:, 20] = np.nan
+    fit = CoPhIK.fit
+    monkeypatch.setattr(CoPhIK, "fit", lambda self: fitted.append(fit(self)) or self)
+    days = pd.date_range("2020-01-01", periods=8, name="day")
+    ensemble = Ensemble.from_xarray(xr.DataArray(fields[8:], {"member": range(30), "x": LINE}))
+    mean, variance = CoPhIK.predict_snapshots(X, pd.DataFrame(readings, days), ensemble)
+    assert mean.dims == ("day", "x") and mean.indexes["day"].equals(days)
+    (shared,) = fitted
+    assert_allclose(shared.likelihood.noise.item(), 0.04, rtol=0.5)
+    for day in (0, 1, 4):
+        seen = np.isfinite(readings[day])
+        alone = CoPhIK(X[seen], readings[day, seen], ensemble)
+        alone.load_state_dict(shared.state_dict())
+        assert_allclose(alone.predict(LINE), [mean[day], variance[day]], atol=1e-3)
+    with pytest.raises(InputError, match="transpose"):
+        CoPhIK.predict_snapshots(X, readings.T, ensemble)
+
+
+def test_a_learned_taper_helps_a_small_ensemble_and_spares_a_complete_one():
+    errors = []
+    for seed in range(6):
+        fields = waves(7, seed, width=4) * np.exp(np.sin(20 * LINE))
+        given = LINE[::6], fields[0, ::6], Ensemble(LINE, fields[1:])
+        models = CoPhIK(*given).fit(), CoPhIK(*given, taper=False).fit()
+        errors.append([rmse(model.predict(LINE)[0], fields[0]) for model in models])
+    assert np.mean(errors, 0)[0] < 0.9 * np.mean(errors, 0)[1]
+    fields = np.random.default_rng(0).normal(size=(21, 5)) @ np.sin(np.outer(range(1, 6), 7 * LINE))
+    model = CoPhIK(LINE[::10], fields[0, ::10], Ensemble(LINE, fields[1:])).fit()
+    assert rmse(model.predict(LINE)[0], fields[0]) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_phik_warns_of_a_small_ensemble_but_not_of_noisy_sensors(seed):
+    fields, noise = waves(81, seed), np.random.default_rng(seed).normal(0, 0.2, 51)
+    PhIK(LINE[::2], fields[0, ::2] + noise, Ensemble(LINE, fields[1:])).fit()
+    with pytest.warns(ModelWarning, match="contradict"):
+        PhIK(LINE[::2], fields[0, ::2], Ensemble(LINE, fields[1:9])).fit()
+
+
+def test_many_members_take_memory_in_proportion():
+    rng = np.random.default_rng(0)
+    members, weights, X = rng.normal(size=(100_000, 5)).cumsum(1), rng.random(100_000), [0.0, 3.0]
+    ensemble = Ensemble(range(5), members)
+    for each, w in ((ensemble, None), (ensemble.with_weights(weights), weights)):
+        K, mean = np.cov(members.T, aweights=w, ddof=int(w is None)), np.average(members, 0, w)
+        gain = np.linalg.solve(K[::3, ::3] + np.eye(2), K[::3]).T
+        with warnings.catch_warnings(action="error"):
+            actual = PhIK(X, [1, 2], each, noise=1).fit().predict_field()
+        expected = mean + gain @ ([1, 2] - mean[::3]), (K - gain @ K[::3]).diagonal()
+        assert_allclose(actual, expected, rtol=1e-8)
+    wide = Ensemble.from_function(lambda X: torch.tensor(members[:, X[:, 0].long()]))
+    assert_allclose(*(PhIK(X, [1, 2], e, noise=1).predict([1, 4]) for e in (wide, ensemble)))
