@@ -34,6 +34,7 @@ from mfgp_torch.models.components import PrincipalComponents
 from mfgp_torch.models.outputs import copied, independent_outputs
 from mfgp_torch.models.recorded import Recorded
 from mfgp_torch.models.transforms import TRANSFORMS, claimed, forward
+from mfgp_torch.records import get_fields, set_fields
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import Gaussian
 from mfgp_torch.solvers.noise import SourceNoise
@@ -288,22 +289,21 @@ class KrigingBase(Recorded, ExactGP):
 
     def _rebuilt(self, count: int) -> Self:
         """A model of `count` sources from the constructor, which sees only the present rows."""
-        options = copied(self.arguments) | {
-            name: getattr(self, name) for name in ("priors", *self._contents.arguments)
-        }
+        contents, given = self._contents, copied(self.arguments)
+        # As in a file, arguments that would alter the rows are set afterwards.
+        later = {name: path for name, path in contents.state.items() if name in given}
+        options = {name: given[name] for name in given.keys() - later}
+        options |= {name: getattr(self, name) for name in ("priors", *contents.arguments)}
         options |= {} if self.columns.source is None else {"num_sources": count}
-        options |= {
-            "noise": [None] * count,
-            "input_transform": self._modules.get("input_transform"),
-        }
+        options["noise"] = [None] * (len(self.likelihood.given) + count - self.num_sources)
+        options["input_transform"] = self._modules.get("input_transform")
         new = type(self)(self.columns.mark(self._X.clone()), self._y, **options)
+        set_fields(new, later, get_fields(self, later))
         new.outputs, new.outcome_transform = self.outputs, self._modules.get("outcome_transform")
         new._transforms_data, new.arguments = self._transforms_data, self.arguments
         old, noise = self.likelihood, new.likelihood
         # A new source shares a noise that was given for all the others, and learns any other.
-        shared = (
-            old.given[0] if isinstance((self.arguments or {}).get("noise"), Real) else torch.nan
-        )
+        shared = old.given[0] if isinstance(given.get("noise"), Real) else torch.nan
         noise.given = torch.full_like(noise.given, shared)
         noise.given[: len(old.given)], noise.known[: len(old.known)] = old.given, old.known
         noise.raw_noise.requires_grad_(bool(noise.given.isnan().any()))
@@ -352,7 +352,7 @@ class KrigingBase(Recorded, ExactGP):
         """Learn an input transform's parameters, by turns with the closed-form fit of the rest."""
         transform = None if self._physical_prior else self._modules.get("input_transform")
         for _ in range(
-            2 * bool(transform and any(p.requires_grad for p in transform.parameters()))
+            3 * bool(transform and any(p.requires_grad for p in transform.parameters()))
         ):
             from botorch.optim.fit import fit_gpytorch_mll_scipy
 

@@ -20,9 +20,9 @@ from mfgp_torch.models.transforms import Pair
 from mfgp_torch.records import Record, storable
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
 
-_MOST, _NEGLIGIBLE = 16, 1e-3
-_MOST_FITTED, _LARGE = 6, 0.1
-_SCARCE = 8
+_MOST, _MOST_FITTED, _NEGLIGIBLE, _LARGE = 16, 8, 1e-3, 0.1
+_SCARCE = 3
+"""So few rows of a source cannot tell how a small component links it to the others."""
 _LARGEST_JOINT = 10_000
 
 
@@ -30,8 +30,8 @@ _LARGEST_JOINT = 10_000
 class PrincipalComponents(Model, GP):
     """What `multi_output="components"` builds: `centres + scales * (latent @ basis)` by source.
 
-    Its methods are those of `MultiOutput`. Each large component is fitted, and the small ones share
-    one fit. The mean square of what they all leave out, `residual`, is added to the variance.
+    Its methods are those of `MultiOutput`. The leading components are fitted, and the others share
+    one fit. The mean square of what they leave out of a source, `residual`, adds to its variance.
     """
 
     columns: Columns
@@ -44,7 +44,7 @@ class PrincipalComponents(Model, GP):
     def __init__(self, latent: MultiOutput, outputs: Columns, transform: Any, tensors: Record):
         super().__init__()
         self.latent, self.outputs, self.transform = latent, outputs, transform and transform.eval()
-        for name in ("columns", "likelihood", "num_sources", "fidelity_feature"):
+        for name in ("columns", "likelihood", "num_sources", "fidelity_feature", "target_fidelity"):
             setattr(self, name, getattr(latent, name))
         for name in ("Y", "centres", "scales", "basis", "residual"):
             self.register_buffer(name, tensors[name], persistent=False)
@@ -61,12 +61,13 @@ class PrincipalComponents(Model, GP):
         x, source = split_source(X, columns.source)
         Z = transforms.forward(transform and transform.train(), Y, None, X)[0]
         rows = [(source == each).cpu().numpy() for each in range(options.get("num_sources", 1))]
-        centres, scales = Y.new_tensor(_align(x.cpu().numpy(), Z.cpu().numpy(), rows))
+        centres, scales, doubts = Y.new_tensor(_align(x.cpu().numpy(), Z.cpu().numpy(), rows))
         Z = (Z - centres[source.long()]) / scales[source.long()]
         scores, sizes, directions = torch.linalg.svd(Z, full_matrices=False)
         count = int((sizes > _NEGLIGIBLE * sizes[0]).sum().clamp(1, _MOST))
         basis = (sizes[:, None] * directions)[:count]
-        residual = (Z - scores[:, :count] @ basis).square().mean(0) + 1e-12
+        left, members = (Z - scores[:, :count] @ basis).square(), Y.new_tensor(np.array(rows))
+        residual = members @ left / members.sum(1, keepdim=True).clamp_min(1) + doubts
         first = kind(columns.mark(X.clone()), scores[:, 0], **options)
         latent = MultiOutput(*(first.with_values(each.clone()) for each in scores.T[:count]))
         tensors = {"centres": centres, "scales": scales, "basis": basis, "residual": residual}
@@ -85,14 +86,13 @@ class PrincipalComponents(Model, GP):
         return self
 
     def fit(self, priors: bool | None = None) -> Self:
-        """Fit the large components one by one, and the others to their sum."""
+        """Fit the leading components one by one, and the others to their sum."""
         models, sizes = self.latent.models, self.basis.norm(dim=-1)
-        own = min(int((sizes >= _LARGE * sizes[0]).sum()), _MOST_FITTED)
+        scarce = models[0].likelihood.sources.unique(return_counts=True)[1].min() <= _SCARCE
+        own = min(int((sizes >= _LARGE * scarce * sizes[0]).sum()), _MOST_FITTED)
         fitted = [model.fit(priors) for model in models[:own]]
         if own < len(models):
-            # From a few rows, the small components alone cannot tell how the sources are linked.
-            counts = models[0].likelihood.sources.unique(return_counts=True)[1]
-            start = own if counts.min() >= _SCARCE else 0
+            start = 0 if scarce else own
             total = torch.stack(self.latent.train_targets[start:], -1) @ sizes[start:]
             total = total / sizes[start:].norm()
             shared = models[own].with_values(total).fit(priors)
@@ -114,7 +114,7 @@ class PrincipalComponents(Model, GP):
         source = split_source(points, self.columns.source)[1]
         mean, variance = self.latent.predict(X, level, noisy)
         centres, scales = self.centres[source.long()], self.scales[source.long()]
-        variance = variance @ self.basis**2 + self.residual
+        variance = variance @ self.basis**2 + self.residual[source.long()]
         return centres + scales * (mean @ self.basis), scales**2 * variance
 
     def predict(self, X: ArrayLike, level: Any = None, observation_noise: bool = False) -> Pair:
@@ -149,7 +149,7 @@ class PrincipalComponents(Model, GP):
         mean = centres + scales * (torch.stack([part.mean for part in parts], -1) @ basis)
         blocks = torch.stack([part.covariance_matrix for part in parts], -1)
         matrix = torch.einsum("...abk,ki,kj->...iajb", blocks, basis, basis).flatten(-4, -3)
-        matrix = matrix.flatten(-2) + self.residual[chosen].repeat_interleave(mean.shape[-2]).diag()
+        matrix = matrix.flatten(-2) + self.residual[source][..., chosen].mT.flatten(-2).diag_embed()
         scales = scales.mT.flatten(-2)
         matrix = ScaleFreeCovariance(scales[..., None] * matrix * scales[..., None, :])
         posterior = GPyTorchPosterior(OutputsGaussian(mean, matrix, interleaved=False))
@@ -192,15 +192,16 @@ class PrincipalComponents(Model, GP):
 
 
 def _align(x: np.ndarray, Y: np.ndarray, sources: list[np.ndarray]) -> np.ndarray:
-    """`2 x L x m` centres and scales, after which all outputs have one link between sources.
+    """Centres and scales that give all outputs one link between sources, and their variance.
 
-    Each source is regressed on a rough prediction from the one with the most rows.
+    Each is `L x m`. A source is regressed on a rough prediction from the one with the most rows.
+    That uses up a scarce source's rows, so its misfit has to stay in the variance.
     """
     main = max(sources, key=np.sum)
     centre, spread = Y[main].mean(0), np.where(np.ptp(Y[main], axis=0) > 0, Y[main].std(0), 1.0)
     x = np.c_[np.ones(len(x)), (x - x.min(0)) / np.ptp(x, axis=0).clip(1e-300)]
     plane = x @ np.linalg.lstsq(x[main], Y[main], rcond=None)[0]
-    aligned = np.array([[centre] * len(sources), [spread] * len(sources)])
+    aligned = np.stack([[centre, spread, np.full_like(spread, 1e-12)]] * len(sources), 1)
     for index, rows in enumerate(sources):
         if rows is main or not rows.any():
             continue
@@ -212,5 +213,6 @@ def _align(x: np.ndarray, Y: np.ndarray, sources: list[np.ndarray]) -> np.ndarra
         misfit = ((b - a * cross / square) ** 2).sum(0) / max(len(a) - 2, 1)
         doubt = misfit / (usual / 4) ** 2 + 1e-9
         slope = np.maximum((cross + doubt * usual) / (square + doubt), usual / 4)
-        aligned[:, index] = Y[rows].mean(0) - slope * (guess.mean(0) - centre), slope * spread
+        aligned[:2, index] = Y[rows].mean(0) - slope * (guess.mean(0) - centre), slope * spread
+        aligned[2, index] += (len(a) <= _SCARCE) * misfit / slope**2
     return aligned
