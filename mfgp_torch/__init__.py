@@ -13,9 +13,11 @@ from mfgp_torch.ensemble import (
     simulate_bifidelity,
 )
 from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.kernels.footprints import Footprint
 from mfgp_torch.models.blackbox import BlackboxCoKriging
 from mfgp_torch.models.cokriging import CoKriging
 from mfgp_torch.models.common_correlation import CommonCorrelationFusion
+from mfgp_torch.models.continuous import ContinuousCoKriging
 from mfgp_torch.models.cophik import CoPhIK
 from mfgp_torch.models.independent_discrepancy import IndependentDiscrepancyFusion
 from mfgp_torch.models.kriging import Kriging
@@ -23,7 +25,7 @@ from mfgp_torch.models.phik import PhIK
 from mfgp_torch.models.sparse import SparseCoKriging
 from mfgp_torch.models.weighted_sum import WeightedSumFusion
 from mfgp_torch.storage import load, save
-from mfgp_torch.validation.compare import compare_models
+from mfgp_torch.validation.compare import compare_models, cross_validate
 
 __all__ = [
     "ActiveLearner",
@@ -31,7 +33,9 @@ __all__ = [
     "CoKriging",
     "CoPhIK",
     "CommonCorrelationFusion",
+    "ContinuousCoKriging",
     "Ensemble",
+    "Footprint",
     "IndependentDiscrepancyFusion",
     "InputError",
     "Kriging",
@@ -42,6 +46,7 @@ __all__ = [
     "WeightedSumFusion",
     "compare_models",
     "constraints",
+    "cross_validate",
     "kernels",
     "lifting_error",
     "load",

@@ -1,6 +1,5 @@
 """Find the hyperparameters of a GPyTorch kernel, and the fastest way to differentiate it."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -10,10 +9,8 @@ import torch
 from gpytorch.kernels import (
     Kernel,
     LinearKernel,
-    MaternKernel,
     PeriodicKernel,
     ProductKernel,
-    RBFKernel,
 )
 from gpytorch.means import ConstantMean, LinearMean
 from linear_operator import to_dense
@@ -22,7 +19,7 @@ from torch.nn import Module
 
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, Kind, Values
-from mfgp_torch.kernels.blend import BlendKernel, Coordinates
+from mfgp_torch.kernels.blend import BlendKernel, Coordinates, closed_form_nu
 from mfgp_torch.solvers.backend import HostArrays
 from mfgp_torch.solvers.correlations import Correlation, General, Stationary
 from mfgp_torch.solvers.moments import active, unscaled
@@ -109,7 +106,6 @@ class Component:
     spread: float
     keep_values: bool
     """Whether the kernel holds values that are worth trying as a start."""
-    widening: float = 0.0
 
     @classmethod
     def of(cls, kernel: Kernel, x: Tensor, spread: float, kind: Kind, keep_values: bool) -> Self:
@@ -134,11 +130,7 @@ class Component:
 
     @property
     def nu(self) -> float | None:
-        """The Matern smoothness, infinite for the Gaussian; None without a closed-form gradient."""
-        family = type(self.leaf)
-        if family is MaternKernel and self.leaf.nu != 0.5:
-            return self.leaf.nu
-        return {RBFKernel: math.inf, BlendKernel: 1.5}.get(family)
+        return closed_form_nu(self.leaf)
 
     @property
     def lengthscale(self) -> Hyperparameter | None:
@@ -148,6 +140,11 @@ class Component:
     @property
     def roughness(self) -> Hyperparameter | None:
         return self.inner[1] if type(self.leaf) is BlendKernel else None
+
+    def groups(self, inputs: int) -> list[int]:
+        """The number of each coordinate's length scale."""
+        mapping, count = getattr(self.leaf, "coordinates", None), self.leaf.lengthscale.numel()
+        return mapping.groups if mapping else [index % count for index in range(inputs)]
 
     def mapped(self, change: Callable[[Hyperparameter], Hyperparameter]) -> Self:
         """Change each free hyperparameter that has a known role."""
@@ -200,7 +197,7 @@ class Component:
             )
             return General(xp, matrix)
         mapping, others = getattr(self.leaf, "coordinates", None), self.inner[2:]
-        groups = mapping.groups if mapping else [i % lengthscale.size for i in range(x.shape[1])]
+        groups = self.groups(x.shape[1])
         unit = lengthscale.unit.reshape(-1)[groups]
 
         def scaled(module: Module) -> Tensor:

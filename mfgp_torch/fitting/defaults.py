@@ -5,7 +5,7 @@ numbers were chosen on random synthetic problems and the development half of the
 those for ensembles and fusion, on the papers' problems.
 """
 
-from math import inf, log, log1p
+from math import inf, log
 from typing import NamedTuple
 
 from mfgp_torch.fitting.parameters import Kind
@@ -22,7 +22,7 @@ SCALE_FACTOR = Kind("scale", False, 1.0, 2.0, -1e3, 1e3, step=0.3)
 ENSEMBLE_FACTOR = Kind("scale", False, 1.0, 0.3, -1e3, 1e3, step=0.1)
 SLOPE = Kind("other", False, 0.0, 1.0, -1e3, 1e3, step=0.3)
 PERIOD = Kind("length", True, 0.0, 2.0, log(1e-3), log(1e3), step=0.1)
-COORDINATE = Kind("other", False, 0.0, 1.0, -10.0, 10.0, step=0.5)
+COORDINATE = Kind("coordinate", False, 0.0, 1.0, -10.0, 10.0, step=0.5)
 POSITIVE = Kind("other", True, 0.0, inf, -60.0, 60.0)
 UNBOUNDED = Kind("other", False, 0.0, inf, -inf, inf)
 
@@ -54,15 +54,6 @@ def source_correlation(sources: int, alike: bool) -> Kind:
     return Kind("other", False, 3 / sources * alike, 3 / sources**0.5, -15.0, 15.0, step=0.3)
 
 
-def log_widening(hyperparameters: int, freedom: int) -> float:
-    """How much to raise a fitted variance, for a kernel fitted with `freedom` spare rows.
-
-    A fit spends its hyperparameters on making the rows that it sees look easy, and the variance is
-    itself an estimate. As in Akaike's final prediction error, both fade with the number of rows.
-    """
-    return log1p((6 + 3 * hyperparameters) / (max(freedom, 0) + 0.25))
-
-
 class Start(NamedTuple):
     """A starting point: length scales as a multiple of their prior's, and the noise variance."""
 
@@ -75,3 +66,41 @@ STARTS = (
     # Nearly linear, as discrepancies often are.
     Start(50.0, 1e-7),
 )
+
+# Averaging. A pair is the mean and the standard deviation of a normal prior. Variances are the logs
+# of the part that shows within the inputs' box.
+VARIANCE_ALONE = 0.0, 1.5
+VARIANCE_LINEAR = -3.5, 4.0
+VARIANCE_NONLINEAR = -5.0, 4.0
+OTHER_VARIANCE = 0.2, 0.7
+"""The log of a factor on a term without hyperparameters, such as an ensemble's covariance."""
+MEMBER_NOISE = NOISE.mean, NOISE.sd
+LINEAR_SHARE = 0.0, 2.0
+"""The log variance of a term that is linear in the inputs, over that of the kernel."""
+MEMBER_SLOPE = 0.8, 0.8
+SLOPE_SD = 0.3
+SPARE_ERROR = -1.5, 1.5
+"""The log of the share by which the error below may be larger than its own fit says."""
+LINK_VARIANCES = (-3.0, -3.0, -3.0, -4.0), 3.0
+"""Those of `u u' k`, `k_u k`, `k_u` and the coefficient of `u^2`."""
+LINK_LENGTH = 0.5, 0.8
+LENGTHS_TOGETHER = 2.0, 1.0
+"""The standard deviation of the mean log length scale, with a link and without."""
+LENGTHS_APART = 0.8
+LONGEST_LENGTH = 5.0
+LINK_ODDS = {"linear": 0.0, "none": -1.0, "nonlinear": -0.7}
+EVIDENCE_POWER = 0.8
+"""No structure is exactly right, so the evidence between them counts for a little less."""
+FEWEST_TO_COMPARE = 4
+
+MOST_AVERAGED_ROWS = 200
+MOST_AVERAGED_LOWEST_ROWS = 25
+DRAWS, DRAW_BUDGET = (16, 40), 20_000
+"""A round draws the budget over the square of the rows, within these limits, for each structure."""
+MEMBERS, MEMBER_BUDGET = (8, 24), 1200
+ROUNDS, MOST_ROUNDS = 3, 12
+BEHIND, CLIMBING = 5.0, 1.0
+"""Nats: a structure this far behind is left, and one that gains this much in a round goes on."""
+LONGEST_MOVE = 1.5
+EFFECTIVE_DRAWS = 6
+SHARPNESS = 1.0

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from mfgp_torch.fitting.components import (
     registered_priors,
     rounded,
 )
-from mfgp_torch.fitting.objective import Objective
+from mfgp_torch.fitting.objective import AutogradLikelihood, Objective
 from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, Kind, Values
 from mfgp_torch.fitting.result import Optimum
 from mfgp_torch.fitting.search import blas_threads, explore, in_doubt, minimise
@@ -82,6 +82,7 @@ class Fit:
     spreads: np.ndarray
     """The size of what each source's kernel and noise have to explain."""
     source: np.ndarray
+    y: np.ndarray
     centre: Tensor
     unit_x: np.ndarray
     known_noise: np.ndarray
@@ -91,10 +92,23 @@ class Fit:
     rows_of: list[np.ndarray]
 
     @classmethod
-    def of(cls, data: TrainingData, mean: Mean, noise: SourceNoise, options: FitOptions) -> Self:
+    def of(
+        cls,
+        data: TrainingData,
+        mean: Mean,
+        noise: SourceNoise,
+        options: FitOptions,
+        used: Any = True,
+    ) -> Self:
+        """`used` is a mask of the rows to fit."""
         source, spreads = data.source.cpu().numpy(), data.spreads.cpu().numpy()
         centre = (data.x.amin(0) + data.x.amax(0)) / 2
         unit_x = rounded((data.x - centre).cpu().numpy() / input_span(data.x))
+        for column, count in data.categories.items():
+            # Ranked by their mean values, so that the labels do not order the rows.
+            codes = data.x[:, column].long().cpu().numpy()
+            means = np.bincount(codes, data.y.cpu().numpy())[codes] / np.bincount(codes)[codes]
+            unit_x[:, column] = np.unique(means, return_inverse=True)[1] / count
         given, known = noise.given.cpu().numpy(), noise.known.cpu().numpy()
         known = np.where(np.isnan(known), given[source], known) / spreads[source] ** 2
         noises = {
@@ -104,11 +118,23 @@ class Fit:
         }
         # Sorting on the data makes the fit, and any subsample, independent of the order of rows.
         key = unit_x @ np.sqrt(np.arange(2.0, 2 + unit_x.shape[1]) + np.pi)
-        order = np.lexsort((data.y.cpu().numpy(), key))
+        y = data.y.cpu().numpy()
+        order = np.lexsort((y, key))
+        order = order[np.broadcast_to(used, len(order))[order]]
         rows_of = [order[source[order] == index] for index in range(len(spreads))]
         own = data, options, arrays_for(data.X.device), mean
         unknowns = _mean_hyperparameters(mean, data, options.warm)
-        return cls(*own, unknowns, spreads, source, centre, unit_x, known, noises, rows_of)
+        return cls(*own, unknowns, spreads, source, y, centre, unit_x, known, noises, rows_of)
+
+    def with_spread(self, source: int, spread: float) -> Self:
+        """The same, with another unit for one source's values."""
+        spreads, noises = self.spreads.copy(), dict(self.noises)
+        ratio, spreads[source] = (spread / self.spreads[source]) ** 2, spread
+        if old := noises.get(source):
+            noises[source] = replace(old, unit=old.unit * ratio, start=old.start - np.log(ratio))
+        known = np.where(self.source == source, self.known_noise / ratio, self.known_noise)
+        data = self.data._replace(spreads=self.data.y.new_tensor(spreads))
+        return replace(self, data=data, spreads=spreads, noises=noises, known_noise=known)
 
     def rows(self, sources: Sequence[int], size: int) -> np.ndarray:
         """Up to `size` rows of each source, source by source: the same ones on every call."""
@@ -150,14 +176,9 @@ class Fit:
                 variance, upper=variance.upper.clip(max=np.log(100)), constrained=True
             )
             component = replace(component, variance=bounded)
-        if self.options.priors and component.variance and component.variance.free:  # WIDEN
-            count = sum(each.size for each in component.inner if each.free)  # WIDEN
-            widening = defaults.log_widening(count, freedom)  # WIDEN
-            if freedom > 0:  # WIDEN
-                return replace(component, widening=widening)  # WIDEN
-            own = component.variance
+        if self.options.priors and freedom <= 0:
             # With too few rows to fit them, the hyperparameters stay at their prior means.
-            component = component.mapped(lambda h: h.held(h.mean + widening * (h is own)))
+            component = component.mapped(lambda each: each.held(each.mean))
         return component
 
     def term(
@@ -222,6 +243,12 @@ class Fit:
             runs: How many of the best starts to descend from.
         """
         rows, few = self.rows(sources, self.options.size), self.rows(sources, _SEARCH_ROWS)
+        if not len(rows):
+            unknowns = [each for component in components for each in component.hyperparameters]
+            nothing = AutogradLikelihood(
+                lambda _: self.data.y.new_zeros(()), self.mean, unknowns, 0
+            )
+            return self.refine(Objective(nothing, values, False))
         objective = self.objective(likelihood(rows), components, values)
         if not objective.free:
             return self.refine(objective)
@@ -246,7 +273,7 @@ class Fit:
         ends = minimise(objective, [objective.start], 1, self.options.tolerance, evaluations)
         return Optimum(objective.values_at(ends[0].point.theta), objective, ends)
 
-    def settled(self, optimum: Optimum, components: Sequence[Component]) -> Values:
+    def settled(self, optimum: Optimum, components: Sequence[Component] = ()) -> Values:
         """An optimum's values, with no noise where it is lost under the likelihood's nugget."""
         likelihood, values = optimum.objective.likelihood, optimum.values
         if not isinstance(likelihood, DenseLikelihood):
@@ -257,9 +284,6 @@ class Fit:
             if term.variance is not None:
                 squares = self.xp.get((term.loading.forward(by_key) ** 2).sum(1))
                 variance[term.span] += np.exp(values[term.variance]) * squares  # type: ignore[index]
-        values = values.updated(
-            (c.variance, values[c.variance] + c.widening) for c in components if c.variance
-        )  # WIDEN
         floor = 10 * self.options.nugget * variance
         return values.updated(
             (noise, np.full(1, _NO_NOISE))

@@ -9,6 +9,7 @@ from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.parameters import Hyperparameter, Values
+from mfgp_torch.fitting.relation import relate
 from mfgp_torch.fitting.result import Level, Optimum
 from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.solvers.correlations import General
@@ -25,32 +26,56 @@ def fit_level(
 ) -> Level:
     """Fit the next level after those that are `done`, whose hyperparameters are in `values`."""
     level = len(done)
-    kind = defaults.DISCREPANCY if level else defaults.VARIANCE
-    freedom = fit.freedom(level, factors=level > 0)
-    component = fit.component(kernel.kernels[level], fit.spreads[level], kind, freedom)
     if level == 0:
+        component = fit.component(
+            kernel.kernels[0], fit.spreads[0], defaults.VARIANCE, fit.freedom(0)
+        )
         return Level(component, (), fit_alone(fit, component, 0, values))
-    component = component.as_discrepancy(done[-1].component, values)
-    spread, (process, prior_mean) = fit.spreads[level - 1], below()
-    scales = [
-        fit.unknown(kernel, name, kind, fit.spreads[level] / spread, level - 1)
-        for name, kind in {"rho": defaults.SCALE_FACTOR, "rho_slope": defaults.SLOPE}.items()
-        if getattr(kernel, name) is not None
-    ]
+    process, prior_mean = below()
+    relation, spread = relate(fit, level, [level - 1], process), fit.spreads[level - 1]
 
-    def likelihood(rows: np.ndarray) -> DenseLikelihood:
-        X = fit.take(fit.data.X, rows)
-        X[:, fit.data.fidelity_feature] = level - 1
-        projection = process.project(X)
-        mean = ((projection.mean - prior_mean(X)) / spread).cpu().numpy()
-        covariance = process.joint_covariance(projection) / spread**2
-        covariance.diagonal().add_(1e-13 * process.prior_variance(projection) / spread**2)
-        loading = Product(fit.xp, np.ones(len(rows)), [_factor(fit, kernel, level, scales, rows)])
-        lower = Term(slice(None), loading, General(fit.xp, covariance), mean=mean)
-        return fit.dense(rows, [fit.term(component, rows), lower])
+    def in_units(fit: Fit) -> Level:
+        own, freedom = fit.spreads[level], fit.freedom(level, factors=1)
+        component = fit.component(kernel.kernels[level], own, defaults.DISCREPANCY, freedom)
+        component = component.as_discrepancy(done[-1].component, values)
+        scales = [
+            fit.unknown(kernel, name, kind, own / spread, level - 1)
+            for name, kind in {"rho": defaults.SCALE_FACTOR, "rho_slope": defaults.SLOPE}.items()
+            if getattr(kernel, name) is not None
+        ]
+        if (fit.options.priors or not len(fit.rows_of[level])) and not (
+            relation.determined and len(fit.rows_of[level])
+        ):
+            scales = [each.held(each.mean) for each in scales]
 
-    related = Level(component, scales, fit.search([level], likelihood, [component], values))
-    return _unless_unrelated(fit, level, related, values)
+        def likelihood(rows: np.ndarray) -> DenseLikelihood:
+            X = fit.take(fit.data.X, rows)
+            X[:, fit.data.fidelity_feature] = level - 1
+            projection = process.project(X)
+            mean = ((projection.mean - prior_mean(X)) / spread).cpu().numpy()
+            covariance = process.joint_covariance(projection) / spread**2
+            covariance.diagonal().add_(1e-13 * process.prior_variance(projection) / spread**2)
+            loading = Product(
+                fit.xp, np.ones(len(rows)), [_factor(fit, kernel, level, scales, rows)]
+            )
+            lower = Term(slice(None), loading, General(fit.xp, covariance), mean=mean)
+            return fit.dense(rows, [fit.term(component, rows), lower])
+
+        optimum = fit.search([level], likelihood, [component], values)
+        return _unless_unrelated(
+            fit, level, Level(component, scales, optimum, relation, own), values
+        )
+
+    def improbability(fitted: Level) -> float:
+        # The larger the unit, the smaller the share of the scale factor's prior that fits.
+        return (
+            fitted.optimum.value
+            + fitted.optimum.objective.likelihood.constant
+            + np.log(fitted.spread or 1)
+        )
+
+    spreads = relation.spreads if relation.determined else relation.spreads[-1:]
+    return min((in_units(fit.with_spread(level, each)) for each in spreads), key=improbability)
 
 
 def fit_alone(fit: Fit, component: Component, source: int, values: Values) -> Optimum:
@@ -106,4 +131,8 @@ def _unless_unrelated(fit: Fit, level: int, related: Level, values: Values) -> L
     )
     scales = [each.held(0 * each.start) for each in related.scales]
     alone = fit_alone(fit, component, level, values.updated((h, h.start) for h in scales))
-    return related if alone.value > related.optimum.value else Level(component, scales, alone)
+    return (
+        related
+        if alone.value > related.optimum.value
+        else related._replace(component=component, scales=scales, optimum=alone)
+    )

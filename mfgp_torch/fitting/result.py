@@ -49,6 +49,23 @@ class Optimum(NamedTuple):
                 yield end.value - self.value, self.objective.values_at(end.point.theta)
 
 
+class Relation(NamedTuple):
+    spreads: tuple[float, ...]
+    """What the source's spread over the whole domain may be: in units of its own, and, if that is
+    far less, in the units of the source below."""
+    covered: bool = True
+    """Whether the rows see a fair share of what the source below shows."""
+    determined: bool = True
+    """Whether they do, or else follow it so closely that the scale factor is known anyway."""
+
+    def warnings(self, source: int) -> list[str]:
+        message = (
+            f"The points of source {source} cover under a tenth of the range that the cheaper data "
+            "show, so rho is not determined beyond them. Measure where those values are extreme."
+        )
+        return [] if self.covered else [message]
+
+
 class Level(NamedTuple):
     """One fitted source: a kernel of its own, on top of whatever lies below it."""
 
@@ -56,6 +73,9 @@ class Level(NamedTuple):
     scales: Sequence[Hyperparameter]
     """Its scale factor on what lies below, and that factor's slopes if it has any."""
     optimum: Optimum
+    relation: Relation | None = None
+    spread: float | None = None
+    """The unit of its values, if the fit chose another."""
 
 
 class Estimate(NamedTuple):
@@ -66,7 +86,18 @@ class Estimate(NamedTuple):
     """Searches whose rows, together, are the data."""
     warnings: Sequence[str] = ()
     levels: Sequence[Level] = ()
-    """The highest sources, whose hyperparameters may be averaged over."""
+    """The kernels whose hyperparameters may be averaged over."""
+
+
+class Share(NamedTuple):
+    """One structure in the average over a source."""
+
+    source: int
+    link: str
+    """How it depends on what lies below: "none", "linear" or "nonlinear"."""
+    weight: float
+    evidence: float
+    """The log density of the source's rows, given those below."""
 
 
 class NamedValues(Mapping[str, tuple[float, ...]]):
@@ -111,6 +142,8 @@ class FitResult:
         converged: Whether every final descent stopped for want of progress.
         optima: The other optima that were found, each with the nats by which it is less probable.
         warnings: The messages of the `ModelWarning`s that the fit gave.
+        averaged: The `source`, `link`, `weight` and `evidence` of each structure in the average.
+        determined: Whether the accurate points cover what the cheaper sources show.
     """
 
     hyperparameters: NamedValues
@@ -118,9 +151,11 @@ class FitResult:
     converged: bool
     optima: tuple[tuple[float, NamedValues], ...]
     warnings: tuple[str, ...]
+    averaged: tuple[Share, ...]
+    determined: bool
 
     @classmethod
-    def of(cls, model: Module, estimate: Estimate) -> Self:
+    def of(cls, model: Module, estimate: Estimate, averaged: Iterable[Share]) -> Self:
         names = {id(parameter): name for name, parameter in model.named_parameters()}
         searches = [*(level.optimum for level in estimate.levels), *estimate.optima]
         others = [pair for each in {id(s): s for s in searches}.values() for pair in each.others()]
@@ -130,6 +165,8 @@ class FitResult:
             all(each.descents[0].converged for each in estimate.optima),
             tuple((gap, NamedValues.of(names, values)) for gap, values in others),
             tuple(estimate.warnings),
+            tuple(averaged),
+            all(level.relation.covered for level in estimate.levels if level.relation),
         )
 
     def to_record(self) -> Record:
@@ -142,4 +179,5 @@ class FitResult:
         fields["hyperparameters"] = NamedValues(record["hyperparameters"].items())
         fields["optima"] = tuple((gap, NamedValues(v.items())) for gap, v in record["optima"])
         fields["warnings"] = tuple(record["warnings"])
+        fields["averaged"] = tuple(Share(*each) for each in record["averaged"])
         return cls(**fields)

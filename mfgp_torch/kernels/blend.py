@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from gpytorch.constraints import Positive
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 from torch.nn import Parameter
 
@@ -48,7 +48,6 @@ class BlendKernel(Kernel):
     """
 
     has_lengthscale = True
-    is_correlation = True
 
     def __init__(self, coordinates: Coordinates | None = None, **kwargs: Any) -> None:
         kwargs.setdefault("lengthscale_constraint", log_scale())
@@ -85,3 +84,10 @@ class BlendKernel(Kernel):
         if exponent.requires_grad or roughness.requires_grad:
             return torch.lerp(exponent.exp(), torch.addcmul(decay, decay, distance), roughness)
         return exponent.exp_().lerp_(decay.addcmul_(decay, distance), roughness)
+
+
+def closed_form_nu(kernel: Kernel) -> float | None:
+    """The Matern smoothness (infinite for the Gaussian) of a correlation that solvers write out."""
+    if type(kernel) is MaternKernel and kernel.nu != 0.5:
+        return kernel.nu
+    return {RBFKernel: torch.inf, BlendKernel: 1.5}.get(type(kernel))

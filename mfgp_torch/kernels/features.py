@@ -35,7 +35,10 @@ def _inputs(kernel: Kernel, num_inputs: int) -> int:
 
 
 def _fourier(kernel: BlendKernel, frequencies: Tensor, x: Tensor) -> Tensor:
-    phase = (x / kernel.lengthscale) @ frequencies.T
+    lengthscale = kernel.lengthscale
+    if kernel.coordinates is not None:
+        x, lengthscale = kernel.coordinates(x), lengthscale[..., kernel.coordinates.groups]
+    phase = (x / lengthscale) @ frequencies.T
     half, roughness = len(frequencies) // 2, kernel.roughness
     weights = torch.cat([1 - roughness, roughness], -1).repeat_interleave(half, -1) / half
     return torch.cat([phase.cos() * weights.sqrt(), phase.sin() * weights.sqrt()], -1)
@@ -44,7 +47,8 @@ def _fourier(kernel: BlendKernel, frequencies: Tensor, x: Tensor) -> Tensor:
 @GenKernelFeatures.register(BlendKernel)
 def _blend(kernel: BlendKernel, *, num_inputs: int, num_outputs: int) -> KernelFeatures:
     half, like = max(num_outputs // 4, 1), kernel.lengthscale
-    normal = draw_sobol_normal_samples(_inputs(kernel, num_inputs), half, like.device, like.dtype)
+    inputs = len(kernel.coordinates.groups) if kernel.coordinates else _inputs(kernel, num_inputs)
+    normal = draw_sobol_normal_samples(inputs, half, like.device, like.dtype)
     # The spectrum of Matern-3/2 is Student's t with three degrees of freedom.
     student = normal * like.new_empty(half, 3).normal_().square().mean(-1, keepdim=True).rsqrt()
     return KernelFeatures(kernel, partial(_fourier, kernel, torch.cat([normal, student])), 4 * half)
@@ -52,9 +56,7 @@ def _blend(kernel: BlendKernel, *, num_inputs: int, num_outputs: int) -> KernelF
 
 @GenKernelFeatures.register(EnsembleKernel)
 def _ensemble(kernel: EnsembleKernel, *, num_inputs: int, num_outputs: int) -> KernelFeatures:
-    if kernel.ensemble.taper is not None:
-        raise NotImplementedError("A tapered ensemble has no finite set of features.")
-    return KernelFeatures(kernel, kernel.features, kernel.ensemble.rank)
+    return KernelFeatures(kernel, *kernel.random_features(_inputs(kernel, num_inputs), num_outputs))
 
 
 def _loaded(kernel: SeparableKernel, maps: Sequence[FeatureMap], X: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ from mfgp_torch.means import Trend
 from mfgp_torch.models.base import KrigingBase, Settings
 from mfgp_torch.models.recorded import Contents
 from mfgp_torch.records import storable
+from mfgp_torch.solvers.members import Layout
 from mfgp_torch.solvers.process import Process
 
 
@@ -90,6 +91,9 @@ class CoKriging(KrigingBase):
             raise InputError(f"link is {link!r}; pass 'auto', 'linear' or 'nonlinear'.")
         self.link = link
         columns = _check_active_dims(active_dims, covar_module, self.num_sources, data.x.shape[1])
+        columns = list(data.inputs) if active_dims is covar_module is None else columns
+        if rho == "linear" and data.categories:
+            raise InputError("rho='linear' takes no categories; use link='nonlinear' instead.")
         if isinstance(covar_module, AR1Kernel):
             column = (covar_module.fidelity_feature or 0) % data.X.shape[1]
             if (covar_module.num_sources, column) != (self.num_sources, self.fidelity_feature):
@@ -119,27 +123,32 @@ class CoKriging(KrigingBase):
         """The `L - 1` scale factors; at the centre of the inputs if they are linear."""
         return self.covar_module.rho.detach().clone()
 
+    def _layouts(self) -> list[Layout]:
+        if hasattr(self, "blackbox"):  # Its process needs a dense one.
+            return []
+        return [Layout(s, [s], s - 1 if s else None) for s in range(self.num_sources)]
+
     def _fit(self, fit: Fit) -> Estimate:
         # A joint fit to a subsample would forget what each level has learned from all rows below.
         joint = self.num_sources > 1 and len(fit.source) <= fit.options.size
         levels: list[Level] = []
-        values = Values()
-        while len(levels) < self.num_sources:
+        values, messages = Values(), []
+        for source in range(self.num_sources):
             levels.append(level := self._fit_level(fit, levels, values))
-            values = (
-                level.optimum.values if joint else fit.settled(level.optimum, [level.component])
-            )
-        if not joint:
-            return Estimate(values, [level.optimum for level in levels], levels=levels)
-        optimum = fit_jointly(fit, self.covar_module, levels, values)
-        values = fit.settled(optimum, [level.component for level in levels])
-        return Estimate(values, [optimum], levels=levels)
+            values = level.optimum.values if joint else fit.settled(level.optimum)
+            if level.relation and level.spread:
+                fit = fit.with_spread(source, level.spread)
+                messages += level.relation.warnings(source)
+        optima = [level.optimum for level in levels]
+        if joint:
+            optima = [fit_jointly(fit, self.covar_module, levels, values)]
+            values = fit.settled(optima[0])
+        return Estimate(values, optima, messages, levels)
 
     def _fit_level(self, fit: Fit, done: Sequence[Level], values: Values) -> Level:
         def below() -> tuple[Process, Mean]:
-            model, rows = with_values(self, values), fit.data.source < len(done)
-            noise = model.likelihood.train_noise[rows]
-            process = model._solve(fit.data.X[rows], fit.data.y[rows], noise)
+            model = with_values(self, values)
+            process = model.single_process(len(done))
             if isinstance(model.mean_module, Trend):
                 model.mean_module.set_coefficients(process.coefficients)
             return process, model.mean_module

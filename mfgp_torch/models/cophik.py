@@ -106,6 +106,10 @@ class CoPhIKMean(Trend):
         departure = self.kernel.kernels[0].ensemble.mean_at(X) - super().offset(X)
         return departure.unsqueeze(-1) * (not self.kernel.keep_certain)
 
+    def regressors(self, X: Tensor) -> Tensor:
+        """What an averaged model gives standard normal coefficients, for the doubt about `rho`."""
+        return defaults.ENSEMBLE_FACTOR.sd * self.pattern(X)
+
     def offset(self, X: Tensor) -> Tensor:
         mean, level = self.kernel.kernels[0].ensemble.mean_at(X), super().offset(X)
         return mean if self.kernel.keep_certain else level + self.kernel.rho * (mean - level)
@@ -312,13 +316,14 @@ class CoPhIK(PhysicsInformed):
 
         optimum = fit.search(seen, likelihood, [*fitted.values(), *filter(None, [taper])], runs=3)
         values, best = fit.settled(optimum, [*fitted.values()]), np.bincount(fit.source).argmax()
-        kernel.widening = torch.full_like(kernel.widening, math.exp(fitted[best].widening))  # WIDEN
+        kernel.widening = torch.ones_like(kernel.widening)  # Only version-1 files have another.
         # A variable that was not observed takes the best known discrepancy, in its own spread.
         for i, other in enumerate(discrepancies):
             if i not in fitted and self._default_kernels:
                 known = [values[each] for each in fitted[i - i % count + best].hyperparameters]
                 values = values.updated(zip(other.hyperparameters, known, strict=True))
-        levels = [Level(fitted[best], [rho], optimum)] * (self.method == "marginal")
+        averaged = self.method == "marginal" and self.footprints is None
+        levels = [Level(each, [rho], optimum) for each in fitted.values() if averaged]
         return Estimate(values, [optimum], levels=levels)
 
 

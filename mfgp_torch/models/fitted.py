@@ -2,20 +2,30 @@
 
 import warnings
 from abc import abstractmethod
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
+from mfgp_torch.data.arrays import split_source
+from mfgp_torch.data.spreads import copies, source_spreads
 from mfgp_torch.data.training import TrainingData
-from mfgp_torch.errors import ModelWarning
+from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.averaging import average
 from mfgp_torch.fitting.fit import Fit, FitOptions
-from mfgp_torch.fitting.result import Estimate, FitResult
+from mfgp_torch.fitting.result import Estimate, FitResult, Level, Share
+from mfgp_torch.kernels.separable import SeparableKernel
 from mfgp_torch.means import Trend
+from mfgp_torch.models.averaged import Averaged
+from mfgp_torch.models.summary import summarise
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.members import Layer, Layout
+from mfgp_torch.solvers.mixture import Average, Mixture, SourceRows
 from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.noise import SourceNoise
 from mfgp_torch.solvers.process import Process
@@ -39,7 +49,14 @@ class Fitted(Surrogate):
     fit_size: int
     fit_result: FitResult | None = None
     _default_kernels: bool
+    link = "linear"
     _always_restricted = False
+    _unfitted: list[float] | None = None
+    """The parameters as the constructor left them."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.averaged = Averaged()
 
     @abstractmethod
     def _fit(self, fit: Fit) -> Estimate:
@@ -69,45 +86,174 @@ class Fitted(Surrogate):
         self.priors = self.priors if priors is None else bool(priors)
         return self._refit(warm=False)
 
-    def _build_process(self) -> Process:
+    def _layouts(self) -> list[Layout]:
+        """The parts that can be averaged, each on top of the sources before it."""
+        kernel = self.covar_module
+        return [
+            Layout(
+                None, list(range(len(kernel.kernels) if isinstance(kernel, SeparableKernel) else 1))
+            )
+        ]
+
+    def summary(self) -> str:
+        """The fitted values by name, what the cheap data bought, and any warnings, as text."""
+        return summarise(self)
+
+    def noise_at(self, X: Tensor) -> Tensor:
+        """The noise variance of new observations; where it is learned, its average."""
+        likelihood, averages = self.likelihood, self._averages()
+        noise = likelihood.noise.detach().clone() if averages else likelihood.noise
+        for layout, (_, members, weights) in averages:
+            where = slice(layout.source, None if layout.source is None else layout.source + 1)
+            noise[where] = torch.where(
+                likelihood.given[where].isnan(), weights @ members.noise, noise[where]
+            )
+        return noise[split_source(X, likelihood.fidelity_feature)[1].long()]
+
+    def _marginals(self, points: Tensor, observation_noise: bool) -> tuple[Tensor, Tensor]:
+        if self.fit_result is None and self._state().tolist() == self._unfitted:
+            named = dict(self.named_parameters())
+            given = any(p.any() for name, p in named.items() if name.endswith("raw_lengthscale"))
+            if any(p.requires_grad for p in named.values()) and (
+                self._default_kernels or not given
+            ):
+                message = (
+                    "The model has not been fitted, so its hyperparameters are guesses; call fit()."
+                )
+                warnings.warn(message, ModelWarning, stacklevel=4)
+        return super()._marginals(points, observation_noise)
+
+    def _averages(self) -> list[tuple[Layout, Average]]:
+        found = self.averaged.at(self._state()) if self.average or self.link == "nonlinear" else []
+        return list(zip(self._layouts()[::-1], found[::-1], strict=False))[::-1]
+
+    def _copies(self, data: TrainingData) -> tuple[np.ndarray, np.ndarray]:
+        likelihood = self.likelihood
+        learned = likelihood.known[: len(data.y)].isnan() & likelihood.given.isnan()[data.source]
+        return copies(data.X, data.y, learned)
+
+    def single_process(self, source: int | None = None) -> Process:
+        """The best fit's posterior, given the sources below this one; by default, given all."""
         data = self._data()
-        return self._solve(data.X, data.y, self.likelihood.train_noise[: len(data.y)])
+        # Each of k copies gets k times the noise, so that together they count once.
+        noise = self.likelihood.train_noise[: len(data.y)] * data.y.new_tensor(
+            self._copies(data)[1]
+        )
+        rows: Any = slice(None) if source is None else data.source < source
+        return self._solve(data.X[rows], data.y[rows], noise[rows])
+
+    def _build_process(self) -> Process:
+        averages, process = self._averages(), None
+        for layout, found in averages:
+            process = self._mixture(self._layer(layout, process), found)
+        return process or self.single_process()
+
+    def _layer(self, layout: Layout, base: Process | None) -> Layer:
+        if base is None and layout.source:
+            base = self.single_process(layout.source)
+        prior = PriorMoments(self.mean_module, self.covar_module)
+        return Layer(prior, base, layout, self.fidelity_feature)
+
+    def _mixture(self, layer: Layer, found: Average) -> Mixture:
+        data, likelihood, source = self._data(), self.likelihood, layer.layout.source
+        rows = torch.as_tensor(self._copies(data)[0], device=data.y.device)
+        rows = rows if source is None else rows & (data.source == source)
+        known = likelihood.known[: len(rows)]
+        known = torch.where(known.isnan(), likelihood.given[data.source], known)
+        columns = data.X, data.y, known, data.source - (source or 0)
+        return Mixture(layer, found, SourceRows(*(each[rows] for each in columns)))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        self.averaged = self.averaged.take(state_dict, f"{prefix}averaged.", self._y)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _refit(self, warm: bool) -> Self:
+        if self.link == "nonlinear" and not self.priors:
+            raise InputError("link='nonlinear' needs its priors; leave out priors=False.")
         self._prepare_fit()
-        restricted = self.priors or self._always_restricted
+        self.averaged, restricted = Averaged(), self.priors or self._always_restricted
         options = FitOptions(self.priors, restricted, self.fit_size, warm, self._default_kernels)
-        estimate, process, missed = self._fit_with(options)
+        with torch.no_grad():
+            fit, estimate, missed = self._fit_with(options)
+            if missed > _INTERPOLATION:
+                # The fit has leaned on its nugget as if it were noise; leave it none to lean on.
+                fit, estimate, missed = self._fit_with(options._replace(nugget=_STRICT_NUGGET))
+            shares = self._average(fit, estimate)
+        messages = list(estimate.warnings)
         if missed > _INTERPOLATION:
-            # The fit has leaned on its nugget as if it were noise; leave it none to lean on.
-            estimate, process, missed = self._fit_with(options._replace(nugget=_STRICT_NUGGET))
-        if missed > _INTERPOLATION:
-            message = (
+            messages.append(
                 f"The fit misses exact data by up to {missed:.1g} of their spread. They may be "
                 "rounded, noisy or discontinuous: learn the noise, or pass a rougher kernel."
             )
-            estimate = estimate._replace(warnings=[*estimate.warnings, message])
-        self.fit_result, self._cache = FitResult.of(self, estimate), (self._state(), process)
+        self.fit_result = FitResult.of(self, estimate._replace(warnings=messages), shares)
         self.eval()
-        for message in estimate.warnings:
+        for message in messages:
             warnings.warn(message, ModelWarning, stacklevel=3)
         return self
 
-    @torch.no_grad()
-    def _fit_with(self, options: FitOptions) -> tuple[Estimate, Process, float]:
-        """Fit; also return the process, and its largest miss of exact data over their spread."""
-        data = self._data()
-        spreads = self._spreads(data)
-        fit = Fit.of(data._replace(spreads=spreads), self.mean_module, self.likelihood, options)
+    def _fit_with(self, options: FitOptions) -> tuple[Fit, Estimate, float]:
+        """Fit and write; also return the largest miss of exact data, over their spread."""
+        data = own = self._data()
+        if not (used := self._copies(data)[0]).all():
+            rows = torch.as_tensor(used, device=data.y.device)
+            own = data._replace(
+                X=data.X[rows], y=data.y[rows], x=data.x[rows], source=data.source[rows]
+            )
+            groups = [own.y[own.source == s].cpu().numpy() for s in range(len(data.spreads))]
+            own = own._replace(spreads=data.y.new_tensor(source_spreads(groups)))
+        spreads = self._spreads(own)
+        fit = Fit.of(
+            data._replace(spreads=spreads), self.mean_module, self.likelihood, options, used
+        )
         estimate = self._fit(fit)
         estimate.values.write()
         process = self._build_process()
         if isinstance(self.mean_module, Trend):
             self.mean_module.set_coefficients(process.coefficients)
-        dense = getattr(process, "base", process)
+        self._cache, dense = (self._state(), process), getattr(process, "base", process)
         if not isinstance(dense, DenseProcess) or dense.noise.all():
-            return estimate, process, 0.0
+            return fit, estimate, 0.0
         rows = dense.worst_rows(64)
         scale = torch.maximum(spreads, data.spreads)[data.source[rows]]
         miss = (dense.project(data.X[rows]).mean - data.y[rows]).abs() / scale
-        return estimate, process, float(miss.masked_fill(dense.noise[rows] > 0, 0).max())
+        return fit, estimate, float(miss.masked_fill(dense.noise[rows] > 0, 0).max())
+
+    def _average(self, fit: Fit, estimate: Estimate) -> list[Share]:
+        """Draw and keep the members of the highest sources, as far down as they are scarce."""
+        forced, kernel = self.link == "nonlinear", self.covar_module
+        kernels = kernel.kernels if isinstance(kernel, SeparableKernel) else [kernel]
+        by_kernel = {id(level.component.kernel): level for level in estimate.levels}
+        scarce: list[tuple[Layout, list[Level | None]]] = []
+        for layout in self._layouts()[::-1] if self.priors and (self.average or forced) else ():
+            levels = [by_kernel.get(id(kernels[term])) for term in layout.terms]
+            rows = (
+                sum(map(len, fit.rows_of))
+                if layout.source is None
+                else len(fit.rows_of[layout.source])
+            )
+            lowest = layout.source == 0 and self.num_sources > 1
+            most = (
+                defaults.MOST_AVERAGED_LOWEST_ROWS * self.average
+                if lowest
+                else defaults.MOST_AVERAGED_ROWS
+            )
+            if not any(levels) or (rows > most and not (forced and layout.source)):
+                break
+            scarce.insert(0, (layout, levels))
+        for source, level in enumerate(estimate.levels):
+            fit = fit.with_spread(source, level.spread) if level.spread else fit
+        averages: list[Average] = []
+        shares: list[Share] = []
+        layer: Layer | None = None
+        for layout, levels in scarce:
+            base = self._mixture(layer, averages[-1]) if layer else None
+            layer, level = self._layer(layout, base), next(filter(None, levels))
+            parts = [each and each.component for each in levels]
+            most = defaults.MEMBERS[1] if self.average else 1
+            found, own = average(
+                fit, layer, parts, estimate.values, level.relation, self.link, most
+            )
+            averages, shares = [*averages, found], shares + own
+        if averages:
+            self.averaged, self._cache = Averaged.of(averages, self._state()), None
+        return shares

@@ -19,8 +19,9 @@ from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.parameters import Autograd, Hyperparameter
-from mfgp_torch.fitting.result import Estimate
+from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, with_values
+from mfgp_torch.fitting.relation import relate
+from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.kernels.csc import SourceCovariance
 from mfgp_torch.kernels.separable import TableKernel
 from mfgp_torch.kernels.spatial import one_each, spatial_kernel
@@ -29,6 +30,7 @@ from mfgp_torch.models.recorded import Contents
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
 from mfgp_torch.solvers.distribution import chunk_rows
 from mfgp_torch.solvers.loadings import Differentiated
+from mfgp_torch.solvers.members import Layout
 from mfgp_torch.solvers.moments import active, unscaled
 
 
@@ -126,7 +128,15 @@ class Fusion(KrigingBase):
             return fit.dense(rows, [term(index, rows) for index in range(len(components))])
 
         optimum = fit.search(range(self.num_sources), likelihood, components, runs=2)
-        return Estimate(fit.settled(optimum, components), [optimum])
+        values = fit.settled(optimum)
+        relation = relate(fit, top, range(top), with_values(self, values).single_process(top))
+        level = Level(components[-1], (), optimum, relation)
+        return Estimate(values, [optimum], relation.warnings(top), [level])
+
+    def _layouts(self) -> list[Layout]:
+        # The fit's prediction from the simulators alone, plus a discrepancy and their means.
+        top = self.num_sources - 1
+        return [Layout(top, [len(self._roles) - 1], top, tuple(range(top)))]
 
     def _freedom(self, fit: Fit) -> int:
         """The rows that inform a kernel which several sources share."""
@@ -142,10 +152,13 @@ class Fusion(KrigingBase):
 
         If a kernel is not stationary, it is the average over the training points.
         """
-        x = self.covar_module.split(self._X)[0]
+        x = self._data().x
         with torch.no_grad():
             pairs = zip(self.covar_module.tables(), self.covar_module.kernels, strict=True)
-            return torch.stack([F @ F.T * k(x, diag=True).mean() for F, k in pairs]).sum(0)
+            return (
+                torch.stack([F @ F.T * k(x, diag=True).mean() for F, k in pairs]).sum(0)
+                * self._standard_deviation()[0] ** 2
+            )
 
     @property
     def source_correlation(self) -> Tensor:
@@ -169,6 +182,9 @@ class Fusion(KrigingBase):
         return weights
 
     def _predict_combination(self, X: ArrayLike, weights: Tensor) -> tuple[Tensor, Tensor]:
+        scale, affine = self._standard_deviation()
+        if not affine:
+            raise InputError("A discrepancy is not Gaussian under this outcome_transform.")
         sources = weights.nonzero().squeeze(-1).tolist()
         points = torch.stack([self.at_source(X, source) for source in sources], 1)
         process, weights = self.process, weights[sources]
@@ -177,10 +193,10 @@ class Fusion(KrigingBase):
         with torch.no_grad():
             for start in range(0, len(points), size):
                 rows = slice(start, start + size)
-                projection = process.project(points[rows])
-                mean[rows] = projection.mean @ weights
+                projection = process.project(self.query(points[rows]))
+                mean[rows] = self.physical_values(projection.mean, points[rows]) @ weights
                 variance[rows] = process.joint_covariance(projection) @ weights @ weights
-        return mean, variance.clamp_min(0)
+        return mean, variance.clamp_min(0) * scale**2
 
 
 def covariance_unknowns(

@@ -42,7 +42,7 @@ class HostArrays:
 
     def tiles(self, size: int) -> Iterator[Tile]:
         """Bands that cover the lower triangle, small enough to be worked on in the cache."""
-        step = max(16, _TILE_ELEMENTS // size)
+        step = max(16, _TILE_ELEMENTS // max(size, 1))
         for start in range(0, size, step):
             stop = min(start + step, size)
             yield slice(start, stop), slice(0, stop)

@@ -17,10 +17,10 @@ class DenseProcess(Process):
     def __init__(
         self, prior: PriorMoments, X: Tensor, y: Tensor, noise: Tensor, trend_variance: bool = True
     ) -> None:
-        self.prior, self.X, self.noise, self.width = prior, X, noise, len(X)
+        self.prior, self.X, self.noise, self.width = prior, X, noise, max(len(X), 1)
         self.trend_variance = trend_variance
         self.embedding = prior.embed(X)
-        matrix, size = X.new_empty(len(X), len(X)), chunk_rows(len(X))
+        matrix, size = X.new_empty(len(X), len(X)), chunk_rows(self.width)
         for start in range(0, len(X), size):
             rows = slice(start, start + size)
             chunk = [Part(part.loading[rows], part.x[rows]) for part in self.embedding]
@@ -36,9 +36,8 @@ class DenseProcess(Process):
         orthogonal, triangle = torch.linalg.qr(self.basis)
         self.trend_factor = triangle.T
         fitted = orthogonal.T @ residual
-        self.coefficients = torch.linalg.solve_triangular(triangle, fitted[:, None], upper=True)[
-            :, 0
-        ]
+        estimate = torch.linalg.solve_triangular(triangle, fitted[:, None], upper=True)[:, 0]
+        self.coefficients = X.new_zeros(len(self.seen)).masked_scatter(self.seen, estimate)
         self.residual = residual - orthogonal @ fitted
 
     def worst_rows(self, count: int) -> Tensor:
@@ -50,9 +49,8 @@ class DenseProcess(Process):
         embedding = self.prior.embed(X)
         explained = whiten(self.factor, self.prior.covariance(embedding, self.embedding))
         offset, basis = self.prior.trend(X)
-        basis = basis[..., self.seen]
         mean = offset + basis @ self.coefficients + explained @ self.residual
-        added = []
+        basis, added = basis[..., self.seen], []
         if self.trend_variance and basis.shape[-1]:
             added.append(whiten(self.trend_factor, basis - explained @ self.basis))
         return Projection(mean, embedding, [explained], added)

@@ -1,5 +1,6 @@
 """A mean and a kernel, arranged so that the work on each set of points is done once."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from gpytorch.means import Mean
 from linear_operator import to_dense
 from torch import Tensor
 
+from mfgp_torch.kernels.blend import BlendKernel
 from mfgp_torch.kernels.ensemble import EnsembleKernel
 from mfgp_torch.kernels.separable import SeparableKernel
 from mfgp_torch.means import Trend
@@ -56,16 +58,24 @@ class PriorMoments:
             return self.mean.offset(X), self.mean.basis(X)
         return self.mean(X), X[..., :0]
 
-    def embed(self, X: Tensor) -> Embedding:
-        """Prepare `... x n x d` points for `covariance` and `variance`."""
+    def offset(self, X: Tensor) -> Tensor:
+        """The known mean alone."""
+        return self.mean.offset(X) if isinstance(self.mean, Trend) else self.mean(X)
+
+    def embed(self, X: Tensor, terms: Sequence[int] | None = None) -> Embedding:
+        """Prepare `... x n x d` points for `covariance` and `variance`, or for some `terms`."""
         if isinstance(self.kernel, SeparableKernel):
             X, source = self.kernel.split(active(self.kernel, X))
             loadings = self.kernel.loadings(X, source)
         else:
             loadings = [torch.ones_like(X[..., :1])]
         parts = []
-        for index, loading in enumerate(loadings):
-            x, leaf = active(self.components[index], X), self.leaves[index]
+        for index in terms or range(len(loadings)):
+            loading, x, leaf = (
+                loadings[index],
+                active(self.components[index], X),
+                self.leaves[index],
+            )
             if (amplitude := self.amplitudes[index]) is not None:
                 loading = loading * amplitude
             if isinstance(leaf, EnsembleKernel):
@@ -80,8 +90,10 @@ class PriorMoments:
 
     def term(self, index: int, a: Embedding, b: Embedding) -> Tensor:
         """One separable term of `covariance`."""
-        leaf, left, right = self.leaves[index], a[index], b[index]
-        shape = left.x.shape[:-1]
+        return self.term_of(index, a[index], b[index])
+
+    def term_of(self, index: int, left: Part, right: Part) -> Tensor:
+        leaf, shape = self.leaves[index], left.x.shape[:-1]
         # As one matrix; broadcasting would copy `b` into every batch.
         flatten = left.x.ndim > 2 and right.x.ndim == 2
         if flatten:
@@ -96,13 +108,14 @@ class PriorMoments:
 
     def variance(self, a: Embedding) -> Tensor:
         """`... x n` prior variances."""
-        terms = []
-        for leaf, (loading, x) in zip(self.leaves, a, strict=True):
-            term = loading.square().sum(-1)
-            if not isinstance(leaf, EnsembleKernel) and not getattr(leaf, "is_correlation", False):
-                term = term * to_dense(leaf.forward(x, x, diag=True))
-            terms.append(term)
+        terms = [self.variance_of(index, part) for index, part in enumerate(a)]
         return sum(terms[1:], terms[0])
+
+    def variance_of(self, index: int, part: Part) -> Tensor:
+        leaf, term = self.leaves[index], part.loading.square().sum(-1)
+        if isinstance(leaf, EnsembleKernel | BlendKernel):
+            return term
+        return term * to_dense(leaf.forward(part.x, part.x, diag=True))
 
 
 def _parametric_term(kernel: Kernel, left: Part, right: Part) -> Tensor:

@@ -36,7 +36,7 @@ def stable_cholesky(matrix: Tensor, reference: Tensor | None = None, limit: floa
     reference = reference + ROUNDING * reference.mean(-1, keepdim=True) + _SMALLEST_VARIANCE
     share = matrix.new_full((*matrix.shape[:-2], 1), ROUNDING * matrix.shape[-1] ** 0.5)
     growth = 10.0
-    while share.numel() == 0 or share.max() <= limit:
+    while matrix.numel() == 0 or share.max() <= limit:
         shifted = matrix.clone()
         shifted.diagonal(dim1=-2, dim2=-1).add_(share * reference)
         factor, failed = torch.linalg.cholesky_ex(shifted)
@@ -94,6 +94,10 @@ class Process(ABC):
     def prior_variance(self, a: Projection) -> Tensor:
         """The diagonal of `prior_covariance(a, a)`, `... x N`."""
 
+    def magnitude(self, a: Projection) -> Tensor:
+        """The size of the numbers that cancel in `variance`, which sets its rounding error."""
+        return self.prior_variance(a)
+
     def covariance(self, a: Projection, b: Projection) -> Tensor:
         """The posterior covariance between two sets of points, `... x N x M`."""
         result = self.prior_covariance(a, b)
@@ -135,7 +139,7 @@ class Conditioned(Process):
         self.observed = base.project(X)
         matrix = base.joint_covariance(self.observed) + torch.diag_embed(noise)
         # Rounding error in a posterior covariance is a share of the prior's, not of its own.
-        reference = base.prior_variance(self.observed) + matrix.diagonal(dim1=-2, dim2=-1)
+        reference = base.magnitude(self.observed) + matrix.diagonal(dim1=-2, dim2=-1)
         self.factor = stable_cholesky(matrix, reference)
         self.whitened = whiten(self.factor, (y - self.observed.mean).unsqueeze(-2))
         self.batch_shape = self.whitened.shape[:-2]
@@ -152,3 +156,6 @@ class Conditioned(Process):
 
     def prior_variance(self, a: Projection) -> Tensor:
         return self.base.prior_variance(a)
+
+    def magnitude(self, a: Projection) -> Tensor:
+        return self.base.magnitude(a)

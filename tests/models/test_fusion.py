@@ -64,7 +64,7 @@ def dense_posterior(name, model, X, Y, combination):
 def test_equations_6_and_27(name):
     spec = SPECS[name]
     X, Y = spec.data(noise=0.1)
-    model = spec.build(X, Y, trend="linear", noise=1e-2).fit()
+    model = spec.build(X, Y, trend="linear", noise=1e-2, average=False).fit()
     expected = partial(dense_posterior, name, model, X, Y)
     assert_posterior(model, spec.at(TEST), expected(np.array([0, 0, 1])))
     combinations = {0: [-1, 0, 1], 1: [0, -1, 1]}

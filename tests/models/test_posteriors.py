@@ -21,7 +21,7 @@ TEST = points(7, 9)
 
 def test_kriging_with_a_quadratic_trend():
     X, Y = SPECS["Kriging"].data()
-    model = mf.Kriging(X, Y, noise=1e-2, trend="quadratic").fit()
+    model = mf.Kriging(X, Y, noise=1e-2, trend="quadratic", average=False).fit()
     k, x, new = blend(model.covar_module), number(X), number(TEST)
 
     def basis(x):
@@ -85,7 +85,7 @@ def test_phik(shift, noise):
 
 def test_cophik_by_marginal_likelihood():
     p = Pieces()
-    model = mf.CoPhIK(p.X, p.y, p.ensemble, noise=1e-3, taper=False).fit()
+    model = mf.CoPhIK(p.X, p.y, p.ensemble, noise=1e-3, taper=False, average=False).fit()
     rho, H = model.rho.item(), np.ones((17, 1))
     C = model.covar_module.widening.item() * rho**2 * p.C + blend(model.covar_module.kernels[1])(
         p.x, p.x
@@ -185,7 +185,8 @@ def test_a_linear_scale_factor_is_recovered():
     data = mf.stack_levels([(x, low(x)), (few, (1 + 2 * few[:, 0]) * low(few))])
     errors = [
         mf.metrics.rrms(
-            mf.CoKriging(*data, rho=rho).fit().predict(new)[0], (1 + 2 * new[:, 0]) * low(new)
+            mf.CoKriging(*data, rho=rho, link="linear").fit().predict(new)[0],
+            (1 + 2 * new[:, 0]) * low(new),
         )
         for rho in ("constant", "linear")
     ]

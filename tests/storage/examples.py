@@ -163,6 +163,8 @@ MODELS = {
     "BlackboxCoKriging": model(
         mf.BlackboxCoKriging, 2, low_fidelity=simulator, blackbox_noise=1e-4, nested=True
     ),
+    "ContinuousCoKriging": model(mf.ContinuousCoKriging, 3, target_fidelity=2),
+    "ContinuousCoKriging-mesh": model(mf.ContinuousCoKriging, 3, target_fidelity=0, rate=2),
     "PhIK": model(mf.PhIK, 1, ensemble=grid),
     "PhIK-shifted": model(mf.PhIK, 1, ensemble=function, shift_mean=True),
     "CoPhIK": model(mf.CoPhIK, 1, ensemble=lambda: grid(smooth=True), extrapolate="nearest"),

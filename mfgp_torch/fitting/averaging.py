@@ -1,0 +1,176 @@
+"""The posterior over the structure and the hyperparameters of one scarce source."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.special import logsumexp, softmax
+from torch import Tensor
+
+from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.components import Component
+from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.member_priors import MemberPriors, Structure
+from mfgp_torch.fitting.parameters import Values
+from mfgp_torch.fitting.result import Relation, Share
+from mfgp_torch.fitting.sampling import sample, thinned
+from mfgp_torch.solvers.dense_likelihood import NUGGET
+from mfgp_torch.solvers.members import Frame, Layer, Points
+from mfgp_torch.solvers.mixture import Average, SourceRows, rows_error, training_covariance
+
+_STEP = 0.01
+
+
+def average(
+    fit: Fit,
+    layer: Layer,
+    components: Sequence[Component | None],
+    values: Values,
+    relation: Relation | None,
+    link: str,
+    most_members: int,
+) -> tuple[Average, list[Share]]:
+    """Draw the members of a layer, whose terms have these `components` and best `values`."""
+    layout = layer.layout
+    sources = range(len(fit.spreads)) if layout.source is None else [layout.source]
+    rows, unit = fit.rows(sources, defaults.MOST_AVERAGED_ROWS), fit.spreads[sources[-1]]
+    noise = fit.data.y.new_tensor(fit.known_noise[rows] * fit.spreads[fit.source[rows]] ** 2)
+    X, y, source = (fit.take(each, rows) for each in (fit.data.X, fit.data.y, fit.data.source))
+    frame = _frame(fit, layer, components, values)
+    points, slope = layer.points(X, frame), None
+    if layout.below is not None:
+        rho = 1.0 if layout.others else layer.prior.kernel.rho[layout.below]
+        slope = float(rho * frame.spreads[0]) / unit
+    structures = _structures(layer, relation, link, unit, len(rows))
+    noises = [fit.noises.get(each) for each in sources]
+    priors = MemberPriors(
+        structures, components, noises, values, points, unit, len(frame.reach), slope
+    )
+    density = _Likelihood(
+        layer, frame, priors, points, SourceRows(X, y, noise, source - sources[0])
+    )
+
+    size = max(len(rows), 1)
+    draws = int(np.clip(defaults.DRAW_BUDGET / size**2, *defaults.DRAWS))
+    populations = sample(density, priors.starts(), draws, defaults.ROUNDS if size <= 60 else 2)
+    log_weights = [each.log_weights() for each in populations]
+    evidence = np.array([logsumexp(each) for each in log_weights])
+    # One row's worth of evidence against the larger of two units is put down to chance. The
+    # weights of simulators have already been fitted to these rows.
+    odds = [
+        defaults.LINK_ODDS[each.link]
+        + min(np.log(each.scale / structures[0].scale), 4.0)
+        - len(layout.others) * (each.link != "none")
+        for each in structures
+    ]
+    count = min(most_members, int(np.clip(defaults.MEMBER_BUDGET / size, *defaults.MEMBERS)))
+    counts = thinned(log_weights, softmax(defaults.EVIDENCE_POWER * evidence + odds), count)
+    z = np.concatenate(
+        [each.z[chosen > 0] for each, chosen in zip(populations, counts, strict=True)]
+    )
+    if count == 1:
+        z = populations[int(np.argmax([each.sum() for each in counts]))].centre[None]
+    structure = np.repeat(np.arange(len(counts)), [np.count_nonzero(each) for each in counts])
+    weights = y.new_tensor(np.concatenate([each[each > 0] for each in counts]) / count)
+    evidence -= density.constant + np.log(unit) * (len(rows) - density.freedom)
+    shares = [
+        Share(sources[-1], each.link, float(chosen.sum() / count), float(log_density))
+        for each, chosen, log_density in zip(structures, counts, evidence, strict=True)
+    ]
+    return Average(frame, priors.members(z, structure, 1 / (1 + len(rows))), weights), shares
+
+
+def _structures(
+    layer: Layer, relation: Relation | None, link: str, unit: float, rows: int
+) -> list[Structure]:
+    if relation is None:
+        return [Structure("none")]
+    links = {"auto": ["linear", "none", "nonlinear"], "linear": ["linear", "none"]}.get(
+        link, [link]
+    )
+    if not relation.determined or rows < defaults.FEWEST_TO_COMPARE:
+        links = links[:1]
+    pairs = [(each, relation.spreads[0] / unit) for each in links]
+    pairs += [(links[0], spread / unit) for spread in relation.spreads[1:]]
+    # Simulators are already weighted to suit the experiment, and so have a slope near 1.
+    fused = bool(layer.layout.others)
+    mean, sd = (
+        defaults.MEMBER_SLOPE if relation.determined and not fused else (1.0, defaults.SLOPE_SD)
+    )
+    least = -np.inf if relation.determined else 0.5
+    sizes = [(each != "none") * (1.0 if fused else scale) for each, scale in pairs]
+    return [
+        Structure(*pair, (mean * size, sd * size), least * (size or 1))
+        for pair, size in zip(pairs, sizes, strict=True)
+    ]
+
+
+def _frame(fit: Fit, layer: Layer, components: Sequence[Component | None], values: Values) -> Frame:
+    layout, first = layer.layout, components[0]
+    X = fit.take(fit.data.X, fit.rows(range(len(fit.spreads)), defaults.MOST_AVERAGED_ROWS))
+    parts = zip(layer.parts(layer.at(X, layout.source)), layer.nus, strict=True)
+    z = torch.cat([X[:, :0], *(part.x for part, nu in parts if nu)], -1)
+    reach = z[0, :0]
+    if (
+        fit.options.default_kernels
+        and len(components) == 1
+        and first
+        and first.nu
+        and first.lengthscale
+    ):
+        reach = X.new_tensor(np.exp(values[first.lengthscale])[first.groups(z.shape[1])])
+    lower = [] if layout.below is None else [layout.below, *layout.others]
+    return Frame(z.mean(0), reach, X.new_tensor(fit.spreads[lower]))
+
+
+class _Likelihood:
+    """The restricted likelihood of a source's rows, for many members at once."""
+
+    def __init__(
+        self, layer: Layer, frame: Frame, priors: MemberPriors, points: Points, rows: SourceRows
+    ) -> None:
+        self.layer, self.priors, self.points, self.rows = layer, priors, points, rows
+        self.error = rows_error(layer, points, frame)
+        basis = points.basis[:, points.basis.any(0)]
+        self.contrasts = (
+            torch.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :] / priors.unit
+        )
+        self.freedom = self.contrasts.shape[1]
+        self.constant = self.freedom * np.log(priors.unit * (2 * np.pi) ** 0.5)
+
+    def _system(self, z: np.ndarray, structure: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The covariances and the residuals of the contrasts, which the trend does not reach."""
+        members, points, Q = self.priors.members(z, structure), self.points, self.contrasts
+        matrix = training_covariance(
+            self.layer, members, points, self.rows, self.error, members.slope
+        )
+        matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + NUGGET)
+        residual = self.rows.y - points.offset - members.slope * points.u
+        return Q.T @ (matrix @ Q), (residual @ Q).unsqueeze(-1)
+
+    def log_likelihood(self, z: np.ndarray, structure: np.ndarray) -> np.ndarray:
+        matrix, residual = self._system(z, structure)
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        whitened = torch.linalg.solve_triangular(factor, residual, upper=False)
+        value = whitened.square().sum((1, 2)) / 2 + factor.diagonal(dim1=1, dim2=2).log().sum(1)
+        return -value.nan_to_num(1e30, 1e30).masked_fill(failed > 0, 1e30).cpu().numpy()
+
+    def curvature(self, z: np.ndarray, structure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From finite differences of the covariance, which are exact enough for a proposal."""
+        count, size = z.shape
+        nearby = (z[:, None] + _STEP * np.eye(size + 1, size, -1)).reshape(count * (size + 1), size)
+        system = self._system(nearby, np.repeat(structure, size + 1))
+        matrix, residual = (each.unflatten(0, (count, size + 1)) for each in system)
+        factor, failed = torch.linalg.cholesky_ex(matrix[:, :1])
+        identity = torch.eye(self.freedom, dtype=factor.dtype, device=factor.device)
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+        changes = (inverse @ (matrix[:, 1:] - matrix[:, :1]) @ inverse.mT).flatten(2) / _STEP
+        whitened = (inverse @ residual[:, :1])[:, 0]
+        moves = (residual[:, 1:] - residual[:, :1])[..., 0] @ inverse[:, 0].mT / _STEP
+        target = (whitened @ whitened.mT - identity).flatten(1).unsqueeze(-1)
+        fisher = changes @ changes.mT / 2 + moves @ moves.mT
+        both = torch.cat([changes @ target / 2 - moves @ whitened, fisher], -1)
+        found = both.masked_fill(failed.unsqueeze(-1) > 0, 0).nan_to_num(0, 0, 0).cpu().numpy()
+        # Capped, so that adding the prior's precision still makes it positive definite.
+        scale = np.maximum(1, np.einsum("sii->si", found[..., 1:]) / 1e10) ** -0.5
+        return found[..., 0] * scale**2, found[..., 1:] * scale[:, None] * scale[..., None]
