@@ -134,7 +134,7 @@ class Trend(Mean):
         return (blocks * self._polynomials(x).unsqueeze(-2))[..., self.identified]
 
     def set_coefficients(self, estimate: Tensor) -> None:
-        """Store a solver's estimate, which covers the sources that it has seen: the first ones."""
+        """Store a solver's estimate, which may stop short of the highest sources."""
         full = self.coefficients.data[self.identified]
         full[: len(estimate)] = estimate
         self.coefficients.data[self.identified] = full

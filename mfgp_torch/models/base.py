@@ -185,6 +185,7 @@ class KrigingBase(Recorded, ExactGP):
         self.mean_module, self.covar_module, self._default_kernels = mean, kernel, default
         self.likelihood.raw_noise.data = (0.05 * self._spreads(data) ** 2).log()
         self._check_rows()
+        self._unfitted = self._state().tolist()
 
     def _make_mean(self, data: TrainingData, module: Mean | None, trend: int | str) -> Mean:
         if module is None:
@@ -365,13 +366,21 @@ class KrigingBase(Recorded, ExactGP):
                 mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
                 fit_gpytorch_mll_scipy(mll, options={"maxiter": 30})
 
-    def noise_at(self, X: Tensor) -> Tensor:
-        return self.likelihood.at(X)
-
     def forward(self, X: Tensor) -> Gaussian:
         """The prior at `... x n x d` physical points."""
         seen = self.transform_inputs(X := self.checked(X))
-        return self._located(Gaussian(self.mean_module(seen), self.covar_module(seen)), X)
+        prior = Gaussian(self.mean_module(seen), self.covar_module(seen))
+        return self._located(prior, X, self.likelihood.at)
+
+    def _joint(self, X: Tensor, observation_noise: bool | Tensor = False) -> Gaussian:
+        return self._located(super()._joint(X, observation_noise), X, self.noise_at)
+
+    def _located(self, gaussian: Any, X: Tensor, noise_at: Any) -> Gaussian:
+        """Tell the likelihood which noise to add: the sources', or the training rows' own."""
+        known = self.likelihood.known
+        own = X.shape[:-1] == known.shape and X.equal(self.train_inputs[0])
+        gaussian.noise_parts = noise_at, X, known if own else None
+        return gaussian
 
     def __call__(self, X: Tensor) -> Any:
         """As in GPyTorch: the prior in training mode, and the posterior in evaluation mode."""

@@ -138,6 +138,11 @@ class MultiOutput(ModelListGP):
         """Return the `N x m` lower and upper ends of the central intervals."""
         return _stacked([model.interval(X, *args, **options) for model in self.models])
 
+    @property
+    def fit_result(self) -> tuple[Any, ...]:
+        """The record of each output's last fit."""
+        return tuple(model.fit_result for model in self.models)
+
     def summary(self) -> str:
         """Each output's summary, under its name."""
         names = (each.name or f"Output {k}" for k, each in enumerate(self.outputs))

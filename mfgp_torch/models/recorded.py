@@ -26,6 +26,7 @@ _STATE = {
     "given_noise": "likelihood.given",
     "log_noise": "likelihood.raw_noise",
     "fit_result": "fit_result",
+    "averaged": "averaged",
 }
 _TREND = {
     name: name for name in ("centres", "spreads", "origin", "span", "identified", "coefficients")

@@ -155,12 +155,7 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
         noise = None
         if isinstance(observation_noise, Tensor) or observation_noise:
             noise = self._noise(X, None if observation_noise is True else observation_noise)
-        return self._located(joint(self.process, self.query(X), noise), X)
-
-    def _located(self, gaussian: Any, X: Tensor) -> Gaussian:
-        """Tell the likelihood whose noise to add: that of these points, or the training rows'."""
-        gaussian.points = None if X.shape == self._X.shape and X.equal(self._X) else X
-        return gaussian
+        return joint(self.process, self.query(X), noise)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any

@@ -93,12 +93,11 @@ class SourceNoise(_GaussianLikelihoodBase):
         return DiagLinearOperator(noise.expand(base_shape))
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> Gaussian:
-        # A model's distributions carry their points, unless those are the training rows.
-        if (
-            kwargs.get("noise") is None
-            and (X := getattr(function_dist, "points", None)) is not None
-        ):
-            kwargs["noise"] = self.at(X)
+        if kwargs.get("noise") is None and hasattr(function_dist, "noise_parts"):
+            noise_at, X, known = function_dist.noise_parts  # as a model leaves them
+            kwargs["noise"] = (
+                noise_at(X) if known is None else known.where(~known.isnan(), noise_at(X))
+            )
         covariance = function_dist.lazy_covariance_matrix.evaluate_kernel()
         noise = self._shaped_noise_covar(function_dist.mean.shape, *params, **kwargs).diagonal()
         variance = covariance.diagonal(dim1=-2, dim2=-1)
