@@ -185,6 +185,8 @@ class KrigingBase(Recorded, ExactGP):
         self.mean_module, self.covar_module, self._default_kernels = mean, kernel, default
         self.likelihood.raw_noise.data = (0.05 * self._spreads(data) ** 2).log()
         self._check_rows()
+        # Last among the parameters, as in a loaded model: averages are kept by their order.
+        self._modules.update({n: self._modules.pop(n) for n in TRANSFORMS if n in self._modules})
         self._unfitted = self._state().tolist()
 
     def _make_mean(self, data: TrainingData, module: Mean | None, trend: int | str) -> Mean:

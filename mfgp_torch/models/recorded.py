@@ -11,6 +11,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple, Self
 
 import torch
+from torch.nn import ModuleList
 
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.errors import InputError
@@ -107,7 +108,8 @@ class Recorded(Fitted):
         model.arguments = given and kept | json.loads(given)
         for name in TRANSFORMS:
             setattr(model, name, build(record.get(name)))
-        kernels = dict(zip(cls._contents.kernels, record["covar_module"], strict=True))
+        saved = (ModuleList(k) if isinstance(k, list) else k for k in record["covar_module"])
+        kernels = dict(zip(cls._contents.kernels, saved, strict=True))
         set_fields(model, {path: path for path in kernels}, kernels)
         if record["mean_module"] is not None:
             model.mean_module = record["mean_module"]

@@ -9,9 +9,11 @@ from botorch.sampling import SobolQMCNormalSampler
 from torch.testing import assert_close
 
 import mfgp_torch as mf
-from tests.models.builders import Units, points, truth
+from tests.models.builders import Units, fitted, points, truth
 
 TEST = points(30, 9)
+
+pytestmark = pytest.mark.filterwarnings("ignore:The model has not been fitted")
 
 
 def assert_same(a, b, tolerance=1e-9):
@@ -19,8 +21,10 @@ def assert_same(a, b, tolerance=1e-9):
     assert_close(a[1].sqrt(), b[1].sqrt(), rtol=0, atol=tolerance)
 
 
-def test_beats_a_constant(model):
-    assert mf.metrics.rrms(model.predict(TEST)[0], truth(TEST)) < 0.5
+def test_beats_kriging_on_the_top_rows_alone(name, model):
+    x = points(300, 9)
+    error, alone = (mf.metrics.rrms(m.predict(x)[0], truth(x)) for m in (model, fitted("Kriging")))
+    assert error < (0.35 if name == "Kriging" else 0.8 * alone)
 
 
 def test_predict_agrees_with_the_posterior(spec, model):
@@ -64,8 +68,8 @@ def test_conditioning_is_gaussian_conditioning(spec, model):
 
 
 def test_a_fantasy_gets_the_noise_of_its_source(spec):
-    noise = [0.3, 0.1, 0.01][-spec.sources :]
-    model = spec.build(noise=noise)
+    noise = [0.3, 0.1, 0.01][-spec.build().num_sources :]
+    model, noise = spec.build(noise=noise), noise * spec.sources
     for source in range(spec.sources):
         X = spec.at(TEST[:1], source)
         fantasy = model.fantasize(X, SobolQMCNormalSampler(torch.Size([4]), seed=0))
@@ -143,7 +147,7 @@ def test_copies_predict_the_same(spec, model):
 
 
 def test_a_changed_hyperparameter_is_noticed(spec):
-    model = spec.build(noise=[None] * spec.sources)
+    model = spec.build(noise=[None] * spec.build().num_sources)
     before = model.predict(TEST)[1]
     model.likelihood.noise = 0.1
     assert (model.predict(TEST)[1] > before).all()

@@ -3,7 +3,9 @@
 import math
 from functools import cache, partial
 
+import numpy as np
 import torch
+from botorch.models import transforms
 from gpytorch import constraints, kernels, means, priors
 
 import mfgp_torch as mf
@@ -202,7 +204,41 @@ def learner():
     return learner
 
 
-OTHERS = {"Prior": prior, "Solution": solution, "ActiveLearner": learner}
+def table(count, start=0):
+    """Runs of two solvers, with a category, a date, and an output that the cheap one lacks."""
+    x, rows = points(count, start), np.arange(count)
+    top = rows % 3 == 0
+    lift = simulator(x, torch.as_tensor(top).double()).numpy() + 0.3 * (rows % 2)
+    return {
+        "mach": x[:, 0],
+        "day": np.datetime64("2024-01-01") + (100 * x[:, 1]).numpy().astype("m8[D]"),
+        "flap": np.where(rows % 2, "up", "down"),
+        "solver": np.where(top, "tunnel", "panel"),
+        "lift": np.exp(lift),
+        "drag": np.where(top, lift**2, np.nan),
+        "moment": np.exp(lift / 2) + rows % 2,
+    }
+
+
+def from_table(outputs, **options):
+    columns = ["mach", "day", "flap"], outputs, "solver", ["panel", "tunnel"]
+    return mf.CoKriging.from_table(table(24), *columns, **options).fit()
+
+
+def transformed():
+    warp = transforms.Warp(4, [0])
+    inputs = transforms.ChainedInputTransform(unit=transforms.Normalize(4), warp=warp)
+    values = transforms.ChainedOutcomeTransform(log=transforms.Log(), z=transforms.Standardize(1))
+    return from_table("lift", input_transform=inputs, outcome_transform=values)
+
+
+TABLES = {
+    "Table": partial(from_table, "lift"),
+    "Table-transformed": transformed,
+    "Table-outputs": partial(from_table, ["lift", "drag"]),
+    "Table-components": partial(from_table, ["lift", "moment"], multi_output="components"),
+}
+OTHERS = TABLES | {"Prior": prior, "Solution": solution, "ActiveLearner": learner}
 BUILDERS = MODELS | ENSEMBLES | OTHERS
 
 
@@ -249,6 +285,8 @@ def answers(obj):
         return [obj.mean_at(x), obj.members_at(x), EnsembleKernel(obj)(x).to_dense()]
     if isinstance(obj, pde.Prior):
         return [obj.mean_module(x), obj.covariance(x, x, [0], [1])]
+    if obj.columns.named and "flap" in obj.columns.names:
+        return [*obj.predict(table(5, 100)), *obj.interval(table(5, 100), level="panel")]
     levels = range(obj.num_sources)
     return [part for level in levels for part in obj.predict(inputs(obj), level, level == 0)]
 
