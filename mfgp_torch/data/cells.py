@@ -2,6 +2,7 @@
 
 import copy
 import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
@@ -33,8 +34,12 @@ def as_label(value: Any) -> Label | None:
     """A cell as a plain number or trimmed text; None if it is missing."""
     if isinstance(value, Real | np.bool_) and not isinstance(value, np.timedelta64):
         return None if value != value else np.asarray(value).item()
-    text = (value.decode() if isinstance(value, bytes) else str(value)).strip("\ufeff").strip()
+    text = _tidy(value.decode() if isinstance(value, bytes) else value)
     return None if value is None or text.lower() in _MISSING else text
+
+
+def _tidy(text: Any) -> str:
+    return unicodedata.normalize("NFC", str(text)).strip("\ufeff").strip()
 
 
 class Cells:
@@ -218,7 +223,7 @@ def as_table(data: Any, name: str) -> Table | None:
         columns = list(array.T) if array.ndim == 2 else [array]
     names = None
     if keys is not None and keys != list(range(len(keys))):
-        names = [str(key).strip("\ufeff").strip() for key in keys]
+        names = [_tidy(key) for key in keys]
     rows = data.index if hasattr(data, "iloc") else None
     cells = [
         Cells(column, f"Column {names[index] if names else index!r} of {name}", rows)

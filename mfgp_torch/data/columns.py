@@ -66,7 +66,7 @@ class Column(NamedTuple):
             )
         spellings: dict[str, Label] = {}
         for label in labels:
-            other = spellings.setdefault(str(label).casefold(), label)
+            other = spellings.setdefault(str(label).casefold().strip(".,;*_'\"\0"), label)
             if other != label and label in seen:
                 raise InputError(
                     f"{parts[0].place} holds both {other!r} and {label!r}. Spell them alike, or "

@@ -123,6 +123,9 @@ def test_names_that_cannot_be_matched():
         Columns([Column("a"), Column("c")]).read(frame)
     with pytest.raises(InputError, match="'Up' and 'up'"):
         Columns.of({"flap": ["up", "Up"]})
+    with pytest.raises(InputError, match="Spell them alike"):
+        Columns.of({"flap": ["up", "up."]})
+    assert Columns.of({"flap": ["r\u00e9el", "re\u0301el", "C", "C++"]}).categories == {0: 3}
     with pytest.warns(ModelWarning, match="no time zone"):
         COLUMNS.read(FRAME.assign(when=FRAME.when.dt.tz_localize(None)))
     with pytest.raises(InputError, match="holds 5 in row 0"):
