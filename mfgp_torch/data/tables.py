@@ -32,7 +32,9 @@ def stack_levels(levels: Iterable[tuple[ArrayLike, ArrayLike]]) -> tuple[Tensor,
         if not (table.size if table else as_tensor(pair[0], f"X of level {level}").numel()):
             raise InputError(f"Level {level} is empty; give it at least one row or leave it out.")
     columns = _shared_columns(tables) if any(tables) else Columns.of(pairs[0][0], "X of level 0")
-    outputs = max((output_columns(y) for _, y in pairs[::-1]), key=lambda c: (len(c), c.named))
+    described = [output_columns(y) for _, y in pairs]
+    outputs = max(described, key=lambda each: (len(each), each.named))
+    outputs = described[-1] if len(outputs) == 1 else outputs
     X, Y, device = [], [], None
     for level, (x, y) in enumerate(pairs):
         x = columns.read(x, f"X of level {level}", device, source=level)

@@ -22,6 +22,7 @@ from mfgp_torch.data.tables import output_columns, read_outputs
 from mfgp_torch.data.training import read_rows
 from mfgp_torch.errors import InputError
 from mfgp_torch.models import transforms
+from mfgp_torch.models.recorded import OneOutput
 from mfgp_torch.records import Record, storable
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
@@ -68,7 +69,7 @@ def copied(option: Any) -> Any:
     """A constructor's arguments, with modules of their own."""
     if isinstance(option, dict):
         return {name: copied(value) for name, value in option.items()}
-    if isinstance(option, list | tuple):
+    if type(option) in (list, tuple):
         return [copied(each) for each in option]
     return snapshot(option, trainable=True) if isinstance(option, Module) else option
 
@@ -78,6 +79,8 @@ def _for_output(name: str, option: Any, index: int, count: int) -> Any:
         if len(option) != count:
             raise InputError(f"{name} lists {len(option)}; pass one for each of {count} outputs.")
         return option[index]
+    if name == "low_fidelity":
+        return OneOutput(option, index)
     return transforms.of_output(option, index) if name == "outcome_transform" else option
 
 

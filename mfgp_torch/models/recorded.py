@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch.nn import ModuleList
 
+from mfgp_torch.data.arrays import as_tensor
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.errors import InputError
 from mfgp_torch.means import EnsembleMean, Trend
@@ -46,6 +47,22 @@ class Contents(NamedTuple):
     """For each argument that is not data, where it is and whether `load` must be given it."""
 
 
+class OneOutput(NamedTuple):
+    """One column of what a function returns. `load` is given the whole function."""
+
+    function: Any
+    output: int
+
+    def __call__(self, x: Any) -> Any:
+        values = self.function(x)
+        values = values if torch.is_tensor(values) else as_tensor(values, "low_fidelity")
+        if values.ndim != 2 or values.shape[1] <= self.output:
+            raise InputError(
+                "low_fidelity must return a column per output, or be a list of functions."
+            )
+        return values[:, self.output]
+
+
 class Recorded(Fitted):
     """A model that gives its own record, as its `_contents` describe it."""
 
@@ -65,8 +82,11 @@ class Recorded(Fitted):
             )
         kept = {name: name for name in (*_OPTIONS, *contents.arguments)}
         arguments = get_fields(self, _ARGUMENTS | kept)
+        picked = {}
         for keyword, (path, required) in contents.passed.items():
-            arguments[keyword] = Passed(keyword, attrgetter(path)(self), required)
+            if isinstance(code := attrgetter(path)(self), OneOutput):
+                code, picked[keyword] = code
+            arguments[keyword] = Passed(keyword, code, required)
         trend = isinstance(mean, Trend)
         if trend and (degree := max(map(len, mean.monomials), default=0)):
             arguments["trend"] = degree
@@ -78,6 +98,7 @@ class Recorded(Fitted):
         return {
             "arguments": arguments,
             "other_arguments": given,
+            "picked": picked,
             "columns": self.columns.to_record(),
             "outputs": self.outputs.to_record(),
             "transforms_data": self._transforms_data,
@@ -97,13 +118,14 @@ class Recorded(Fitted):
         """Invert `to_record`."""
         # Noise to be learned passes every check of the rows; the real noise follows.
         arguments = record["arguments"] | {"noise": [None] * len(record["state"]["given_noise"])}
+        arguments |= {k: OneOutput(arguments[k], i) for k, i in record.get("picked", {}).items()}
         if "columns" in record:
             for name, key in (("train_X", "columns"), ("train_Y", "outputs")):
                 arguments[name] = Columns.from_record(record[key]).mark(arguments[name].clone())
             if any(column["kind"] == "source" for column in record["columns"]):
                 arguments["num_sources"] = len(arguments["noise"])
         model, given = cls(**arguments), record.get("other_arguments")
-        kept = {k: v for k, v in record["arguments"].items() if k not in _ARGUMENTS}
+        kept = {name: arguments[name] for name in record["arguments"].keys() - _ARGUMENTS}
         model._transforms_data = record.get("transforms_data", False)
         model.arguments = given and kept | json.loads(given)
         for name in TRANSFORMS:

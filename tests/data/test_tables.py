@@ -30,6 +30,13 @@ def test_levels_are_matched_by_name_and_share_their_categories():
     assert Columns.marked(X).read(stack_levels([(TOP, [0, 0])])[0])[:, :2].equal(X[3:, :2])
 
 
+def test_outputs_keep_the_order_of_the_first_level():
+    _, Y = stack_levels([([0], {"lift": [1], "drag": [2]}), ([0], {"drag": [4], "lift": [3]})])
+    assert Y.tolist() == [[1, 2], [3, 4]]
+    with pytest.raises(InputError, match="no column 'drag'"):
+        stack_levels([([0], {"lift": [1], "drag": [2]}), ([0], {"cd": [4], "lift": [3]})])
+
+
 def test_a_stacked_tensor_is_still_plain_data(tmp_path):
     X, _ = stack_levels([(LOW, [1, 2, 3])])
     torch.save(X, tmp_path / "X.pt")

@@ -118,9 +118,15 @@ def test_each_output_is_as_if_fitted_alone(spec, model, tmp_path):
     X, Y = spec.data(noise=0.02)
     rows = torch.arange(len(Y)) % 5 != 0
     second = (Y + 0.1 * X[:, :1]).masked_fill(~rows.unsqueeze(-1), torch.nan)
-    both = spec.build(X, torch.cat([Y, second], -1), **NOISE)
+    extras = spec.extras(UNIT)
+    if function := extras.get("low_fidelity"):
+        extras["low_fidelity"] = lambda x: torch.stack(
+            [function(x), function(x) + 0.1 * x[:, 0]], -1
+        )
+    both = spec.make(X, torch.cat([Y, second], -1), **extras, **NOISE)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(both.likelihood, both))
-    alone = model, spec.build(X[rows], second[rows], **NOISE).fit()
+    own = {"low_fidelity": lambda x: function(x) + 0.1 * x[:, 0]} if function else extras
+    alone = model, spec.make(X[rows], second[rows], **own, **NOISE).fit()
     at, expected = spec.at(TEST), zip(*(each.predict(TEST) for each in alone), strict=True)
     expected = tuple(torch.stack(pair, -1) for pair in expected)
     for each in (both, reloaded(both, tmp_path)):
