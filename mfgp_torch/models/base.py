@@ -306,7 +306,7 @@ class KrigingBase(Recorded, ExactGP):
         new._transforms_data, new.arguments = self._transforms_data, self.arguments
         old, noise = self.likelihood, new.likelihood
         # A new source shares a noise that was given for all the others, and learns any other.
-        shared = old.given[0] if isinstance(given.get("noise"), Real) else torch.nan
+        shared = float(old.given[0]) if isinstance(given.get("noise"), Real) else torch.nan
         noise.given = torch.full_like(noise.given, shared)
         noise.given[: len(old.given)], noise.known[: len(old.known)] = old.given, old.known
         noise.raw_noise.requires_grad_(bool(noise.given.isnan().any()))

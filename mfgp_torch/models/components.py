@@ -93,7 +93,7 @@ class PrincipalComponents(Model, GP):
         fitted = [model.fit(priors) for model in models[:own]]
         if own < len(models):
             start = 0 if scarce else own
-            total = torch.stack(self.latent.train_targets[start:], -1) @ sizes[start:]
+            total = torch.stack([each.train_targets for each in models[start:]], -1) @ sizes[start:]
             total = total / sizes[start:].norm()
             shared = models[own].with_values(total).fit(priors)
             fitted += [shared.with_values(model.train_targets) for model in models[own:]]

@@ -171,7 +171,7 @@ class MultiOutput(ModelListGP):
         posterior_transform: Any = None,
     ) -> Any:
         """BoTorch's joint posterior of the outputs."""
-        posterior = super().posterior(X, output_indices, observation_noise)
+        posterior: Any = super().posterior(X, output_indices, observation_noise)
         if isinstance(getattr(posterior, "distribution", None), MultitaskMultivariateNormal):
             joint = posterior.distribution
             blocks = joint.lazy_covariance_matrix.base_linear_op
