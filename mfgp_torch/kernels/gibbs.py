@@ -172,8 +172,7 @@ class GibbsKernel(_VaryingKernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         l1, l2 = _pairs(self.local_lengthscale(x1), self.local_lengthscale(x2), diag)
         x1, x2 = _pairs(x1, x2, diag)
-        overlap: Any = 1.0
-        squared_distance: Any = 0.0
+        overlap, squared_distance = x1.new_ones(()), x1.new_zeros(())
         for s in range(x1.shape[-1]):
             precision = (l1[..., s].square() / 2 + l2[..., s].square() / 2).reciprocal()
             overlap = overlap * precision * l1[..., s] * l2[..., s]

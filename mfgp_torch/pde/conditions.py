@@ -1,18 +1,26 @@
-"""What a solution must satisfy: equations at collocation points, and known values."""
+"""What a solution must satisfy: equations at collocation points, known values, periodicity."""
 
-from collections.abc import Callable, Sequence
+import inspect
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
+from numbers import Integral
+from typing import Any
 
-import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, as_values
 from mfgp_torch.errors import InputError
-from mfgp_torch.pde.jets import Index
-from mfgp_torch.pde.prior import Prior
+from mfgp_torch.pde.gram import Partial
+
+ResidualFunction = Callable[..., Tensor | Sequence[Tensor]]
+_Read = Callable[[Partial], Tensor]
 
 
 class Field:
-    """The unknown function at `n` collocation points, as a residual function sees it."""
+    """An unknown function at `n` collocation points, as a residual function sees it."""
 
     def __init__(self, lookup: Callable[[tuple[int, ...]], Tensor]) -> None:
         self._lookup = lookup
@@ -27,133 +35,109 @@ class Field:
         return self._lookup(inputs)
 
 
-ResidualFunction = Callable[[Field, Tensor], Tensor]
+class Condition(ABC):
+    """Equations that hold at some points."""
+
+    def __init__(self, points: ArrayLike) -> None:
+        name = f"points of {type(self).__name__}"
+        self.points: Tensor = as_points(points, name).detach().clone()
+        if len(self.points) == 0:
+            raise InputError(f"{name} is empty; give it a row or leave the condition out.")
+
+    @abstractmethod
+    def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Any:
+        """The residuals at `x`. `others` are the derivatives that the other conditions read."""
 
 
-def _as_collocation_points(points: ArrayLike, kind: str) -> Tensor:
-    checked = as_points(points, f"points of {kind}")
-    if len(checked) == 0:
-        raise InputError(f"points of {kind} is empty; give it a row or leave the condition out.")
-    return checked.detach().clone()
-
-
-class Residual:
+class Residual(Condition):
     """An equation `function(u, x) = 0`, in the interior or on a boundary.
 
     Args:
-        function: Takes a `Field` and the `n x d` points, and returns `n` residuals. It is
-            written in torch, and each residual depends on its own point only.
+        function: Takes a `Field` for each unknown and then the `n x d` points, and returns `n`
+            residuals, or a tuple of them for several equations. It is written in torch, and each
+            residual depends on its own point only. `solve` fits any `torch.nn.Parameter` in it.
         points: `n x d` collocation points.
     """
 
     def __init__(self, function: ResidualFunction, points: ArrayLike) -> None:
         if not callable(function):
             raise InputError("function of Residual is not callable; write Residual(f, points).")
-        self.function = function
-        self.points = _as_collocation_points(points, "Residual")
-        self.values, self.noise = None, self.points.new_zeros(len(self.points))
+        super().__init__(points)
+        arguments = inspect.signature(function).parameters.values()
+        required = sum(a.default is a.empty and a.kind < a.VAR_POSITIONAL for a in arguments)
+        self.function, self.unknowns = function, max(required - 1, 1)
 
-    def derivatives(self, prior: Prior) -> list[Index]:
-        """The derivatives that the function reads, found by calling it on the prior mean."""
-        mean, used = prior.mean_jet(self.points), set()
+    def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Any:
+        def field(unknown: int) -> Field:
+            return Field(lambda inputs: read(Partial(inputs, unknown)))
 
-        def lookup(inputs: tuple[int, ...]) -> Tensor:
-            index = prior.index(inputs, self.points.shape[1])
-            used.add(index)
-            return mean.dense(index).clone()
-
-        self._call(lookup)
-        if not used:
-            raise InputError("function of Residual never reads u; use u.value or u.d(...).")
-        return sorted(used)
-
-    def evaluate(self, indices: Sequence[Index], state: Tensor) -> Tensor:
-        """The `n` residuals, where row `k` of `state` holds the derivative `indices[k]`."""
-
-        def lookup(inputs: tuple[int, ...]) -> Tensor:
-            if (index := tuple(sorted(inputs))) not in indices:
-                raise InputError(
-                    f"function of Residual reads d{inputs} only in some calls; "
-                    "branch with torch.where instead of if."
-                )
-            return state[indices.index(index)].clone()
-
-        return self._call(lookup)
-
-    def linearise(self, indices: Sequence[Index], state: Tensor) -> tuple[Tensor, Tensor]:
-        """The residuals, and their slopes in each entry of `state`."""
-        with torch.enable_grad():
-            state = state.detach().requires_grad_()
-            residuals = self.evaluate(indices, state)
-            if not residuals.requires_grad:
-                raise InputError("function of Residual is not differentiable; write it in torch.")
-            (slopes,) = torch.autograd.grad(residuals.sum(), state, retain_graph=True)
-            even = (torch.arange(len(residuals), device=state.device) % 2 == 0).to(state)
-            (leak,) = torch.autograd.grad(residuals, state, even)
-        if leak[:, 1::2].nan_to_num().any():
-            raise InputError(
-                "function of Residual mixes different points, as a sum or a shift would; "
-                "each residual may depend on its own point only."
-            )
-        return residuals.detach(), slopes
-
-    def _call(self, lookup: Callable[[tuple[int, ...]], Tensor]) -> Tensor:
-        residuals, count = self.function(Field(lookup), self.points.clone()), len(self.points)
-        if not isinstance(residuals, Tensor) or residuals.shape not in ((count,), (count, 1)):
-            found = tuple(residuals.shape) if isinstance(residuals, Tensor) else type(residuals)
-            raise InputError(
-                f"function of Residual returned {found}; return a tensor of {count} residuals. "
-                f"u.value, u.d(...) and x[:, 0] all have shape ({count},)."
-            )
-        return residuals.reshape(-1).double()
+        return self.function(*map(field, range(self.unknowns)), x)
 
 
-class Values:
+class Periodic(Condition):
+    """`u(x + shift) = u(x)` at `n x d` points on one side of the domain, for every unknown.
+
+    Derivatives along `shift` match too, up to one order below the highest in the equations.
+    """
+
+    def __init__(self, points: ArrayLike, shift: ArrayLike) -> None:
+        super().__init__(points)
+        self.shift = tuple(as_values(shift, "shift of Periodic").tolist())
+        if len(self.shift) != self.points.shape[1] or not any(self.shift):
+            raise InputError(f"shift is {self.shift}; pass one step per input, not all zero.")
+
+    def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Any:
+        unit = {s: step / math.hypot(*self.shift) for s, step in enumerate(self.shift) if step}
+
+        def terms(unknown: int, order: int) -> Iterator[Tensor]:
+            for inputs in product(unit, repeat=order):
+                jump = read(Partial(inputs, unknown, self.shift)) - read(Partial(inputs, unknown))
+                yield math.prod(unit[s] for s in inputs) * jump
+
+        orders = [(p.unknown, max(sum(s in unit for s in p.inputs), 1)) for p in others]
+        return [sum(terms(*pair)) for pair in sorted({(k, m) for k, n in orders for m in range(n)})]
+
+
+class Values(Condition):
     """Known values: a Dirichlet or initial condition, or measurements.
 
     Args:
         points: `n x d` points.
         values: `n` values, one value for all, or a function of the points.
         noise: The variance of their errors, for all or per point. Zero means exact.
+        unknown: In a system, the number of the unknown that has these values, from 0.
     """
 
-    def __init__(self, points: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0) -> None:
-        self.points = _as_collocation_points(points, "Values")
+    values: Tensor
+    noise: Tensor
+    unknown: int
+
+    def __init__(
+        self, points: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0, unknown: int = 0
+    ) -> None:
+        if not isinstance(unknown, Integral) or unknown < 0:
+            raise InputError(f"unknown is {unknown!r}; pass its number, from 0.")
+        super().__init__(points)
         self.values = self._per_point(values(self.points) if callable(values) else values, "values")
-        self.noise = self._per_point(noise, "noise")
-        if (self.noise < 0).any():
-            row = int((self.noise < 0).nonzero()[0])
-            raise InputError(f"noise of Values is negative in row {row}; pass a variance.")
-        self._check_repeats()
+        self.noise, self.unknown = self._per_point(noise, "noise"), int(unknown)
+        if len(rows := (self.noise < 0).nonzero()):
+            raise InputError(f"noise of Values is negative in row {int(rows[0])}; pass a variance.")
+        tolerance = 1e-6 * float(self.values.max() - self.values.min())
+        points, values, seen = self.points.tolist(), self.values.tolist(), dict[tuple, int]()
+        for row in (self.noise == 0).nonzero()[:, 0].tolist():
+            first = seen.setdefault(tuple(points[row]), row)
+            if abs(values[row] - values[first]) > tolerance:
+                raise InputError(
+                    f"Rows {first} and {row} of Values give one point two different exact values; "
+                    "remove one, or pass their variance as noise."
+                )
 
-    def derivatives(self, prior: Prior) -> list[Index]:
-        return [()]
-
-    def evaluate(self, indices: Sequence[Index], state: Tensor) -> Tensor:
-        return state[0] - self.values
-
-    def linearise(self, indices: Sequence[Index], state: Tensor) -> tuple[Tensor, Tensor]:
-        return self.evaluate(indices, state), torch.ones_like(state)
+    def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Any:
+        return read(Partial((), self.unknown)) - self.values
 
     def _per_point(self, data: ArrayLike, name: str) -> Tensor:
         name, count = f"{name} of Values", len(self.points)
+        if isinstance(data, Parameter) and data.requires_grad:
+            raise InputError(f"{name} is a Parameter; only a Residual fits one. Or detach() it.")
         data = as_tensor(data, name, self.points.device).detach()
         return as_values(data.expand(count) if data.ndim == 0 else data, name, count).clone()
-
-    def _check_repeats(self) -> None:
-        rows = (self.noise == 0).nonzero()[:, 0]
-        if len(rows) < 2:
-            return
-        place, order = self.points[rows].unique(dim=0, return_inverse=True)[1].sort(stable=True)
-        rows = rows[order]
-        tolerance = 1e-6 * (self.values.max() - self.values.min())
-        clash = (place.diff() == 0) & (self.values[rows].diff().abs() > tolerance)
-        if clash.any():
-            first = int(clash.nonzero()[0])
-            raise InputError(
-                f"Rows {int(rows[first])} and {int(rows[first + 1])} of Values give one point two "
-                "different exact values; remove one, or pass their variance as noise."
-            )
-
-
-Condition = Residual | Values

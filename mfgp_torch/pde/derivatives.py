@@ -11,21 +11,15 @@ from functools import reduce
 from operator import add, mul
 
 import torch
-from gpytorch.kernels import (
-    AdditiveKernel,
-    Kernel,
-    MaternKernel,
-    ProductKernel,
-    RBFKernel,
-    ScaleKernel,
-)
+from gpytorch import kernels
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from torch import Tensor
 
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel, Matern72Kernel, correlation
 from mfgp_torch.pde.jets import Index, Jet, autograd_jet
 
-_CORRELATIONS = (RBFKernel, MaternKernel, Matern72Kernel, GibbsKernel)
+_CORRELATIONS = (kernels.RBFKernel, kernels.MaternKernel, Matern72Kernel, GibbsKernel)
 _WRAPPERS = (ScaleKernel, AmplitudeKernel)
 _COMBINATIONS = (AdditiveKernel, ProductKernel)
 
@@ -41,9 +35,7 @@ def smoothness(kernel: Kernel) -> float:
             "scaled sums and products; smooth_kernel turns an ensemble into one of these."
         )
     if kernel.batch_shape:
-        raise InputError(
-            f"covar_module has batch shape {tuple(kernel.batch_shape)}; pass a single kernel."
-        )
+        raise InputError(f"covar_module has batch shape {(*kernel.batch_shape,)}; pass one kernel.")
     if isinstance(kernel, _WRAPPERS):
         return smoothness(kernel.base_kernel)
     if isinstance(kernel, _COMBINATIONS):
@@ -85,17 +77,10 @@ class _Pair:
         """`weight (x_s - y_s)^2`."""
         u, v = self.columns[s], self.columns[s] + self.dim
         difference = self.x[..., u] - self.y[..., u]
-        slope = 2 * weight * difference
-        return Jet.of(
-            {
-                (): torch.addcmul(weight.new_zeros(()), slope, difference, value=0.5),
-                (u,): slope,
-                (v,): -slope,
-                (u, u): 2 * weight,
-                (v, v): 2 * weight,
-                (u, v): -2 * weight,
-            }
-        )
+        slope, curvature = 2 * weight * difference, 2 * weight
+        value = torch.addcmul(weight.new_zeros(()), slope, difference, value=0.5)
+        entries: dict[Index, Tensor] = {(): value, (u,): slope, (v,): -slope, (u, v): -curvature}
+        return Jet.of({**entries, (u, u): curvature, (v, v): curvature})
 
     def sum_at_both(self, function: Callable[[Tensor], Tensor]) -> Jet:
         """`f(x) + f(y)`, for a pointwise function of the active columns."""

@@ -3,13 +3,12 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cache
-from itertools import product
-from typing import TypeAlias
+from itertools import compress, product
 
 import torch
 from torch import Tensor
 
-Index: TypeAlias = tuple[int, ...]
+Index = tuple[int, ...]
 """A partial derivative, as the sorted variables to differentiate in: `(1, 1)`, or `()` for none."""
 
 
@@ -74,37 +73,28 @@ def autograd_jet(function: Callable[[Tensor], Tensor], x: Tensor) -> Jet:
     keep_graph = torch.is_grad_enabled() and x.requires_grad
     leaf = x if keep_graph else x.detach().requires_grad_()
 
+    @torch.enable_grad()
     def traced(jet: Jet, index: Index) -> Tensor | None:
-        with torch.enable_grad():
-            if not index:
-                return function(leaf)
-            lower = jet[index[:-1]]
-            if lower is None or not lower.requires_grad:
-                return None
-            (gradient,) = torch.autograd.grad(
-                lower.sum(), leaf, create_graph=True, allow_unused=True
-            )
-            return None if gradient is None else gradient[:, index[-1]]
-
-    graph = Jet(traced)
+        if not index:
+            return function(leaf)
+        if (lower := jet[index[:-1]]) is None or not lower.requires_grad:
+            return None
+        (gradient,) = torch.autograd.grad(lower.sum(), leaf, create_graph=True, allow_unused=True)
+        return None if gradient is None else gradient[:, index[-1]]
 
     def detached(_: Jet, index: Index) -> Tensor | None:
         entry = graph[index]
         return None if entry is None or (index and not entry.any()) else entry.detach()
 
+    graph = Jet(traced)
     return graph if keep_graph else Jet(detached)
 
 
 @cache
 def _splits(index: Index) -> list[tuple[int, Index, Index]]:
     """Each way to share the derivatives between two factors, with its multiplicity."""
-    ways = Counter(
-        (
-            tuple(v for v, left in zip(index, sides, strict=True) if left),
-            tuple(v for v, left in zip(index, sides, strict=True) if not left),
-        )
-        for sides in product((False, True), repeat=len(index))
-    )
+    masks = product((False, True), repeat=len(index))
+    ways = Counter(((*compress(index, m),), (*compress(index, (not s for s in m)),)) for m in masks)
     return [(count, left, right) for (left, right), count in ways.items()]
 
 

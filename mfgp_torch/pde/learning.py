@@ -5,7 +5,7 @@ for solving nonlinear partial differential equations".
 """
 
 import math
-from typing import Any, cast
+from typing import Any
 
 import torch
 from gpytorch.means import ConstantMean, Mean, ZeroMean
@@ -22,7 +22,6 @@ from mfgp_torch.pde.derivatives import smoothness
 from mfgp_torch.pde.prior import KrigingMean, Prior
 from mfgp_torch.pde.sampling import sample_interior
 from mfgp_torch.pde.smoothing import comparison_points, family_kernel, smooth_kernel
-from mfgp_torch.solvers.dense import DenseProcess
 
 _USES = ("kernel", "mean+kernel", "mean")
 
@@ -71,30 +70,23 @@ def learn_prior(
     # Built first, so that a bad family is refused before any fitting.
     kernel = family_kernel(family, nodes, degree)
     gaussian = family_kernel("gaussian", nodes, degree)
-    options: dict[str, Any] = {"noise": noise, "priors": priors}
+    options: dict[str, Any] = {"noise": noise, "priors": priors, "average": False}
     model = CoPhIK(X, y, ensemble, covar_module=gaussian, **options).fit()
 
     mean: Mean = _smooth_mean(model.mean_module, nodes, priors)
     if use == "mean":
-        with torch.no_grad():
-            rest = y - mean(X)
+        rest = y - mean(X).detach()
         fitted = Kriging(X, rest, covar_module=kernel, mean_module=ZeroMean(), **options).fit()
-        return Prior(fitted.covar_module, mean, calibrate)
+        return Prior(fitted.covar_module, mean, calibrate, adapt=True)
 
     # A Matern kernel can represent fine detail at any length scale.
     capped = resolve_mean and math.isinf(smoothness(kernel))
     longest = mean.kernel.base_kernel.lengthscale.detach()[0] if capped else None
     # Alone, Gibbs length scales would shrink wherever the members agree, to mimic low variance.
     spare_amplitude = isinstance(kernel.base_kernel, GibbsKernel)
-    smooth = smooth_kernel(
-        ensemble,
-        f"{family}+amplitude" if spare_amplitude else family,
-        distance,
-        degree=degree,
-        points=nodes,
-        max_points=max_points,
-        longest=longest,
-    )
+    fitted_family = f"{family}+amplitude" if spare_amplitude else family
+    options = {"degree": degree, "points": nodes, "max_points": max_points, "longest": longest}
+    smooth = smooth_kernel(ensemble, fitted_family, distance, **options)
     with torch.no_grad():
         variance = smooth.outputscale
         if spare_amplitude:
@@ -105,15 +97,13 @@ def learn_prior(
         # The paper's mean is zero, which would tie the result to the origin of the output's scale.
         mean = ConstantMean()
         mean.raw_constant = torch.nn.Parameter(y.mean())
-    return Prior(smooth + model.covar_module.kernels[1], mean, calibrate)
+    return Prior(smooth + model.covar_module.kernels[1], mean, calibrate, adapt=True)
 
 
 def _smooth_mean(rough: Mean, X: Tensor, priors: bool) -> KrigingMean:
     """Krige a mean from its values at `X`, with a Gaussian kernel and a learned nugget."""
-    with torch.no_grad():
-        values = rough(X)
-    model = Kriging(X, values, covar_module=family_kernel("gaussian", X, 1), priors=priors).fit()
-    process = cast(DenseProcess, model.process)
-    factor, whitened = process.factor, process.residual
-    weights = torch.linalg.solve_triangular(factor.mT, whitened.unsqueeze(-1), upper=True)[:, 0]
-    return KrigingMean(model.covar_module, X, weights, model.mean_module(X[:1])[0].detach())
+    values, kernel = rough(X).detach(), family_kernel("gaussian", X, 1)
+    model = Kriging(X, values, covar_module=kernel, priors=priors, average=False).fit()
+    dense: Any = model.process
+    weights = torch.linalg.solve_triangular(dense.factor.mT, dense.residual[:, None], upper=True)
+    return KrigingMean(model.covar_module, X, weights[:, 0], model.mean_module(X[:1])[0].detach())

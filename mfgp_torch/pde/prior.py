@@ -1,38 +1,38 @@
 """A Gaussian prior whose derivatives are known."""
 
 import copy
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
-from gpytorch.kernels import Kernel
-from gpytorch.means import Mean, ZeroMean
+import torch
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.means import ConstantMean, Mean, ZeroMean
 from torch import Tensor, nn
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
+from mfgp_torch.kernels.blend import log_scale
+from mfgp_torch.kernels.gibbs import GibbsKernel, Matern72Kernel
 from mfgp_torch.pde.derivatives import KernelDerivatives, smoothness
 from mfgp_torch.pde.jets import Index, Jet, autograd_jet
 from mfgp_torch.records import storable
 
 MAX_ORDER = 4
+_ARGUMENTS = ("covar_module", "mean_module", "calibrate", "adapt")
 
 
 @storable("KrigingMean", part=True)
 class KrigingMean(Mean):
     """A fixed kriging predictor, `constant + k(x, points) @ weights`, with exact derivatives."""
 
-    points: Tensor
-    weights: Tensor
-    constant: Tensor
-
     def __init__(self, kernel: Kernel, points: Tensor, weights: Tensor, constant: Tensor) -> None:
         super().__init__()
         self.kernel = kernel
-        self.register_buffer("points", points)
-        self.register_buffer("weights", weights)
-        self.register_buffer("constant", constant)
+        self.points, self.weights, self.constant = map(nn.Buffer, (points, weights, constant))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.derivative(x, ())
@@ -54,28 +54,28 @@ class KrigingMean(Mean):
 class Prior(nn.Module):
     """The Gaussian process that the solution is drawn from, in physical units.
 
-    It holds fixed float64 copies of its modules.
-
     Args:
         covar_module: An `RBFKernel`, `MaternKernel`, `Matern72Kernel`, `GibbsKernel` or
-            `AmplitudeKernel`, or scaled sums and products of them.
+            `AmplitudeKernel`, or scaled sums and products of them. Modules are copied.
         mean_module: A GPyTorch mean, or any smooth module from `n x d` points to `n` values.
             Zero by default.
         calibrate: Whether `solve` rescales the covariance by maximum likelihood, so that the
             error bars suit the conditions whatever variance the kernel was given.
+        adapt: Whether `solve` adds collocation points by default. `learn_prior` sets it.
     """
 
     def __init__(
-        self, covar_module: Kernel, mean_module: nn.Module | None = None, calibrate: bool = False
+        self,
+        covar_module: Kernel,
+        mean_module: nn.Module | None = None,
+        calibrate: bool = False,
+        adapt: bool = False,
     ) -> None:
         super().__init__()
-        self.calibrate = calibrate
+        self.calibrate, self.adapt = calibrate, adapt
         self.smoothness = smoothness(covar_module)
         if not isinstance(mean_module, nn.Module | None):
-            raise InputError(
-                f"mean_module is a {type(mean_module).__name__}; pass a subclass of "
-                "gpytorch.means.Mean whose forward maps n x d points to n values."
-            )
+            raise InputError("mean_module must be a gpytorch.means.Mean or another module.")
         parts = [] if mean_module is None else mean_module.modules()
         if any(isinstance(part, Ensemble) and part.points is not None for part in parts):
             raise InputError(
@@ -87,11 +87,27 @@ class Prior(nn.Module):
         self.double().requires_grad_(False)
 
     def to_record(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("covar_module", "mean_module", "calibrate")}
+        return {name: getattr(self, name) for name in _ARGUMENTS}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
-        return cls(record["covar_module"], record["mean_module"], record["calibrate"])
+        return cls(**{name: record[name] for name in _ARGUMENTS if name in record})
+
+    def lengthscale(self, like: Tensor) -> Tensor:
+        """The kernel's first length scale along each of the `d` inputs of `like`, or else 1."""
+        lengths = torch.ones_like(like)
+        for kernel, columns in reversed(list(_correlations(self.covar_module, range(len(like))))):
+            lengths[columns] = kernel.lengthscale[0]
+        return lengths
+
+    def stretched(self, factors: Tensor) -> "Prior":
+        """A calibrated copy, with every length scale along input `s` times `factors[s]`."""
+        prior = Prior(self.covar_module, self.mean_module, True, self.adapt)
+        for kernel, columns in dict(_correlations(prior.covar_module, range(len(factors)))).items():
+            logs = (kernel.lengthscale * factors[columns]).log()
+            kernel.raw_lengthscale, kernel.ard_num_dims = nn.Parameter(logs, False), len(columns)
+            kernel.register_constraint("raw_lengthscale", log_scale().to(logs))
+        return prior
 
     def index(self, inputs: Iterable[int], dim: int) -> Index:
         """Check that the prior has the derivative in these inputs, and put them in order."""
@@ -119,10 +135,7 @@ class Prior(nn.Module):
         def mean(x: Tensor) -> Tensor:
             values = self.mean_module(x)
             if values.shape not in ((len(x),), (len(x), 1)):
-                raise InputError(
-                    f"mean_module returned shape {tuple(values.shape)} for {len(x)} points; "
-                    "return one value per point."
-                )
+                raise InputError(f"mean_module gave shape {(*values.shape,)} for {len(x)} points.")
             if not values.requires_grad and (values != values[:1]).any():
                 raise InputError("mean_module is not differentiable; write it in torch.")
             return values.reshape(-1)
@@ -138,3 +151,33 @@ class Prior(nn.Module):
         X2 = as_points(X2, "X2", dim, X1.device)
         derivatives = KernelDerivatives(self.covar_module, X1.unsqueeze(1), X2.unsqueeze(0))
         return derivatives(self.index(left, dim), self.index(right, dim))
+
+
+def matern(nu: float, dim: int, **options: Any) -> Kernel:
+    """A Matern correlation with a length scale per input; the Gaussian for infinite `nu`."""
+    family = {math.inf: RBFKernel, 3.5: Matern72Kernel}.get(nu)
+    family = family or partial(MaternKernel if nu < 3 else GibbsKernel, nu)
+    return family(ard_num_dims=dim, **options)
+
+
+def stationary_prior(lengths: Tensor, nu: float, mean: Tensor, deviation: Tensor) -> Prior:
+    """A calibrated prior with a `matern` kernel and a constant mean."""
+    with torch.device(lengths.device):
+        base = matern(nu, len(lengths), lengthscale_constraint=log_scale())
+        kernel = ScaleKernel(base, outputscale_constraint=log_scale()).to(lengths)
+        constant = ConstantMean().to(lengths)
+    base.lengthscale, kernel.outputscale, constant.constant = lengths, deviation**2, mean
+    return Prior(kernel, constant, calibrate=True)
+
+
+def _correlations(kernel: Kernel, inputs: Iterable[int]) -> Iterator[tuple[Kernel, list[int]]]:
+    """The parts of a kernel that have length scales, each with the inputs that it reads."""
+    columns = list(inputs)
+    if kernel.active_dims is not None:
+        columns = [columns[s] for s in kernel.active_dims.tolist()]
+    while hasattr(kernel, "base_kernel"):
+        kernel = kernel.base_kernel
+    if kernel.has_lengthscale:
+        yield kernel, columns
+    for term in getattr(kernel, "kernels", ()):
+        yield from _correlations(term, columns)

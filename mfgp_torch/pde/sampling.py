@@ -1,15 +1,18 @@
-"""Collocation points inside a box and on its faces."""
+"""Collocation points in a box, on its faces, and between given points in a domain of any shape."""
 
 from collections.abc import Iterable
 from numbers import Integral
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from scipy.stats import qmc
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError
+
+_FLAT = 0.25  # A neighbourhood thinner than this share of its length lies on a boundary.
 
 
 def sample_interior(bounds: ArrayLike, count: int, seed: int = 0, even: bool = True) -> Tensor:
@@ -27,10 +30,8 @@ def sample_boundary(
 ) -> Tensor:
     """`count x d` points on faces of the `2 x d` box, shared equally between the faces.
 
-    Args:
-        faces: Pairs `(input, side)`, where side 0 is the lower bound and 1 the upper; all by
-            default. In one input a face is a single point, which is returned once.
-        even: As for `sample_interior`.
+    A face is `(input, side)`, where side 0 is the lower bound and 1 the upper; the default is all
+    of them. In one input a face is a single point, which is returned once.
     """
     box = _as_box(bounds, count)
     dim = box.shape[1]
@@ -48,6 +49,52 @@ def sample_boundary(
         points[:, s] = box[side, s]
         parts.append(points)
     return torch.cat(parts)
+
+
+def fills_region(points: Tensor) -> bool:
+    """Whether the points spread in all their inputs, unlike those of a face or a curve."""
+    own = np.unique(points.cpu().numpy(), axis=0)
+    dim, width = own.shape[1], np.ptp(own, axis=0)
+    # Among very few points, a boundary cannot be told from a region.
+    if len(own) <= 3 * dim**2 or not width.all():
+        return False
+    # Each input of a grid is measured in its own steps.
+    steps = np.array([len(np.unique(column)) for column in own.T])
+    own = own / width * (steps if steps.prod() <= 4 * len(own) else 1)
+    near = own[KDTree(own).query(own, 3 * dim + 1)[1]]
+    extents = np.linalg.svd(near - near.mean(1, keepdims=True), compute_uv=False)
+    return bool(np.median(extents[:, -1] / extents[:, 0]) > _FLAT)
+
+
+def midpoints(points: Tensor, others: Tensor, count: int) -> Tensor:
+    """Up to `count` midpoints of neighbouring `points`, in a fixed random order.
+
+    A pair is dropped if one of the `others` lies in the ball between them. Boundary points
+    therefore keep the midpoints out of holes and notches.
+    """
+    origin, width = points.amin(0), points.amax(0) - points.amin(0)
+    own, rest = (((x - origin) / width).cpu().numpy() for x in (points, others))
+    tree = KDTree(own := np.unique(own, axis=0))
+    near = tree.query(own, min(6 * own.shape[1], len(own)))[1]
+    ends = np.stack(np.broadcast_arrays(near[:, :1], near[:, 1:]), -1).reshape(-1, 2)
+    a, b = own[np.unique(np.sort(ends), axis=0).T]
+    middle, radius = (a + b) / 2, np.linalg.norm(a - b, axis=1) / 2
+    keep = tree.query(middle)[0] > radius / 2
+    keep &= KDTree(rest[tree.query(rest)[0] > 0]).query(middle)[0] > radius
+    middle = np.random.default_rng(0).permutation(np.unique(middle[keep], axis=0))
+    return origin + width * points.new_tensor(middle[:count])
+
+
+def worst_apart(candidates: Tensor, scores: Tensor, points: Tensor, count: int) -> list[int]:
+    """The rows of the `count` highest scores, none nearer to another than to the `points`."""
+    width = points.amax(0) - points.amin(0)
+    gaps = torch.cdist(candidates / width, points / width).amin(1)
+    chosen: list[int] = []
+    while len(chosen) < count and (scores > 0).any():
+        chosen.append(int(scores.argmax()))
+        apart = ((candidates - candidates[chosen[-1]]) / width).norm(dim=1) > gaps
+        scores = torch.where(apart, scores, 0.0)
+    return chosen
 
 
 def _draw(dim: int, count: int, seed: int | list[int], even: bool) -> np.ndarray:

@@ -10,7 +10,7 @@ from numbers import Integral
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -20,13 +20,13 @@ from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.blend import log_scale
 from mfgp_torch.kernels.ensemble import check_ensemble
-from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel, Matern72Kernel
+from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel
+from mfgp_torch.pde.prior import matern
 
 _SMOOTHNESS = {"gaussian": math.inf, "matern32": 1.5, "matern52": 2.5, "matern72": 3.5}
 _DISTANCES = ("frobenius", "spectral", "procrustes")
 _LONGEST = 10.0  # length scale, in widths of the box
-_RIDGE = 0.2
-_SPECTRAL_POWER = 64
+_RIDGE, _SPECTRAL_POWER = 0.2, 64
 
 
 def family_kernel(family: str, X: Tensor, degree: int) -> ScaleKernel:
@@ -40,12 +40,7 @@ def family_kernel(family: str, X: Tensor, degree: int) -> ScaleKernel:
         )
     nu, box = _SMOOTHNESS[names[0]], torch.stack(X.aminmax(dim=0))
     with torch.device(X.device):
-        if "gibbs" in parts:
-            kernel = GibbsKernel(nu, degree, box)
-        elif nu < 3:
-            kernel = MaternKernel(nu, ard_num_dims=X.shape[1])
-        else:
-            kernel = (RBFKernel if math.isinf(nu) else Matern72Kernel)(ard_num_dims=X.shape[1])
+        kernel = GibbsKernel(nu, degree, box) if "gibbs" in parts else matern(nu, X.shape[1])
         if "amplitude" in parts:
             kernel = AmplitudeKernel(kernel, degree, box)
         return ScaleKernel(kernel, outputscale_constraint=log_scale()).to(X)
@@ -61,10 +56,9 @@ def comparison_points(ensemble: Ensemble, points: ArrayLike | None, max_points: 
     if X is None or len(X) < 2:
         raise InputError("Pass points=, two or more places at which to compare covariances.")
     X = X.detach().unique(dim=0)
-    if len(X) <= max_points:
-        return X
     # A random subset keeps some close pairs, which an even one would lose.
-    return X[np.random.default_rng(0).choice(len(X), max_points, replace=False)]
+    rng = np.random.default_rng(0)
+    return X if len(X) <= max_points else X[rng.choice(len(X), max_points, replace=False)]
 
 
 def smooth_kernel(
@@ -98,16 +92,13 @@ def smooth_kernel(
         if not covariance.diagonal().max().sqrt() > 1e-13 * mean.abs().max():
             raise InputError("The members of ensemble do not differ; vary their parameters.")
 
-    lower, upper = X.aminmax(dim=0)
-    width = torch.where(upper > lower, upper - lower, 1.0)
-    unit = (X - lower) / width
+    width = (X.amax(0) - X.amin(0)).where(X.amax(0) > X.amin(0), 1.0)
+    unit = (X - X.amin(0)) / width
     fitted = family_kernel(family, unit, degree).base_kernel
-    ceiling = torch.full_like(width, _LONGEST)
-    if longest is not None:
-        ceiling = as_values(longest, "longest", len(width), X.device) / width
-        if (ceiling <= 0).any():
-            raise InputError(f"longest is {longest}; pass one positive length per input.")
-    variance = _Fit(fitted, unit, covariance / size, distance, ceiling).run()
+    ceiling = as_values(_LONGEST * width if longest is None else longest, "longest", len(width))
+    if (ceiling <= 0).any():
+        raise InputError(f"longest is {longest}; pass one positive length per input.")
+    variance = _Fit(fitted, unit, covariance / size, distance, ceiling.to(width) / width).run()
 
     kernel = family_kernel(family, X, degree)
     vector_to_parameters(parameters_to_vector(fitted.parameters()), kernel.base_kernel.parameters())

@@ -1,139 +1,169 @@
 """Solve a PDE, and query the result as a BoTorch model."""
 
+import math
 import pickle
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from mfgp_torch.data.arrays import ArrayLike, as_points
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_values
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.models.surrogate import Surrogate
-from mfgp_torch.pde.conditions import Condition, Residual, ResidualFunction, Values
-from mfgp_torch.pde.gram import Gram
-from mfgp_torch.pde.jets import Index
-from mfgp_torch.pde.newton import Collocation, LinearSystem, Outcome
-from mfgp_torch.pde.posterior import CollocationProcess, Rows
-from mfgp_torch.pde.prior import Prior
+from mfgp_torch.pde.checks import check
+from mfgp_torch.pde.conditions import Condition, Periodic, Residual, ResidualFunction, Values
+from mfgp_torch.pde.gram import Partial
+from mfgp_torch.pde.newton import Collocation
+from mfgp_torch.pde.posterior import CollocationProcess, LinearCondition, LinearSystem
+from mfgp_torch.pde.prior import Prior, stationary_prior
+from mfgp_torch.pde.problem import Problem
+from mfgp_torch.pde.selection import DEFAULT_NUGGET, add_points, choose_prior
 from mfgp_torch.records import Passed, storable
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import marginals
 
-_LARGEST_RESIDUAL = 0.05
+_UNCHECKED = [1.0, -1.0]  # What older files and state dicts have in place of the checks.
 
 
+@torch.inference_mode(False)
+@torch.no_grad()
 def solve(
     conditions: Iterable[Condition],
-    prior: Prior,
+    prior: Prior | Sequence[Prior] | None = None,
     *,
     initial: Callable[[Tensor], ArrayLike] | None = None,
-    nugget: float = 1e-7,
+    refine: bool = False,
+    adapt: bool | int | None = None,
+    nugget: float | None = None,
     max_steps: int = 50,
     tolerance: float = 1e-4,
     max_points: int = 5000,
 ) -> "Solution":
     """Find the most probable function that meets the conditions, with its uncertainty.
 
-    A `ModelWarning` says if the result has not converged.
+    A `ModelWarning` gives the cause if the result should not be trusted. Each trainable
+    `torch.nn.Parameter` in a residual is fitted, and holds its estimate afterwards.
 
     Args:
-        conditions: `Residual` and `Values` objects, in any order.
-        prior: From `learn_prior`, or a `Prior` set by hand.
-        initial: A guess at the solution, from `n x d` points to `n` values. By default the
-            iteration starts from the prior, conditioned on the `Values`.
-        nugget: The share of its own prior variance by which each condition may be missed.
-            Lower it for more digits of a smooth solution.
-        max_steps: The most Gauss-Newton steps.
+        conditions: `Residual`, `Values` and `Periodic` objects, in any order.
+        prior: From `learn_prior`, or a `Prior` set by hand; for a system, one or a list. By
+            default the length scales and the smoothness are chosen from the conditions.
+        initial: A guess at the solution, from `n x d` points to `n` values, or `n x m` for a
+            system. By default the iteration starts from the prior, conditioned on the `Values`.
+        refine: Whether to search for better length scales than those of a given prior.
+        adapt: The most collocation points to add where the residual is largest. True means 30%
+            more, which is the default for a learned prior; otherwise the default is none.
+        nugget: The share of its own prior variance by which each condition may be missed. By
+            default it is chosen with the prior, or is 1e-7 for a given one.
+        max_steps: The most Gauss-Newton steps in one solve.
         tolerance: The relative size of a step at which the iteration stops.
-        max_points: Larger problems are refused. A point at which `T > 4` derivatives are read
-            counts `T / 4` times. The default takes about 2.5 GB, which grows with its square.
+        max_points: Larger problems are refused. A point with `E` equations that read `T`
+            derivatives counts `max(E, T / 4)` times. The default takes about 2.5 GB.
     """
-    conditions = _checked(conditions, prior)
+    conditions, priors = _checked(conditions, prior)
     for name, value in (("nugget", nugget), ("tolerance", tolerance)):
-        if not 0 < value < 1:
+        if value is not None and not 0 < value < 1:
             raise InputError(f"{name} is {value}; pass a share between 0 and 1.")
-    if not isinstance(max_steps, Integral) or max_steps < 1:
-        raise InputError(f"max_steps is {max_steps!r}; pass a whole number, 1 or more.")
+    for name, count, least in (("max_steps", max_steps, 1), ("adapt", adapt or 0, 0)):
+        if not isinstance(count, Integral) or count < least:
+            raise InputError(f"{name} is {count!r}; pass a whole number, {least} or more.")
     if initial is not None and not callable(initial):
         raise InputError("initial is not callable; pass a function from n x d points to n values.")
-    prior = snapshot(prior).to(conditions[0].points.device)
-    with torch.no_grad():
-        _check_size(conditions, [[()]] * len(conditions), max_points)
-        indices = [condition.derivatives(prior) for condition in conditions]
-        if initial is not None:
-            indices = [sorted({(), *used}) for used in indices]
-        _check_size(conditions, indices, max_points)
-        outcome = Collocation(conditions, indices, prior).solve(
-            initial, nugget, max_steps, tolerance
-        )
-    options = {
-        "nugget": float(nugget),
-        "max_steps": int(max_steps),
-        "tolerance": float(tolerance),
-        "max_points": max_points,
-    }
-    solution = Solution._from_outcome(outcome, conditions, indices, prior, options)
-    if not solution.converged:
-        warnings.warn(_diagnosis(outcome, max_steps), ModelWarning, stacklevel=2)
-    return solution
+    _room([(len(condition.points), 1) for condition in conditions], max_points)
+    problem, limits = Problem(conditions, priors), (int(max_steps), float(tolerance))
+    for part in problem.equations:
+        if initial and isinstance(part.condition, Residual):
+            part.partials = sorted({*part.partials, *(Partial((), k) for k in range(len(priors)))})
+    sizes = [(len(e.points), max(e.width, len(e.partials) / 4)) for e in problem.equations]
+    room = _room(sizes, max_points)
+
+    def guess(X: Tensor) -> Tensor:
+        values = as_points(initial(X), "initial", len(priors), X.device)  # type: ignore[misc]
+        return torch.stack([as_values(column, "initial", len(X)) for column in values.T], 1)
+
+    constants = torch.cat([problem.width[:0], *(c.flatten() for c in problem.constants)])
+    start, verdict = guess if initial else None, None
+    try:
+        if prior is None or refine:
+            given = None if prior is None else priors
+            verdict = choose_prior(problem, given, start, nugget, limits)
+            outcome = verdict.outcome
+        else:
+            outcome = Collocation(problem, priors).solve(start, nugget or DEFAULT_NUGGET, *limits)
+        if adapt or (adapt is None and priors[0].adapt):
+            problem.set_constants(outcome.state[-1])
+            outcome, verdict = add_points(outcome, adapt, room, limits), None
+        verdict, constants = verdict or check(outcome), outcome.state[-1]
+    finally:
+        problem.set_constants(constants)
+
+    system, complaint = outcome.system, verdict.complaint(max_steps)
+    report = [system.nugget, system.scale, outcome.steps, not complaint, outcome.relative_residual]
+    report += [float(part.square().mean().sqrt()) for part in outcome.residuals]
+    # A variance that the user has set stands, unless the points plainly fail to resolve it.
+    widen = system.priors[0].calibrate or (verdict.error > 0.05 and not verdict.misfit)
+    checks = [verdict.widening if widen else 1.0, verdict.error, *constants.tolist()]
+    options = {"nugget": float(system.nugget), "max_steps": limits[0], "tolerance": limits[1]}
+    code = _Code([c.function for c in conditions if isinstance(c, Residual)], problem.constants)
+    if complaint:
+        warnings.warn(complaint, ModelWarning, stacklevel=4)
+    parts = system.priors, system.rows, constants.new_tensor(report), constants.new_tensor(checks)
+    return Solution(*parts, options | {"max_points": max_points}, code, system=system)
 
 
-def _checked(conditions: Iterable[Condition], prior: Prior) -> list[Condition]:
-    if not isinstance(prior, Prior):
-        raise InputError(f"prior is a {type(prior).__name__}; pass pde.Prior(covar_module).")
+def _checked(conditions: Any, prior: Any) -> tuple[list[Condition], list[Prior]]:
+    """The conditions, and a prior per unknown. A default one only finds what the equations read."""
     listed = list(conditions) if isinstance(conditions, Iterable) else [conditions]
     if not listed:
         raise InputError("conditions is empty; pass a list of Residual and Values objects.")
     for number, condition in enumerate(listed):
         if not isinstance(condition, Condition):
+            kind = type(condition).__name__
+            raise InputError(f"Condition {number} is a {kind}, not a Residual, Values or Periodic.")
+        X, first = condition.points, listed[0].points
+        if (X.shape[1], X.device) != (first.shape[1], first.device):
+            found = f"{X.shape[1]} inputs on {X.device}"
             raise InputError(
-                f"Condition {number} is a {type(condition).__name__}; pass a Residual or Values."
+                f"Condition {number} has {found}, unlike condition 0; make them agree."
             )
-        own, first = ((c.points.shape[1], str(c.points.device)) for c in (condition, listed[0]))
-        if own != first:
-            raise InputError(
-                f"Condition {number} has {own[0]} inputs on {own[1]}, but condition 0 has "
-                f"{first[0]} on {first[1]}; make them agree."
-            )
-    return listed
+    counts = {c.unknowns for c in listed if isinstance(c, Residual)}
+    count = max([1, *counts, *(c.unknown + 1 for c in listed if isinstance(c, Values))])
+    if counts - {count}:
+        raise InputError(
+            f"The conditions name {count} unknowns, but a Residual's function takes "
+            f"{min(counts)}; give each function every unknown, as in lambda u, v, x."
+        )
+    ones = torch.ones_like(listed[0].points[0])
+    prior = stationary_prior(ones, math.inf, 0 * ones[0], ones[0]) if prior is None else prior
+    priors = list(prior) if isinstance(prior, list | tuple) else [prior] * count
+    if len(priors) != count or not all(isinstance(each, Prior) for each in priors):
+        raise InputError(f"prior must be None, a pde.Prior(covar_module), or a list of {count}.")
+    if len({each.calibrate for each in priors}) > 1:
+        raise InputError("One factor calibrates a whole system; set calibrate in all or none.")
+    return listed, [snapshot(each).to(ones.device) for each in priors]
 
 
-def _check_size(
-    conditions: Sequence[Condition], indices: Sequence[Sequence[Index]], max_points: int
-) -> None:
-    parts = zip(conditions, indices, strict=True)
-    count = sum(len(condition.points) * max(1, len(used) / 4) for condition, used in parts)
+def _room(sizes: Sequence[tuple[int, float]], max_points: int) -> int:
+    """How many points may be added, given each condition's points and what one counts as."""
+    count = sum(points * weight for points, weight in sizes)
     if count > max_points:
         raise InputError(
             f"The conditions count as {count:,.0f} points, above max_points={max_points:,}. Memory "
             "grows with the square of that number; use fewer points, or raise max_points."
         )
+    return int(min(max_points - count, 1e9) / max(weight for _, weight in sizes))
 
 
-def _diagnosis(outcome: Outcome, max_steps: int) -> str:
-    if outcome.settled:
-        cause = (
-            "the conditions cannot all be met. Check that they agree with each other; otherwise "
-            "use shorter length scales or a smaller nugget"
-        )
-    elif outcome.steps == max_steps:
-        cause = "it was still moving. Raise max_steps, or pass initial="
-    else:
-        cause = "no step improves on it. Pass initial=, more points, or a larger nugget"
-    return (
-        f"The solution has not converged after {outcome.steps} step(s), with a relative residual "
-        f"of {outcome.relative_residual:.2g}: {cause}."
-    )
+@dataclass
+class _Code:
+    """The user's functions and parameters. Pickling leaves them out if it cannot name them."""
 
-
-class _Functions:
-    """The residual functions. Pickling leaves them out if it cannot name them."""
-
-    def __init__(self, functions: Sequence[ResidualFunction] | None) -> None:
-        self.functions = functions
+    functions: Sequence[ResidualFunction] | None
+    constants: Sequence[nn.Parameter] = ()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -150,53 +180,53 @@ class _Functions:
 class Solution(Surrogate):
     """What `solve` returns: a Gaussian process, from the last linearisation of the equations.
 
-    `condition_on_observations` keeps that linearisation, and `with_data` solves again.
+    `condition_on_observations` keeps that linearisation, and `with_data` solves again. For a
+    system, `predict` gives a column per unknown, and `unknown(k)` is a model of one of them.
     """
 
     _report: Tensor
-    rows: Any  # a ModuleList of Rows
+    _checks: Tensor
+    rows: Any  # a ModuleList of LinearCondition
 
     def __init__(
         self,
-        prior: Prior,
-        rows: Sequence[Rows],
+        priors: Sequence[Prior],
+        rows: Sequence[LinearCondition],
         report: Tensor,
+        checks: Tensor,
         options: dict[str, Any],
-        functions: Sequence[ResidualFunction] | None,
+        code: _Code,
+        unknown: int | None = None,
+        system: LinearSystem | None = None,
     ) -> None:
-        known = [(part.points, part.values) for part in rows if part.values is not None]
+        known = [(p.points, p.values) for p in rows if p.measures == (unknown or 0)]
         X, y = zip((rows[0].points[:0], rows[0].rhs[:0]), *known, strict=True)
         super().__init__(torch.cat(X), torch.cat(y))
-        self.prior, self.rows, self.options = prior, nn.ModuleList(rows), options
+        self.prior, self.other_priors = priors[0], nn.ModuleList(priors[1:])
+        self.rows, self.options, self._code = nn.ModuleList(rows), options, code
+        self._unknown = unknown if len(priors) > 1 else 0
         # Nugget, scale, steps, converged, relative residual, then each condition's residual.
         self.register_buffer("_report", report)
-        self._functions = _Functions(functions)
-        self._last_system: LinearSystem | None = None
+        # Widening, estimated error, then the unknown constants.
+        self.register_buffer("_checks", checks)
+        self._last_system = system
+        if system is not None:
+            _ = self.process  # Takes over that factorisation.
 
-    @classmethod
-    def _from_outcome(
-        cls,
-        outcome: Outcome,
-        conditions: Sequence[Condition],
-        indices: Sequence[Sequence[Index]],
-        prior: Prior,
-        options: dict[str, Any],
-    ) -> Self:
-        counts = [len(condition.points) for condition in conditions]
-        parts = conditions, indices, outcome.system.slopes, outcome.rhs.split(counts)
-        rows = [
-            Rows(used, points=c.points, slopes=slopes, rhs=rhs, noise=c.noise, values=c.values)
-            for c, used, slopes, rhs in zip(*parts, strict=True)
-        ]
-        converged = outcome.settled and outcome.relative_residual <= _LARGEST_RESIDUAL
-        report = [options["nugget"], outcome.scale, outcome.steps, converged]
-        report += [outcome.relative_residual]
-        report += [float(part.square().mean().sqrt()) for part in outcome.residuals.split(counts)]
-        functions = [c.function for c in conditions if isinstance(c, Residual)]
-        solution = cls(prior, rows, outcome.rhs.new_tensor(report), options, functions)
-        solution._last_system = outcome.system
-        _ = solution.process  # Takes over that factorisation.
-        return solution
+    @property
+    def priors(self) -> list[Prior]:
+        """The prior of each unknown, as given or chosen. `prior` is the first."""
+        return [self.prior, *self.other_priors]
+
+    @property
+    def collocation_points(self) -> list[Tensor]:
+        """The points of each condition, followed by any that `adapt` added."""
+        return [part.points.clone() for part in self.rows]
+
+    @property
+    def error_estimate(self) -> float:
+        """The RMS error that the residuals imply, as a share of the solution's spread."""
+        return float(self._checks[1]) if self._checks[1] >= 0 else torch.nan
 
     @property
     def scale(self) -> float:
@@ -210,7 +240,7 @@ class Solution(Surrogate):
 
     @property
     def converged(self) -> bool:
-        """Whether the steps died out at a function with a small `residual`."""
+        """Whether the steps died out at a function that passed every check, with no warning."""
         return bool(self._report[3])
 
     @property
@@ -223,16 +253,41 @@ class Solution(Surrogate):
         """The final root-mean-square residual of each condition, in its own units."""
         return self._report[5:].tolist()
 
+    def estimate(self, constant: nn.Parameter | None = None) -> tuple[Tensor, Tensor]:
+        """The mean and variance of a fitted constant; by default of all, in order of first use."""
+        mean, root = self._checks[2:].clone(), self._system().root
+        variance = self.scale * self._checks[0] * root.square().sum(1)
+        if constant is None:
+            return mean, variance
+        mine = [each is constant for each in self._code.constants for _ in range(each.numel())]
+        if not any(mine):
+            raise InputError("constant was not fitted here; estimate() lists those that were.")
+        return mean[mine].view_as(constant), variance[mine].view_as(constant)
+
+    def unknown(self, number: int) -> "Solution":
+        """One unknown of a system, as a model of its own that shares the factorisation."""
+        if number not in range(len(self.priors)):
+            raise InputError(f"number is {number!r}; pass 0 to {len(self.priors) - 1}.")
+        parts = self.priors, self.rows, self._report, self._checks, self.options, self._code
+        return self if number == self._unknown else Solution(*parts, number, self._system())
+
+    @torch.no_grad()
     def predict_derivative(self, X: ArrayLike, *inputs: int) -> tuple[Tensor, Tensor]:
-        """The mean and variance of `u.d(*inputs)` at `N x d` points, each of shape `(N,)`."""
+        """The mean and variance of `u.d(*inputs)` at `N x d` points, shaped as by `predict`."""
+        if self._unknown is None:
+            return self._columns(lambda view: view.predict_derivative(X, *inputs))
         points = self.at_source(X, None)
-        index = points.new_tensor(self.prior.index(inputs, points.shape[1]))
-        with torch.no_grad():
-            return marginals(self.process, torch.cat([points, index.expand(len(points), -1)], -1))
+        index = points.new_tensor(self.priors[self._unknown].index(inputs, points.shape[1]))
+        return marginals(self.process, torch.cat([points, index.expand(len(points), -1)], -1))
+
+    def checked(self, X: ArrayLike) -> Tensor:
+        if self._unknown is None:
+            raise InputError("This solution has several unknowns; use solution.unknown(k).")
+        return super().checked(X)
 
     def noise_at(self, X: Tensor) -> Tensor:
         """The mean variance of the noisy `Values`, or zero if all are exact."""
-        noise = torch.cat([part.noise for part in self.rows])
+        noise = torch.cat([part.noise * (part.measures == self._unknown) for part in self.rows])
         return (noise.sum() / noise.count_nonzero().clamp_min(1)).expand(X.shape[:-1])
 
     def with_data(self, X: ArrayLike, y: ArrayLike, noise: ArrayLike | None = None) -> "Solution":
@@ -241,73 +296,96 @@ class Solution(Surrogate):
         They join the last condition if that is a `Values`. Their `noise` variance is by default
         that of the noisy `Values` so far.
         """
-        if self._functions.functions is None:
+        if self._code.functions is None:
             raise InputError(
                 "This solution was loaded without its residual functions, so it cannot be solved "
                 "again; pass them again: load(path, residuals=[...])."
             )
-        functions = iter(self._functions.functions)
-        conditions: list[Condition] = [
-            Residual(next(functions), part.points)
-            if part.values is None
-            else Values(part.points, part.values, part.noise)
-            for part in self.rows
-        ]
-        X = as_points(X, "X", self._X.shape[1], self._X.device)
-        added = [Values(*observation) for observation in self._observed]
-        added.append(Values(X, y, self.noise_at(X) if noise is None else noise))
+        X, own = self.checked(self.at_source(X, None)), self._unknown or 0
+        functions, conditions = iter(self._code.functions), list[Condition]()
+        for row in self.rows:
+            if row.measures is not None:
+                conditions.append(Values(row.points, row.values, row.noise, row.measures))
+            elif row.shift:
+                conditions.append(Periodic(row.points, row.shift))
+            else:
+                conditions.append(Residual(next(functions), row.points))
         # One block for all, since assembly has a fixed cost for each pair of conditions.
-        if isinstance(last := conditions[-1], Values):
-            added.insert(0, last)
-            conditions.pop()
+        added: list[Any] = [conditions.pop()] if self.rows[-1].measures == own else []
+        added += [Values(*observation) for observation in self._observed]
+        added.append(Values(X, y, self.noise_at(X) if noise is None else noise))
         columns = zip(*((part.points, part.values, part.noise) for part in added), strict=True)
-        conditions.append(Values(*map(torch.cat, columns)))
-        return solve(conditions, self.prior, initial=lambda x: self.predict(x)[0], **self.options)
+        points, values, variances = map(torch.cat, columns)
+        conditions.append(Values(points, values, variances, own))
+
+        def initial(x: Tensor) -> Tensor:
+            return self._columns(lambda view: view.predict(x))[0]
+
+        return solve(conditions, self.priors, initial=initial, adapt=0, **self.options).unknown(own)
 
     def to_record(self) -> dict[str, Any]:
         """Plain data and the prior's modules, from which `from_record` rebuilds the solution."""
-        refits = any(part.values is None for part in self.rows)
+        functions = self._code.functions
         return {
             **self.prior.to_record(),
-            "residuals": Passed("residuals", self._functions.functions, False, refits=refits),
+            "residuals": Passed("residuals", functions, False, refits=functions != []),
             "training": self.training,
             "rows": [part.to_record() for part in self.rows],
+            "other_priors": [prior.to_record() for prior in self.priors[1:]],
+            "unknown": self._unknown,
             "report": self._report,
+            "checks": self._checks,
             "options": dict(self.options),
             "observed": [list(observation) for observation in self._observed],
         }
 
     @classmethod
-    def from_record(
-        cls,
-        record: dict[str, Any],
-        residuals: Sequence[ResidualFunction] | ResidualFunction | None = None,
-    ) -> Self:
+    def from_record(cls, record: dict[str, Any], residuals: Any = None) -> Self:
         """Invert `to_record`. Only `with_data` needs `residuals`: one function per `Residual`."""
-        rows = [Rows(**part) for part in record["rows"]]
-        needed = sum(part.values is None for part in rows)
+        rows = [LinearCondition.from_record(part) for part in record["rows"]]
+        needed = sum(part.values is None and not part.shift for part in rows)
         if residuals is None and not isinstance(record.get("residuals"), Passed):
             residuals = record.get("residuals")
-        if callable(residuals):
-            residuals = [residuals]
-        if residuals is not None and (
-            len(residuals) != needed or not all(map(callable, residuals))
-        ):
+        functions = [residuals] if callable(residuals) else residuals
+        if functions is not None and list(map(callable, functions)) != [True] * needed:
             raise InputError(f"residuals must list {needed} function(s), one for each Residual.")
-        prior = Prior.from_record(record)
-        functions = residuals if needed else []
-        solution = cls(prior, rows, record["report"].clone(), dict(record["options"]), functions)
+        priors = [Prior.from_record(part) for part in (record, *record.get("other_priors", ()))]
+        report, code = record["report"].clone(), _Code(functions if needed else [])
+        checks = record.get("checks", report.new_tensor(_UNCHECKED)).clone()
+        solution = cls(priors, rows, report, checks, record["options"], code, record.get("unknown"))
         solution._observed = tuple((X, y, noise) for X, y, noise in record["observed"])
         return solution.train(record.get("training", True))
 
     def extra_repr(self) -> str:
         return f"converged={self.converged}, steps={self.steps}, residual={self.residual:.2g}"
 
+    def _marginals(self, points: Tensor, observation_noise: bool) -> tuple[Tensor, Tensor]:
+        if self._unknown is None:
+            return self._columns(lambda view: view._marginals(points, observation_noise))
+        return super()._marginals(points, observation_noise)
+
+    def _columns(self, ask: Callable[["Solution"], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        moments = [torch.stack(ask(self.unknown(k))) for k in range(len(self.priors))]
+        mean, variance = torch.stack(moments, -1)
+        return mean, variance
+
+    def _system(self) -> LinearSystem:
+        process: Any = self.process
+        while not isinstance(process, CollocationProcess):
+            process = process.base
+        return process.system
+
     def _build_process(self) -> CollocationProcess:
-        prior, rows = snapshot(self.prior), list(snapshot(self.rows))
         system, self._last_system = self._last_system, None
-        if system is None:
-            gram = Gram(prior.covar_module, [p.points for p in rows], [p.indices for p in rows])
-            noise = torch.cat([part.noise for part in rows]) / self.scale
-            system = LinearSystem(gram, [p.slopes for p in rows], noise, float(self._report[0]))
-        return CollocationProcess(prior, rows, system, self.scale)
+        system = system or LinearSystem(self.priors, self.rows, self.scale, float(self._report[0]))
+        system.priors, system.rows = [*map(snapshot, self.priors)], [*map(snapshot, self.rows)]
+        return CollocationProcess(system, self._unknown or 0, float(self._checks[0]))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        state_dict.setdefault(f"{prefix}_checks", self._checks.new_tensor(_UNCHECKED))
+        # Another solve may have added another number of points.
+        for path, old in self.rows.named_buffers(remove_duplicate=False):
+            number, name = path.split(".")
+            new = state_dict.get(f"{prefix}rows.{path}", old)
+            setattr(self.rows[int(number)], name, new.to(old, copy=True))
+        super()._load_from_state_dict(state_dict, prefix, *args)

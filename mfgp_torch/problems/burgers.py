@@ -12,7 +12,7 @@ differential equations":
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,10 +22,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError
-from mfgp_torch.pde import Residual, Values, sample_boundary, sample_interior
-
-if TYPE_CHECKING:
-    from mfgp_torch.pde import Field
+from mfgp_torch.pde import Field, Residual, Values, sample_boundary, sample_interior
 
 BOUNDS = ((0.0, -1.0), (1.0, 1.0))
 VISCOSITY = 0.02
@@ -42,7 +39,7 @@ def _speed(u: Any, sine: Any, case: str) -> Any:
     return -sine if case == "linearized" else u * (1 + 0.2 * sine) if case == "varying" else u
 
 
-def residual(u: "Field", x: Tensor, case: str = "burgers") -> Tensor:
+def residual(u: Field, x: Tensor, case: str = "burgers") -> Tensor:
     """The equation, in the form `pde.Residual` takes."""
     _check(case)
     speed = _speed(u.value, torch.sin(math.pi * x[:, 1]), case)

@@ -1,11 +1,12 @@
 """Small problems with known solutions."""
 
 import math
+import warnings
 
 import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
 
-from mfgp_torch import pde
+from mfgp_torch import ModelWarning, pde
 
 SQUARE = [[0.0, 0.0], [1.0, 1.0]]
 
@@ -33,6 +34,12 @@ def elliptic_conditions(count=60, dim=2):
         pde.Residual(elliptic, pde.sample_interior(box, count)),
         pde.Values(pde.sample_boundary(box, round(2 * dim * count ** (1 - 1 / dim))), wave),
     ]
+
+
+def coarse(*arguments, **options):
+    """Solve on so few points that a warning about the error may be right."""
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        return pde.solve(*arguments, **options)
 
 
 def error(solution, exact=wave, dim=2):

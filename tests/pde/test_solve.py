@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from mfgp_torch import InputError, ModelWarning, pde
 from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel, Matern72Kernel
-from tests.pde.examples import SQUARE, elliptic, elliptic_conditions, error, gaussian, wave
+from tests.pde.examples import SQUARE, coarse, elliptic, elliptic_conditions, error, gaussian, wave
 
 pytestmark = pytest.mark.filterwarnings("error::mfgp_torch.ModelWarning")
 
@@ -30,7 +30,7 @@ LINE = np.linspace(0, 1, 40)
 def test_nonlinear_elliptic_problems_converge(kernel, dim, counts, final):
     prior = pde.Prior(kernel)
     errors = [
-        error(pde.solve(elliptic_conditions(n, dim), prior, nugget=1e-11), dim=dim) for n in counts
+        error(coarse(elliptic_conditions(n, dim), prior, nugget=1e-11), dim=dim) for n in counts
     ]
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
     assert errors[2] < final
@@ -49,7 +49,7 @@ def test_a_neumann_or_radiating_side_converges(robin):
             pde.Residual(flux, pde.sample_boundary(SQUARE, side, [(0, 1)])),
             pde.Values(pde.sample_boundary(SQUARE, 3 * side, [(0, 0), (1, 0), (1, 1)]), wave),
         ]
-        errors.append(error(pde.solve(conditions, PRIOR, nugget=1e-11)))
+        errors.append(error(coarse(conditions, PRIOR, nugget=1e-11)))
     assert errors[0] > 5 * errors[1] > 25 * errors[2]
     assert errors[2] < 2e-4
 
@@ -115,7 +115,7 @@ def test_proposition_1_an_exact_mean_is_returned_whatever_the_kernel(kernel, cal
     for equation in (advection, elliptic):
         conditions = [pde.Residual(equation, inside.points), edge]
         assert error(pde.solve(conditions, pde.Prior(kernel, Exact(), calibrate))) < 1e-10
-    assert error(pde.solve(conditions, pde.Prior(kernel))) > 1e-3
+    assert error(coarse(conditions, pde.Prior(kernel))) > 1e-3
 
 
 def test_damping_rescues_an_equation_on_which_newton_diverges():

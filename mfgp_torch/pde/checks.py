@@ -1,0 +1,128 @@
+"""Judge a solution by what it was not fitted to: the equation between the collocation points.
+
+The residual there drives the linearised equation for the error. Solving that roughly, under a
+Matern prior, turns a residual in any units into an error.
+"""
+
+from typing import NamedTuple
+
+import torch
+from scipy.stats import chi2
+from torch import Tensor
+
+from mfgp_torch.pde.gram import means
+from mfgp_torch.pde.newton import Outcome
+from mfgp_torch.pde.posterior import CollocationProcess, LinearCondition, LinearSystem
+from mfgp_torch.pde.prior import stationary_prior
+
+_CHECKED_ROWS = 500  # per condition
+_ERROR_NUGGET = 1e-3  # Large, so that the error's prior averages over the residual's ripple.
+_LARGEST_ERROR = 0.01  # The estimate runs low once the error is large.
+_LARGEST_RESIDUAL = _LARGEST_DEVIATION = 0.05
+_REFINE = "Use more points (adapt=True adds them), and pass no prior or refine=True"
+
+
+class Verdict(NamedTuple):
+    """What the checks found. Sizes are root mean squares, as shares of the solution's spread."""
+
+    outcome: Outcome
+    error: float = 0.0
+    deviation: float = 0.0  # the posterior's, before widening
+    misfit: float = 0.0  # of noisy values, in standard deviations; zero if chance explains it
+    widening: float = 1.0  # the factor on the variance that makes the error bars cover these
+
+    def complaint(self, max_steps: int) -> str | None:
+        """Why the solution should not be trusted, and what to do; None if it passed."""
+        *_, residual, steps, settled = self.outcome
+        if not settled or residual > _LARGEST_RESIDUAL:
+            cause = "no step improves on it. Pass initial=, or a larger nugget"
+            if settled:
+                cause = "the conditions cannot all be met. Check that they agree with each other"
+            elif steps == max_steps:
+                cause = "it was still moving. Raise max_steps, or pass initial="
+            return (
+                f"The solution has not converged after {steps} step(s), with a relative residual "
+                f"of {residual:.2g}: {cause}. It may also have features too fine. {_REFINE}."
+            )
+        if self.misfit:
+            return (
+                f"The solution misses noisy Values by {self.misfit:.2g} standard deviations. Check "
+                "their noise and the equation; a constant that is a torch.nn.Parameter is fitted."
+            )
+        if not self.error <= _LARGEST_ERROR:
+            return (
+                "The equation or its boundary values do not hold between the points, which puts "
+                f"the error at {self.error:.0%} of the solution's spread, or more. {_REFINE}."
+            )
+        if not self.deviation <= _LARGEST_DEVIATION:
+            return (
+                f"The solution is uncertain by {self.deviation:.0%} of its spread. "
+                f"A boundary condition may be missing, or the points too far apart. {_REFINE}."
+            )
+        return None
+
+
+def spreads(outcome: Outcome, X: Tensor) -> tuple[Tensor, Tensor]:
+    """Each unknown's mean and standard deviation over `X`, with a floor for one that is flat."""
+    problem, system = outcome.problem, outcome.system
+    values = system.state(X, system.values)
+    floors = 0.02 * (values - means(system.priors, X, system.values)).abs() + 1e-8 * values.abs()
+    spread = values.std(1, correction=0).maximum(floors.mean(1)).clamp_min(1e-40)
+    # In a system, a flat unknown is measured by the size at which it would rival the others.
+    for row in (system.rows[k] for k in problem.interior[:1]):
+        sizes = row.by_point(row.slopes).abs().mean(1)
+        weights = spread.new_zeros(len(spread), sizes.shape[1])
+        for partial, size in zip(row.partials, sizes, strict=True):
+            weights[partial.unknown] += size / problem.width[list(partial.inputs)].prod()
+        rival = (spread @ weights / weights).where(weights > 0, torch.inf).amin(1)
+        spread = spread.maximum(0.02 * rival.nan_to_num(posinf=0.0))
+    return values.mean(1), spread
+
+
+def check(outcome: Outcome) -> Verdict:
+    """Estimate the error of a solution, and test its misfit to noisy values."""
+    problem, system, width = outcome.problem, outcome.system, outcome.problem.width
+    rows = [_defect(outcome, k) for k in range(len(system.rows))]
+    sample = (row.thinned(200 if k in problem.interior else 10) for k, row in enumerate(rows))
+    X = torch.cat([row.points for row in sample])
+    spread, nu = spreads(outcome, X)[1], max(problem.order, 2) + 1.5
+    lengths = 2 * system.priors[0].lengthscale(width)
+    lengths = lengths.clamp(3 * problem.spacing * width, 0.4 * width)
+    rough = [stationary_prior(lengths, nu, 0 * size, 0.05 * size) for size in spread]
+    errors = LinearSystem(rough, rows, 1.0, _ERROR_NUGGET).state(X, system.values).abs()
+    views = (CollocationProcess(system, k) for k in range(len(spread)))
+    deviations = torch.stack([view.variance(view.project(X)) for view in views]).sqrt()
+    factor, misfit = float((errors / deviations).quantile(0.9, dim=1).max()), 0.0
+
+    for row, residuals in zip(system.rows, outcome.residuals, strict=True):
+        noisy, k = row.noise > 0, row.partials[0].unknown
+        scores = residuals[noisy].square() / (row.noise[noisy] + (1e-3 * spread[k]) ** 2)
+        if noisy.any() and scores.sum() > max(chi2.isf(1e-4, len(scores)), 2 * len(scores)):
+            misfit = max(misfit, float(scores.mean().sqrt()))
+            factor = max(factor, float(_rms(residuals[noisy]) / _rms(deviations[k])))
+    # An uncalibrated prior's variance may be in the wrong units.
+    units = (system.likeliest_scale() / system.scale) ** 0.5 * bool(system.rhs.any())
+    error, deviation = (float((_rms(x) / spread).max()) for x in (errors, units * deviations))
+    return Verdict(outcome, error, deviation * bool(problem.interior), misfit, max(factor, 1) ** 2)
+
+
+def _defect(outcome: Outcome, k: int) -> LinearCondition:
+    """The linear condition that condition `k` sets on the error."""
+    problem, system, residuals = outcome.problem, outcome.system, outcome.residuals[k]
+    part, row = problem.equations[k], system.rows[k]
+    count = _CHECKED_ROWS // part.width
+    if k in problem.interior:
+        if len(X := problem.fresh_points(k, outcome.state[k], count)):
+            residuals, slopes, _ = part.linearise(system.state(X, part.partials), [], X)
+            defined = (residuals + slopes.sum(0)).isfinite()
+            slopes, rhs = slopes.where(defined, 0.0), -residuals.where(defined, 0.0)
+            return LinearCondition(part.partials, points=X, slopes=slopes, rhs=rhs, noise=0 * rhs)
+        # Without fresh points, leave each of its own out in turn.
+        own = torch.arange(len(residuals), device=X.device) + sum(map(len, outcome.residuals[:k]))
+        residuals = -system.weights[own] / system.inverse_root(own).square().sum(1)
+    rhs = -residuals.nan_to_num(0.0, 0.0, 0.0).where(row.noise == 0, 0.0)
+    return row.thinned(count, rhs=rhs, sensitivity=None)
+
+
+def _rms(values: Tensor) -> Tensor:
+    return values.square().mean(-1).sqrt()

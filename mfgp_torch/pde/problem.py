@@ -1,0 +1,174 @@
+"""Conditions as the solver sees them: functions of a few derivatives and constants per point."""
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import Parameter
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.pde.conditions import Condition, Periodic, Residual
+from mfgp_torch.pde.gram import Partial, means
+from mfgp_torch.pde.prior import Prior
+from mfgp_torch.pde.sampling import fills_region, midpoints
+
+_MOST_CONSTANTS = 100
+
+
+class Equations:
+    """The `width` equations of one condition, and the `partials` and `constants` they read."""
+
+    def __init__(self, condition: Condition, priors: Sequence[Prior], others: Iterable[Partial]):
+        self.condition, self.points, self._others = condition, condition.points, list(others)
+        found: dict[Partial, Tensor] = {}
+
+        def read(partial: Partial) -> Tensor:
+            inputs = priors[partial.unknown].index(partial.inputs, self.points.shape[1])
+            if (partial := partial._replace(inputs=inputs)) not in found:
+                found[partial] = means(priors, self.points, [partial])[0]
+            return found[partial].clone()
+
+        with torch.enable_grad():
+            residuals, again = (self._call(read, self.points) for _ in range(2))
+        if not found:
+            raise InputError("function of Residual never reads u; use u.value or u.d(...).")
+        self.partials, self.width = sorted(found), len(residuals) // len(self.points)
+        nodes = _graph(residuals)
+        self.constants = [leaf for leaf in nodes.values() if isinstance(leaf, Parameter)]
+        # What two calls share was computed outside the function, and would not follow a fit.
+        if self.constants and any(nodes[node] is None for node in nodes.keys() & _graph(again)):
+            raise InputError(
+                "function of Residual uses a tensor that was computed from a Parameter outside "
+                "it. Compute it inside to fit that Parameter, or detach() it to keep it fixed."
+            )
+
+    def evaluate(self, state: Tensor, points: Tensor | None = None) -> Tensor:
+        """The residual of each row, where `state[k]` holds `partials[k]` at the points."""
+
+        def read(partial: Partial) -> Tensor:
+            partial = partial._replace(inputs=tuple(sorted(partial.inputs)))
+            if partial not in self.partials:
+                raise InputError(
+                    f"function of Residual reads d{partial.inputs} only in some calls; "
+                    "branch with torch.where instead of if."
+                )
+            return state[self.partials.index(partial)].clone()
+
+        return self._call(read, self.points if points is None else points)
+
+    @torch.enable_grad()
+    def linearise(
+        self, state: Tensor, constants: Sequence[Parameter], points: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The residuals, their `T x n E` slopes in `state`, and those in the constants."""
+        state = state.detach().requires_grad_()
+        residuals, slopes = self.evaluate(state, points), []
+        if not any(leaf is state for leaf in _graph(residuals).values()):
+            raise InputError("function of Residual is not differentiable; write it in torch.")
+        # Powers of two scale a pointwise slope without rounding, and expose any other.
+        probe = state.new_tensor(2.0 ** (np.random.default_rng(0).permutation(state.shape[1]) % 31))
+        for column in residuals.view(-1, self.width).T:
+            slopes.append(_gradient(column.sum(), state))
+            if not (_gradient(column @ probe, state) / probe).allclose(slopes[-1], 1e-4, 0, True):
+                raise InputError(
+                    "function of Residual mixes different points, as a sum or a shift would; each "
+                    "residual may depend on its own point only. For periodicity use pde.Periodic."
+                )
+        # Differentiating the gradient in its seed gives a column of the Jacobian in one pass.
+        seed = torch.zeros_like(residuals, requires_grad=True)
+        entries = (x for c in constants for x in _gradient(residuals @ seed, c, True).flatten())
+        columns = torch.stack([residuals, *(_gradient(x + 0 * seed[0], seed) for x in entries)], 1)
+        return residuals.detach(), torch.stack(slopes, -1).flatten(1), columns[:, 1:].detach()
+
+    def _call(self, read: Callable[[Partial], Tensor], points: Tensor) -> Tensor:
+        result, count = self.condition.formula(read, points.clone(), self._others), len(points)
+        parts = result if isinstance(result, tuple | list) and result else [result]
+        for part in parts:
+            if not isinstance(part, Tensor) or part.shape not in ((count,), (count, 1)):
+                found = tuple(part.shape) if isinstance(part, Tensor) else type(part)
+                raise InputError(
+                    f"function of Residual returned {found}; return a tensor of {count} residuals, "
+                    f"or a tuple of them. u.value, u.d(...) and x[:, 0] all have shape ({count},)."
+                )
+            if part.is_complex():
+                raise InputError(
+                    "function of Residual is complex; write the real and imaginary parts as a "
+                    "system of two unknowns: lambda re, im, x: (first, second)."
+                )
+        return torch.stack([part.reshape(-1).double() for part in parts], -1).flatten()
+
+
+class Problem:
+    """All the equations, and what their points say about the domain.
+
+    Attributes:
+        constants: The trainable parameters, each once, in order of first use.
+        interior: The numbers of the equations that hold over a region, or else of the largest.
+        width: The size of the box around all the points.
+        spacing: The distance between interior points, as a share of `width`.
+    """
+
+    def __init__(self, conditions: Sequence[Condition], priors: Sequence[Prior]) -> None:
+        bound = {c: Equations(c, priors, ()) for c in conditions if not isinstance(c, Periodic)}
+        read = {partial for part in bound.values() for partial in part.partials}
+        if unread := set(range(len(priors))) - {partial.unknown for partial in read}:
+            raise InputError(f"No Residual or Values reads unknown {min(unread)}; add one.")
+        self.equations = [bound.get(c) or Equations(c, priors, read) for c in conditions]
+        self.order = max(len(partial.inputs) for partial in read)
+        self.constants = list({id(c): c for e in self.equations for c in e.constants}.values())
+        if sum(constant.numel() for constant in self.constants) > _MOST_CONSTANTS:
+            raise InputError(
+                f"The residuals hold over {_MOST_CONSTANTS} trainable parameters, too many to fit; "
+                "call requires_grad_(False) on those that are known."
+            )
+        counts = [len(c.points) * isinstance(c, Residual) for c in conditions]
+        large = [k for k, count in enumerate(counts) if count > max(counts) / 4]
+        self._regions = [k for k in large if fills_region(conditions[k].points)]
+        self.interior = self._regions or [k for k in large if counts[k] == max(counts)][:1]
+        X = torch.cat([condition.points for condition in conditions])
+        self.width = (X.amax(0) - X.amin(0)).where(X.amax(0) > X.amin(0), 1.0)
+        self.spacing = max((max(counts) or len(X)) ** (-1 / X.shape[1]), 0.005)
+
+    def set_constants(self, values: Tensor) -> None:
+        """Write a flat vector to the parameters."""
+        sizes = [constant.numel() for constant in self.constants]
+        for constant, part in zip(self.constants, values.split(sizes), strict=True):
+            constant.detach().copy_(part.view_as(constant))
+
+    def fresh_points(self, number: int, state: Tensor, count: int) -> Tensor:
+        """Up to `count` new points for an equation; none if it is tied to those that it has."""
+        part = self.equations[number]
+        # A function that holds an array with one entry per point fails, or changes, on other rows.
+        with suppress(RuntimeError, ValueError, IndexError):
+            part.evaluate(state[:, 1:], part.points[1:])
+            moved = part.evaluate(state.roll(1, 1), part.points.roll(1, 0)).roll(-part.width)
+            rounding = 1e-6 * part.evaluate(1.01 * state).abs().nan_to_num().max()
+            if number in self._regions and (moved - part.evaluate(state)).abs().max() <= rounding:
+                return midpoints(part.points, torch.cat([e.points for e in self.equations]), count)
+        return part.points[:0]
+
+    def with_points(self, number: int, X: Tensor) -> "Problem":
+        """A copy in which one equation holds at `X` as well."""
+        problem, part = copy.copy(self), copy.copy(self.equations[number])
+        part.points = torch.cat([part.points, X])
+        problem.equations = [part if k == number else e for k, e in enumerate(self.equations)]
+        return problem
+
+
+def _gradient(output: Tensor, variable: Tensor, create_graph: bool = False) -> Tensor:
+    (gradient,) = torch.autograd.grad(output, variable, None, True, create_graph, allow_unused=True)
+    return torch.zeros_like(variable) if gradient is None else gradient
+
+
+def _graph(tensor: Tensor) -> dict[Any, Tensor | None]:
+    """The autograd nodes behind a tensor, from left to right, each with its leaf if it is one."""
+    nodes, stack = {}, [tensor.grad_fn]
+    while stack:
+        if (node := stack.pop()) is not None and node not in nodes:
+            nodes[node] = getattr(node, "variable", None)
+            stack += [parent for parent, _ in reversed(node.next_functions)]
+    return nodes
