@@ -53,8 +53,7 @@ def average(
     size = max(len(rows), 1)
     draws = int(np.clip(defaults.DRAW_BUDGET / size**2, *defaults.DRAWS))
     populations = sample(density, priors.starts(), draws, defaults.ROUNDS if size <= 60 else 2)
-    log_weights = [each.log_weights() for each in populations]
-    evidence = np.array([logsumexp(each) for each in log_weights])
+    evidence = np.array([logsumexp(each.log_weights()) for each in populations])
     # One row's worth of evidence against the larger of two units is put down to chance. The
     # weights of simulators have already been fitted to these rows.
     odds = [
@@ -64,20 +63,16 @@ def average(
         for each in structures
     ]
     count = min(most_members, int(np.clip(defaults.MEMBER_BUDGET / size, *defaults.MEMBERS)))
-    counts = thinned(log_weights, softmax(defaults.EVIDENCE_POWER * evidence + odds), count)
-    z = np.concatenate(
-        [each.z[chosen > 0] for each, chosen in zip(populations, counts, strict=True)]
+    shares = softmax(defaults.EVIDENCE_POWER * evidence + odds)
+    z, structure, weights = thinned(
+        populations, shares if count > 1 else shares == shares.max(), count
     )
-    if count == 1:
-        z = populations[int(np.argmax([each.sum() for each in counts]))].centre[None]
-    structure = np.repeat(np.arange(len(counts)), [np.count_nonzero(each) for each in counts])
-    weights = y.new_tensor(np.concatenate([each[each > 0] for each in counts]) / count)
     evidence -= density.constant + np.log(unit) * (len(rows) - density.freedom)
-    shares = [
-        Share(sources[-1], each.link, float(chosen.sum() / count), float(log_density))
-        for each, chosen, log_density in zip(structures, counts, evidence, strict=True)
+    members = priors.members(z, structure, 1 / (1 + len(rows)))
+    return Average(frame, members, y.new_tensor(weights)), [
+        Share(sources[-1], each.link, float(weights @ (structure == s)), float(evidence[s]))
+        for s, each in enumerate(structures)
     ]
-    return Average(frame, priors.members(z, structure, 1 / (1 + len(rows))), weights), shares
 
 
 def _structures(

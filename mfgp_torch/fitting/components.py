@@ -169,7 +169,9 @@ class Component:
                 for k in (self.kernel, below.kernel)
             ]
             if type(below.leaf) is type(self.leaf) and columns[0] == columns[1]:
-                new = replace(new, mean=(own.mean + values[other]) / 2)
+                # An input that the level below ignores may be just where it is wrong.
+                theirs = values[other].clip(max=np.maximum(own.mean, values[other].min()) + 1.5)
+                new = replace(new, mean=(own.mean + theirs) / 2)
         return self.mapped(lambda each: new if each is own else each)
 
     def as_field(self) -> Self:

@@ -75,19 +75,20 @@ VARIANCE_NONLINEAR = -5.0, 4.0
 OTHER_VARIANCE = 0.2, 0.7
 """The log of a factor on a term without hyperparameters, such as an ensemble's covariance."""
 MEMBER_NOISE = NOISE.mean, NOISE.sd
-LINEAR_SHARE = 0.0, 2.0
+MEMBER_ROUGHNESS = -6.0, 6.0
+LINEAR_SHARE = 0.5, 3.0
 """The log variance of a term that is linear in the inputs, over that of the kernel."""
-MEMBER_SLOPE = 0.8, 0.8
+MEMBER_SLOPE = 0.85, 0.6
 SLOPE_SD = 0.3
 SPARE_ERROR = -1.5, 1.5
 """The log of the share by which the error below may be larger than its own fit says."""
 LINK_VARIANCES = (-3.0, -3.0, -3.0, -4.0), 3.0
 """Those of `u u' k`, `k_u k`, `k_u` and the coefficient of `u^2`."""
 LINK_LENGTH = 0.5, 0.8
-LENGTHS_TOGETHER = 2.0, 1.0
-"""The standard deviation of the mean log length scale, with a link and without."""
+LENGTHS_TOGETHER = (1.0, 2.5), (0.4, 1.3)
+"""The mean log length scale less the best fit's prior centre, with a link and without."""
 LENGTHS_APART = 0.8
-LONGEST_LENGTH = 5.0
+LONGEST_LENGTH = 7.0
 LINK_ODDS = {"linear": 0.0, "none": -1.0, "nonlinear": -0.7}
 EVIDENCE_POWER = 0.8
 """No structure is exactly right, so the evidence between them counts for a little less."""
@@ -103,4 +104,5 @@ BEHIND, CLIMBING = 5.0, 1.0
 """Nats: a structure this far behind is left, and one that gains this much in a round goes on."""
 LONGEST_MOVE = 1.5
 EFFECTIVE_DRAWS = 6
-SHARPNESS = 1.0
+MODE_SHARE = 0.25
+"""The part of each structure's weight that goes to its most probable member."""

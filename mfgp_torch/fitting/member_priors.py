@@ -82,6 +82,9 @@ class MemberPriors:
             self._add("bend", defaults.LINK_LENGTH[0], self.curved * defaults.LINK_LENGTH[1])
         self.table = np.concatenate(self.columns, -1)
         self.free = self.table[1].any(0)
+        if slope is not None:
+            # The best fit is no guide to the other links.
+            self.table[2, links != ("linear" if slope else "none")] = np.nan
 
     def _add(
         self,
@@ -124,12 +127,17 @@ class MemberPriors:
             # The lengths move together about their prior's centre, and each apart with heavy tails.
             common = np.median(best - mean, -1, keepdims=True)
             apart = np.arcsinh((best - mean - common) / defaults.LENGTHS_APART)
-            sd = np.where(self.linked, *defaults.LENGTHS_TOGETHER) * free
+            shift, sd = np.where(self.linked, *defaults.LENGTHS_TOGETHER).T[..., None] * free
             self._add(("centre", index), mean if free else best, 0.0)
-            self._add(("together", index), 0.0, sd, common)
+            self._add(("together", index), shift, sd, common)
             self._add(("apart", index), 0.0, float(free and lengths.size > 1), apart)
-            centre, rough = (roughness.kind.mean, 0.0) if roughness else (0.0, 40.0)
-            self._add_like(("roughness", index), roughness, centre, defaults.ROUGHNESS.sd, rough)
+            if roughness:
+                mean, sd = (
+                    roughness.kind[2:4]
+                    if roughness.kind != defaults.ROUGHNESS
+                    else defaults.MEMBER_ROUGHNESS
+                )
+            self._add_like(("roughness", index), roughness, mean, sd, 0.0 if roughness else 40.0)
             visible = _visible(best) * _tied(component)
         mean, sd = (variance.kind.mean, variance.kind.sd) if variance else (0.0, 0.0)
         if self.chained and len(self.points.u) < 3:

@@ -11,6 +11,8 @@ import numpy as np
 
 from mfgp_torch.fitting import defaults
 
+_LINE = (0.0, 0.3, 1.0, 2.0, 4.0, 8.0)
+
 
 class Density(Protocol):
     def log_likelihood(self, z: np.ndarray, structure: np.ndarray) -> np.ndarray:
@@ -29,7 +31,7 @@ class Population:
         self.proposals: list[tuple[np.ndarray, np.ndarray, int]] = []
 
     def propose(self, gradient: np.ndarray, fisher: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        """Three points along a step of Fisher scoring, then draws from near its end."""
+        """Points along a step of Fisher scoring, then draws from near its end."""
         identity = np.eye(len(gradient))
         move = np.linalg.solve(fisher + identity, gradient - self.centre)
         move /= max(1, abs(move).max() / defaults.LONGEST_MOVE)
@@ -37,7 +39,10 @@ class Population:
         new = [(self.centre + 0.7 * move, np.linalg.cholesky(0.7 * fisher + identity))]
         if not self.proposals:
             new.append((0 * move, identity))
-        points = [self.centre + np.outer([0.2, 0.5, 1], move)]
+        # Scoring lowers a log variance by at most 1, so the search goes well beyond the step.
+        points = [
+            self.centre + np.outer(_LINE, move).clip(-defaults.LONGEST_MOVE, defaults.LONGEST_MOVE)
+        ]
         for (mean, root), draws in zip(new, normal, strict=False):
             self.proposals.append((mean, root, 2 * len(draws)))
             steps = np.linalg.solve(root.T, draws.T).T
@@ -46,8 +51,8 @@ class Population:
 
     def add(self, z: np.ndarray, log_likelihood: np.ndarray) -> None:
         values = log_likelihood - np.square(z).sum(1) / 2
-        self.z = np.concatenate([self.z, z[3:]])
-        self.log_posterior = np.concatenate([self.log_posterior, values[3:]])
+        self.z = np.concatenate([self.z, z[len(_LINE) :]])
+        self.log_posterior = np.concatenate([self.log_posterior, values[len(_LINE) :]])
         self.centre, self.gain = z[values.argmax()], values.max() - self.best
         self.best = max(self.best, values.max())
 
@@ -91,17 +96,23 @@ def sample(density: Density, starts: np.ndarray, count: int, rounds: int) -> lis
     return populations
 
 
-def thinned(log_weights: list[np.ndarray], shares: np.ndarray, size: int) -> list[np.ndarray]:
-    """How often each draw is among `size` members, when the structures have these shares."""
-    weights = np.concatenate([s * _flattened(w) for s, w in zip(shares, log_weights, strict=True)])
-    picks = np.searchsorted(weights.cumsum(), (np.arange(size) + 0.5) / size * weights.sum())
-    counts = np.bincount(picks, minlength=len(weights))
-    return np.split(counts, np.cumsum([len(each) for each in log_weights])[:-1])
+def thinned(
+    populations: list[Population], shares: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Up to `size` members, with their structures and weights, when those have these shares."""
+    mode = defaults.MODE_SHARE if size > 1 else 1.0
+    z = [np.vstack([each.centre, each.z]) for each in populations]
+    weights = [np.append(mode, (1 - mode) * _flattened(each.log_weights())) for each in populations]
+    totals = np.concatenate([s * w for s, w in zip(shares, weights, strict=True)]).cumsum()
+    picks = np.searchsorted(totals, (np.arange(size) + 0.5) / size * totals[-1])
+    picks, counts = np.unique(picks, return_counts=True)
+    structure = np.repeat(np.arange(len(z)), [len(each) for each in z])
+    return np.vstack(z)[picks], structure[picks], counts / size
 
 
 def _flattened(log_weights: np.ndarray) -> np.ndarray:
     """Normalised weights, raised to the highest power that leaves several draws in effect."""
-    powers = defaults.SHARPNESS * 0.8 ** np.arange(12)
+    powers = 0.8 ** np.arange(12)
     weights = np.exp(np.outer(powers, log_weights - log_weights.max()))
     weights /= weights.sum(1, keepdims=True)
     enough = np.square(weights).sum(1) < 1 / defaults.EFFECTIVE_DRAWS

@@ -107,7 +107,7 @@ class Stationary:
 
     def backward(self, weights: Tiles, F: Matrix, grads: ByKey) -> Matrix:
         xp, (count, rank), z = self.xp, F.shape, self.z
-        spread = (F[:, :, None] * self.left[:, None, :-1]).reshape(count, -1)
+        spread = (F[:, :, None] * self.left[:, None, :-1]).reshape(count, rank * (z.shape[1] + 1))
         product, moments = xp.zeros(count, rank), xp.zeros(count, spread.shape[1])
         rough = 0.0
         for tile, weight in weights:
@@ -118,7 +118,7 @@ class Stationary:
         if self.roughness is not None:
             grads[self.roughness.key][:] += rough * self.share * (1 - self.share)
         # sum_b M_ab (z_b - z_a) is the gradient in z_a.
-        sums = xp.lib.einsum("nr,nrd->nd", F, moments.reshape(count, rank, -1))
+        sums = xp.lib.einsum("nr,nrd->nd", F, moments.reshape(count, rank, z.shape[1] + 1))
         in_z = sums[:, 1:] - z * sums[:, :1]
         grads[self.lengthscale.key][:] -= xp.lib.einsum("nd,nd->d", z, in_z) @ self.members
         if self.function is not None:
