@@ -5,7 +5,7 @@
 The files are those of iris-sample-data (Met Office, Open Government Licence).
 
 maps: Stations are cells drawn at random by area, and read the held-out field exactly. Errors and
-coverage are weighted by area, over all other cells.
+coverage are over 3,000 other cells, drawn likewise.
   GloSea4: surface temperature of the whole globe in December 2011. Each of the 13 members is held
     out in turn, and the other 12 are the ensemble.
   OSTIA: equatorial sea surface temperature. The first 36 months are the ensemble, and each second
@@ -70,7 +70,7 @@ def kalman(anomalies, vectors, chosen, innovation, radii):
     trials = []
     for radius, share in itertools.product(radii, (1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1)):
         local = cross[chosen] * gaspari_cohn(2 * distance[chosen] / radius)
-        inverse = np.linalg.inv(local + share * local.diagonal().mean() * np.eye(len(chosen)))
+        inverse = np.linalg.inv(local + share * local.diagonal().mean() * np.eye(len(local)))
         errors = inverse @ innovation / inverse.diagonal()
         inflation = np.mean(errors**2 * inverse.diagonal())
         trials.append(
@@ -82,7 +82,7 @@ def kalman(anomalies, vectors, chosen, innovation, radii):
     return gain @ innovation, inflation * ((features**2).sum(0) - (gain * cross).sum(1) + noise)
 
 
-def reconstructions(members, cells, chosen, truth, area):
+def reconstructions(members, cells, chosen, truth):
     """Yield each method's name, mean and variance on the cells."""
     ensemble, stations, y = Ensemble.from_xarray(members), cells.iloc[chosen], truth[chosen]
     runs = ensemble.members_at(cells).numpy()
@@ -100,7 +100,7 @@ def reconstructions(members, cells, chosen, truth, area):
     step, variance = kalman(*given, radii)
     yield "Localised Kalman update", usual + step, variance
     updates = (kalman(*given, [radius]) for radius in radii)
-    step, variance = min(updates, key=lambda update: area @ (usual + update[0] - truth) ** 2)
+    step, variance = min(updates, key=lambda update: np.square(usual + update[0] - truth).sum())
     yield "Kalman, best radius", usual + step, variance
     yield "PhIK", *PhIK(stations, y, ensemble).fit().predict(cells)
     yield "CoPhIK, no taper", *CoPhIK(stations, y, ensemble, taper=False).fit().predict(cells)
@@ -116,19 +116,19 @@ def run_maps():
     for name, count, seed, members, field in cases():
         cells, truth = cells_of(field)
         area = np.cos(np.deg2rad(cells.latitude.to_numpy(float)))
-        chosen = np.random.default_rng(seed).choice(len(area), count, False, area / area.sum())
-        area[chosen] = 0
-        methods = reconstructions(members, cells, chosen, truth, area)
+        rng = np.random.default_rng(seed)
+        used = rng.choice(len(area), count + 3000, False, area / area.sum())
+        methods = reconstructions(members, cells.iloc[used], slice(count), truth[used])
         while True:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 method, mean, variance = next(methods, (None,) * 3)
             if method is None:
                 break
-            errors = np.asarray(mean) - truth
+            squares, variance = (np.asarray(mean) - truth[used])[count:] ** 2, variance[count:]
             yield {
                 **{"case": f"{name}, {count} stations", "seed": seed, "method": method},
-                "rmse": np.average(errors**2, weights=area) ** 0.5,
-                "coverage": np.average(errors**2 < 1.96**2 * np.asarray(variance), weights=area),
+                "rmse": squares.mean() ** 0.5,
+                "coverage": np.mean(squares < 1.96**2 * np.asarray(variance)),
                 "warned": int(bool(caught)),
             }
 

@@ -20,6 +20,7 @@ from mfgp_torch.ensemble.fidelity import check_ensembles
 from mfgp_torch.errors import InputError
 from mfgp_torch.models.cophik import CoPhIK
 from mfgp_torch.models.phik import PhIK
+from mfgp_torch.solvers.distribution import marginals
 from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import Conditioned
 from mfgp_torch.solvers.realization import RealizationProcess
@@ -31,24 +32,19 @@ _Operator = Callable[[Tensor], Tensor]
 
 
 class ConstraintCheck(NamedTuple):
-    """What `check_constraint` returns."""
+    """The norm of `L mean - g`, the papers' bound on it, and the largest violation by a member."""
 
     violation: float
-    """The norm of `L mean - g`."""
     bound: float
-    """The papers' upper bound on it."""
     epsilon: float
-    """The largest violation by a member."""
 
 
 class BifidelityBounds(NamedTuple):
-    """How far BiPhIK is from PhIK on the full ensemble, beside the bounds."""
+    """BiPhIK against PhIK: the 2-norm of the means' gap, the variances' largest, and the bounds."""
 
     mean_gap: float
-    """The norm of the difference of the posterior means."""
     mean_bound: float
     variance_gap: float
-    """The largest difference of the posterior variances."""
     variance_bound: float
 
 
@@ -63,8 +59,9 @@ def check_constraint(
 ) -> ConstraintCheck:
     """Measure how far the posterior mean is from `L u = g`, and bound it: [1], 2.1 and 2.2.
 
+    Where a model averages over hyperparameters, both figures are those of its best single fit.
+
     Args:
-        model: Any form of PhIK or CoPhIK.
         operator: `L`, which acts on the `P` values at `points`: a dense or sparse `K x P` matrix,
             or a linear function from a tensor of `P` values to `K`.
         rhs: `g`: a number, `K` values, or `M x K` if each member has its own. The posterior mean
@@ -81,7 +78,7 @@ def check_constraint(
     images = apply(ensemble.members_at(points))
     targets, count = _as_targets(rhs, images), len(images)
     target = targets.mean(0) if ensemble.weights is None else ensemble.weights @ targets
-    violation = (apply(model.predict(points)[0][None]) - target).norm()
+    violation = (apply(marginals(model.single_process(), points)[0][None]) - target).norm()
 
     mean, features = ensemble.evaluate(points)
     # The maxima change nothing for a plain ensemble; they extend the proofs to the other kinds.
@@ -115,10 +112,7 @@ def bifidelity_bounds(
     ensembles = full_ensemble, model.ensemble
     high, lifted = (ensemble.members_at(torch.cat([X, points])) for ensemble in ensembles)
     if len(high) != len(lifted):
-        raise InputError(
-            f"full_ensemble has {len(high)} members, and the model's has {len(lifted)}; pass "
-            "accurate runs of the same samples."
-        )
+        raise InputError(f"full_ensemble has {len(high)} members; pass the same samples.")
     if any(ensemble.weights is not None or ensemble.taper is not None for ensemble in ensembles):
         raise InputError("These bounds need ensembles without weights or a taper; leave them off.")
     M, N = len(high), len(X)
@@ -140,28 +134,20 @@ def bifidelity_bounds(
     C_3 = 2 * math.sqrt(2 * bessel) * Delta_H.hypot(Delta_B) * (1 + N * inner)
 
     exact, cheap = (_plain_phik(model, ensemble).predict(points) for ensemble in ensembles)
-    return BifidelityBounds(
-        float((exact[0] - cheap[0]).norm()),
-        float(C_1 * delta_1 + C_2 * delta_2),
-        float((exact[1] - cheap[1]).abs().max()),
-        float(C_3 * delta_2),
-    )
+    mean_gap, variance_gap = (exact[0] - cheap[0]).norm(), (exact[1] - cheap[1]).abs().max()
+    figures = mean_gap, C_1 * delta_1 + C_2 * delta_2, variance_gap, C_3 * delta_2
+    return BifidelityBounds(*map(float, figures))
 
 
 def _bound(
-    model: PhIK | CoPhIK,
-    apply: _Operator,
-    points: Tensor,
-    target: Tensor,
-    epsilon: Tensor,
-    ensemble_images: Tensor,
+    model: Any, apply: _Operator, points: Tensor, target: Tensor, epsilon: Tensor, images: Tensor
 ) -> Tensor:
     """Bound the prior mean, the ensemble's update and the discrepancy's update in turn.
 
-    `ensemble_images` bounds the norm of `L k(., X) a` for the ensemble's `k` and any unit `a`.
+    `images` bounds the norm of `L k(., X) a` for the ensemble's `k` and any unit `a`.
     """
     X, y = model.train_inputs[0], model.train_targets
-    ensemble, process = model.ensemble, model.process
+    ensemble, process = model.ensemble, model.single_process()
     prior, N = PriorMoments(model.mean_module, model.covar_module), len(X)
     rho = float(model.rho) if isinstance(model, CoPhIK) else 1.0
     everywhere = torch.cat([X, points])
@@ -190,7 +176,7 @@ def _bound(
     else:
         first_size = second_size = _inverse_norm(low[:, :N] + second) * residual.norm()
     rest_images = apply(rest[:, N:]).norm(dim=-1).sum()
-    return bound + factor * first_size * ensemble_images + second_size * rest_images
+    return bound + factor * first_size * images + second_size * rest_images
 
 
 def _inverse_norm(covariance: Tensor) -> Tensor:
@@ -244,10 +230,7 @@ def _as_operator(operator: Any, points: Tensor) -> _Operator:
     sparse = scipy.sparse.issparse(operator)
     matrix = operator if sparse else torch.atleast_2d(as_tensor(operator, "operator", device))
     if matrix.ndim != 2 or matrix.shape[1] != len(points):
-        raise InputError(
-            f"operator has shape {tuple(matrix.shape)}; pass K x {len(points)}, one column per "
-            "point."
-        )
+        raise InputError(f"operator has shape {tuple(matrix.shape)}; pass K x {len(points)}.")
     if sparse:
         return lambda fields: as_tensor(matrix @ fields.mT.cpu().numpy(), "operator", device).mT
     return lambda fields: (matrix @ fields.mT).mT

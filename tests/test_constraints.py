@@ -49,7 +49,7 @@ DERIVED = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_which_models_keep_dirichlet_values(name):
-    model = MODELS[name](X, Y, Ensemble(NODES, runs(NODES)), noise=0).fit()
+    model = MODELS[name](X, Y, Ensemble(NODES, runs(NODES)), noise=0, average=False).fit()
     check = check_constraint(model, ENDS, VALUES)
     assert check.violation == pytest.approx(norm(model.predict([0.0, 1.0])[0].numpy() - VALUES))
     assert check.epsilon < 1e-14

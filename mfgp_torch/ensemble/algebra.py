@@ -63,15 +63,9 @@ def moments(
 ) -> tuple[Tensor, Tensor]:
     """Return the mean and a covariance root of members given as `M x K` coefficients of a basis.
 
-    Args:
-        coefficients: Each row is a member.
-        weights: `M` weights that sum to one, or None for a random sample.
-        metric: The Gram root of the basis. Needed only if some weights are negative: the
-            covariance is then replaced by the nearest positive semi-definite one.
-
-    Returns:
-        The `K x (1 + rank)` coefficients of the mean and the features, and the `M x rank`
-        loadings that make each member from the features.
+    `weights` sum to one, or are None for a random sample. Negative ones need `metric`, the basis's
+    Gram root, in which the nearest positive semi-definite covariance is taken. The results are the
+    `K x (1 + rank)` coefficients of the mean and features, and the members' `M x rank` loadings.
     """
     mean = coefficients.mean(0) if weights is None else weights @ coefficients
     anomalies = coefficients - mean
@@ -103,9 +97,5 @@ def _warn_if_indefinite(variances: Tensor) -> None:
         raise InputError("The negative weights make the variance negative; use a finer rule.")
     dropped = float(-variances.clamp_max(0).sum() / variances.abs().sum())
     if dropped > 0.01:
-        warnings.warn(
-            f"The negative weights make {dropped:.0%} of the variance negative; that part was "
-            "dropped. Use a finer rule.",
-            ModelWarning,
-            stacklevel=4,
-        )
+        message = f"The negative weights make {dropped:.0%} of the variance negative"
+        warnings.warn(f"{message}; that part was dropped. Use a finer rule.", ModelWarning, 4)

@@ -18,11 +18,8 @@ from mfgp_torch.errors import InputError, import_extra
 def compress_chunks(members: Any, rank: int | None, share: float | None) -> tuple[Tensor, Tensor]:
     """Compress a Dask array of `M x n1 x ... x nd` members in two passes over its chunks.
 
-    The first is Dask's tall-and-skinny QR of the features, and the second projects them on the
-    leading directions of its small factor.
-
-    Returns:
-        The mean and the features, `(1 + rank) x n1 x ... x nd`, and the `M x rank` loadings.
+    The first is Dask's tall-and-skinny QR of the features, and the second projects them. The
+    results are the mean and features, `(1 + rank) x n1 x ... x nd`, and the `M x rank` loadings.
     """
     da = import_extra("dask.array", "dask")
     count = len(members)

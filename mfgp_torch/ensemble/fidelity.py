@@ -8,7 +8,7 @@ Multilevel Monte Carlo follows Yang, Barajas-Solano, Tartakovsky and Tartakovsky
 from collections.abc import Sequence
 from functools import partial
 from numbers import Integral
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import scipy.linalg
 import torch
@@ -24,14 +24,15 @@ RunsT = TypeVar("RunsT", bound=Runs)
 
 
 class LiftingError(NamedTuple):
-    """How far lifted members are from accurate runs of the same samples."""
+    """How far lifted members are from accurate runs of the same samples.
+
+    `delta_1` is the largest 2-norm of a member's error, and `delta_2` the largest error at a point.
+    `relative` compares the errors with the runs' departures from the mean: near one is failure.
+    """
 
     delta_1: float
-    """The largest 2-norm of a member's error."""
     delta_2: float
-    """The largest error at any point."""
     relative: float
-    """The error's norm over that of the runs' departures from the mean. Near one is failure."""
 
 
 def select_members(
@@ -42,18 +43,14 @@ def select_members(
     quadrature: ArrayLike | None = None,
     points: ArrayLike | None = None,
 ) -> Tensor:
-    """Choose the runs to repeat at high fidelity, each the furthest from the span of the others.
+    """Number the runs to repeat at high fidelity, each furthest from the span of those before.
 
     Args:
-        low_ensemble: The cheap runs.
         count: How many to choose; with `tolerance`, the most.
         tolerance: Stop once every run is this close to the span, as a share of the largest
             departure of a run from the mean.
         quadrature: A weight per point, such as its area, for the inner product.
         points: Where to compare the runs; by default the nodes.
-
-    Returns:
-        Member numbers, the most important first.
     """
     check_ensembles(low_ensemble=low_ensemble)
     snapshots = _snapshots(low_ensemble, quadrature, points)
@@ -77,16 +74,12 @@ def check_selection(count: int | None, tolerance: float | None, members: int) ->
 
 
 def lift(
-    low: Runs,
-    high: RunsT,
-    indices: ArrayLike,
-    affine: bool,
-    quadrature: ArrayLike | None,
-    points: ArrayLike | None,
+    low: Runs, high: RunsT, indices: ArrayLike, affine: bool, quadrature: Any, points: Any
 ) -> RunsT:
     """See `Ensemble.bifidelity`."""
     check_ensembles(low_ensemble=low, high_ensemble=high)
-    snapshots = _snapshots(low, quadrature, high.points if _lacks_nodes(low, points) else points)
+    where = high.points if low.dim is None and points is None else points
+    snapshots = _snapshots(low, quadrature, where)
     chosen = _as_indices(indices, low, high)
     basis = snapshots[:, chosen]
     if affine:
@@ -109,12 +102,8 @@ def lifting_error(
 ) -> LiftingError:
     """Compare a bifidelity ensemble with accurate runs that were not used to build it.
 
-    Args:
-        lifted: The result of `Ensemble.bifidelity`.
-        spare: Accurate runs of the members `indices`, in that order.
-        indices: Their member numbers in `lifted`.
-        quadrature: A weight per point for the 2-norms; by default one each.
-        points: Where to compare; by default the nodes of `spare`.
+    `spare` holds accurate runs of the members `indices` of `lifted`. They are compared at `points`,
+    by default its nodes, with a weight for each in `quadrature`.
     """
     check_ensembles(lifted=lifted, spare=spare)
     exact = spare.columns_on(points)
@@ -162,10 +151,7 @@ def check_ensembles(**arguments: object) -> None:
     """Raise unless every argument is an `Ensemble`."""
     for name, value in arguments.items():
         if not isinstance(value, Runs):
-            raise InputError(
-                f"{name} is a {type(value).__name__}; pass an Ensemble, such as "
-                "Ensemble(points, members)."
-            )
+            raise InputError(f"{name} is a {type(value).__name__}; pass an Ensemble.")
 
 
 def _level_sum(levels: list[Runs], X: Tensor) -> Tensor:
@@ -219,11 +205,7 @@ def _check_overlap(name: str, level: Runs, finest: Runs) -> None:
     )
 
 
-def _lacks_nodes(ensemble: Runs, points: ArrayLike | None) -> bool:
-    return ensemble.dim is None and points is None
-
-
-def _snapshots(ensemble: Runs, quadrature: ArrayLike | None, points: ArrayLike | None) -> Tensor:
+def _snapshots(ensemble: Runs, quadrature: ArrayLike, points: ArrayLike) -> Tensor:
     """Return a small matrix whose `M` columns have the same inner products as the members."""
     columns = ensemble.columns_on(points)
     root = gram_root(columns, ensemble.quadrature(quadrature, points, columns))

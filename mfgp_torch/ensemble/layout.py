@@ -32,10 +32,8 @@ class Nodes(NamedTuple):
 def check_member_count(count: int) -> None:
     """Raise unless there are enough members for a covariance."""
     if count < 2:
-        raise InputError(
-            f"The ensemble has {'one member' if count else 'no members'}, but a covariance needs "
-            "at least two; pass more runs."
-        )
+        size = "one member" if count else "no members"
+        raise InputError(f"The ensemble has {size}, but a covariance needs at least two runs.")
 
 
 def as_members(members: ArrayLike, shape: tuple[int, ...]) -> Tensor:
@@ -113,13 +111,9 @@ def scattered(points: ArrayLike, members: ArrayLike, smooth: bool = False) -> No
 
 
 def gridded(
-    axes: Sequence[ArrayLike],
-    members: ArrayLike,
-    smooth: bool,
-    latitude: int | None = None,
-    longitude: int | None = None,
+    axes: Sequence[ArrayLike], members: ArrayLike, smooth: bool, *angles: int | None
 ) -> Nodes:
-    """Arrange `M x n1 x ... x nd` members. The last two arguments give axes by position."""
+    """Arrange `M x n1 x ... x nd` members. `angles` are the axes of latitude and longitude."""
     vectors = as_axes(axes)
     shape = tuple(len(axis) for axis in vectors)
     values = as_members(members, shape)
@@ -135,7 +129,7 @@ def gridded(
         grid = Grid([axis.sort().values for axis in vectors], rows, smooth)
         values = _unmasked(values, valid)
     assert isinstance(grid, Grid)
-    domain, geometry = _recognise(grid, values, latitude, longitude)
+    domain, geometry = _recognise(grid, values, *angles)
     return Nodes(domain, values, Labels(None, geometry, [index.int()]))
 
 
@@ -170,7 +164,7 @@ def _recognise(
 
 
 def on_sphere(
-    places: np.ndarray, axes: Sequence[ArrayLike], members: ArrayLike, latitude: int, longitude: int
+    places: np.ndarray, axes: Sequence[ArrayLike], members: ArrayLike, *angles: int
 ) -> Nodes:
     """Arrange members whose last dimensions are those of `... x 2` latitudes and longitudes."""
     vectors = as_axes(axes) if axes else []
@@ -205,10 +199,8 @@ def on_sphere(
         rows = rows.index_select(dim, axis.argsort())
     cells = sphere.triangulate_sphere(points[kept].numpy(), spacing[kept].numpy())
     axes = [axis.sort().values for axis in vectors]
-    domain = sphere.Curvilinear(
-        sites[kept], rows.new_tensor(cells), axes, rows, latitude, longitude
-    )
-    labels = Labels(None, Geometry(latitude, longitude), [index.int()])
+    domain = sphere.Curvilinear(sites[kept], rows.new_tensor(cells), axes, rows, *angles)
+    labels = Labels(None, Geometry(*angles), [index.int()])
     return Nodes(domain, _unmasked(values, used.flatten()), labels)
 
 

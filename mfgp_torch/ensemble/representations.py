@@ -96,10 +96,7 @@ class Computed(torch.nn.Module):
     @property
     def width(self) -> int:
         if self.count is None:
-            raise InputError(
-                "The size of an ensemble made from a function is unknown until it has been "
-                "evaluated; call mean_at on any point first."
-            )
+            raise InputError("The size of fn is unknown until it is evaluated; call mean_at first.")
         return 1 + self.count if self.mix is None else self.mix.shape[1]
 
     def forward(self, X: Tensor, mean_only: bool = False) -> tuple[Tensor, Tensor]:
@@ -116,11 +113,8 @@ class Computed(torch.nn.Module):
         if not X.requires_grad:
             values = values.detach()
         elif not values.requires_grad:
-            warnings.warn(
-                "fn is not differentiable, so gradients ignore the ensemble; write it in torch.",
-                ModelWarning,
-                stacklevel=2,
-            )
+            message = "fn is not differentiable, so gradients ignore the ensemble; use torch."
+            warnings.warn(message, ModelWarning, stacklevel=2)
         columns = centre(values) if self.mix is None else values.mT @ self.mix.to(values)
         return columns, ~values.isfinite().all(0)
 
@@ -146,7 +140,5 @@ def field_from_record(record: dict[str, Any], fn: MemberFunction | None) -> Tabu
     if record["kind"] != "function":
         return Tabulated(_domain(**record), record["columns"])
     if fn is None:
-        raise InputError(
-            "The ensemble was made from a function, which cannot be stored; pass it again as fn."
-        )
+        raise InputError("An ensemble's function cannot be stored; pass it again as fn.")
     return Computed(fn, record["mix"])

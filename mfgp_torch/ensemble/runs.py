@@ -247,7 +247,7 @@ class Runs(torch.nn.Module):
                     f"{name} has a latitude, but the ensemble's inputs are {columns.names}. For a "
                     'rotated grid, open the file with decode_coords="all".'
                 )
-            X = columns.read(X, name, self.device)
+            X = columns.read(X if columns.named else as_tensor(X, name), name, self.device)
         X, dim = as_tensor(X, name, self.device), self.dim
         if X.ndim == 1 and dim in (1, None):
             X = X.unsqueeze(-1)

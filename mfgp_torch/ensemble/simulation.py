@@ -20,12 +20,7 @@ Simulator = Callable[[Any], ArrayLike]
 
 
 class SimulationError(RuntimeError):
-    """Some runs failed. All the others were finished.
-
-    Attributes:
-        failures: The exception of each failed run, by its row in `samples`.
-        members: What `simulate` would have returned, with NaN for the failed runs.
-    """
+    """Some runs failed. `failures` holds their exceptions by row; `members` has NaN for them."""
 
     failures: dict[int, BaseException]
     members: Tensor
@@ -58,9 +53,7 @@ def simulate(
     if not callable(simulator):
         raise InputError(f"simulator is a {type(simulator).__name__}; pass a function of one row.")
     if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(
-            f"executor is {executor!r}; pass a concurrent.futures.Executor or a Dask client."
-        )
+        raise InputError(f"executor is {executor!r}; pass an Executor or a Dask client.")
     table = as_samples(samples)
     wanted = _as_rows(rows, len(table))
     device = samples.device if isinstance(samples, Tensor) else torch.device("cpu")
@@ -181,13 +174,9 @@ def _report(failures: dict[int, BaseException], members: Tensor, cached: bool) -
     lines = [f"  row {row}: {type(failures[row]).__name__}: {failures[row]}" for row in rows[:10]]
     if len(rows) > 10:
         lines.append(f"  and {len(rows) - 10} more, in this error's `failures`")
-    advice = (
-        "The other runs are in the cache; call again to repeat only the failed ones."
-        if cached
-        else "The other runs are in this error's `members`; pass cache= to be able to resume."
-    )
-    error = SimulationError(
-        "\n".join([f"{len(rows)} of {len(members)} runs failed:", *lines, advice])
-    )
+    advice = "in this error's `members`; pass cache= to be able to resume"
+    advice = "in the cache; call again to repeat only the failed ones" if cached else advice
+    lines = [f"{len(rows)} of {len(members)} runs failed:", *lines, f"The other runs are {advice}."]
+    error = SimulationError("\n".join(lines))
     error.failures, error.members = {row: failures[row] for row in rows}, members
     return error

@@ -10,27 +10,19 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.ensemble import fidelity
 from mfgp_torch.ensemble.cache import Folder
 from mfgp_torch.ensemble.constructors import Ensemble
-from mfgp_torch.ensemble.fidelity import (
-    LiftingError,
-    check_selection,
-    lifting_error,
-    select_members,
-)
 from mfgp_torch.ensemble.simulation import Simulator, as_samples, simulate
 from mfgp_torch.errors import InputError, ModelWarning
 
 
 class BifidelityResult(NamedTuple):
-    """What `simulate_bifidelity` returns."""
+    """The lifted ensemble, the rows of `samples` that it rests on, and its error on spare runs."""
 
     ensemble: Ensemble
-    """Every sample, lifted to high fidelity."""
     indices: Tensor
-    """The rows of `samples` whose costly runs it is made of."""
-    error: LiftingError | None
-    """Its error on the spare runs, if there were any."""
+    error: fidelity.LiftingError | None
 
 
 def simulate_bifidelity(
@@ -62,7 +54,7 @@ def simulate_bifidelity(
         cache: As in `simulate`, like `executor` and `progress`. Runs are reused if `count` grows.
     """
     total = len(as_samples(samples))
-    check_selection(count, tolerance, total)
+    fidelity.check_selection(count, tolerance, total)
     if count == 1 or spare == 1 or not 0 <= spare <= total - (count or 2):
         raise InputError(
             f"count is {count} and spare is {spare}, but an ensemble needs two runs; pass "
@@ -75,23 +67,20 @@ def simulate_bifidelity(
 
     runs = run(cheap, cache=low_cache).reshape(total, -1)
     low = Ensemble.from_grid([torch.arange(runs.shape[1], device=runs.device)], runs)
-    indices = select_members(low, count, tolerance=tolerance, quadrature=quadrature)
+    indices = fidelity.select_members(low, count, tolerance=tolerance, quadrature=quadrature)
+    order, wanted = indices, min(total, len(indices) + spare)
     if spare:
-        order = select_members(low, min(total, len(indices) + spare), quadrature=quadrature)
+        order = fidelity.select_members(low, wanted, quadrature=quadrature)
         indices, others = order[:-spare], order[-spare:]
-    else:
-        order = indices
     runs = run(costly, cache=high_cache, rows=order)
     high = build(runs[: len(indices)])
     lifted = Ensemble.bifidelity(low, high, indices, affine=affine, quadrature=quadrature)
 
-    error = lifting_error(lifted, build(runs[-spare:]), others) if spare else None
+    error = fidelity.lifting_error(lifted, build(runs[-spare:]), others) if spare else None
     if error is not None and error.relative > 0.25:
-        warnings.warn(
-            f"On the spare runs the lifting's error is {error.relative:.0%} of the ensemble's "
-            "spread. Raise count; if that doesn't help, the cheap model is too unlike the costly "
-            "one.",
-            ModelWarning,
-            stacklevel=2,
+        message = (
+            f"On the spare runs the lifting's error is {error.relative:.0%} of the spread. Raise "
+            "count; if that doesn't help, the cheap model is too unlike the costly one."
         )
+        warnings.warn(message, ModelWarning, stacklevel=2)
     return BifidelityResult(lifted, indices, error)

@@ -11,9 +11,9 @@ from linear_operator.operators import LinearOperator, MatmulLinearOperator, Root
 from torch import Tensor
 
 from mfgp_torch.ensemble import Ensemble
+from mfgp_torch.ensemble.fidelity import check_ensembles
 from mfgp_torch.ensemble.labels import Geometry
 from mfgp_torch.ensemble.taper import KernelTaper
-from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.blend import BlendKernel, Coordinates
 from mfgp_torch.records import Record, storable
 from mfgp_torch.snapshot import snapshot
@@ -21,11 +21,7 @@ from mfgp_torch.snapshot import snapshot
 
 def check_ensemble(ensemble: Any) -> Ensemble:
     """Return a view that shares the tables, so that casting or moving it spares the original."""
-    if not isinstance(ensemble, Ensemble):
-        raise InputError(
-            f"ensemble is a {type(ensemble).__name__}; build one with Ensemble(points, members) "
-            "or one of its from_ methods."
-        )
+    check_ensembles(ensemble=ensemble)
     return snapshot(ensemble, trainable=True)
 
 

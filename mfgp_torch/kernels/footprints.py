@@ -13,7 +13,6 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_values
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.ensemble.labels import Labels
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.features import KernelFeatures
 from mfgp_torch.records import Record, storable
@@ -84,9 +83,9 @@ def has_footprints(X: Any) -> bool:
     return isinstance(X, list | tuple) and any(isinstance(part, Footprint) for part in X)
 
 
-def read_footprints(parts: Sequence[Any], ensemble: Ensemble) -> tuple[Tensor, Labels]:
-    """Return a row per footprint or point, and the ensemble's labels with these sums added."""
-    rows, where, sums = [], [], list(getattr(ensemble.labels.footprints, "parts", ()))
+def read_footprints(parts: Sequence[Any], ensemble: Ensemble) -> tuple[Tensor, Footprints]:
+    """Return a row per footprint or point, and the sums."""
+    rows, where, sums = [], [], []
     for index, part in enumerate(parts):
         name, summed = f"Entry {index} of the footprints", isinstance(part, Footprint)
         points = as_points(ensemble.read_points(part.points if summed else part), name).detach()
@@ -100,8 +99,8 @@ def read_footprints(parts: Sequence[Any], ensemble: Ensemble) -> tuple[Tensor, L
         rows.append(points[:1] if summed else points)
         where += [summed] * len(rows[-1])
     X, footprints = torch.cat(rows), Footprints(sums)
-    X[where] = footprints.tags[-sum(where) :]
-    return X, ensemble.labels._replace(footprints=footprints)
+    X[where] = footprints.tags
+    return X, footprints
 
 
 class SummedKernel(Kernel):

@@ -139,6 +139,8 @@ class CoPhIK(PhysicsInformed):
             default it is learned for under 100 members, unless a kernel or taper is given.
         positive: Whether to model the field's square root, so that nothing predicted is negative.
         mean_as_member: Whether Algorithm 1 may also take the ensemble's mean.
+        average: Whether to average over hyperparameters, which makes prediction about ten times
+            slower. By default it is left out from 40 rows on, if rows times nodes exceed 1e7.
 
     The other arguments are those of `Kriging`.
     """
@@ -169,7 +171,7 @@ class CoPhIK(PhysicsInformed):
         mean_as_member: bool = False,
         noise: Noise = None,
         priors: bool = True,
-        average: bool = True,
+        average: bool | None = None,
         fit_size: int = 1000,
         max_rows: int = 15_000,
         input_transform: InputTransform | None = None,
@@ -185,6 +187,9 @@ class CoPhIK(PhysicsInformed):
         if (mean_as_member and marginal) or (taper and isinstance(ensemble.taper, Taper)):
             raise InputError("mean_as_member needs Algorithm 1, and taper an untapered ensemble.")
         self.method, self.keep_certain = method, bool(keep_certain)
+        if average is None:
+            rows, nodes = len(data.y), len(ensemble.columns_on(None)) if ensemble.dim else 0
+            self.average = rows < 40 or rows * nodes < 1e7
         self.mean_as_member = bool(mean_as_member)
         if taper is None and marginal and covar_module is None and ensemble.taper is None:
             taper = ensemble.num_members < _SMALL
@@ -279,9 +284,8 @@ class CoPhIK(PhysicsInformed):
         ]
         rho, taper = fit.unknown(kernel, "rho", defaults.ENSEMBLE_FACTOR), None
         if isinstance(self.ensemble.taper, KernelTaper):
-            taper = (
-                fit.component(self.ensemble.taper.kernel, 1.0, kind, 1).as_discrepancy().as_field()
-            )
+            taper = fit.component(self.ensemble.taper.kernel, 1.0, kind, 1).as_discrepancy()
+            taper = taper.as_field()
         fitted = {i: each for i, each in enumerate(discrepancies) if i % count in seen}
         # The likelihood subtracts the mean's offset, which holds the starting factor already.
         start = with_values(self.mean_module, [(rho, rho.start)])
@@ -315,7 +319,10 @@ class CoPhIK(PhysicsInformed):
             return SharedLikelihood(parts)
 
         optimum = fit.search(seen, likelihood, [*fitted.values(), *filter(None, [taper])], runs=3)
-        values, best = fit.settled(optimum, [*fitted.values()]), np.bincount(fit.source).argmax()
+        values, best = (
+            fit.settled(optimum, [*fitted.values()]),
+            int(np.bincount(fit.source).argmax()),
+        )
         kernel.widening = torch.ones_like(kernel.widening)  # Only version-1 files have another.
         # A variable that was not observed takes the best known discrepancy, in its own spread.
         for i, other in enumerate(discrepancies):
@@ -323,7 +330,7 @@ class CoPhIK(PhysicsInformed):
                 known = [values[each] for each in fitted[i - i % count + best].hyperparameters]
                 values = values.updated(zip(other.hyperparameters, known, strict=True))
         averaged = self.method == "marginal" and self.footprints is None
-        levels = [Level(each, [rho], optimum) for each in fitted.values() if averaged]
+        levels = [Level(each, [rho], optimum) for each in discrepancies if averaged]
         return Estimate(values, [optimum], levels=levels)
 
 

@@ -10,6 +10,7 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.training import TrainingData, noise_levels
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
@@ -47,12 +48,20 @@ class PhysicsInformed(KrigingBase):
         if arguments["extrapolate"] is not None:
             ensemble = ensemble.with_extrapolation(arguments["extrapolate"])
         if has_footprints(X):
-            X, labels = read_footprints(X, ensemble)
-            ensemble = ensemble.replaced(labels=labels)
+            X, footprints = read_footprints(X, ensemble)
+            ensemble = ensemble.replaced(labels=ensemble.labels._replace(footprints=footprints))
         if self.arguments is not None:  # A refit to some of the rows must read them alike.
             self.arguments["ensemble"] = ensemble
         if ensemble.columns is not None:
-            X = ensemble.columns.mark(ensemble.read_points(X, "train_X").clone())
+            points, columns = ensemble.read_points(X, "train_X").clone(), ensemble.columns
+            if not columns.named and (names := list(getattr(X, "columns", ()))):
+                present = [len(names) == len(columns) or not c.optional for c in columns]
+                named = (
+                    c._replace(name=names.pop(0) if on else None)
+                    for c, on in zip(columns, present, strict=True)
+                )
+                columns = Columns(named)
+            X = columns.mark(points)
         transform = settings.outcome_transform
         if arguments["positive"]:
             if transform is not None or arguments["train_Yvar"] is not None:
@@ -74,7 +83,7 @@ class PhysicsInformed(KrigingBase):
         if transform is not None:
             floor = 0 if self.positive else -torch.inf
             ensemble = ensemble.transformed(lambda u: self.transformed_values(u.clamp_min(floor)))
-        elif ensemble.dim and ensemble.rank > 1024 and ensemble.rank > len(ensemble.points):
+        elif ensemble.dim and ensemble.rank > max(1024, len(ensemble.columns_on(None))):
             ensemble = ensemble.compress(share=1)  # which loses nothing
         data = self._data()
         data = data._replace(spreads=misfit(data, ensemble))
@@ -117,18 +126,31 @@ class PhysicsInformed(KrigingBase):
     def physical_values(self, y: Tensor, X: Tensor | None = None) -> Tensor:
         return super().physical_values(y.clamp_min(0) if self.positive else y, X)
 
+    @torch.no_grad()
     def predict(
         self, X: ArrayLike, level: int | str | None = None, observation_noise: bool = False
     ) -> tuple[Tensor, Tensor]:
         """Return the mean and variance at `N x d` points, or of each in a list of footprints."""
+        theirs, arrays = Columns.marked(X), self.ensemble.labels.arrays
+        if theirs and arrays and theirs.names == list(arrays[0]["dims"]) != self.columns.names:
+            raise InputError("X holds grid positions; use predict_field or model.ensemble.points.")
         if not has_footprints(X):
             return super().predict(X, level, observation_noise)
         if "outcome_transform" in self._modules:
             raise InputError("Footprints are not linear in a transformed field; sum its samples.")
-        model = snapshot(self)
-        X, model.ensemble.labels = read_footprints(X, self.ensemble)
-        model._cache = None
-        return model.predict(X, level, observation_noise)
+        X, footprints = read_footprints(X, self.ensemble)
+        mean, variance = super().predict(X, level, observation_noise)
+        for row, (points, weights) in zip(
+            footprints.find(X)[0].nonzero(), footprints.parts, strict=True
+        ):
+            blocks = zip(points.split(512), weights.split(512), strict=True)
+            parts = [(self.process.project(self.query(x)), w) for x, w in blocks]
+            mean[row] = sum(a.mean @ u for a, u in parts)
+            total: Any = sum(
+                u @ self.process.covariance(a, b) @ v for a, u in parts for b, v in parts
+            )
+            variance[row] = total.clamp_min(0) + observation_noise * self.noise_at(X[row])
+        return mean, variance
 
     def predict_field(self, observation_noise: bool = False) -> tuple[Any, Any]:
         """Return the mean and variance at every node, laid out and labelled as one member was.

@@ -20,7 +20,7 @@ from mfgp_torch.solvers.process import stable_cholesky, whiten
 class SharedLikelihood:
     """The product of the likelihoods of independent data."""
 
-    variances = None
+    variances: list | None = None
 
     def __init__(self, parts: Sequence[MarginalLikelihood]) -> None:
         self.parts, self.unknowns = parts, distinct(each for p in parts for each in p.unknowns)

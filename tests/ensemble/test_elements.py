@@ -121,6 +121,16 @@ def test_sensors_just_off_a_curved_surface(split):
     assert Ensemble.from_mesh(nodes, cells, planes(nodes), tolerance=0.25).contains(off).all()
 
 
+def test_sensors_on_a_curved_boundary():
+    mesh, angle = skfem.MeshTri2.init_circle(2), RNG.uniform(0, 7, 100)
+    ensemble, X = (
+        Ensemble.from_mesh(mesh, planes(mesh.doflocs.T)),
+        np.c_[np.cos(angle), np.sin(angle)],
+    )
+    assert_allclose(ensemble.members_at(X), planes(X), atol=1e-3)
+    assert not ensemble.contains(1.02 * X).any()
+
+
 def test_cells_in_another_order_or_of_an_unknown_type_are_refused():
     mesh = tensor_mesh("MeshHex")
     with pytest.raises(InputError, match="folded"):

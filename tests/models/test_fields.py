@@ -9,8 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter1d
 
-from mfgp_torch import CoPhIK, Ensemble, InputError, ModelWarning, PhIK, load, save
-from mfgp_torch.kernels.footprints import Footprint
+from mfgp_torch import CoPhIK, Ensemble, Footprint, InputError, ModelWarning, PhIK, load, save
 from mfgp_torch.metrics import coverage, rmse
 
 xr, pd = pytest.importorskip("xarray"), pytest.importorskip("pandas")
@@ -64,7 +63,13 @@ def test_an_unnamed_axis_of_longitudes_is_closed():
 
 
 @pytest.mark.parametrize(
-    ("build", "step"), [(CoPhIK, 15), (CoPhIK, 5), (partial(PhIK, noise=1), 5), ("tapered", 5)]
+    ("build", "step"),
+    [
+        (CoPhIK, 15),
+        (partial(CoPhIK, average=False), 5),
+        (partial(PhIK, noise=1), 5),
+        ("tapered", 5),
+    ],
 )
 def test_samples_have_the_predicted_moments(build, step):
     members, _, stations = globe(step)
@@ -121,8 +126,6 @@ def test_footprints_give_the_dense_formula(build, tmp_path):
     W[:5, :100], W[5, [0, 50]], W[[6, 7], [0, 70]] = np.kron(np.eye(5), [0.05] * 20), [1, -1], 1
     y = W @ fields[0]
     model = build(parts, y, Ensemble(LINE, fields[1:]), noise=0.01).fit()
-    model.average = False
-    model.fit()
     X = torch.tensor(LINE)[:, None]
     K, prior = model.covar_module(X).to_dense().detach().numpy(), model.mean_module(X).detach()
     K, prior = K + 1e6 * (build is CoPhIK), prior.numpy()  # CoPhIK's constant is unknown
@@ -137,14 +140,21 @@ def test_footprints_give_the_dense_formula(build, tmp_path):
         build([parts[0], Footprint([0.5, 1.5])], [0, 0], model.ensemble)
 
 
+def test_a_predicted_footprint_is_the_sum_of_the_averaged_posterior():
+    fields = waves(21)
+    model = CoPhIK(LINE[::15], fields[0, ::15], Ensemble(LINE, fields[1:])).fit()
+    joint = model.posterior(torch.tensor(LINE)[:, None]).distribution
+    mean, variance = model.predict([LINE[:2], Footprint(LINE)])
+    assert_allclose(mean, [*joint.mean[:2].detach(), joint.mean.mean().item()])
+    assert_allclose(variance[2], joint.covariance_matrix.mean().item())
+
+
 def test_fitting_to_single_point_footprints_is_fitting_to_the_points():
     fields, X = waves(21), LINE[3::7]
     y, ensemble = fields[0, 3::7] + X**2, Ensemble(LINE, fields[1:])
-    doubled = CoPhIK(
-        [Footprint([x] * 50, [0.04] * 50) for x in X], 2 * y, ensemble, priors=False, noise=0.04
-    )
-    plain = CoPhIK(X, y, ensemble, priors=False, noise=0.01)
-    assert_allclose(doubled.fit().predict(LINE)[0], plain.fit().predict(LINE)[0], atol=0.02)
+    summed = CoPhIK([Footprint([x] * 50, [0.02] * 50) for x in X], y, ensemble, noise=0.01)
+    plain = CoPhIK(X, y, ensemble, average=False, noise=0.01)
+    assert_allclose(summed.fit().predict(LINE)[0], plain.fit().predict(LINE)[0], atol=1e-4)
 
 
 def test_a_positive_field_stays_positive(tmp_path):

@@ -17,12 +17,9 @@ from mfgp_torch.ensemble.interpolation.stencil import (
 
 
 class Grid(Interpolator):
-    """A rectilinear grid. A point is masked when its nearest grid position is.
+    """A grid of ascending `axes`. A point is masked when its nearest grid position is.
 
-    Args:
-        axes: `d` strictly ascending coordinate vectors.
-        rows: `n1 x ... x nd`, the table row of each grid position, or -1 where it is masked.
-        smooth: Piecewise cubic, with a continuous gradient, in place of multilinear.
+    `rows` holds the table row of each position, or -1. `smooth` makes the rule piecewise cubic.
     """
 
     coordinates: Tensor

@@ -22,13 +22,7 @@ MAX_SIMPLICES = 500_000
 
 
 class Mesh(Interpolator):
-    """The union of some simplices, and the nodes themselves.
-
-    Args:
-        points: `P x d` nodes.
-        cells: `C x (k + 1)` node numbers with `k <= d`, so a curve or a surface will do.
-            With no cells the domain is only the nodes.
-    """
+    """`P x d` nodes, and `C x (k + 1)` simplices of them; with `k < d` a curve or a surface."""
 
     nodes: Tensor
     cells: Tensor
@@ -38,7 +32,7 @@ class Mesh(Interpolator):
         self.register_buffer("nodes", points)
         self.register_buffer("cells", cells.int())
         self.outside_reason = (
-            "lies outside the ensemble's domain or in a hole"
+            "lies outside the ensemble's domain or in a hole (from_mesh takes a tolerance)"
             if len(cells)
             else "is not one of the ensemble's points, which cannot be triangulated (there are "
             "too many dimensions or too few points; a grid or a function has no such limit)"
@@ -88,31 +82,20 @@ class Mesh(Interpolator):
 
 
 class ElementMesh(Mesh):
-    """Finite elements of any mix of types, which may form a curved line or surface.
+    """Finite elements, whose `types` are positions in `CELL_TYPES`; short `cells` repeat a node.
 
-    Args:
-        points: `P x d` nodes.
-        cells: `C x k` node numbers. Shorter cells repeat their last node.
-        types: The position of each cell's type in `CELL_TYPES`.
-        tolerance: How far a point may lie from the mesh. By default it may lie above or below a
-            line or surface by a tenth of a cell's size.
-        centred: Whether values belong to the cells, over which they are constant.
+    By default a point may lie above or below a line or surface by a tenth of a cell's size. If
+    values are `centred`, they belong to the cells, over which they are constant.
     """
 
     types: Tensor
 
     def __init__(
-        self,
-        points: Tensor,
-        cells: Tensor,
-        types: Tensor,
-        tolerance: float | None = None,
-        centred: bool = False,
+        self, points: Tensor, cells: Tensor, types: Tensor, tolerance: float | None, centred: bool
     ) -> None:
         super().__init__(points, cells)
         self.register_buffer("types", types.to(cells.device, torch.int8), persistent=False)
         self.tolerance, self.centred = tolerance, centred
-        self.outside_reason += " (from_mesh takes a tolerance for points just off the mesh)"
 
     @property
     def points(self) -> Tensor:
@@ -150,11 +133,12 @@ class ElementMesh(Mesh):
             reach = 0.1 * surface * np.linalg.norm(high - low, axis=-1)
             if self.tolerance is not None:
                 reach[:] = self.tolerance / float(sides[0])
-            # A second-order cell can bulge beyond the box of its nodes.
+            # A second-order cell can bulge beyond its nodes, and only nearly follows a boundary.
             curved = np.array([name[-1].isdigit() for name in CELL_TYPES])[types, None]
             margin = reach[:, None] + 0.15 * curved * (high - low)
-            self._trees.cells = _BoxTree(low - margin, high + margin), nodes, reach
-        tree, nodes, reach = self._trees.cells
+            slack = EDGE_TOLERANCE + 0.01 * (curved * (high - low)).min(-1)
+            self._trees.cells = _BoxTree(low - margin, high + margin), nodes, reach, slack
+        tree, nodes, reach, slack = self._trees.cells
         unit = (X - self.bounds[0]) / sides
         x = unit.detach().cpu().numpy()
         found, best = np.full(len(x), -1), np.full(len(x), np.inf)
@@ -167,7 +151,7 @@ class ElementMesh(Mesh):
                 weight, slope, gap, normal = shape.invert(nodes[numbers[cell, :size]], x[point])
                 # Leaning over a ridge is allowed, but not stepping sideways off an edge.
                 limit = np.minimum(reach[cell], 1.5 * normal if self.tolerance is None else np.inf)
-                hit = _closest(point, gap, (gap <= limit + EDGE_TOLERANCE) & (gap < best[point]))
+                hit = _closest(point, gap, (gap <= limit + slack[cell]) & (gap < best[point]))
                 point = point[hit]
                 found[point], best[point], weights[point], slopes[point] = cell[hit], gap[hit], 0, 0
                 weights[point, :size], slopes[point, :, :size] = weight[hit], slope[hit]

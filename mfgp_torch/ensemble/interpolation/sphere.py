@@ -111,12 +111,8 @@ class Globe(_Spherical, Grid):
 class Curvilinear(_Spherical):
     """Sites anywhere on the sphere, joined by triangles, at each position of some further axes.
 
-    Args:
-        sites: `H x 2` latitudes and longitudes.
-        cells: `C x 3` site numbers.
-        axes: The ascending coordinates of the other inputs.
-        rows: `n1 x ... x H` table rows, or -1 where masked. The nearest site decides on a mask.
-        latitude: The input that holds latitudes; likewise `longitude`.
+    `sites` are `H x 2` latitudes and longitudes, and `rows` the `n1 x ... x H` table rows, or -1.
+    The nearest site decides on a mask. `latitude` and `longitude` give those inputs by position.
     """
 
     sites: Tensor
@@ -140,7 +136,7 @@ class Curvilinear(_Spherical):
         self.register_buffer("sites", sites)
         self.register_buffer("rows", rows)
         types = torch.full_like(cells[:, 0], CELL_TYPES.index("triangle"))
-        self.surface = ElementMesh(unit_vectors(*sites.mT), cells, types)
+        self.surface = ElementMesh(unit_vectors(*sites.mT), cells, types, None, False)
         levels = torch.arange(math.prod(rows.shape[:-1]), device=rows.device)
         self.levels = Grid(axes, levels.reshape(rows.shape[:-1])) if axes else None
 

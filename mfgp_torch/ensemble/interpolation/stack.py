@@ -12,9 +12,7 @@ from mfgp_torch.ensemble.interpolation.stencil import Interpolator
 class VariableStack(Interpolator):
     """The last input is the number of a variable, whose rows follow those of the one before.
 
-    Args:
-        parts: Where each variable is defined.
-        uses: The inputs that each one has. It is constant along the others.
+    `uses` lists the inputs that each of the `parts` has. It is constant along the others.
     """
 
     outside_reason = "lies outside its variable's grid or on a masked cell, or names no variable"

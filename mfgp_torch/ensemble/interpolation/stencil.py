@@ -18,14 +18,11 @@ NODE_TOLERANCE = 1e-12
 
 
 class Stencil(NamedTuple):
-    """For each of `N` points, `k` nodes and their weights."""
+    """`N x k` table rows and weights, None for a single one, and `N` flags for extrapolation."""
 
     nodes: Tensor
-    """`N x k` rows of the table."""
     weights: Tensor | None
-    """`N x k`, differentiable in the points; None when `k = 1` and every weight is one."""
     outside: Tensor
-    """`N` flags. The stencil of a flagged point extrapolates."""
 
     def apply(self, table: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `N x k` values at `X` of a `P x k` table, and `outside`."""
