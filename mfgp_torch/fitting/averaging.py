@@ -41,10 +41,17 @@ def average(
     if layout.below is not None:
         rho = 1.0 if layout.others else layer.prior.kernel.rho[layout.below]
         slope = float(rho * frame.spreads[0]) / unit
-    structures = _structures(layer, relation, link, unit, len(rows))
+    structures = _structures(layer, relation, link, unit, slope or 0.0, len(rows))
+    if len(frame.reach):
+        structures += [
+            each._replace(straight=True)
+            for each in structures
+            if _is_straight(each, points, frame, y)
+        ][:1]
+    fitted = None if slope is None else "linear" if slope else "none"
     noises = [fit.noises.get(each) for each in sources]
     priors = MemberPriors(
-        structures, components, noises, values, points, unit, len(frame.reach), slope
+        structures, components, noises, values, points, unit, len(frame.reach), fitted
     )
     density = _Likelihood(
         layer, frame, priors, points, SourceRows(X, y, noise, source - sources[0])
@@ -58,6 +65,7 @@ def average(
     # weights of simulators have already been fitted to these rows.
     odds = [
         defaults.LINK_ODDS[each.link]
+        - each.straight
         + min(np.log(each.scale / structures[0].scale), 4.0)
         - len(layout.others) * (each.link != "none")
         for each in structures
@@ -76,8 +84,9 @@ def average(
 
 
 def _structures(
-    layer: Layer, relation: Relation | None, link: str, unit: float, rows: int
+    layer: Layer, relation: Relation | None, link: str, unit: float, fitted: float, rows: int
 ) -> list[Structure]:
+    """`fitted` is the best fit's slope in what lies below, in the source's `unit`."""
     if relation is None:
         return [Structure("none")]
     links = {"auto": ["linear", "none", "nonlinear"], "linear": ["linear", "none"]}.get(
@@ -85,19 +94,37 @@ def _structures(
     )
     if not relation.determined or rows < defaults.FEWEST_TO_COMPARE:
         links = links[:1]
-    pairs = [(each, relation.spreads[0] / unit) for each in links]
-    pairs += [(links[0], spread / unit) for spread in relation.spreads[1:]]
-    # Simulators are already weighted to suit the experiment, and so have a slope near 1.
-    fused = bool(layer.layout.others)
-    mean, sd = (
-        defaults.MEMBER_SLOPE if relation.determined and not fused else (1.0, defaults.SLOPE_SD)
-    )
-    least = -np.inf if relation.determined else 0.5
-    sizes = [(each != "none") * (1.0 if fused else scale) for each, scale in pairs]
-    return [
-        Structure(*pair, (mean * size, sd * size), least * (size or 1))
-        for pair, size in zip(pairs, sizes, strict=True)
+    pairs = [(each, relation.spreads[0]) for each in links]
+    pairs += [(links[0], spread) for spread in relation.spreads[1:]]
+    structures = []
+    for each, spread in pairs:
+        scale, linked = spread / unit, each != "none"
+        # Simulators are already weighted to suit the experiment.
+        plausible = layer.layout.others or (relation.determined and 0.2 < abs(fitted) / scale < 3)
+        slope = fitted if plausible else scale * (0.5 if relation.determined else 1.0)
+        sd = defaults.SLOPE_SD if relation.determined and not layer.layout.others else 0.3
+        structures.append(Structure(each, scale, slope * linked, sd * scale * linked))
+    return structures
+
+
+def _is_straight(structure: Structure, points: Points, frame: Frame, y: Tensor) -> bool:
+    """Whether a term that is linear in the inputs leaves next to nothing unexplained."""
+    link = [
+        points.basis,
+        points.u[:, None] * (structure.link != "none"),
+        points.parts[0].x * frame.reach,
     ]
+    columns = [each.cpu().numpy() for each in (*link, y - points.offset)]
+    left = []
+    for design in (np.hstack(columns[:2]), np.hstack(columns[:3])):
+        design = design / np.maximum(abs(design).max(0, initial=0), 1e-300)
+        weights, _, rank, _ = np.linalg.lstsq(design, columns[3], rcond=1e-9)
+        left.append(
+            np.square(columns[3] - design @ weights).sum() / (len(y) - rank)
+            if len(y) > rank
+            else np.inf
+        )
+    return structure.link != "nonlinear" and left[1] < defaults.STRAIGHT**2 * left[0]
 
 
 def _frame(fit: Fit, layer: Layer, components: Sequence[Component | None], values: Values) -> Frame:

@@ -78,8 +78,10 @@ MEMBER_NOISE = NOISE.mean, NOISE.sd
 MEMBER_ROUGHNESS = -6.0, 6.0
 LINEAR_SHARE = 0.5, 3.0
 """The log variance of a term that is linear in the inputs, over that of the kernel."""
-MEMBER_SLOPE = 0.85, 0.6
-SLOPE_SD = 0.3
+STRAIGHT, STRAIGHT_LINE, VARIANCE_STRAIGHT = 0.02, (-1.0, 2.0), (-12.0, 5.0)
+"""Where a linear term leaves under this share of the error, one more structure has that term's own
+variance, and a kernel of next to none."""
+SLOPE_SD = 0.7
 SPARE_ERROR = -1.5, 1.5
 """The log of the share by which the error below may be larger than its own fit says."""
 LINK_VARIANCES = (-3.0, -3.0, -3.0, -4.0), 3.0
@@ -95,7 +97,8 @@ EVIDENCE_POWER = 0.8
 FEWEST_TO_COMPARE = 4
 
 MOST_AVERAGED_ROWS = 200
-MOST_AVERAGED_LOWEST_ROWS = 25
+MOST_AVERAGED_LOWEST_ROWS = 8, 25
+"""Per input, and in all."""
 DRAWS, DRAW_BUDGET = (16, 40), 20_000
 """A round draws the budget over the square of the rows, within these limits, for each structure."""
 MEMBERS, MEMBER_BUDGET = (8, 24), 1200

@@ -19,9 +19,11 @@ class Structure(NamedTuple):
     """"none", "linear" or "nonlinear"."""
     scale: float = 1.0
     """The source's spread over the whole domain, as a multiple of the fit's unit for it."""
-    slope: tuple[float, float] = (0.0, 0.0)
-    """The mean and the standard deviation of its slope in what lies below, in that unit."""
-    least_slope: float = -np.inf
+    slope: float = 0.0
+    """The centre of the prior on its slope in what lies below, in that unit."""
+    slope_sd: float = 0.0
+    straight: bool = False
+    """Whether what the link leaves is almost exactly linear in the inputs."""
 
 
 class MemberPriors:
@@ -35,7 +37,7 @@ class MemberPriors:
         points: The rows.
         unit: The fit's unit for the source's values.
         linear: The number of regressors that are linear in the inputs.
-        slope: The best fit's slope in what lies below; None if nothing does.
+        fitted: The best fit's link; None if nothing lies below.
     """
 
     def __init__(
@@ -47,15 +49,17 @@ class MemberPriors:
         points: Points,
         unit: float,
         linear: int,
-        slope: float | None,
+        fitted: str | None,
     ) -> None:
         self.components, self.values, self.points = components, values, points
-        self.unit, self.linear, self.chained = unit, linear, slope is not None
+        self.unit, self.linear, self.chained = unit, linear, fitted is not None
         self.columns: list[np.ndarray] = []
         self.places: dict[Any, slice] = {}
-        links, scales, slopes, least = (np.array(each) for each in zip(*structures, strict=True))
-        self.linked, self.curved = links[:, None] != "none", links[:, None] == "nonlinear"
-        self.scales, self.shift = scales[:, None], 2 * np.log(scales[:, None])
+        links, scales, self.slopes, self.slope_sds, self.straight = (
+            np.array(each)[:, None] for each in zip(*structures, strict=True)
+        )
+        self.linked, self.curved = links != "none", links == "nonlinear"
+        self.shift = 2 * np.log(scales)
         for index, component in enumerate(components):
             if component is None:
                 self._add(("variance", index), *defaults.OTHER_VARIANCE, 0.0)
@@ -68,9 +72,11 @@ class MemberPriors:
             )
             self._add_like(("noise", index), each, mean + self.shift, sd)
         if linear:
-            self._add("linear", *defaults.LINEAR_SHARE)
-        if slope is not None:
-            self._add("slope", slopes[:, :1], slopes[:, 1:], slope, least[:, None])
+            mean, sd = np.where(self.straight, defaults.STRAIGHT_LINE, defaults.LINEAR_SHARE).T[
+                ..., None
+            ]
+            self._add("linear", mean + self.shift * self.straight, sd)
+        if self.chained:
             self._add("spare", *defaults.SPARE_ERROR)
         if self.curved.any():
             centres, sd = defaults.LINK_VARIANCES
@@ -82,9 +88,8 @@ class MemberPriors:
             self._add("bend", defaults.LINK_LENGTH[0], self.curved * defaults.LINK_LENGTH[1])
         self.table = np.concatenate(self.columns, -1)
         self.free = self.table[1].any(0)
-        if slope is not None:
-            # The best fit is no guide to the other links.
-            self.table[2, links != ("linear" if slope else "none")] = np.nan
+        # The best fit is no guide to the other structures.
+        self.table[2, ((links != (fitted or "none")) | self.straight)[:, 0]] = np.nan
 
     def _add(
         self,
@@ -130,7 +135,10 @@ class MemberPriors:
             shift, sd = np.where(self.linked, *defaults.LENGTHS_TOGETHER).T[..., None] * free
             self._add(("centre", index), mean if free else best, 0.0)
             self._add(("together", index), shift, sd, common)
-            self._add(("apart", index), 0.0, float(free and lengths.size > 1), apart)
+            # In the order of their size, so that the order of the inputs changes nothing.
+            self._add(
+                ("apart", index), 0.0, float(free and lengths.size > 1), apart[..., best.argsort()]
+            )
             if roughness:
                 mean, sd = (
                     roughness.kind[2:4]
@@ -148,6 +156,11 @@ class MemberPriors:
             mean, sd = np.select([self.curved, self.linked, True], np.array(choices)).T[..., None]
         elif variance and variance.kind == defaults.VARIANCE:
             mean, sd = defaults.VARIANCE_ALONE
+        mean, sd = np.where(
+            self.straight,
+            defaults.VARIANCE_STRAIGHT,
+            np.hstack(np.broadcast_arrays(mean, sd, self.shift)[:2]),
+        ).T[..., None]
         self._add_like(("variance", index), variance, mean + self.shift, sd, visible)
 
     def starts(self) -> np.ndarray:
@@ -172,19 +185,22 @@ class MemberPriors:
         regressors = np.ones((len(z), self.points.regressors.shape[1]))
         first, slope, spare, link = self.points.slopes.shape[1], zeros, zeros, zeros[:, :0]
         if self.chained:
-            # The factor on the mean below is integrated out, about the factor on its error.
-            unsure = unit * (defaults.SLOPE_SD * self.scales * self.linked)[structure] ** 2
-            slope, regressors = v["slope"] * self.unit, regressors * unsure
+            unsure = unit * self.slope_sds[structure] ** 2
+            slope, regressors = self.slopes[structure] * self.unit, regressors * unsure
             regressors[:, 1] = 0
             if self.curved[structure].any():
                 terms, rate = np.exp(v["link"]), np.exp(-2 * v["bend"])
                 regressors[:, 1] = unit * terms[:, 3]
                 link = np.hstack([terms[:, :2] * factors[0], unit * terms[:, 2:3], rate])
                 weights = np.hstack([zeros + 1, rate, rate, zeros + 4])
-                unsure = unsure + unit * (terms * weights).sum(1, keepdims=True)
-            spare = slope**2 * np.exp(v["spare"]) + doubt * unsure
+                spare = doubt * unit * (terms * weights).sum(1, keepdims=True)
+            spare = spare + slope**2 * np.exp(v["spare"]) + unsure / (1 + len(self.points.u))
         if self.linear:
-            share = np.exp(v["linear"] + v["variance", 0]) * 12 / self.linear
+            share = (
+                np.exp(v["linear"] + v["variance", 0] * ~self.straight[structure])
+                * 12
+                / self.linear
+            )
             regressors[:, first : first + self.linear] = unit * share
         parts = [
             *map(np.hstack, (variances, [zeros[:, :0], *rates], roughness)),
@@ -202,6 +218,7 @@ class MemberPriors:
         if not (component and component.nu and (lengths := component.lengthscale)):
             return np.exp(-fitted), zeros[:, :0], zeros
         best, apart = self.values[lengths], defaults.LENGTHS_APART * np.sinh(v["apart", index])
+        apart = apart[:, best.argsort().argsort()]
         longest = np.minimum(lengths.upper, np.maximum(defaults.LONGEST_LENGTH, best))
         logs = (v["centre", index] + v["together", index] + apart).clip(lengths.lower, longest)
         rates = np.exp(2 * (best - logs))[:, component.groups(self.points.parts[index].x.shape[1])]

@@ -112,7 +112,7 @@ def thinned(
 
 def _flattened(log_weights: np.ndarray) -> np.ndarray:
     """Normalised weights, raised to the highest power that leaves several draws in effect."""
-    powers = 0.8 ** np.arange(12)
+    powers = 0.8 ** np.arange(6)
     weights = np.exp(np.outer(powers, log_weights - log_weights.max()))
     weights /= weights.sum(1, keepdims=True)
     enough = np.square(weights).sum(1) < 1 / defaults.EFFECTIVE_DRAWS

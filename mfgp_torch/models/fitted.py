@@ -232,11 +232,9 @@ class Fitted(Surrogate):
                 else len(fit.rows_of[layout.source])
             )
             lowest = layout.source == 0 and self.num_sources > 1
-            most = (
-                defaults.MOST_AVERAGED_LOWEST_ROWS * self.average
-                if lowest
-                else defaults.MOST_AVERAGED_ROWS
-            )
+            per_input, few = defaults.MOST_AVERAGED_LOWEST_ROWS
+            few = min(few, per_input * fit.unit_x.shape[1]) * self.average
+            most = few if lowest else defaults.MOST_AVERAGED_ROWS
             if not any(levels) or (rows > most and not (forced and layout.source)):
                 break
             scarce.insert(0, (layout, levels))
