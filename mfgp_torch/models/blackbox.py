@@ -6,6 +6,7 @@ Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", section
 import math
 from collections.abc import Callable, Sequence
 from numbers import Real
+from typing import Self
 
 import torch
 from botorch.models.transforms.input import InputTransform
@@ -19,9 +20,8 @@ from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
 from mfgp_torch.models.cokriging import CoKriging, co_kriging_arguments
 from mfgp_torch.models.recorded import Contents
-from mfgp_torch.records import storable
+from mfgp_torch.records import Record, storable
 from mfgp_torch.solvers.blackbox import Blackbox, BlackboxProcess
-from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.process import Process
 
 
@@ -45,7 +45,6 @@ class BlackboxCoKriging(CoKriging):
 
     _contents = Contents(
         ("fidelity_feature", "link", "blackbox_noise"),
-        # As an argument, `nested` could call the blackbox and add rows.
         state={"nested": "nested", "lower": "blackbox.lower", "upper": "blackbox.upper"},
         passed={"low_fidelity": ("blackbox.function", True)},
     )
@@ -58,7 +57,7 @@ class BlackboxCoKriging(CoKriging):
         *,
         low_fidelity: Callable[[Tensor], ArrayLike],
         blackbox_noise: float | None = None,
-        nested: bool = False,
+        nested: bool = True,
         input_transform: InputTransform | None = None,
         fidelity_feature: int = -1,
         covar_module: Kernel | Sequence[Kernel | None] | None = None,
@@ -89,6 +88,11 @@ class BlackboxCoKriging(CoKriging):
         self.blackbox_noise, self.nested = blackbox_noise, bool(nested)
         self._nest()
 
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        # The rows are complete, so loading need not call the blackbox.
+        return super().from_record(record | {"arguments": record["arguments"] | {"nested": False}})
+
     def _nest(self) -> None:
         """Give level 0 a row at each input of a higher level where it has none."""
         if not self.nested:
@@ -98,11 +102,21 @@ class BlackboxCoKriging(CoKriging):
         points, index = points.unique(dim=0, return_inverse=True)
         missing = torch.ones_like(points[:, 0], dtype=torch.bool)
         missing[index[self._X[:, self.fidelity_feature] == 0]] = False
-        X = points[missing]
-        y = self.blackbox(split_source(X, self.fidelity_feature)[0])
+        if not len(X := points[missing]):
+            return
+        y = self._values(X)
         self._X, self._y = torch.cat([self._X, X]), torch.cat([self._y, y])
-        noise = self.blackbox_noise
-        self._add_noise_rows(X, None if noise is None else torch.full_like(y, noise))
+        self._add_noise_rows(
+            X, None if self.blackbox_noise is None else self._its_noise().expand_as(y)
+        )
+
+    def _values(self, X: Tensor) -> Tensor:
+        return self._like_targets(self.blackbox(split_source(X, self.fidelity_feature)[0]), X)
+
+    def _its_noise(self) -> Tensor:
+        if self.blackbox_noise is None:
+            return self.likelihood.noise[0]
+        return self._y.new_tensor(self.blackbox_noise) / self._standard_deviation()[0] ** 2
 
     def _prepare_fit(self) -> None:
         self._absorb()
@@ -110,13 +124,9 @@ class BlackboxCoKriging(CoKriging):
         super()._prepare_fit()
 
     def _build_process(self) -> Process:
-        noise = self.likelihood.noise[0]
-        if self.blackbox_noise is not None:
-            noise = torch.full_like(noise, self.blackbox_noise)
-        exact = super()._build_process()
-        assert isinstance(exact, DenseProcess) and self.fidelity_feature is not None
-        return BlackboxProcess(exact, self.blackbox, noise, self.fidelity_feature)
+        column = self.likelihood.fidelity_feature
+        assert column is not None
+        return BlackboxProcess(super()._build_process(), self._its_noise(), column)
 
     def query(self, X: Tensor) -> Tensor:
-        values = self.blackbox(split_source(X, self.fidelity_feature)[0])
-        return torch.cat([X, values.unsqueeze(-1)], -1)
+        return torch.cat([super().query(X), self._values(X).unsqueeze(-1)], -1)

@@ -124,8 +124,6 @@ class CoKriging(KrigingBase):
         return self.covar_module.rho.detach().clone()
 
     def _layouts(self) -> list[Layout]:
-        if hasattr(self, "blackbox"):  # Its process needs a dense one.
-            return []
         return [Layout(s, [s], s - 1 if s else None) for s in range(self.num_sources)]
 
     def _fit(self, fit: Fit) -> Estimate:

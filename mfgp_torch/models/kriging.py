@@ -1,6 +1,7 @@
 """Kriging on one source: the baseline that multi-fidelity models have to beat."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
@@ -11,16 +12,19 @@ from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.training import Noise
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.large import FirstScaleFit
 from mfgp_torch.fitting.levels import fit_alone
 from mfgp_torch.fitting.parameters import Values
 from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.kernels.spatial import spatial_kernel
-from mfgp_torch.models.base import KrigingBase, Settings
+from mfgp_torch.models.base import Settings
+from mfgp_torch.models.large import ARGUMENTS, PASSED, STATE, LargeSamples
+from mfgp_torch.models.recorded import Contents
 from mfgp_torch.records import storable
 
 
 @storable("Kriging")
-class Kriging(KrigingBase):
+class Kriging(LargeSamples):
     """Universal kriging.
 
     Args:
@@ -35,12 +39,17 @@ class Kriging(KrigingBase):
         average: Whether the posterior averages over the hyperparameters that the data leave open.
         fit_size: The most rows of a source that hyperparameters are fitted to. The posterior
             always uses every row.
-        max_rows: The most rows for which a dense `n x n` factor may be built.
+        max_rows: The most rows for which a dense `n x n` factor may be built. Above it, a solver
+            for large samples is chosen as in `SparseCoKriging`.
         cat_dims: The columns that hold categories.
         input_transform: A BoTorch input transform.
         outcome_transform: A BoTorch outcome transform, such as `Log()` for positive values.
         multi_output: How several columns of `train_Y` are fitted.
+
+    `num_inducing`, `num_neighbours`, `client` and `progress` are those of `SparseCoKriging`.
     """
+
+    _contents = Contents(ARGUMENTS, state=STATE, passed=PASSED)
 
     def __init__(
         self,
@@ -60,6 +69,10 @@ class Kriging(KrigingBase):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
+        num_inducing: int | None = None,
+        num_neighbours: int | None = None,
+        client: Any = None,
+        progress: bool | None = None,
     ) -> None:
         super().__init__(train_X, train_Y, train_Yvar, Settings.of(locals()))
         data = self._data()
@@ -67,11 +80,10 @@ class Kriging(KrigingBase):
         self._set_prior(
             data, self._make_mean(data, mean_module, trend), kernel, covar_module is None
         )
+        self._set_solver([kernel], num_inducing, num_neighbours, client, progress)
 
     def _fit(self, fit: Fit) -> Estimate:
-        kernel, spread = self.covar_module, fit.spreads[0]
-        component = fit.component(kernel, spread, defaults.VARIANCE, fit.freedom(0))
-        optimum = fit_alone(fit, component, 0, Values())
-        return Estimate(
-            fit.settled(optimum, [component]), [optimum], levels=[Level(component, (), optimum)]
-        )
+        fit, spread = FirstScaleFit(**vars(fit)), fit.spreads[0]
+        component = fit.component(self.covar_module, spread, defaults.VARIANCE, fit.freedom(0))
+        level = self._suited(fit, Level(component, (), fit_alone(fit, component, 0, Values())), 0)
+        return Estimate(fit.settled(level.optimum), [level.optimum], levels=[level])

@@ -4,15 +4,14 @@ Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", section
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, split_source
 from mfgp_torch.errors import InputError
-from mfgp_torch.solvers.dense import DenseProcess
-from mfgp_torch.solvers.moments import Embedding, Part
 from mfgp_torch.solvers.process import ROUNDING, Process, Projection
 
 _STEP = 1e-4
@@ -102,66 +101,62 @@ class _FiniteDifferences(torch.autograd.Function):
         return upstream.unsqueeze(-1) * (4 * near - far) / (2 * step), None, None
 
 
+class _Errors(NamedTuple):
+    both: Callable[[], Projection]
+    """Each point at its own level and then at the lowest."""
+    weights: Tensor
+    x: Tensor
+    noise: Tensor
+    variance: Tensor
+    magnitude: Tensor
+
+
 class BlackboxProcess(Process):
     """Each point's prediction is that of `base`, given also the blackbox's value at its input.
 
     That prediction is `mean + gain * (value - low mean)`, so its error is a fixed combination of
     the point's own level, the lowest level and the blackbox's noise. The covariance here is the
-    joint covariance of those errors. Points may carry the blackbox's value in a further column.
+    joint covariance of those errors. Points carry the blackbox's value in a further column.
     """
 
-    def __init__(
-        self, base: DenseProcess, blackbox: Blackbox, noise: Tensor, fidelity_feature: int
-    ) -> None:
-        self.base, self.blackbox, self.noise = base, blackbox, noise
-        self.fidelity_feature, self.width = fidelity_feature, 2 * base.width
-        self.coefficients = base.coefficients
+    def __init__(self, base: Process, noise: Tensor, column: int) -> None:
+        self.base, self.noise, self.column, self.width = base, noise, column, 2 * base.width
 
     def project(self, X: Tensor) -> Projection:
-        columns = self.base.X.shape[-1]
-        X, given = X[..., :columns], X[..., columns:]
-        x = split_source(X, self.fidelity_feature)[0]
-        values = given.squeeze(-1) if given.shape[-1] else self.blackbox(x)
-        lowest = X.clone()
-        lowest[..., self.fidelity_feature] = 0
-        own, low = self.base.project(X), self.base.project(lowest)
-
-        shared = self.base.covariance(_singly(own), _singly(low))[..., 0, 0]
-        nugget = ROUNDING * self.base.prior_variance(low)
-        gain = shared / (self.base.variance(low) + self.noise + nugget)
-
-        def error(of_own: Tensor, of_low: Tensor) -> Tensor:
-            return of_own - gain.unsqueeze(-1) * of_low
-
-        embedding = [
-            Part(error(a.loading, b.loading), a.x)
-            for a, b in zip(own.prior, low.prior, strict=True)
-        ]
+        X, values = X[..., :-1], X[..., -1]
+        x, lowest = split_source(X, self.column)[0], X.clone()
+        lowest[..., self.column] = 0
+        pair = self.base.project(points := torch.stack([X, lowest], -2))
+        covariance, magnitude = self.base.joint_covariance(pair), self.base.magnitude(pair)
+        noise = self.noise + ROUNDING * magnitude[..., 1]
+        gain = covariance[..., 0, 1] / (covariance[..., 1, 1] + noise)
+        weights = torch.stack([torch.ones_like(gain), -gain], -1).unsqueeze(-2)
+        variance = (weights @ self.base.prior_covariance(pair, pair) @ weights.mT)[..., 0, 0]
+        # Only a joint covariance needs the points side by side.
+        both = cache(partial(self.base.project, points.flatten(-3, -2)))
+        own = variance + gain.square() * noise, magnitude[..., 0]
         return Projection(
-            own.mean + gain * (values - low.mean),
-            (embedding, x, gain * (self.noise + nugget).sqrt()),
-            list(map(error, own.explained, low.explained)),
-            list(map(error, own.added, low.added)),
+            pair.mean[..., 0] + gain * (values - pair.mean[..., 1]),
+            _Errors(both, weights[..., 0, :], x, gain * noise.sqrt(), *own),
+            [(weights @ block)[..., 0, :] for block in pair.explained],
+            [(weights @ block)[..., 0, :] for block in pair.added],
         )
 
     def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
-        (left, x1, noise1), (right, x2, noise2) = a.prior, b.prior
+        left, right = a.prior, b.prior
+        result = self.base.prior_covariance(left.both(), right.both())
+        result = (result.unflatten(-1, (-1, 2)) * right.weights.unsqueeze(-3)).sum(-1)
+        result = (result.unflatten(-2, (-1, 2)) * left.weights.unsqueeze(-1)).sum(-2)
         # Points with the same input share one value of the blackbox, and so its noise.
-        same = (x1.unsqueeze(-2) == x2.unsqueeze(-3)).all(-1)
-        noise = same * noise1.unsqueeze(-1) * noise2.unsqueeze(-2)
-        return self.base.prior.covariance(left, right) + noise
+        same = (left.x.unsqueeze(-2) == right.x.unsqueeze(-3)).all(-1)
+        return result + same * left.noise.unsqueeze(-1) * right.noise.unsqueeze(-2)
 
     def prior_variance(self, a: Projection) -> Tensor:
-        embedding, _, noise = a.prior
-        return self.base.prior.variance(embedding) + noise.square()
+        return a.prior.variance
 
+    def magnitude(self, a: Projection) -> Tensor:
+        return a.prior.magnitude
 
-def _singly(points: Projection) -> Projection:
-    """Make each point a batch of its own."""
-    embedding: Embedding = [Part(*(t.unsqueeze(-2) for t in part)) for part in points.prior]
-    return Projection(
-        points.mean.unsqueeze(-1),
-        embedding,
-        [block.unsqueeze(-2) for block in points.explained],
-        [block.unsqueeze(-2) for block in points.added],
-    )
+    @property
+    def coefficients(self) -> Tensor:  # type: ignore[override]
+        return self.base.coefficients

@@ -4,21 +4,30 @@ GPyTorch clamps variances at 1e-10 and adds a jitter of 1e-8, both in the units 
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import (
+    AddedDiagLinearOperator,
     DenseLinearOperator,
+    DiagLinearOperator,
     KernelLinearOperator,
     LinearOperator,
+    MatmulLinearOperator,
+    RootLinearOperator,
     TriangularLinearOperator,
 )
 from torch import Tensor
 
+from mfgp_torch.errors import InputError
+from mfgp_torch.operators import NystromLinearOperator
 from mfgp_torch.solvers.process import Process, stable_cholesky
+from mfgp_torch.solvers.workers import HERE, Workers
 
 _LARGEST_EAGER_COVARIANCE = 2048
+_MOST_JOINT_POINTS = 20_000
 _CHUNK_ELEMENTS = 2**19
 
 
@@ -26,10 +35,11 @@ class ScaleFreeCovariance(DenseLinearOperator):
     """A dense covariance whose Cholesky jitter is relative to its own size."""
 
     def _cholesky(self, upper: bool | None = False) -> LinearOperator:
-        diagonal = self.tensor.diagonal(dim1=-2, dim2=-1)
+        diagonal = self.tensor.double().diagonal(dim1=-2, dim2=-1)
         reference = diagonal.amax(-1, keepdim=True).expand_as(diagonal)
         # At exact data the whole matrix is rounding error, which the jitter has to outweigh.
-        factor = TriangularLinearOperator(stable_cholesky(self.tensor, reference, limit=1e12))
+        root = stable_cholesky(self.tensor.double(), reference, limit=1e12)
+        factor = TriangularLinearOperator(root.to(self.dtype))
         return factor.mT if upper else factor
 
 
@@ -64,30 +74,46 @@ def chunk_rows(width: int) -> int:
     return max(512, _CHUNK_ELEMENTS // width)
 
 
-def marginals(process: Process, X: Tensor) -> tuple[Tensor, Tensor]:
+def marginals(process: Process, X: Tensor, workers: Workers = HERE) -> tuple[Tensor, Tensor]:
     """The mean and variance at `... x N x d` points, in chunks."""
-    size, count = chunk_rows(process.width), X.shape[-2]
-    batch = torch.broadcast_shapes(process.batch_shape, X.shape[:-2])
+    count, batch = X.shape[-2], torch.broadcast_shapes(process.batch_shape, X.shape[:-2])
+    shares = workers.slices(count, 8 * chunk_rows(process.width))
     # Filled in place: small results kept between large temporaries would fragment the heap.
     mean, variance = X.new_empty(*batch, count), X.new_empty(*batch, count)
-    for start in range(0, count, size):
-        rows = slice(start, start + size)
+    for rows, result in zip(
+        shares, workers.map(partial(_marginals, process, X), shares), strict=True
+    ):
+        mean[..., rows], variance[..., rows] = result
+    return mean, variance
+
+
+def _marginals(process: Process, X: Tensor, share: slice) -> tuple[Tensor, Tensor]:
+    size, means, variances = chunk_rows(process.width), [], []
+    for start in range(share.start, share.stop, size):
         try:
-            projection = process.project(X[..., rows, :])
+            projection = process.project(X[..., start : min(start + size, share.stop), :])
         except ValueError as error:
             row = getattr(error, "row", None)
             if row is not None and start:
                 error.args = (str(error).replace(f"ow {row}", f"ow {start + row}", 1),)
                 error.row = start + row  # type: ignore[attr-defined]
             raise
-        mean[..., rows], variance[..., rows] = projection.mean, process.variance(projection)
-    return mean, variance
+        means.append(projection.mean)
+        variances.append(process.variance(projection))
+    return torch.cat(means, -1), torch.cat(variances, -1)
 
 
 def joint(process: Process, X: Tensor, noise: Tensor | None = None) -> Gaussian:
     """The joint distribution at `... x N x d` points, with `... x N` noise variances added."""
     if X.shape[-2] > _LARGEST_EAGER_COVARIANCE and not process.batch_shape:
-        return _lazy_joint(process, X, noise)
+        # Put off the matrix, which callers who want marginals never need.
+        mean, variance = marginals(process, X)
+        operator = _DeferredCovariance(X, X, partial(_covariance, process))
+        if noise is None:
+            return Gaussian(mean, operator, variance)
+        noisy = _NoisyCovariance(operator, DiagLinearOperator(noise.expand_as(variance)))
+        return Gaussian(mean, noisy, variance + noise)
+    _check_joint_size(X, X)
     projection = process.project(X)
     covariance = process.joint_covariance(projection)
     if noise is not None:
@@ -100,19 +126,55 @@ def joint(process: Process, X: Tensor, noise: Tensor | None = None) -> Gaussian:
     )
 
 
+def _check_joint_size(x1: Tensor, x2: Tensor) -> None:
+    if (size := x1.shape[-2] * x2.shape[-2]) > _MOST_JOINT_POINTS**2:
+        raise InputError(
+            f"The joint covariance of {x1.shape[-2]:,} points needs {8e-9 * size:,.0f} GB; the "
+            f"limit is {_MOST_JOINT_POINTS:,} points. Use predict for means and variances, or "
+            "BoTorch's draw_matheron_paths for samples."
+        )
+
+
+def _covariance(process: Process, x1: Tensor, x2: Tensor) -> Tensor:
+    _check_joint_size(x1, x2)
+    return process.covariance(process.project(x1), process.project(x2))
+
+
 class _DeferredCovariance(KernelLinearOperator):
+    def features(self) -> Tensor | None:
+        """An `N x r` root, if the process is made of nothing but features."""
+        process = self.covar_func.args[0]
+        probe = process.project(self.x1[..., :1, :])
+        if process.prior_covariance(probe, probe).ndim or not torch.equal(self.x1, self.x2):
+            return None
+        points = process.project(self.x1)
+        features = torch.cat(points.added, -1)
+        if points.explained:
+            # What conditioning has explained lies in the features' span.
+            span, triangle = torch.linalg.qr(features)
+            explained = span.mT @ torch.cat(points.explained, -1)
+            values, vectors = torch.linalg.eigh(triangle @ triangle.mT - explained @ explained.mT)
+            features = span @ (vectors * values.clamp_min(1e-300).sqrt().unsqueeze(-2))
+        return features
+
+    def to_dense(self) -> Tensor:
+        return self.covar_mat
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        if (features := self.features()) is None:
+            return ScaleFreeCovariance(self.to_dense()).root_decomposition(method)
+        # GPyTorch takes base samples only through a square root, so pad it with zeros.
+        first = torch.eye(*features.shape[:-3:-1], dtype=self.dtype, device=self.device)
+        return RootLinearOperator(MatmulLinearOperator(features, first))
+
     def _cholesky(self, upper: bool | None = False) -> LinearOperator:
         return ScaleFreeCovariance(self.to_dense())._cholesky(upper)
 
 
-def _lazy_joint(process: Process, X: Tensor, noise: Tensor | None) -> Gaussian:
-    """Put off the `N x N` matrix, which callers who want marginals never need."""
-
-    def covariance(x1: Tensor, x2: Tensor) -> Tensor:
-        return process.covariance(process.project(x1), process.project(x2))
-
-    mean, variance = marginals(process, X)
-    operator: LinearOperator = _DeferredCovariance(X, X, covariance)
-    if noise is not None:
-        operator, variance = operator.add_diagonal(noise), variance + noise
-    return Gaussian(mean, operator, variance)
+class _NoisyCovariance(AddedDiagLinearOperator):
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        signal, noise = self.linear_ops
+        features = signal.features() if isinstance(signal, _DeferredCovariance) else None
+        if features is None:
+            return ScaleFreeCovariance(self.to_dense()).root_decomposition(method)
+        return NystromLinearOperator(features, noise.diagonal()).root_decomposition()

@@ -5,7 +5,6 @@ Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", section
 
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import call
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +15,7 @@ from mfgp_torch.solvers.base_points import RESOLUTION, draw, seeded
 from mfgp_torch.solvers.distribution import chunk_rows
 from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import Process, Projection, stable_cholesky, whiten
+from mfgp_torch.solvers.workers import HERE, Workers
 
 _PROBES = 1024
 
@@ -61,16 +61,23 @@ class Stage(NamedTuple):
 
 
 class SparseProcess(Process):
-    """A prior, updated by each of `stages` in turn. Unknown trends have a flat prior."""
+    """A prior, or the process `below`, updated by each of `stages` in turn."""
 
-    def __init__(self, prior: PriorMoments, stages: tuple[Stage, ...] = ()) -> None:
-        self.prior, self.stages = prior, stages
-        self.width = 1 + sum(len(stage.weights) for stage in stages)
-        if stages:
-            self.coefficients = torch.cat([each.weights[len(each.features.X) :] for each in stages])
+    def __init__(
+        self, prior: PriorMoments, stages: tuple[Stage, ...] = (), below: Any = None
+    ) -> None:
+        self.prior, self.stages, self.below = prior, stages, below
+        self.width = (below.width if below else 1) + sum(len(stage.weights) for stage in stages)
+        trends = [(each.features.terms, each.weights[len(each.features.X) :]) for each in stages]
+        for index, (terms, estimate) in enumerate([below.trend, *trends] if below else trends):
+            so_far = self.coefficients if index else estimate.new_zeros(len(terms))
+            self.coefficients = so_far.masked_scatter(terms, estimate)
 
     def project(self, X: Tensor) -> Projection:
-        points = Projection(self.prior.trend(X)[0], self.prior.embed(X))
+        if self.below:
+            points = self.below.project(X)
+        else:
+            points = Projection(self.prior.trend(X)[0], self.prior.embed(X))
         for features, weights, precision_factor in self.stages:
             block, trend = features.at(self, points, X)
             design = torch.cat([block, trend], -1)
@@ -84,13 +91,22 @@ class SparseProcess(Process):
         return points
 
     def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
+        if self.below:
+            return self.below.prior_covariance(a, b)
         return self.prior.covariance(a.prior, b.prior)
 
     def prior_variance(self, a: Projection) -> Tensor:
-        return self.prior.variance(a.prior)
+        return self.below.prior_variance(a) if self.below else self.prior.variance(a.prior)
+
+    def magnitude(self, a: Projection) -> Tensor:
+        return self.below.magnitude(a) if self.below else self.prior_variance(a)
 
     def extended(self, stage: Stage) -> "SparseProcess":
-        return SparseProcess(self.prior, (*self.stages, stage))
+        return SparseProcess(self.prior, (*self.stages, stage), self.below)
+
+    def under(self, prior: PriorMoments) -> "SparseProcess":
+        """The same under a prior that differs only in what does not reach the rows so far."""
+        return SparseProcess(prior, self.stages, self.below and self.below.under(prior))
 
     def keeping(self, rows: Observations) -> "SparseProcess":
         """Condition exactly on the rows of a level that has not been seen yet."""
@@ -103,16 +119,12 @@ class SparseProcess(Process):
         return self.extended(Stage(features, torch.cat([residual, trend[:, 0]]), triangle.T))
 
     def summarising(
-        self, rows: Observations, base: Tensor, client: Any = None, count_misfit: bool = True
+        self, rows: Observations, base: Tensor, workers: Workers = HERE, count_misfit: bool = True
     ) -> tuple["SparseProcess", Tensor]:
         """Condition on the rows of new levels through `m x d` base points, in one pass.
 
-        Args:
-            rows: Any number of rows.
-            base: The base points.
-            client: A Dask client whose workers make the pass, or None.
-            count_misfit: Treat the variance that the base points leave, averaged over the rows, as
-                further noise. Otherwise the fit trusts a regression that cannot follow the data.
+        With `count_misfit`, the variance that the base points leave, averaged over the rows, is
+        further noise. Otherwise the fit trusts a regression that cannot follow the data.
 
         Returns:
             The new process, and the log marginal likelihood of the rows up to a constant.
@@ -125,17 +137,26 @@ class SparseProcess(Process):
             explained = features.at(self, points, probes)[0].square().sum(-1)
             extra = extra + (self.variance(points) - explained).mean().clamp_min(0)
         rows = rows._replace(noise=rows.noise + extra)
-        sums = _sum_rows(self, features, rows, client)
-
+        shares = workers.slices(len(rows.y), 2 * chunk_rows(self.width + len(base)))
+        terms = workers.map(partial(self._sums, features, rows), shares)
         # With the trend's interpolant taken out, the prior is on `weights - interpolant @ trend`.
-        identity = torch.diag(torch.ones_like(base[:, 0]))
-        ridge = torch.cat([identity, -features.interpolant], -1)
-        factor = stable_cholesky(sums[:-1, :-1] + ridge.T @ ridge)
-        fitted = whiten(factor, sums[-1:, :-1])
-        weights = torch.linalg.solve_triangular(factor, fitted, upper=False, left=False)[0]
-        misfit = sums[-1, -1] - fitted.square().sum() + rows.noise.log().sum()
-        process = self.extended(Stage(features, weights, factor))
-        return process, -misfit / 2 - factor.diagonal().log().sum()
+        ridge = torch.cat([torch.diag(torch.ones_like(base[:, 0])), -features.interpolant], -1)
+        weights, factor, log_likelihood = regression(sum(terms, next(terms)), ridge)
+        return self.extended(Stage(features, weights, factor)), log_likelihood
+
+    def _sums(self, features: Features, rows: Observations, share: slice) -> Tensor:
+        def one(X: Tensor, y: Tensor, noise: Tensor) -> Tensor:
+            points = self.project(X)
+            columns = *features.at(self, points, X), (y - points.mean).unsqueeze(-1)
+            return weighted_sums(torch.cat(columns, -1), noise)
+
+        # A gradient works each chunk out again instead of keeping its features.
+        run = (
+            partial(checkpoint, one, use_reentrant=False) if features.factor.requires_grad else one
+        )
+        size = 2 * chunk_rows(self.width + len(features.X))
+        terms = map(run, *(column.split(size) for column in rows.take(share)))
+        return sum(terms, next(terms))
 
     def _features(self, X: Tensor, examples: Tensor, noise: Tensor | None = None) -> Features:
         """Features with base points `X`, and the trend terms that are not zero at `examples`."""
@@ -143,7 +164,7 @@ class SparseProcess(Process):
         matrix = self.joint_covariance(base)
         if noise is not None:
             matrix = matrix + torch.diag(noise)
-        factor = stable_cholesky(matrix, self.prior_variance(base) + matrix.diagonal())
+        factor = stable_cholesky(matrix, self.magnitude(base) + matrix.diagonal())
         terms = self.prior.trend(examples)[1].any(0)
         return Features(
             X, base, factor, terms, whiten(factor, self.prior.trend(X)[1][:, terms].T).T
@@ -169,40 +190,27 @@ class SubsetOfRegressors(Process):
         return a.mean.new_zeros(())
 
 
-def _sum_rows(
-    process: SparseProcess, features: Features, rows: Observations, client: Any = None
-) -> Tensor:
-    """The Gram matrix of `[features, residual] / noise^(1/2)`, a chunk of rows at a time."""
-    if client is not None:
-        return _sum_on_workers(process, features, rows, client)
+def weighted_sums(table: Tensor, variance: Tensor) -> Tensor:
+    """The Gram matrix of independent rows of features and a value, each over its variance.
 
-    def gram(chunk: Observations) -> Tensor:
-        points = process.project(chunk.X)
-        columns = *features.at(process, points, chunk.X), (chunk.y - points.mean).unsqueeze(-1)
-        design = torch.cat(columns, -1) * chunk.noise.rsqrt().unsqueeze(-1)
-        return design.T @ design
-
-    size = 2 * chunk_rows(process.width + len(features.factor))
-    total = rows.y.new_zeros(())
-    for start in range(0, len(rows.y), size):
-        chunk = rows.take(slice(start, start + size))
-        # A gradient works each chunk out again instead of keeping its features.
-        recompute = features.factor.requires_grad
-        term = checkpoint(gram, chunk, use_reentrant=False) if recompute else gram(chunk)
-        total = total.add_(term) if start else term
-    return total
+    The log determinant of the variances is added to the corner.
+    """
+    design = table * variance.rsqrt().unsqueeze(-1)
+    gram = design.T @ design
+    gram[-1, -1] += variance.log().sum()
+    return gram
 
 
-def _sum_on_workers(
-    process: SparseProcess, features: Features, rows: Observations, client: Any
-) -> Tensor:
-    """Give each thread of a Dask cluster an equal share of the rows."""
-    size = -(-len(rows.y) // max(1, sum(client.nthreads().values())))
-    # Cloned, because a view would be sent with all of its storage.
-    shares = [
-        Observations(*(column.clone() for column in rows.take(slice(start, start + size))))
-        for start in range(0, len(rows.y), size)
-    ]
-    tasks = client.scatter([partial(_sum_rows, process, features, s) for s in shares], hash=False)
-    futures = client.map(call, tasks, pure=False)
-    return sum((future.result() for future in futures[1:]), futures[0].result())
+def regression(sums: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From `weighted_sums`: the weights, the factor of their precision, and the log likelihood.
+
+    A priori `ridge @ weights` is standard normal, and the other directions are flat.
+    """
+    factor = stable_cholesky(sums[:-1, :-1] + ridge.T @ ridge)
+    fitted = whiten(factor, sums[-1:, :-1])
+    weights = torch.linalg.solve_triangular(factor, fitted, upper=False, left=False)[0]
+    return (
+        weights,
+        factor,
+        (fitted.square().sum() - sums[-1, -1]) / 2 - factor.diagonal().log().sum(),
+    )

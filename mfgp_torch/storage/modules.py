@@ -17,6 +17,7 @@ from torch.nn import Module
 from mfgp_torch import kernels as own
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.kernels import gibbs
+from mfgp_torch.kernels.two_scale import TwoScaleKernel
 from mfgp_torch.means import EnsembleMean
 from mfgp_torch.records import NOTHING, Paths, Record, get_fields, set_fields
 
@@ -48,6 +49,7 @@ STOCK = {
     "AdditiveKernel": _Stock(kernels.AdditiveKernel, ("kernels",)),
     "ProductKernel": _Stock(kernels.ProductKernel, ("kernels",)),
     "BlendKernel": _Stock(own.BlendKernel, ("coordinates",)),
+    "TwoScaleKernel": _Stock(TwoScaleKernel, ("coordinates",)),
     "Matern72Kernel": _Stock(gibbs.Matern72Kernel),
     "GibbsKernel": _Stock(gibbs.GibbsKernel, ("nu", "degree"), _BOX),
     "AmplitudeKernel": _Stock(gibbs.AmplitudeKernel, ("base_kernel", "degree"), _BOX),

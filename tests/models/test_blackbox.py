@@ -11,13 +11,15 @@ from tests.models.builders import SPECS, points, simulator, truth
 
 SPEC, TEST = SPECS["CoKriging"], points(40, 9)
 
+pytestmark = pytest.mark.filterwarnings("ignore:The model has not been fitted")
+
 
 def low(x):
     return simulator(x, 0)
 
 
 def build(function=low, **options):
-    return BlackboxCoKriging(*SPEC.data(), low_fidelity=function, **options)
+    return BlackboxCoKriging(*SPEC.data(), low_fidelity=function, nested=False, **options)
 
 
 @given(st.integers(0, 99), st.integers(0, 2), st.sampled_from([None, 0.0, 0.1]))
@@ -54,8 +56,8 @@ def test_one_call_for_any_number_of_points_and_none_to_fit():
         x.zero_()
         return values[:, None]
 
-    model, x = build(counted).fit(), points(30_000, 4)
-    assert_close(model.predict(x), build().fit().predict(x))
+    model, x = build(counted, average=False).fit(), points(30_000, 4)
+    assert_close(model.predict(x), build(average=False).fit().predict(x))
     model.posterior(SPEC.at(TEST).reshape(8, 5, 3))
     assert model.predict(x[:0])[0].shape == (0,)
     assert calls == [(30_000, 2), (40, 2)] and len(model.train_targets) == 42
@@ -79,10 +81,10 @@ def test_a_blackbox_without_gradients_gets_finite_differences(function):
 def test_nesting_adds_the_missing_low_rows_and_helps():
     X, Y = SPECS["Blackbox"].data()
     X[0, :2], Y[0] = X[-1, :2], low(X[-1, :2])
-    nested = BlackboxCoKriging(X, Y, low_fidelity=low, nested=True, blackbox_noise=0).fit()
+    nested = BlackboxCoKriging(X, Y, low_fidelity=low, blackbox_noise=0).fit()
     assert len(nested.train_targets) == len(X) + 9
     assert (nested.likelihood.train_noise[-9:] == 0).all()
-    plain = BlackboxCoKriging(X, Y, low_fidelity=low, blackbox_noise=0).fit()
+    plain = BlackboxCoKriging(X, Y, low_fidelity=low, nested=False, blackbox_noise=0).fit()
     errors = [rrms(m.predict(TEST)[0], truth(TEST)) for m in (nested, plain, CoKriging(X, Y).fit())]
     assert errors == sorted(errors)
     grown = nested.with_data(SPECS["Blackbox"].at(TEST[:2]), truth(TEST[:2]))

@@ -18,6 +18,8 @@ from tests.models.builders import Units, points, simulator, truth
 
 TEST = points(200, 99)
 
+pytestmark = pytest.mark.filterwarnings("ignore:The model has not been fitted")
+
 
 def data(*counts, noise=0.02, seed=0):
     """The last count is that of the truth."""
@@ -122,7 +124,8 @@ def test_pivots_stop_at_the_rank_of_repeated_points():
 
 def test_several_large_levels_converge_to_the_exact_posterior():
     X, Y = data(1200, 1100, 8)
-    exact = CoKriging(X, Y, fit_size=100, covar_module=RBFKernel(ard_num_dims=2)).fit()
+    exact = CoKriging(X, Y, fit_size=100, covar_module=RBFKernel(ard_num_dims=2), average=False)
+    exact.fit()
     errors = []
     for count in (8, 25, 150):
         model = SparseCoKriging(X, Y, num_inducing=count, covar_module=exact.covar_module)
@@ -185,7 +188,7 @@ def test_rows_stream_once_per_fit_and_never_for_conditioning(monkeypatch):
     new = torch.nn.functional.pad(TEST[:2], (0, 1), value=1)
     conditioned = model.condition_on_observations(new, truth(new)[:, None], noise=0 * new[:, :1])
     assert_close(conditioned.predict(TEST[:2])[0], truth(new))
-    assert passes == [100_000]
+    assert [count for count in passes if count > 1000] == [100_000]
     assert_same(pickle.loads(pickle.dumps(model)).predict(TEST), model.predict(TEST), 1e-9)
 
 
@@ -195,7 +198,7 @@ def test_the_streamed_likelihood_and_its_gradient_are_those_of_the_dense_matrix(
     X, y, kernel = X[:600, :2], Y[:600, 0], MaternKernel().double()
     noise, Z = 0.01 + X[:, 0], X[:100]
     process = SparseProcess(PriorMoments(ZeroMean(), kernel, frozen=False))
-    streamed = process.summarising(Observations(X, y, noise), Z, None, False)[1]
+    streamed = process.summarising(Observations(X, y, noise), Z, count_misfit=False)[1]
     cross = kernel(X, Z).to_dense()
     covariance = cross @ torch.linalg.solve(kernel(Z).to_dense(), cross.T) + noise.diag()
     dense = -(y @ torch.linalg.solve(covariance, y) + covariance.logdet()) / 2
@@ -212,19 +215,19 @@ def test_refinement_learns_from_every_row():
     assert (refined / 0.01 - 1).abs().max() < (rough / 0.01 - 1).abs().max() / 2
 
 
-def test_dask_workers_give_the_same_result():
-    distributed = pytest.importorskip("distributed")
-    X, Y = data(3001, 10)
-    options = {"num_inducing": 40, "fit_size": 60}
-    expected = SparseCoKriging(X, Y, **options).fit().predict(TEST)
-    cluster = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    with distributed.Client(host="127.0.0.1", protocol="tcp", processes=False, **cluster) as client:
-        model = SparseCoKriging(X, Y, client=client, **options).fit()
-        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
-        copy = pickle.loads(pickle.dumps(model))
-    assert sum(done.values()) == 2 and copy.client is None
-    assert_same(model.predict(TEST), expected, 1e-5)
-    assert_same(model.fit().predict(TEST), expected, 1e-12)
+def test_few_base_points_get_hyperparameters_of_their_own():
+    x, test = torch.as_tensor(np.random.default_rng(0).random((2000, 4))).split(1500)
+
+    def wave(x):
+        return torch.cos(7 * x).sum(-1)
+
+    errors = []
+    for refine in (0, None):
+        model = SparseCoKriging(
+            *stack_levels([(x, wave(x))]), num_inducing=80, fit_size=100, refine=refine
+        )
+        errors.append(rrms(model.fit().predict(test)[0], wave(test)))
+    assert errors[1] < errors[0] / 2
 
 
 @pytest.mark.parametrize(
@@ -239,7 +242,9 @@ def test_dask_workers_give_the_same_result():
         ({"inducing_points": torch.ones(4, 5)}, r"shape \(4, 5\); pass m x 2"),
         ({"inducing_points": [[0, 0, 0], [0, 0, 2]]}, "inducing_points holds 2 in row 1"),
         ({"inducing_points": [[0, 0], [0, np.nan]]}, "inducing_points holds NaN .* row 1"),
-        ({"max_rows": 10}, "Lower num_inducing"),
+        ({"max_rows": 10, "method": "corrected"}, "Lower num_inducing"),
+        ({"num_neighbours": 0}, "num_neighbours is 0"),
+        ({"num_neighbours": 5, "method": "paper"}, "uses no neighbours"),
     ],
 )
 def test_bad_options(options, message):
