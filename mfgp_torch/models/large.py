@@ -64,6 +64,7 @@ class LargeSamples(KrigingBase):
     _dense = False
     _dense_first = True
     """Whether the dense solver is the default for as long as `max_rows` allows it."""
+    _automatic = True
     refine: int | None = None
     plan: Tensor
     """The `Plan` as a buffer; zeros until one is chosen."""
@@ -99,6 +100,8 @@ class LargeSamples(KrigingBase):
                     kernel.base_kernel = TwoScaleKernel.of(kernel.base_kernel)
         if self.link == "nonlinear" and self._num_approximated() > 1:
             raise InputError("link='nonlinear' needs the levels above the lowest to be scarce.")
+        if self._dense:
+            self._check_rows()
         self._unfitted = self._state().tolist()
 
     @property
@@ -287,6 +290,14 @@ class LargeSamples(KrigingBase):
         kernel = NystromKernel(self.covar_module, self._loop_points.to(seen))
         prior = Gaussian(self.mean_module(seen), kernel(seen).evaluate_kernel())
         return self._located(prior, X, self.likelihood.at)
+
+    def _check_rows(self) -> None:
+        if self._dense and (len(self._y) > self.max_rows or not self._automatic):
+            raise InputError(
+                "Algorithm 1, footprints and snapshots need the dense solver. It takes neither "
+                f"num_inducing nor num_neighbours, and at most max_rows={self.max_rows:,} rows."
+            )
+        super()._check_rows()
 
     def _prepare_fit(self) -> None:
         self._loop_points = None
