@@ -29,8 +29,7 @@ class _Matern(torch.autograd.Function):
         ctx.nu, ctx.order = nu, order
         # The correlation is exp(-z) times a reverse Bessel polynomial, and each derivative in
         # z^2 lowers that polynomial's index by one.
-        smoothness = int(nu)
-        index = smoothness - order
+        smoothness, index = int(nu), int(nu) - order
         degree = index if index >= 0 else -index - 1
         z = (2 * nu * squared_distance).sqrt()
         polynomial = torch.ones_like(z)
@@ -73,15 +72,11 @@ class Matern72Kernel(Kernel):
 class _Box(nn.Module):
     """Maps a box to [-1, 1]. It is a child module because batched kernels slice their buffers."""
 
-    centre: Tensor
-    radius: Tensor
-    is_set: Tensor
-
     def __init__(self, dim: int) -> None:
         super().__init__()
-        self.register_buffer("centre", torch.full((dim,), 0.5, dtype=torch.float64, device="cpu"))
-        self.register_buffer("radius", self.centre.clone())
-        self.register_buffer("is_set", self.centre.new_zeros((), dtype=torch.bool))
+        self.centre: Tensor = nn.Buffer(torch.full((dim,), 0.5, dtype=torch.float64, device="cpu"))
+        self.radius: Tensor = nn.Buffer(self.centre.clone())
+        self.is_set: Tensor = nn.Buffer(self.centre.new_zeros((), dtype=torch.bool))
 
     def enclose(self, X: Tensor) -> None:
         lower, upper = X.detach().double().reshape(-1, len(self.centre)).aminmax(dim=0)
@@ -100,6 +95,8 @@ def _variation(kernel: Kernel) -> Tensor:
 class _VaryingKernel(Kernel):
     """A kernel with one polynomial per input, whose coefficients are `variation`."""
 
+    is_stationary = False
+
     def __init__(self, degree: int, bounds: ArrayLike | None, **kwargs: Any) -> None:
         if not isinstance(degree, int) or degree < 1:
             raise InputError(f"degree is {degree!r}; pass a whole number, 1 or more.")
@@ -117,10 +114,6 @@ class _VaryingKernel(Kernel):
         if bounds is not None:
             self.box.enclose(bounds)
 
-    @property
-    def is_stationary(self) -> bool:
-        return False
-
     def adapt_to(self, X: Tensor) -> None:
         """Take the box from the `n x d` training inputs, unless it is already set."""
         if not self.box.is_set:
@@ -129,12 +122,10 @@ class _VaryingKernel(Kernel):
     def _polynomials(self, x: Tensor) -> Tensor:
         """Each input's Chebyshev series, without a constant term: `... x n x d`."""
         z = self.box(x)
-        previous, current = torch.ones_like(z), z
-        total = self.variation[..., None, :, 0] * z
-        for k in range(1, self.degree):
-            previous, current = current, 2 * z * current - previous
-            total = total + self.variation[..., None, :, k] * current
-        return total
+        terms = [torch.ones_like(z), z]
+        for _ in range(1, self.degree):
+            terms.append(2 * z * terms[-1] - terms[-2])
+        return (self.variation.unsqueeze(-3) * torch.stack(terms[1:], -1)).sum(-1)
 
 
 def _factor(logarithm: Tensor) -> Tensor:

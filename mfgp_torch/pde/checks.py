@@ -30,6 +30,11 @@ class Verdict(NamedTuple):
     deviation: float = 0.0  # the posterior's, before widening
     misfit: float = 0.0  # of noisy values, in standard deviations; zero if chance explains it
     widening: float = 1.0  # the factor on the variance that makes the error bars cover these
+    distrust: float = 1.0  # the factor by which the error's first estimate was found too low
+
+    def distrusted(self, factor: float) -> "Verdict":
+        error, widening = factor * self.error, factor**2 * self.widening
+        return self._replace(error=error, widening=widening, distrust=factor)
 
     def complaint(self, max_steps: int) -> str | None:
         """Why the solution should not be trusted, and what to do; None if it passed."""
@@ -44,6 +49,8 @@ class Verdict(NamedTuple):
                 f"The solution has not converged after {steps} step(s), with a relative residual "
                 f"of {residual:.2g}: {cause}. It may also have features too fine. {_REFINE}."
             )
+        if not self.outcome.system.determined:
+            return "The conditions do not determine every unknown constant; fix one, or add data."
         if self.misfit:
             return (
                 f"The solution misses noisy Values by {self.misfit:.2g} standard deviations. Check "
@@ -92,7 +99,8 @@ def check(outcome: Outcome) -> Verdict:
     errors = LinearSystem(rough, rows, 1.0, _ERROR_NUGGET).state(X, system.values).abs()
     views = (CollocationProcess(system, k) for k in range(len(spread)))
     deviations = torch.stack([view.variance(view.project(X)) for view in views]).sqrt()
-    factor, misfit = float((errors / deviations).quantile(0.9, dim=1).max()), 0.0
+    # The estimate typically runs low by half.
+    factor, misfit = 2 * float((errors / deviations).quantile(0.9, dim=1).max()), 0.0
 
     for row, residuals in zip(system.rows, outcome.residuals, strict=True):
         noisy, k = row.noise > 0, row.partials[0].unknown

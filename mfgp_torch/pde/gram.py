@@ -4,7 +4,7 @@ A *state* is a list with one `T x n` tensor per condition: its `T` derivatives a
 A condition of `E` equations has `n E` *rows*, point by point, and its slopes are `T x n E`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
 from itertools import accumulate, product
 from typing import Any, NamedTuple
@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mfgp_torch.pde.derivatives import KernelDerivatives
-from mfgp_torch.pde.jets import Index
+from mfgp_torch.pde.derivatives import Index, KernelDerivatives
 from mfgp_torch.pde.prior import Prior
 
 # Tiles of this many points keep the chain rule's intermediate arrays in the cache.
@@ -66,8 +65,8 @@ class Gram:
 
     def __init__(self, priors: Sequence[Prior], parts: Sequence[Any]) -> None:
         """`parts` have the `points` and the `partials` of each condition."""
-        tiles = [(c, own) for c, part in enumerate(parts) for own in _even_slices(len(part.points))]
-        self._blocks = []
+        starts = [(c, i) for c, part in enumerate(parts) for i in range(0, len(part.points), TILE)]
+        tiles, self._blocks = [(c, slice(i, i + TILE)) for c, i in starts], []
         self.deviations = [p.points.new_empty(len(p.partials), len(p.points)) for p in parts]
         for count, (c, i) in enumerate(tiles, 1):
             for k, j in tiles[:count]:
@@ -104,8 +103,3 @@ class Gram:
 
 def _shifted(X: Tensor, shift: tuple[float, ...]) -> Tensor:
     return X + X.new_tensor(shift) if shift else X
-
-
-def _even_slices(count: int) -> Iterator[slice]:
-    parts = -(-count // TILE)
-    return (slice(k * count // parts, (k + 1) * count // parts) for k in range(parts))

@@ -95,8 +95,7 @@ def learn_prior(
         smooth.outputscale = model.rho**2 * variance
     if use == "kernel":
         # The paper's mean is zero, which would tie the result to the origin of the output's scale.
-        mean = ConstantMean()
-        mean.raw_constant = torch.nn.Parameter(y.mean())
+        mean = ConstantMean().to(y).initialize(constant=y.mean())
     return Prior(smooth + model.covar_module.kernels[1], mean, calibrate, adapt=True)
 
 

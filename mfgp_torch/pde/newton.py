@@ -20,7 +20,6 @@ from mfgp_torch.pde.problem import Equations, Problem
 Start = Callable[[Tensor], Tensor] | list[Tensor] | None
 """A guess at the `n x m` values of the unknowns, or the `state` of an earlier outcome."""
 
-_STEP_LENGTHS = [2.0**-k for k in range(20)]
 _START_NUGGET = 1e-6  # A smooth start matters more than an exact one.
 _RESOLUTION = 1e-9  # The share of the prior mean below which a change may be rounding error.
 
@@ -132,7 +131,7 @@ class Collocation:
             return trial @ dual.lerp(target_dual, length) + misfit + tilt
 
         before = merit(0.0)
-        return next((length for length in _STEP_LENGTHS if merit(length) < before), 0.0)
+        return next((0.5**k for k in range(20) if merit(0.5**k) < before), 0.0)
 
     def _shape_of_mean(self, system: LinearSystem) -> Tensor:
         """The rows' prior means less their level, so that a good mean inflates no residual."""

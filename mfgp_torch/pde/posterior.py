@@ -59,8 +59,7 @@ class LinearCondition(nn.Module):
         return LinearCondition(self.partials, **tensors)
 
     def to_record(self) -> dict[str, Any]:
-        partials = [[list(inputs), k, list(shift)] for inputs, k, shift in self.partials]
-        return {"partials": partials, **self._buffers}
+        return {"partials": [list(partial) for partial in self.partials], **self._buffers}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
@@ -110,6 +109,8 @@ class LinearSystem:
         information = weighted @ slopes.T
         information.diagonal().mul_(1 + 1e-12).add_(1e-200)  # An idle constant stays where it is.
         self.root = torch.linalg.cholesky(information).inverse().T
+        inflation = self.root.square().sum(1) * (weighted * slopes).sum(1)  # by collinearity
+        self.determined = bool(((inflation > 0) & (inflation < 1e8)).all())
         self.basis = slopes.T @ self.root
         self.step = self.root @ (self.root.T @ (weighted @ whitened[0]))
         self.whitened = whitened[0] - self.step @ slopes

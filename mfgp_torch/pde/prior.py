@@ -17,8 +17,7 @@ from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.blend import log_scale
 from mfgp_torch.kernels.gibbs import GibbsKernel, Matern72Kernel
-from mfgp_torch.pde.derivatives import KernelDerivatives, smoothness
-from mfgp_torch.pde.jets import Index, Jet, autograd_jet
+from mfgp_torch.pde.derivatives import Index, Jet, KernelDerivatives, autograd_jet, smoothness
 from mfgp_torch.records import storable
 
 MAX_ORDER = 4
@@ -57,8 +56,7 @@ class Prior(nn.Module):
     Args:
         covar_module: An `RBFKernel`, `MaternKernel`, `Matern72Kernel`, `GibbsKernel` or
             `AmplitudeKernel`, or scaled sums and products of them. Modules are copied.
-        mean_module: A GPyTorch mean, or any smooth module from `n x d` points to `n` values.
-            Zero by default.
+        mean_module: Any smooth module from `n x d` points to `n` values; zero by default.
         calibrate: Whether `solve` rescales the covariance by maximum likelihood, so that the
             error bars suit the conditions whatever variance the kernel was given.
         adapt: Whether `solve` adds collocation points by default. `learn_prior` sets it.
@@ -72,8 +70,7 @@ class Prior(nn.Module):
         adapt: bool = False,
     ) -> None:
         super().__init__()
-        self.calibrate, self.adapt = calibrate, adapt
-        self.smoothness = smoothness(covar_module)
+        self.calibrate, self.adapt, self.smoothness = calibrate, adapt, smoothness(covar_module)
         if not isinstance(mean_module, nn.Module | None):
             raise InputError("mean_module must be a gpytorch.means.Mean or another module.")
         parts = [] if mean_module is None else mean_module.modules()
@@ -113,10 +110,7 @@ class Prior(nn.Module):
         """Check that the prior has the derivative in these inputs, and put them in order."""
         inputs = tuple(inputs)
         if not all(isinstance(s, Integral) and 0 <= s < dim for s in inputs):
-            raise InputError(
-                f"The derivative d{inputs} names no input; list input numbers from 0 to {dim - 1}, "
-                "one per differentiation."
-            )
+            raise InputError(f"The derivative d{inputs} names no input; they are 0 to {dim - 1}.")
         if len(inputs) > MAX_ORDER:
             raise InputError(f"The derivative d{inputs} exceeds order {MAX_ORDER}, the highest.")
         if len(inputs) > self.smoothness:
@@ -146,8 +140,7 @@ class Prior(nn.Module):
         self, X1: ArrayLike, X2: ArrayLike, left: Iterable[int] = (), right: Iterable[int] = ()
     ) -> Tensor:
         """The `n1 x n2` covariance between `u.d(*left)` at `X1` and `u.d(*right)` at `X2`."""
-        X1 = as_points(X1, "X1")
-        dim = X1.shape[1]
+        dim = (X1 := as_points(X1, "X1")).shape[1]
         X2 = as_points(X2, "X2", dim, X1.device)
         derivatives = KernelDerivatives(self.covar_module, X1.unsqueeze(1), X2.unsqueeze(0))
         return derivatives(self.index(left, dim), self.index(right, dim))

@@ -105,11 +105,8 @@ class Equations:
 class Problem:
     """All the equations, and what their points say about the domain.
 
-    Attributes:
-        constants: The trainable parameters, each once, in order of first use.
-        interior: The numbers of the equations that hold over a region, or else of the largest.
-        width: The size of the box around all the points.
-        spacing: The distance between interior points, as a share of `width`.
+    `constants` are the trainable parameters, in order of first use. `interior` numbers the
+    equations over a region, or else the largest; their points lie `spacing * width` apart.
     """
 
     def __init__(self, conditions: Sequence[Condition], priors: Sequence[Prior]) -> None:

@@ -79,8 +79,8 @@ def midpoints(points: Tensor, others: Tensor, count: int) -> Tensor:
     ends = np.stack(np.broadcast_arrays(near[:, :1], near[:, 1:]), -1).reshape(-1, 2)
     a, b = own[np.unique(np.sort(ends), axis=0).T]
     middle, radius = (a + b) / 2, np.linalg.norm(a - b, axis=1) / 2
-    keep = tree.query(middle)[0] > radius / 2
-    keep &= KDTree(rest[tree.query(rest)[0] > 0]).query(middle)[0] > radius
+    foreign = KDTree(rest[tree.query(rest)[0] > 0])
+    keep = (tree.query(middle)[0] > radius / 2) & (foreign.query(middle)[0] > radius)
     middle = np.random.default_rng(0).permutation(np.unique(middle[keep], axis=0))
     return origin + width * points.new_tensor(middle[:count])
 

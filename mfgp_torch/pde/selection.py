@@ -97,12 +97,11 @@ def choose_prior(
         attempt(priors(logs, nu), outcome.state, _ROUGH_NUGGET)
 
     # Two answers that differ by more than their estimated errors show those to be too low.
-    outcome, error, *_ = verdict = best[0]
+    outcome, error, *_ = best[0]
     values = outcome.system.state(X, outcome.system.values)
     size = spreads(outcome, X)[1] * len(X) ** 0.5
     gaps = (((values - other).norm(dim=1) / size).max() / (error + own) for other, own in answers)
-    factor = max(float(sorted(gaps)[len(answers) // 2]), 1.0)
-    return verdict._replace(error=factor * error, widening=factor**2 * verdict.widening)
+    return best[0].distrusted(max(float(sorted(gaps)[len(answers) // 2]), 1.0))
 
 
 def _doubt(verdict: Verdict) -> float:
@@ -129,10 +128,7 @@ def _surprise(linear: LinearSystem, priors: list[Prior], nugget: float, share: f
 
 
 def add_points(outcome: Outcome, most: int | None, room: int, limits: tuple[int, float]) -> Outcome:
-    """Add points where the residual is largest and solve again, in a few rounds.
-
-    `most` is the user's budget, True for the default one, or None if they did not ask.
-    """
+    """Add points where the residual is largest, in a few rounds. `most` is `solve`'s `adapt`."""
     problem = outcome.problem
     free = [k for k in problem.interior if len(problem.fresh_points(k, outcome.state[k], 1))]
     if most and not free:

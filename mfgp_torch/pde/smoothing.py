@@ -1,7 +1,6 @@
 """Replace an ensemble's covariance with the nearest kernel of a smooth family.
 
-Step 2 and section 3.2 of El-Boukkouri, Garnier & Roustant, "Multifidelity Gaussian process
-regression for solving nonlinear partial differential equations".
+Step 2 and section 3.2 of El-Boukkouri, Garnier & Roustant; see `learning`.
 """
 
 import math
@@ -11,7 +10,7 @@ from numbers import Integral
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
@@ -103,20 +102,11 @@ def smooth_kernel(
     kernel = family_kernel(family, X, degree)
     vector_to_parameters(parameters_to_vector(fitted.parameters()), kernel.base_kernel.parameters())
     _correlation(kernel.base_kernel).lengthscale = _correlation(fitted).lengthscale.detach() * width
-    kernel.outputscale = variance * size
-    return kernel
+    return kernel.initialize(outputscale=variance * size)
 
 
 def _correlation(kernel: Kernel) -> Kernel:
     return kernel.base_kernel if isinstance(kernel, AmplitudeKernel) else kernel
-
-
-def _shortest(unit: Tensor) -> Tensor:
-    """Half the spacing along each input: the points cannot tell shorter length scales apart."""
-    scattered = len(unit) ** (-1 / unit.shape[1]) / 4
-    gaps = [column.unique().diff() for column in unit.T]
-    spacing = [float(gap.median()) if len(gap) else 0.0 for gap in gaps]
-    return unit.new_tensor(spacing).clamp_min(scattered) / 2
 
 
 class _Fit:
@@ -126,7 +116,10 @@ class _Fit:
         self, kernel: Kernel, X: Tensor, covariance: Tensor, distance: str, longest: Tensor
     ) -> None:
         self.kernel, self.X, self.covariance, self.distance = kernel, X, covariance, distance
-        self.correlation, self.shortest = _correlation(kernel), _shortest(X)
+        # Half the spacing along each input: the points cannot tell shorter length scales apart.
+        gaps = torch.stack([column.unique().diff().nanmedian() for column in X.T]).nan_to_num()
+        self.shortest = gaps.clamp_min(len(X) ** (-1 / X.shape[1]) / 4) / 2
+        self.correlation = _correlation(kernel)
         self.longest = longest.maximum(self.shortest)
         self.log_adjustment = X.new_zeros((), requires_grad=True)
         self.variations = [p for name, p in kernel.named_parameters() if "variation" in name]
@@ -187,6 +180,5 @@ def _minimise(loss: Callable[[], Tensor], parameters: list[Tensor]) -> None:
         return value.item(), parameters_to_vector(gradients).detach().cpu().numpy()
 
     start = parameters_to_vector(parameters).detach().cpu().numpy()
-    bounds = [(-20, 20)] * len(start)
-    result = minimize(objective, start, jac=True, bounds=bounds, options={"maxfun": 150})
+    result = minimize(objective, start, jac=True, bounds=Bounds(-20, 20), options={"maxfun": 150})
     vector_to_parameters(parameters[0].new_tensor(result.x), parameters)

@@ -86,17 +86,17 @@ def solve(
         return torch.stack([as_values(column, "initial", len(X)) for column in values.T], 1)
 
     constants = torch.cat([problem.width[:0], *(c.flatten() for c in problem.constants)])
-    start, verdict = guess if initial else None, None
+    start, given = guess if initial else None, None if prior is None else priors
     try:
-        if prior is None or refine:
-            given = None if prior is None else priors
-            verdict = choose_prior(problem, given, start, nugget, limits)
-            outcome = verdict.outcome
-        else:
+        if given and not refine:
             outcome = Collocation(problem, priors).solve(start, nugget or DEFAULT_NUGGET, *limits)
+            verdict = None
+        else:
+            outcome = (verdict := choose_prior(problem, given, start, nugget, limits)).outcome
         if adapt or (adapt is None and priors[0].adapt):
             problem.set_constants(outcome.state[-1])
-            outcome, verdict = add_points(outcome, adapt, room, limits), None
+            outcome = add_points(outcome, adapt, room, limits)
+            verdict = verdict and check(outcome).distrusted(verdict.distrust)
         verdict, constants = verdict or check(outcome), outcome.state[-1]
     finally:
         problem.set_constants(constants)
@@ -127,9 +127,7 @@ def _checked(conditions: Any, prior: Any) -> tuple[list[Condition], list[Prior]]
         X, first = condition.points, listed[0].points
         if (X.shape[1], X.device) != (first.shape[1], first.device):
             found = f"{X.shape[1]} inputs on {X.device}"
-            raise InputError(
-                f"Condition {number} has {found}, unlike condition 0; make them agree."
-            )
+            raise InputError(f"Condition {number} has {found}; make it agree with condition 0.")
     counts = {c.unknowns for c in listed if isinstance(c, Residual)}
     count = max([1, *counts, *(c.unknown + 1 for c in listed if isinstance(c, Values))])
     if counts - {count}:
@@ -149,8 +147,7 @@ def _checked(conditions: Any, prior: Any) -> tuple[list[Condition], list[Prior]]
 
 def _room(sizes: Sequence[tuple[int, float]], max_points: int) -> int:
     """How many points may be added, given each condition's points and what one counts as."""
-    count = sum(points * weight for points, weight in sizes)
-    if count > max_points:
+    if (count := sum(points * weight for points, weight in sizes)) > max_points:
         raise InputError(
             f"The conditions count as {count:,.0f} points, above max_points={max_points:,}. Memory "
             "grows with the square of that number; use fewer points, or raise max_points."
@@ -184,8 +181,6 @@ class Solution(Surrogate):
     system, `predict` gives a column per unknown, and `unknown(k)` is a model of one of them.
     """
 
-    _report: Tensor
-    _checks: Tensor
     rows: Any  # a ModuleList of LinearCondition
 
     def __init__(
@@ -206,9 +201,9 @@ class Solution(Surrogate):
         self.rows, self.options, self._code = nn.ModuleList(rows), options, code
         self._unknown = unknown if len(priors) > 1 else 0
         # Nugget, scale, steps, converged, relative residual, then each condition's residual.
-        self.register_buffer("_report", report)
+        self._report: Tensor = nn.Buffer(report)
         # Widening, estimated error, then the unknown constants.
-        self.register_buffer("_checks", checks)
+        self._checks: Tensor = nn.Buffer(checks)
         self._last_system = system
         if system is not None:
             _ = self.process  # Takes over that factorisation.

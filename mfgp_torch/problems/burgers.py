@@ -87,8 +87,7 @@ def reference(X: ArrayLike, case: str = "burgers", nodes: int = 256) -> Tensor:
     """The true solution at `n x 2` points: exact, or by Chebyshev collocation on `nodes` nodes."""
     _check(case)
     X = as_points(X, "X", 2)
-    outside = ((X.new_tensor(BOUNDS[0]) > X) | (X.new_tensor(BOUNDS[1]) < X)).any(-1)
-    if outside.any():
+    if (outside := (X.clamp(*X.new_tensor(BOUNDS)) != X).any(-1)).any():
         raise InputError(f"Row {int(outside.nonzero()[0])} of X lies outside {BOUNDS}; remove it.")
     if case == "burgers":
         return cole_hopf(X)
@@ -105,18 +104,13 @@ def _chebyshev_solution(case: str, nodes: int) -> Callable[..., np.ndarray]:
     x, stretch = np.sinh(3 * s) / np.sinh(3), 3 * np.cosh(3 * s) / np.sinh(3)
     D /= stretch[:, None]
     first, diffusion = D[1:-1, 1:-1], VISCOSITY * (D @ D)[1:-1, 1:-1]
-    sine = np.sin(np.pi * x[1:-1])
-    times = np.linspace(0, 1, 201)
-    run = solve_ivp(
-        lambda _, u: diffusion @ u - _speed(u, sine, case) * (first @ u),
-        (0, 1),
-        -sine,
-        "BDF",
-        times,
-        jac=lambda _, u: diffusion - _speed(u, sine, case)[:, None] * first,
-        rtol=1e-9,
-        atol=1e-10,
-    )
+    sine, times = np.sin(np.pi * x[1:-1]), np.linspace(0, 1, 201)
+
+    def operator(_: float, u: np.ndarray) -> np.ndarray:
+        return diffusion - _speed(u, sine, case)[:, None] * first
+
+    options = {"jac": operator, "rtol": 1e-9, "atol": 1e-10}
+    run = solve_ivp(lambda t, u: operator(t, u) @ u, (0, 1), -sine, "BDF", times, **options)
     return RectBivariateSpline(times, x, np.pad(run.y.T, [(0, 0), (1, 1)]), kx=5, ky=5).ev
 
 
@@ -144,8 +138,7 @@ def low_fidelity(
     if (nu <= 0).any():
         raise InputError(f"Row {np.argmax(nu <= 0)} of parameters has nu <= 0; make it positive.")
     x, h = np.linspace(-1, 1, cells + 1), 2 / cells
-    start = -np.sin(np.pi * x[:-1])
-    k = np.pi * np.arange(cells // 2 + 1)
+    start, k = -np.sin(np.pi * x[:-1]), np.pi * np.arange(cells // 2 + 1)
 
     def rate(u: np.ndarray) -> np.ndarray:
         if case == "linearized":

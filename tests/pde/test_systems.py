@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.optimize import curve_fit
 
-from mfgp_torch import InputError, load, pde, save
+from mfgp_torch import InputError, ModelWarning, load, pde, save
 from tests.pde.examples import SQUARE, elliptic_conditions, error, gaussian
 
 pytestmark = pytest.mark.filterwarnings("error::mfgp_torch.ModelWarning")
@@ -118,6 +118,20 @@ def test_constants_and_their_variances_match_least_squares_on_the_exact_solution
     assert solution.predict([1.0])[1].item() == pytest.approx(slope @ covariance @ slope, rel=0.05)
     save(solution, tmp_path / "constants.pt")
     torch.testing.assert_close(load(tmp_path / "constants.pt").estimate(), (mean, variance))
+
+
+def test_constants_that_cannot_be_told_apart_are_announced():
+    a, b = (torch.nn.Parameter(torch.ones((), dtype=torch.float64)) for _ in range(2))
+    equation = pde.Residual(lambda u, x: u.d(0) + a * b * u.value, LINE)
+    with pytest.warns(ModelWarning, match="do not determine"):
+        pde.solve([equation, pde.Values([0.0, 1.0], [1.0, 0.5])], PRIOR)
+    assert (a * b).item() == pytest.approx(math.log(2), rel=1e-2)
+
+
+def test_solving_works_in_inference_mode():
+    with torch.inference_mode():
+        solution = pde.solve([pde.Residual(lambda u, x: u.d(0) - 2, LINE), pde.Values([0.0], 0.0)])
+    assert solution.predict([1.0])[0].item() == pytest.approx(2)
 
 
 def test_a_frozen_parameter_stays_and_a_failed_solve_restores_a_trainable_one():
