@@ -23,6 +23,7 @@ from mfgp_torch.models.transforms import Pair, Transformed, quantiles
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import Gaussian, joint, marginals
 from mfgp_torch.solvers.process import Conditioned, Process
+from mfgp_torch.solvers.workers import HERE
 
 _OF_THE_DATA = ("likelihood.given", "mean_module.identified", "outcome_transform.")
 """Buffers that describe a model's own rows, and that another model's state must not replace."""
@@ -43,6 +44,7 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
     _num_outputs = 1
     # The cached root of a baseline of exact observations is a factor of rounding error.
     _supports_cache_root = False
+    _workers: Any = HERE
     _y: Tensor
 
     def __init__(
@@ -129,7 +131,7 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
     @torch.no_grad()
     def _marginals(self, points: Tensor, observation_noise: bool) -> tuple[Tensor, Tensor]:
         points = self._perturbed(points, one_each=True)
-        mean, variance = marginals(self.process, self.query(points))
+        mean, variance = marginals(self.process, self.query(points), self._workers)
         return mean, variance + self.noise_at(points) if observation_noise else variance
 
     def posterior(  # type: ignore[override]

@@ -45,6 +45,7 @@ def alike(actual, expected, tolerance=1e-6):
     assert_close(actual, expected, rtol=tolerance, atol=tolerance * 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The data contradict")
 def test_a_table_gives_the_model_of_its_numbers(spec, model, tmp_path):
     X, Y = spec.data(noise=0.02)
     table = pd.DataFrame({"lift": Y[:, 0], "alpha": X[:, 1], "note": "spare", "mach": X[:, 0]})
