@@ -13,8 +13,10 @@ coverage are over 3,000 other cells, drawn likewise.
   The Kalman update localises with Gaspari and Cohn's function. Its radius, inflation and noise are
   chosen from a grid by leave-one-out error at the stations, and then its variance is scaled to
   match those errors. "Kalman, best radius" is given the radius that is best on the hidden field.
-snapshots: 18 OSTIA months at 60 sensors with a tenth of the readings missing, in one call and with
-  a fit per month.
+  Their variances include the noise; those of the other methods do not, unless their names say so.
+snapshots: The last 18 OSTIA months, and the last 120 years of the A1B scenario, at 60 sensors with
+  a tenth of the readings missing: in one call, and with a fit for each. The earlier fields are the
+  ensemble.
 rain: A synthetic rain field, dry over about half of its area, with and without `positive`.
 """
 
@@ -104,7 +106,8 @@ def reconstructions(members, cells, chosen, truth):
     yield "Kalman, best radius", usual + step, variance
     yield "PhIK", *PhIK(stations, y, ensemble).fit().predict(cells)
     yield "CoPhIK, no taper", *CoPhIK(stations, y, ensemble, taper=False).fit().predict(cells)
-    yield "CoPhIK", *CoPhIK(stations, y, ensemble).fit().predict(cells)
+    yield "CoPhIK", *(model := CoPhIK(stations, y, ensemble).fit()).predict(cells)
+    yield "CoPhIK, with its noise", *model.predict(cells, observation_noise=True)
 
 
 def cells_of(field):
@@ -133,28 +136,29 @@ def run_maps():
             }
 
 
+def together(sensors, readings, ensemble, cells):
+    moments = CoPhIK.predict_snapshots(sensors, readings, ensemble)
+    return [fields.values[:, fields[0].notnull().values] for fields in moments]
+
+
+def one_by_one(sensors, readings, ensemble, cells):
+    fits = (CoPhIK(sensors[y == y], y[y == y], ensemble).fit() for y in readings)
+    return zip(*(model.predict(cells) for model in fits), strict=True)
+
+
 def run_snapshots():
-    months = ostia()
-    ensemble, (cells, _) = Ensemble.from_xarray(months[:36], "time"), cells_of(months[0])
-    truth = np.array([cells_of(month)[1] for month in months[36:]])
-
-    def together(sensors, readings):
-        moments = CoPhIK.predict_snapshots(sensors, readings, ensemble)
-        return [[cells_of(field)[1] for field in fields] for fields in moments]
-
-    def one_by_one(sensors, readings):
-        fits = (CoPhIK(sensors[y == y], y[y == y], ensemble).fit() for y in readings)
-        return zip(*(model.predict(cells) for model in fits), strict=True)
-
-    for seed in range(3):
-        rng = np.random.default_rng(seed)
+    years = xr.load_dataset(FILES / "A1B_north_america.nc").air_temperature.astype(float)
+    series = [("OSTIA, 18 months", ostia(), 36, seed) for seed in range(2)]
+    for name, fields, past, seed in [*series, ("A1B, 120 years", years, 120, 0)]:
+        ensemble, (cells, _) = Ensemble.from_xarray(fields[:past], "time"), cells_of(fields[0])
+        truth, rng = fields.values[past:, fields[0].notnull().values], np.random.default_rng(seed)
         chosen = rng.choice(len(cells), 60, replace=False)
-        readings = np.where(rng.random((18, 60)) < 0.1, np.nan, truth[:, chosen])
+        readings = np.where(rng.random((len(truth), 60)) < 0.1, np.nan, truth[:, chosen])
         for method, task in (("One call", together), ("A fit for each", one_by_one)):
             start = time.process_time()
-            mean, variance = map(np.array, task(cells.iloc[chosen], readings))
+            mean, variance = map(np.array, task(cells.iloc[chosen], readings, ensemble, cells))
             yield {
-                **{"case": "OSTIA, 18 months", "seed": seed, "method": method},
+                **{"case": name, "seed": seed, "method": method},
                 "rmse": np.mean((mean - truth) ** 2) ** 0.5,
                 "coverage": np.mean((mean - truth) ** 2 <= 1.96**2 * variance),
                 "seconds": time.process_time() - start,

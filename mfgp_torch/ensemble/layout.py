@@ -139,7 +139,7 @@ def _recognise(
     """Find the axes that are plainly no distances, though nothing names them.
 
     One of longitudes spans 360, and the members agree at its ends. One that counts variables
-    has a few whole numbers, between which the members jump in level or in spread.
+    has a few whole numbers, between which the members jump in level or in size.
     """
     variable = None
     for dim, axis in enumerate(grid.axes):
@@ -154,7 +154,7 @@ def _recognise(
             moments = [(x.mean(), x.std(), x.var(0).mean().sqrt()) for x in slices if x.numel()]
             level, size, spread = values.new_tensor(moments).mT
             apart = level.diff().abs() > 20 * size[1:].maximum(size[:-1])
-            apart |= spread.log().diff().abs() > math.log(20)
+            apart |= size.log().diff().abs() > math.log(20)
             if apart.any() and (spread > 1e-9 * (size + level.abs())).all():
                 variable = dim
     if longitude is None:

@@ -33,6 +33,7 @@ class Chords(Coordinates):
         super().__init__()
         self.geometry, self.dim, owners = geometry, dim, geometry.owners(dim)
         self.groups = [sorted(set(owners)).index(owner) for owner in owners]
+        self.register_buffer("spherical", torch.tensor(True, device="cpu"))  # marks state dicts
 
     def forward(self, x: Tensor) -> Tensor:
         return self.geometry.chords(x)

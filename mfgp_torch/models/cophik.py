@@ -84,9 +84,16 @@ class CoPhIKKernel(SeparableKernel):
         return [factor, *2 * self.weights(x).split(1, -1)][: len(self.kernels)]
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        learned = isinstance(self.kernels[0].ensemble.taper, KernelTaper)
-        if learned and f"{prefix}rho" in state_dict and not any(".taper." in k for k in state_dict):
-            self.kernels[0].ensemble.taper = None
+        # One that was fitted without a learned taper, or in plain degrees, keeps its predictions.
+        keys, ensemble = (
+            "".join(k for k in state_dict if k.startswith(prefix)),
+            self.kernels[0].ensemble,
+        )
+        if keys and isinstance(ensemble.taper, KernelTaper) and ".taper." not in keys:
+            ensemble.taper = None
+        leaf = getattr(self.kernels[1], "base_kernel", None)
+        if keys and isinstance(getattr(leaf, "coordinates", 0), Chords) and "spherical" not in keys:
+            self.kernels[1].base_kernel.coordinates = None
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
@@ -235,8 +242,9 @@ class CoPhIK(PhysicsInformed):
             raise InputError("Snapshots need method='marginal'.")
         Y, model.average = Y.to(model._X), False
         Y = model.transformed_values(Y.nan_to_num(1.0)).where(Y.isfinite(), torch.nan)
-        # Evenly spaced snapshots, of about `fit_size` readings in all, settle the hyperparameters.
-        model.snapshots = Y[counts > 1][:: math.ceil(counts.sum() / model.fit_size)]
+        # Ten evenly spaced snapshots, or `fit_size` readings, settle the hyperparameters.
+        step = max(counts.sum() / model.fit_size, (counts > 1).sum() / 10)
+        model.snapshots = Y[counts > 1][:: math.ceil(step)]
         noise = model.fit().likelihood.train_noise
         moments = condition_each(model._moments(), model._X, Y, noise, model._nodes())
         mean, variance = model.physical_moments(*moments)

@@ -55,6 +55,23 @@ def test_a_field_comes_back_labelled_and_conventions_change_nothing(tmp_path):
     assert_allclose(other[1].T / 1e6, variance, rtol=1e-3, atol=1e-6)
 
 
+def test_a_state_dict_without_taper_or_chords_keeps_its_predictions():
+    members, _, stations = globe()
+    X, plain = (
+        stations[["lat", "lon"]].values,
+        Ensemble.from_grid([members.lat, members.lon], members),
+    )
+    fitted = CoPhIK(X, stations.t, plain, taper=False, average=False).fit()
+    model = CoPhIK(X, stations.t, Ensemble.from_xarray(members))
+    model.load_state_dict(fitted.state_dict())
+    assert_allclose(model.predict_field(), fitted.predict_field())
+
+
+def test_a_forecast_whose_spread_grows_is_one_variable():
+    members = np.sin(9 * LINE) + waves(20)[:, None] * np.array([1e-3, 0.1, 0.3])[:, None]
+    assert Ensemble.from_grid([range(3), LINE], members).labels.geometry.variable is None
+
+
 def test_an_unnamed_axis_of_longitudes_is_closed():
     lon, members = 360 * LINE, np.c_[waves(20)[:, :100], waves(20)[:, 0]]
     model = CoPhIK(lon[2:80:9], np.cos(9 * LINE[2:80:9]), Ensemble(lon, members)).fit()
