@@ -5,60 +5,64 @@ Physics-Informed CoKriging.
 """
 
 import inspect
+from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_tensor
+from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.design.fidelities import Costs, Fidelities, outputs_of
 from mfgp_torch.errors import InputError
 from mfgp_torch.models.surrogate import Surrogate
-from mfgp_torch.solvers.process import stable_cholesky, whiten
+from mfgp_torch.solvers.process import Projection, stable_cholesky, whiten
 
 # Below this share of the prior's, a variance is rounding error, and so is any ratio to it.
 _RESOLUTION = 1e-13
 
 
-def believing(model: Surrogate, X: Tensor | None) -> Surrogate:
+def believing(model: Any, X: Tensor | None) -> Any:
     """Return the model as it would be if `n x d` pending points were measured at their means."""
     if X is None or len(X) == 0:
         return model
     with torch.no_grad():
-        return model.condition_on_observations(X, model.posterior(X).mean)
+        Y = [m.physical_values(m.process.project(m.query(X)).mean) for m in outputs_of(model)]
+        return model.condition_on_observations(X, torch.stack(Y, -1))
 
 
-def as_costs(costs: ArrayLike, model: Surrogate) -> Tensor:
-    """Return one checked cost per source."""
-    values = as_tensor(costs, "costs", model.train_targets.device).detach().clone()
-    if values.shape != (model.num_sources,) or not (values.isfinite() & (values > 0)).all():
-        raise InputError(
-            f"costs is {values.tolist()}; pass one positive number for each of the model's "
-            f"{model.num_sources} sources, least accurate first."
-        )
-    return values
-
-
-def sources_of(model: Surrogate, X: Tensor) -> Tensor:
-    """Return the source of each of `... x N x d` points laid out as `train_X`."""
-    if model.fidelity_feature is None:
-        return X.new_full(X.shape[:-1], model.num_sources - 1, dtype=torch.long)
-    return X[..., model.fidelity_feature].long()
+def noise_floor(model: Surrogate, rows: Tensor, projection: Projection) -> Tensor:
+    """The noise variance of a run at each row, and no less than rounding error."""
+    return model.noise_at(rows) + _RESOLUTION * model.process.magnitude(projection)
 
 
 class _VarianceAcquisition(AcquisitionFunction):
-    """A variance does not depend on the values measured, so pending points need no fantasies."""
+    """A variance does not depend on the values measured, so pending points need no fantasies.
 
-    model: Surrogate
+    Several outputs are summed, each over the variance of its training values.
+    """
 
-    def __init__(self, model: Surrogate, X_pending: Tensor | None = None) -> None:
+    def __init__(self, model: Model, X_pending: Tensor | None = None) -> None:
         super().__init__(model)
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         super().set_X_pending(X_pending)
-        self.process = believing(self.model, self.X_pending).process
+        outputs = outputs_of(self.model)
+        self.outputs = [believing(each, self.X_pending) for each in outputs]
+        self.scales = [float(each.train_targets.var(correction=0)) or 1.0 for each in outputs]
+        self.scales = self.scales if len(outputs) > 1 else [1.0]
+
+    @t_batch_mode_transform()  # type: ignore[arg-type]
+    def forward(self, X: Tensor) -> Tensor:
+        """Score `b x q x d` points laid out as `train_X`; the result has shape `b`."""
+        return torch.stack([self._score(k, X) / s for k, s in enumerate(self.scales)]).sum(0)
+
+    @abstractmethod
+    def _score(self, output: int, X: Tensor) -> Any: ...
 
 
 class MaxVariance(_VarianceAcquisition):
@@ -66,12 +70,11 @@ class MaxVariance(_VarianceAcquisition):
     to the power `1 / q`.
     """
 
-    @t_batch_mode_transform()  # type: ignore[arg-type]
-    def forward(self, X: Tensor) -> Tensor:
-        """Score `b x q x d` points laid out as `train_X`; the result has shape `b`."""
+    def _score(self, output: int, X: Tensor) -> Tensor:
+        process, X = self.outputs[output].process, self.outputs[output].query(X.double())
         if X.shape[-2] == 1:
-            return self.process.variance(self.process.project(X.flatten(0, -2))).view(X.shape[:-2])
-        factor = stable_cholesky(self.process.joint_covariance(self.process.project(X)))
+            return process.variance(process.project(X.flatten(0, -2))).view(X.shape[:-2])
+        factor = stable_cholesky(process.joint_covariance(process.project(X)))
         return (2 * factor.diagonal(dim1=-2, dim2=-1).log().mean(-1)).exp()
 
 
@@ -81,47 +84,47 @@ class IntegratedVarianceReduction(_VarianceAcquisition):
     Args:
         model: A fitted model. Each measurement has the noise of its own source.
         points: `N x d` points over which to average, without a source column.
-        costs: The cost of one measurement of each source; by default nothing is divided.
+        costs: One cost per source, or a function from rows laid out as `train_X` to their costs.
+            By default nothing is divided.
         X_pending: Points being measured, laid out as `train_X`.
     """
 
     def __init__(
         self,
-        model: Surrogate,
+        model: Model,
         points: ArrayLike,
-        costs: ArrayLike | None = None,
+        costs: Costs | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        self.points = model.at_source(points, None).detach()
+        self.fidelities = None if costs is None else Fidelities(model, costs, None)
+        self.points = outputs_of(model)[0].at_source(points, None).detach()
         if len(self.points) == 0:
             raise InputError("points is empty; pass the points over which to average the variance.")
-        self.costs = None if costs is None else as_costs(costs, model)
         super().__init__(model, X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         super().set_X_pending(X_pending)
-        self.targets = self.process.project(self.points)
+        self.targets = [each.process.project(each.query(self.points)) for each in self.outputs]
 
-    @t_batch_mode_transform()  # type: ignore[arg-type]
-    def forward(self, X: Tensor) -> Tensor:
-        """Score `b x q x d` points laid out as `train_X`; the result has shape `b`."""
-        process, rows, points = self.process, X.shape[:-1], X.flatten(0, -2)
-        flat = process.project(points)
-        cross = process.covariance(flat, self.targets).reshape(*rows, -1)
-        noise = (self.model.noise_at(points) + _RESOLUTION * process.prior_variance(flat)).view(
-            rows
-        )
+    def _score(self, output: int, X: Tensor) -> Tensor:
+        model, X = self.outputs[output], X.double()
+        process, rows, points = model.process, X.shape[:-1], X.flatten(0, -2)
+        flat = process.project(model.query(points))
+        cross = process.covariance(flat, self.targets[output]).reshape(*rows, -1)
+        noise = noise_floor(model, points, flat).view(rows)
         if rows[-1] == 1:
             own = process.variance(flat).view(rows) + noise
             gain = cross.square().mean((-2, -1)) / own[..., 0]
         else:
-            own = process.joint_covariance(process.project(X)) + torch.diag_embed(noise)
+            own = process.joint_covariance(process.project(model.query(X))) + noise.diag_embed()
             gain = whiten(stable_cholesky(own), cross.mT).square().sum(-1).mean(-1)
-        return gain if self.costs is None else gain / self.costs[sources_of(self.model, X)].sum(-1)
+        if self.fidelities is None:
+            return gain
+        return gain / self.fidelities.cost(points).view(rows).sum(-1)
 
 
 def build_acquisition(
-    factory: Callable[..., AcquisitionFunction], model: Surrogate, points: Tensor
+    factory: Callable[..., AcquisitionFunction], model: Any, points: Tensor, fidelities: Fidelities
 ) -> AcquisitionFunction:
     """Call `factory(model)`, filling in the arguments that change as data arrive.
 
@@ -130,10 +133,12 @@ def build_acquisition(
     """
     parameters = inspect.signature(factory).parameters
     needed = {name for name, value in parameters.items() if value.default is value.empty}
-    X, top = model.train_inputs[0], model.at_source(points, None)
-    baseline = X[sources_of(model, X) == model.num_sources - 1]
+    measured = fidelities.accurate_points(model).unique(dim=0)
+    baseline, top = (fidelities.rows(x, fidelities.target) for x in (measured, points))
     known = {"X_baseline": baseline if len(baseline) else top, "mc_points": top}
     if "best_f" in needed:
+        if model.num_outputs > 1:
+            raise InputError("best_f is unclear for several outputs; pass acquisition='optimize'.")
         with torch.no_grad():
             means = model.posterior(known["X_baseline"]).mean
         maximize = "maximize" not in parameters or parameters["maximize"].default

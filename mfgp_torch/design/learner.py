@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from copy import deepcopy
 from dataclasses import dataclass
@@ -15,10 +15,14 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from mfgp_torch import storage
-from mfgp_torch.data.arrays import ArrayLike, as_points, as_sources, as_tensor, as_values
+from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values
+from mfgp_torch.design.domain import Linear
+from mfgp_torch.design.fidelities import Costs, measured_rows, outputs_of
+from mfgp_torch.design.goal import Direction, Goal, Limits, Recommendation
 from mfgp_torch.design.measuring import Measure, outcomes
 from mfgp_torch.design.policy import Acquisition, Policy, check_count, check_limits
 from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.models.outputs import MultiOutput
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.records import Passed, storable
 
@@ -27,13 +31,16 @@ _STATE = ("failed", "_batch", "_values", "_retrying", "_checkpointed_steps", "_o
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One batch of measurements, and the top source's variance over the domain after the refit."""
+    """One batch of measurements, and the top source's variance over the domain after the refit.
+
+    With several outputs, `y` has a column for each, and the variances are lists.
+    """
 
     X: Tensor
     y: Tensor
     cost: float
-    mean_variance: float
-    max_variance: float
+    mean_variance: Any
+    max_variance: Any
 
 
 @storable("ActiveLearner")
@@ -41,46 +48,75 @@ class ActiveLearner:
     """Choose where to measure, and refit the model as the values arrive.
 
     Points have no source column and stand for the top source, unless `costs` is given: then the
-    learner chooses the source too, and it is the last column.
+    learner chooses the source too, and it is the last column. Tables are matched by name, and
+    inputs and outputs may be named or numbered.
 
     Args:
         model: A fitted model. It is left as it is; `learner.model` is the current one.
         choices: `N x d` points to choose among.
-        bounds: Or `2 x d` lower and upper bounds.
-        costs: The cost of one measurement of each source, least accurate first.
+        bounds: Or `2 x d` lower and upper bounds, or a dictionary from each input to
+            `(lower, upper)` or to the categories that it may take (by default, all).
+        costs: The cost of one measurement of each source, least accurate first, or a function
+            from `N` points, as `ask` gives them, to `N` costs.
         acquisition: `"max_variance"` (the default), `"integrated_variance"` (the default with
-            `costs`), a BoTorch acquisition class, or a function from a model to an acquisition
-            function. An argument named `best_f` or `X_baseline` is filled from the top source.
+            `costs`), `"optimize"` (the default with `direction` or `constraints`), a BoTorch
+            acquisition class, or a function from a model to an acquisition function. An argument
+            named `best_f` or `X_baseline` is filled from the top source.
+        direction: `"maximize"` (the default) or `"minimize"`, for every output that has no
+            constraint; or a dictionary from each objective to one of these.
+        constraints: A dictionary from an output to its `(lower, upper)` limits; None is no limit.
+        ref_point: With several objectives, the worst value of each that is still of interest. By
+            default, just beyond the predicted Pareto front.
+        inequality_constraints: As in BoTorch, `(inputs, coefficients, bound)` triples, each of
+            which asks that the weighted sum of those inputs be at least `bound`.
+        equality_constraints: The same, for sums that equal `bound`.
+        integers: The inputs that take whole numbers within `bounds`.
+        fidelities: The sources or fidelities that can be measured. By default every source, or
+            up to six of a continuous fidelity's values in the data, with its target unless zero.
+        as_frame: Whether `ask` and `recommend` give, and `measure` and `costs` get, DataFrames.
         repeats: Whether a point that has been measured may be chosen again.
         seed: Seeds the search. The global random state is left alone.
 
     Attributes:
         history: A `Step` for each refit.
         failed: Points at which `measure` failed twice. They are not chosen again.
+        columns: Describes the learner's points; `columns.to_frame(step.X)` labels them.
     """
 
     def __init__(
         self,
-        model: Surrogate,
+        model: Surrogate | MultiOutput,
         choices: ArrayLike | None = None,
         bounds: ArrayLike | None = None,
-        costs: ArrayLike | None = None,
+        costs: Costs | None = None,
         *,
         acquisition: Acquisition | None = None,
+        direction: Direction | None = None,
+        constraints: Limits | None = None,
+        ref_point: ArrayLike | None = None,
+        inequality_constraints: Linear | None = None,
+        equality_constraints: Linear | None = None,
+        integers: Sequence[int | str] | None = None,
+        fidelities: ArrayLike | None = None,
+        as_frame: bool = False,
         repeats: bool = False,
         seed: int = 0,
     ) -> None:
-        if not isinstance(model, Surrogate):
-            raise InputError(f"model is a {type(model).__name__}; pass a model of mfgp_torch.")
-        self.model = model
-        self.policy = Policy(model, choices, bounds, costs, acquisition, repeats, seed)
+        settings = {k: v for k, v in locals().items() if k not in ("self", "model")}
+        if not isinstance(model, Surrogate | MultiOutput):
+            kinds = "a model of mfgp_torch, with one output or independent ones"
+            raise InputError(f"model is a {type(model).__name__}; pass {kinds}.")
+        self.model: Any = model
+        self.policy = Policy(model, settings)
+        self.columns = self.policy.layout.columns
         self.history: list[Step] = []
-        self.failed = self._for_user(model.train_inputs[0][:0])
+        X, y = measured_rows(model), torch.cat([m.train_targets for m in outputs_of(model)])
+        self.failed = self.policy.layout.for_user(X[:0])
         # The batch that `run` is working on, with NaN where a value has yet to arrive.
-        self._batch, self._values = self.failed, model.train_targets[:0]
+        self._batch, self._values = self.failed, y.new_empty(0, model.num_outputs).squeeze(-1)
         self._retrying = False
         self._checkpointed_steps = 0
-        data = torch.cat([model.train_inputs[0].flatten(), model.train_targets])
+        data = torch.cat([X.flatten(), y])
         self._origin = hashlib.sha256(data.cpu().numpy().tobytes()).hexdigest()
 
     @property
@@ -88,7 +124,7 @@ class ActiveLearner:
         """The cost of the history; without `costs`, the number of measurements in it."""
         return math.fsum(step.cost for step in self.history)
 
-    def ask(self, q: int = 1, pending: ArrayLike | None = None) -> Tensor:
+    def ask(self, q: int = 1, pending: ArrayLike | None = None) -> Any:
         """Return the `q` points to measure next. Asking changes nothing.
 
         Args:
@@ -102,7 +138,7 @@ class ActiveLearner:
                 f"q is {q}, but only {len(X)} points are left that are not measured or pending. "
                 "Ask for fewer, add choices, or pass repeats=True."
             )
-        return X
+        return self.policy.layout.shown(X)
 
     def tell(self, X: ArrayLike, y: ArrayLike, Yvar: ArrayLike | None = None) -> None:
         """Add measurements, asked for or not, and refit. On an error, nothing changes.
@@ -110,17 +146,39 @@ class ActiveLearner:
         `X` may have the source as a last column even without `costs`. `Yvar` is each row's known
         noise variance; by default a row has the noise of its source.
         """
-        rows = self._for_model(X, "X")
-        y = as_values(y, "y", len(rows), rows.device).detach().clone()
+        layout = self.policy.layout
+        rows, y = self._for_model(X, "X"), layout.values(y, "y")
+        y = as_values(y, "y", len(rows)) if self.model.num_outputs == 1 else y
         if len(rows) == 0:
             return
         model = self.model.with_data(rows, y, *([] if Yvar is None else [Yvar]))
         _, variance = model.predict(self.policy.domain.points)
-        X, cost = as_points(X, "X", device=rows.device).detach(), self.policy.cost(model, rows)
-        step = Step(X.clone(), y, cost, float(variance.mean()), float(variance.max()))
+        X = rows[:, layout.order] if layout.has_source(X, "X") else layout.for_user(rows)
+        cost = float(self.policy.fidelities.cost(rows).sum())
+        step = Step(X, y, cost, variance.mean(0).tolist(), variance.amax(0).tolist())
         untold = ~(self._for_model(self._batch, "X").unsqueeze(1) == rows).all(-1).any(-1)
         self.model, self.history = model, [*self.history, step]
         self._batch, self._values = self._batch[untold], self._values[untold]
+
+    def recommend(self, probability: float = 0.95, measured: bool = False) -> Recommendation:
+        """Return the design with the best predicted value at the top source, or the Pareto set.
+
+        Args:
+            probability: The least chance of meeting `constraints` that a design must have.
+            measured: Whether to choose only among the points that have had an accurate run.
+        """
+        if not 0 < probability < 1:
+            raise InputError(f"probability is {probability!r}; pass a number between 0 and 1.")
+        domain, fidelities = self.policy.domain, self.policy.fidelities
+        x = fidelities.accurate_points(self.model)
+        x = torch.cat([domain.points[: 0 if measured else None], x[domain.contains(x)]])
+        if len(x) == 0:
+            raise InputError("No point of the domain has had an accurate run; leave out measured.")
+        with self.policy.seeded(self.model):
+            goal = Goal(self.model, **self.policy.goal)
+            x, chance = goal.recommend(x, None if measured else domain, probability)
+        mean, variance = self.model.predict(x)
+        return Recommendation(self.policy.layout.shown(x), mean, variance, chance)
 
     def run(
         self,
@@ -129,7 +187,7 @@ class ActiveLearner:
         q: int = 1,
         *,
         budget: float | None = None,
-        target_variance: float | None = None,
+        target_variance: ArrayLike | None = None,
         executor: Executor | None = None,
         checkpoint: str | os.PathLike | None = None,
         progress: bool | None = None,
@@ -140,17 +198,19 @@ class ActiveLearner:
         The next `run` tries those points again, and moves to `failed` any that fail again.
 
         Args:
-            measure: A function from `q` points, as `ask` gives them, to `q` values.
+            measure: A function from `q` points, as `ask` gives them, to `q` values, or to
+                `q x m` for several outputs, with NaN for an output that a run did not give.
             steps: The number of batches.
             q: The size of each batch.
             budget: A limit that `spent` will not pass.
-            target_variance: Stop when the top source's variance is nowhere above this.
+            target_variance: Stop when the top source's variance is nowhere above this (a number,
+                or one per output), and the fit finds that the accurate runs determine the link.
             executor: Measures the points of a batch at once, in one call each.
             checkpoint: A file, saved after every measurement and resumed from if it exists.
                 The steps already made with it count towards `steps`.
             progress: Whether to show a bar; by default, only on a terminal or in a notebook.
         """
-        check_limits(steps, q, budget, target_variance)
+        check_limits(steps, q, budget, target_variance, self.model.num_outputs)
         save = (lambda: None) if checkpoint is None else self._resume(checkpoint)
         done = 0 if checkpoint is None else self._checkpointed_steps
         hidden = None if progress is None else not progress
@@ -159,7 +219,7 @@ class ActiveLearner:
                 if not len(self._batch) and not self._open_batch(q, budget, target_variance):
                     break
                 error = self._measure_batch(measure, executor, save)
-                arrived = self._values.isfinite()
+                arrived = self._arrived()
                 if arrived.any():
                     self.tell(self._batch[arrived], self._values[arrived])
                     done += error is None
@@ -210,26 +270,37 @@ class ActiveLearner:
         vars(self).update(vars(self.from_record(record)))
         return self
 
-    def _choose(self, q: int, pending: ArrayLike, budget: float) -> Tensor:
+    def _choose(self, q: int, pending: ArrayLike, budget: float, accurate: bool = False) -> Tensor:
         taken = [self._for_model(X, "pending") for X in (pending, self._batch, self.failed)]
-        return self._for_user(self.policy.choose(self.model, q, torch.cat(taken), budget))
+        rows = self.policy.choose(self.model, q, torch.cat(taken), budget, accurate)
+        return self.policy.layout.for_user(rows)
 
-    def _open_batch(self, q: int, budget: float | None, target: float | None) -> bool:
+    def _open_batch(self, q: int, budget: float | None, target: ArrayLike | None) -> bool:
         """Choose the next batch, unless the run is over."""
-        if target is not None and self.model.predict(self.policy.domain.points)[1].max() <= target:
-            return False
-        X = self._choose(q, self._batch, math.inf if budget is None else budget - self.spent)
+        met = False
+        if target is not None:
+            variance = self.model.predict(self.policy.domain.points)[1]
+            met = bool((variance <= as_tensor(target, "target_variance", variance.device)).all())
+            fits = (getattr(each, "fit_result", None) for each in outputs_of(self.model))
+            if met and all(getattr(fit, "determined", True) for fit in fits):
+                return False
+        # A small variance that rests on an undetermined link is mended by accurate runs alone.
+        X = self._choose(q, self._batch, math.inf if budget is None else budget - self.spent, met)
         if len(X) == 0 and budget is None:
             warnings.warn("Every choice is measured, so the run ends.", ModelWarning, stacklevel=3)
-        self._batch, self._values, self._retrying = X, X.new_full((len(X),), math.nan), False
+        self._values = X.new_full((len(X), *self._values.shape[1:]), math.nan)
+        self._batch, self._retrying = X, False
         return len(X) > 0
+
+    def _arrived(self) -> Tensor:
+        return self._values.isfinite().view(len(self._values), self.model.num_outputs).any(-1)
 
     def _measure_batch(
         self, measure: Measure, executor: Executor | None, save: Callable[[], None]
     ) -> Exception | None:
         """Measure the rows that have no value yet, and return the first error to be raised."""
-        waiting, errors = self._values.isnan().nonzero()[:, 0], []
-        for outcome in outcomes(measure, self._batch[waiting], executor) if len(waiting) else ():
+        waiting, errors = (~self._arrived()).nonzero()[:, 0], []
+        for outcome in outcomes(measure, self._batch[waiting], self.policy.layout, executor):
             self._values = self._values.clone()
             for row, result in outcome.items():
                 if isinstance(result, Exception):
@@ -238,7 +309,7 @@ class ActiveLearner:
                     self._values[waiting[row]] = result
             save()
         if errors and self._retrying:
-            bad = self._values.isnan()
+            bad = ~self._arrived()
             message = f"measure failed again, so {self._batch[bad].tolist()} is set aside"
             warnings.warn(f"{message}: {errors[0]!r}", ModelWarning, stacklevel=3)
             self.failed = torch.cat([self.failed, self._batch[bad]])
@@ -270,7 +341,7 @@ class ActiveLearner:
         return (self._origin, self.failed.shape[1]) == (
             other._origin,
             other.failed.shape[1],
-        ) and all(a.X.tolist() == b.X.tolist() and a.y.tolist() == b.y.tolist() for a, b in steps)
+        ) and all(a.X.equal(b.X) and a.y.nan_to_num().equal(b.y.nan_to_num()) for a, b in steps)
 
     def _progress(self) -> tuple[int, ...]:
         return (
@@ -281,19 +352,4 @@ class ActiveLearner:
         )
 
     def _for_model(self, X: ArrayLike, name: str) -> Tensor:
-        """Check a user's points, and lay them out as `train_X`."""
-        dim, column = self.policy.domain.points.shape[1], self.model.fidelity_feature
-        X = as_tensor(X, name, self._values.device).detach()
-        labelled = column is not None and X.shape[1:] == (dim + 1,)
-        if self.policy.costs is None and not labelled:
-            return self.model.at_source(as_points(X, name, dim), None)
-        X = as_points(X, f"{name} (with the source last)", dim + 1)
-        as_sources(X[:, -1], name, self.model.num_sources)
-        return torch.cat([X[:, :column], X[:, -1:], X[:, column:-1]], -1)
-
-    def _for_user(self, X: Tensor) -> Tensor:
-        column = self.model.fidelity_feature
-        if column is None:
-            return X
-        source = [] if self.policy.costs is None else [X[:, column : column + 1]]
-        return torch.cat([X[:, :column], X[:, column + 1 :], *source], -1)
+        return self.policy.layout.for_model(X, name, self.policy.fidelities.accurate)

@@ -4,55 +4,63 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from functools import partial
 from queue import SimpleQueue
+from typing import Any
 
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_tensor
+from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.design.layout import PointLayout
 from mfgp_torch.errors import InputError
 
-Measure = Callable[[Tensor], ArrayLike]
-Outcome = dict[int, float | Exception]
+Measure = Callable[[Any], ArrayLike]
+Outcome = dict[int, Tensor | Exception]
 
 
-def outcomes(measure: Measure, X: Tensor, executor: Executor | None) -> Iterator[Outcome]:
+def outcomes(
+    measure: Measure, X: Tensor, layout: PointLayout, executor: Executor | None
+) -> Iterator[Outcome]:
     """Yield `{row: its value or its error}` as each call returns.
 
     Without an executor there is one call, for all rows; with one, each row has its own.
     """
+    if executor is None and len(X):
+        yield _outcome(partial(measure, layout.shown(X)), X, list(range(len(X))), layout)
     if executor is None:
-        yield _outcome(partial(measure, X.clone()), X, list(range(len(X))))
         return
     finished: SimpleQueue[Future] = SimpleQueue()
     rows: dict[Future, int] = {}
     try:
         for row in range(len(X)):
-            future = executor.submit(measure, X[row : row + 1].clone())
+            future = executor.submit(measure, layout.shown(X[row : row + 1]))
             rows[future] = row
             future.add_done_callback(finished.put)
         while rows:
             future = finished.get()
-            yield _outcome(future.result, X, [rows.pop(future)])
+            yield _outcome(future.result, X, [rows.pop(future)], layout)
     finally:
         for future in rows:
             future.cancel()
 
 
-def _outcome(call: Callable[[], ArrayLike], X: Tensor, rows: list[int]) -> Outcome:
+def _outcome(
+    call: Callable[[], ArrayLike], X: Tensor, rows: list[int], layout: PointLayout
+) -> Outcome:
     try:
-        values = as_tensor(call(), "The result of measure").detach().reshape(-1)
-        if len(values) != len(rows):
+        values, count = layout.values(call(), "The result of measure"), len(layout.outputs)
+        if values.numel() != len(rows) * count or (count > 1 and values.shape[-1] != count):
+            wanted = "one value per row" if count == 1 else f"{len(rows)} x {count} values"
             raise InputError(
-                f"measure returned {len(values)} values for {len(rows)} points; "
-                "return one value per row."
+                f"measure returned {values.numel()} values for {len(rows)} points; return {wanted}."
             )
+        values = values.reshape(len(rows), count).squeeze(-1)
     except Exception as error:
         error.add_note(f"measure was called on {X[rows].tolist()}.")
         return dict.fromkeys(rows, error)
     return {
-        row: float(value)
-        if value.isfinite()
+        row: value
+        if value.isfinite().any() and not value.isinf().any()
         else InputError(
-            f"measure returned {'NaN' if value.isnan() else 'infinity'} for row {row} of its "
+            f"measure returned {'infinity' if value.isinf().any() else 'NaN'} for row {row} of its "
             f"batch, the point {X[row].tolist()}."
         )
         for row, value in zip(rows, values, strict=True)

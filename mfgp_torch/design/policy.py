@@ -1,31 +1,37 @@
 """The rule that picks the next batch. It keeps no state between batches."""
 
 import math
-from collections.abc import Callable
-from numbers import Integral, Real
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from numbers import Integral
 from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.optim import optimize_acqf_mixed
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.design.acquisition import (
     IntegratedVarianceReduction,
     MaxVariance,
-    as_costs,
     believing,
     build_acquisition,
-    sources_of,
 )
 from mfgp_torch.design.domain import Box, Choices
+from mfgp_torch.design.fidelities import Fidelities, measured_rows
+from mfgp_torch.design.goal import Goal
+from mfgp_torch.design.improvement import CostAwareImprovement
+from mfgp_torch.design.layout import PointLayout
 from mfgp_torch.errors import InputError
-from mfgp_torch.models.surrogate import Surrogate
 
 Acquisition = str | Callable[..., AcquisitionFunction]
 
-_NAMES = ("max_variance", "integrated_variance")
+_NAMES = ("max_variance", "integrated_variance", "optimize")
+_GOAL = ("direction", "constraints", "ref_point")
 _MOST_INTEGRATION_POINTS = 1024
+_STARTS = 8
 
 
 def check_count(value: int, name: str, least: int) -> None:
@@ -34,101 +40,171 @@ def check_count(value: int, name: str, least: int) -> None:
         raise InputError(f"{name} is {value!r}; pass a whole number, {least} or more.")
 
 
-def check_limits(steps: int | None, q: int, budget: float | None, target: float | None) -> None:
+def check_limits(steps: int | None, q: int, budget: Any, target: Any, outputs: int) -> None:
     """Raise unless these arguments of `run` describe a loop that ends."""
     if steps is None and budget is None and target is None:
         raise InputError("run would never end; pass steps, budget or target_variance.")
     check_count(q, "q", 1)
     check_count(steps or 0, "steps", 0)
-    for name, value in {"budget": budget, "target_variance": target}.items():
-        if value is not None and not (isinstance(value, Real | Tensor) and value >= 0):
+    for name, value, count in ("budget", budget, 1), ("target_variance", target, outputs):
+        numbers = as_tensor(0 if value is None else value, name)
+        if numbers.numel() not in (1, count) or not (numbers >= 0).all():
             raise InputError(f"{name} is {value!r}; pass a number, 0 or more.")
 
 
 class Policy:
-    """The checked settings of an `ActiveLearner`, which documents them."""
+    """The checked settings of an `ActiveLearner`, which documents them.
 
-    def __init__(
-        self,
-        model: Surrogate,
-        choices: ArrayLike | None,
-        bounds: ArrayLike | None,
-        costs: ArrayLike | None,
-        acquisition: Acquisition | None,
-        repeats: bool,
-        seed: int,
-    ) -> None:
+    Attributes:
+        arguments: The keyword arguments that build this policy again.
+    """
+
+    def __init__(self, model: Any, settings: dict[str, Any]) -> None:
+        choices, bounds = settings.pop("choices"), settings.pop("bounds")
+        costs, acquisition, integers = (settings[k] for k in ("costs", "acquisition", "integers"))
         if (choices is None) == (bounds is None):
             raise InputError("Pass exactly one of choices (N x d points) and bounds (2 x d).")
-        if costs is not None and model.fidelity_feature is None:
-            raise InputError("costs chooses among sources, but this model has one; leave it out.")
+        if choices is not None and integers is not None:
+            raise InputError("integers goes with bounds; choices are taken as they are.")
+        goal = {name: settings[name] for name in _GOAL}
         if acquisition is None:
             acquisition = "max_variance" if costs is None else "integrated_variance"
+            acquisition = "optimize" if any(v is not None for v in goal.values()) else acquisition
         built = isinstance(acquisition, AcquisitionFunction)
         if built or not (callable(acquisition) or acquisition in _NAMES):
             raise InputError(
                 f"acquisition must be one of {_NAMES}, a BoTorch acquisition class, or a "
                 "function from a model to an acquisition function: each refit needs a new one."
             )
-        check_count(seed, "seed", 0)
-        X = model.train_inputs[0]
-        dim = X.shape[-1] - (model.fidelity_feature is not None)
-        self.domain = (
-            Choices(choices, dim, X.device) if bounds is None else Box(bounds, dim, X.device)
+        check_count(settings["seed"], "seed", 0)
+        self.acquisition, self.repeats, self.seed = (
+            acquisition,
+            settings["repeats"],
+            settings["seed"],
         )
-        self.costs = None if costs is None else as_costs(costs, model)
-        self.acquisition, self.repeats, self.seed = acquisition, bool(repeats), int(seed)
+        self.goal = _plain(Goal(model, **goal).arguments)
+        self.layout = PointLayout(model, costs is not None, settings["as_frame"], integers)
+        priced = partial(self._user_costs, costs) if callable(costs) else costs
+        self.fidelities = Fidelities(model, priced, settings["fidelities"])
+        self.values = self.fidelities.values if costs is not None else [self.fidelities.accurate]
+        plain = {k: _plain(v) for k, v in settings.items()}
+        linear = {k: plain[k] for k in ("inequality_constraints", "equality_constraints")}
+        kind, where = (Choices, choices) if bounds is None else (Box, bounds)
+        self.domain = kind(where, self.layout, linear)
+        self.fidelities.box = self.fidelities.rows(self.domain.points).aminmax(dim=0)
+        self.arguments = plain | self.goal | self.domain.arguments | {"acquisition": acquisition}
+        if self.fidelities.continuous:
+            self.arguments["fidelities"] = self.fidelities.values
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """The keyword arguments that build this policy again."""
-        names = ("costs", "acquisition", "repeats", "seed")
-        return self.domain.arguments | {name: getattr(self, name) for name in names}
+    def _user_costs(self, costs: Callable[[Any], ArrayLike], rows: Tensor) -> ArrayLike:
+        return costs(self.layout.shown(self.layout.for_user(rows)))
 
-    def cost(self, model: Surrogate, X: Tensor) -> float:
-        """The cost of rows laid out as `train_X`; without `costs`, their number."""
-        return float(len(X) if self.costs is None else self.costs[sources_of(model, X)].sum())
+    @contextmanager
+    def seeded(self, model: Any) -> Iterator[None]:
+        """Seed the global generators, from which BoTorch draws, and restore them afterwards.
 
-    def choose(self, model: Surrogate, q: int, pending: Tensor, budget: float = math.inf) -> Tensor:
+        The seed depends only on the data's size, so a resumed loop repeats the original.
+        """
+        device, seed = self.layout.device, self.seed * 1_000_003 + len(measured_rows(model))
+        devices = [device] if device.type == "cuda" and torch.cuda.is_available() else []
+        with torch.random.fork_rng(devices, device_type="cuda"):
+            torch.default_generator.manual_seed(int(seed))
+            for each in devices:
+                torch.cuda.default_generators[each.index].manual_seed(int(seed))
+            yield
+
+    def choose(
+        self, model: Any, q: int, pending: Tensor, budget: float = math.inf, accurate: bool = False
+    ) -> Tensor:
         """Pick up to `q` rows within `budget`, each as if the earlier ones had been measured.
 
-        `pending` and the result are laid out as `train_X`.
+        `pending` and the result are laid out as `train_X`. `accurate` rules out cheap runs.
         """
-        measured, batch = model.train_inputs[0], pending[:0]
-        prices = {model.num_sources - 1: 1.0}
-        if self.costs is not None:
-            prices = dict(enumerate(self.costs.tolist()))
-        # BoTorch draws from the global generator. The seed depends only on the data's size, so a
-        # resumed loop repeats the original.
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.seed * 1_000_003 + len(measured))
+        measured, batch = measured_rows(model), pending[:0]
+        values = [self.fidelities.accurate] if accurate else self.values
+        with self.seeded(model):
             while len(batch) < q:
-                left = budget - self.cost(model, batch)
-                sources = [source for source, price in prices.items() if price * (1 - 1e-9) <= left]
-                if not sources:
-                    break
+                left = (budget - float(self.fidelities.cost(batch).sum())) * (1 + 1e-9)
                 taken = torch.cat([pending, batch])
                 avoid = taken if self.repeats else torch.cat([taken, measured])
-                row = self.domain.best(self._build(believing(model, taken)), sources, avoid)
-                if row is None:
+                function = self._build(believing(model, taken))
+                if isinstance(function, OneShotAcquisitionFunction):
+                    row = self._one_shot(function, values, left)
+                else:
+                    row = self._best(function, values, avoid, left)
+                if len(row) == 0:
                     break
                 batch = torch.cat([batch, row.detach()])
         return batch
 
-    def _build(self, model: Surrogate) -> AcquisitionFunction:
-        points = self.domain.points
+    def _best(self, function: Any, values: list[Any], avoid: Tensor, left: float) -> Tensor:
+        """The best row that is free and can be paid for, or no row."""
+        fidelities, found, starts = self.fidelities, {}, self.domain.points[:0]
+        if improving := isinstance(function, CostAwareImprovement):
+            starts = fidelities.inputs(measured_rows(function.model))
+            starts = torch.cat([function.goal.best(starts, 0.5)[0], starts[-_STARTS:]])
+        for value in sorted(values, key=lambda each: each != fidelities.accurate):
+            # A cheap run is of use to an optimiser only with an accurate one after it.
+            cheap = improving and value != fidelities.accurate
+            if cheap and not function.rivals:
+                break
+            score = partial(self._score, function, value)
+            x, scores = self.domain.search(score, function._log, starts)
+            rows, taken = fidelities.rows(x, value), avoid[fidelities.is_at(avoid, value)]
+            price = fidelities.cost(rows) + (fidelities.cost(fidelities.rows(x)) if cheap else 0)
+            keep = self.domain.free(x, fidelities.inputs(taken)) & (price <= left)
+            if keep.any():
+                x, scores = x[keep], scores[keep].nan_to_num(-math.inf)
+                found[value] = scores.max(), rows[keep][[int(scores.argmax())]]
+                if improving and not cheap and len(values) > 1:
+                    function.choose_rivals(x, scores)
+                    starts = torch.cat([starts, x[scores.argsort()[-_STARTS:]]])
+        ranked = [found[value] for value in values if value in found]
+        return max(ranked, key=lambda pair: pair[0])[1] if ranked else avoid[:0]
+
+    def _score(self, function: AcquisitionFunction, value: float, x: Tensor) -> Tensor:
+        return function(self.fidelities.rows(x, value).unsqueeze(1))
+
+    def _one_shot(self, function: AcquisitionFunction, values: list[Any], left: float) -> Tensor:
+        """These search over their own fantasy points too, so BoTorch must see them unwrapped."""
+        box, rows, column = self.domain, self.fidelities.rows, self.fidelities.column
+        if not isinstance(box, Box) or box.integers or box.listed or box.constraints:
+            raise InputError(
+                f"{type(function).__name__} needs plain bounds, with no integers, categories or "
+                "linear constraints. Pass acquisition='optimize' for those."
+            )
+        values = [v for v in values if self.fidelities.cost(rows(box.points, v)).max() <= left]
+        if not values:
+            return rows(box.bounds[:0])
+        ends = [rows(box.bounds[:1], min(values)), rows(box.bounds[1:], max(values))]
+        fixed = [{} if column is None else {column: value} for value in values]
+        return optimize_acqf_mixed(function, torch.cat(ends), 1, 4, fixed, raw_samples=64)[0]
+
+    def _build(self, model: Any) -> AcquisitionFunction:
+        points, fidelities = self.domain.points, self.fidelities
         if len(points) > _MOST_INTEGRATION_POINTS:
             generator = torch.Generator().manual_seed(0)
             order = torch.randperm(len(points), generator=generator, device="cpu")
             points = points[order[:_MOST_INTEGRATION_POINTS]]
+        if self.acquisition == "optimize":
+            return CostAwareImprovement(model, Goal(model, **self.goal), fidelities, points)
         if self.acquisition in ("integrated_variance", IntegratedVarianceReduction):
-            return IntegratedVarianceReduction(model, points, self.costs)
+            return IntegratedVarianceReduction(model, points, fidelities.cost)
         factory = MaxVariance if isinstance(self.acquisition, str) else self.acquisition
-        function = build_acquisition(factory, model, points)
+        function = build_acquisition(factory, model, points, fidelities)
         improvement = hasattr(function, "best_f") or hasattr(function, "X_baseline")
-        if self.costs is not None and (improvement or isinstance(function, MaxVariance)):
+        if len(self.values) > 1 and (improvement or isinstance(function, MaxVariance)):
             raise InputError(
                 f"acquisition is {type(function).__name__}, which cannot weigh one source against "
-                "another. Leave out costs to measure the top source, or leave out acquisition."
+                "another. Leave out costs to measure the top source, or pass 'optimize'."
             )
         return function
+
+
+def _plain(value: Any) -> Any:
+    """A copy of a setting in lists and numbers, which a file can hold."""
+    if isinstance(value, dict):
+        return {_plain(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(each) for each in value]
+    return value.tolist() if hasattr(value, "tolist") else value
