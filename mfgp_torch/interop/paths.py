@@ -1,108 +1,119 @@
 """Posterior sample paths for Thompson sampling, registered with `draw_matheron_paths`.
 
 Random features alone miss the high frequencies that make up what is left of a smooth kernel after
-exact data, so their paths are far too confident. Here a path is drawn exactly at a set of anchors,
-and random features only fill the gaps between them.
+exact data, so their paths are far too confident. Here a path is drawn exactly at a set of anchors.
+What the anchors leave open is filled by a smooth random field, scaled to the exact variance that
+remains at each point. That needs nothing of the solver or the kernel.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.sampling.pathwise import SamplePath, gen_kernel_features
+from botorch.sampling.pathwise import SamplePath
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.sampling import draw_sobol_samples
 from torch import Tensor
 
+from mfgp_torch.data.arrays import split_source
 from mfgp_torch.models.base import KrigingBase
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.snapshot import snapshot
-from mfgp_torch.solvers.dense import DenseProcess
-from mfgp_torch.solvers.process import Conditioned, Process, Projection, whiten
+from mfgp_torch.solvers.process import Conditioned
 
 _ANCHORS = 512
-_FEATURES = 1024
+_PROBES = 32
+_WAVES = 256
 
 
 class PosteriorPaths(SamplePath):
-    """Functions drawn from a model's posterior: its mean plus a combination of its blocks."""
+    """Functions drawn from a model's posterior, with its exact mean and variance everywhere."""
 
     def __init__(self, model: Surrogate, sample_shape: torch.Size) -> None:
         super().__init__()
         if model.batch_shape:
             raise UnsupportedError("Paths cannot be drawn from a batch of fantasy models.")
         self.input_transform = self.output_transform = None
-        self.model, self.sample_shape = snapshot(model), sample_shape
-        anchors = model.query(_anchors(model))
-        projection = model.process.project(anchors)
-        zeros = torch.zeros_like(projection.mean)
-        self.process = Conditioned(model.process, anchors, projection.mean, zeros)
-        self.features: Any = None
-        self.added = [self._normal(block.shape[-1]) for block in projection.added]
-        self.explained = self._corrections(self.process, len(projection.explained) + 1)
-        self.explained[-1] = self.explained[-1] + self._normal(len(anchors))
+        self.model, self.sample_shape, self.relaxed = snapshot(model), sample_shape, False
+        probes, anchors = _fill(model, _PROBES), model.query(_fill(model, _ANCHORS))
+        mean = model.process.project(anchors).mean
+        self.process = Conditioned(model.process, anchors, mean, torch.zeros_like(mean))
 
-    def _normal(self, size: int) -> Tensor:
-        return self.model._y.new_empty(*self.sample_shape, size).normal_()
+        def covariance(X: Tensor) -> Tensor:
+            return self.process.joint_covariance(self.process.project(model.query(X)))
 
-    def _corrections(self, process: Process, blocks: int) -> list[Tensor]:
-        """The weights of the explained blocks, by Matheron's rule."""
-        if isinstance(process, Conditioned):
-            earlier = self._corrections(process.base, blocks - 1)
-            error = self._error(process.X, process.observed, earlier)
-        elif isinstance(process, DenseProcess) and self._draw_prior(process):
-            earlier, error = [], _combine(self.features(process.X), self.weights)
-        else:
-            return [self.model._y.new_zeros(1)] * blocks
-        error = error + process.noise.sqrt() * self._normal(len(process.X))
-        return [*earlier, -whiten(process.factor, error.unsqueeze(-2)).squeeze(-2)]
-
-    def _draw_prior(self, process: DenseProcess) -> bool:
-        try:
-            self.features = gen_kernel_features(process.prior.kernel, process.X.shape[1], _FEATURES)
-        except NotImplementedError:
-            return False
-        self.weights = self._normal(self.features.num_outputs)
-        return True
-
-    def _error(self, X: Tensor, projection: Projection, explained: list[Tensor]) -> Tensor:
-        blocks = [*projection.explained, *projection.added]
-        error = torch.zeros_like(projection.mean)
-        if self.features is not None:
-            error = _combine(self.features(X), self.weights)
-        for block, weights in zip(blocks, [*explained, *self.added], strict=True):
-            error = error + _combine(block, weights.expand(*weights.shape[:-1], block.shape[-1]))
-        return error
+        self.frequencies = mean.new_empty(_WAVES, probes.shape[1]).normal_()
+        self.frequencies /= length_scales(model, probes, covariance)
+        self.weights = mean.new_empty(*sample_shape, len(anchors)).normal_()
+        self.amplitudes = mean.new_empty(*sample_shape, 2 * _WAVES).normal_() / _WAVES**0.5
 
     def forward(self, X: Tensor) -> Tensor:
-        X = self.model.query(self.model.checked(X))
-        projection = self.process.project(X)
-        return projection.mean + self._error(X, projection, self.explained)
+        column, top = self.model.fidelity_feature, self.model.num_sources - 1
+        self.relaxed |= column is not None and top > 0 and bool((X[..., column] % 1).any())
+        if column is None or not self.relaxed:
+            return self._at(X)
+        # BoTorch searches paths within plain bounds. Straight lines between the sources let it,
+        # and leave the optimum at a whole source.
+        source = X[..., column]
+        below = source.detach().floor().masked_fill(source == top, top - 1)
+        lower, upper = (self._at(X.select_scatter(below + k, -1, column)) for k in (0, 1))
+        return lower + (source - below) * (upper - lower)
+
+    def _at(self, X: Tensor) -> Tensor:
+        model, X = self.model, self.model.checked(X)
+        projection, phase = self.process.project(model.query(X)), X @ self.frequencies.T
+        field = _combine(torch.cat([phase.cos(), phase.sin()], -1), self.amplitudes)
+        error = _combine(projection.explained[-1], self.weights)
+        error = error + self.process.variance(projection).sqrt() * field
+        return model.physical_values(projection.mean + error)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """BoTorch's switch for ensembles of models, which these never are."""
+
+
+def length_scales(model: Surrogate, X: Tensor, covariance: Callable[[Tensor], Tensor]) -> Tensor:
+    """Those of the squared exponential that loses as much correlation over a short step.
+
+    Args:
+        model: Says which columns are discrete, and which points are in the domain.
+        X: `n x d` points laid out as `train_X`. Each steps towards the one before it.
+        covariance: From `b x 2 x d` pairs of points to their `b x 2 x 2` covariances.
+    """
+    discrete, ensemble = [*model.columns.categories], getattr(model, "ensemble", None)
+    scales = []
+    for k, (here, there) in enumerate(zip(X.T, X.roll(1, 0).T, strict=True)):
+        whole = k in discrete or k == model.fidelity_feature
+        moved = X.select_scatter(there if whole else here.lerp(there, 0.1), 1, k)
+        if ensemble is not None:
+            moved = moved.where(ensemble.contains(moved)[:, None], X)
+        matrix = covariance(torch.stack([X, moved], 1))
+        shared = matrix[:, 0, 1].sum() / (matrix[:, 0, 0] * matrix[:, 1, 1]).sqrt().sum()
+        step = (moved - X)[:, k].square().mean().sqrt()
+        scale = step / (-2 * shared.nan_to_num(1).clamp(0.01, 1 - 1e-9).log()).sqrt()
+        scales.append(scale.where(step > 0, 1.0))
+    return torch.stack(scales)
 
 
 def _combine(block: Tensor, weights: Tensor) -> Tensor:
     return torch.einsum("...nk,...k->...n", block, weights)
 
 
-def _anchors(model: Surrogate) -> Tensor:
+def _fill(model: Surrogate, count: int) -> Tensor:
     """Points that fill the domain: the ensemble's nodes, or the box of the training inputs."""
     nodes = getattr(getattr(model, "ensemble", None), "points", None)
     if nodes is not None:
-        return nodes[torch.randperm(len(nodes), device=nodes.device)[:_ANCHORS]]
-    lower, upper = model.train_inputs[0].aminmax(dim=0)
+        return nodes[torch.randperm(len(nodes), device=nodes.device)[:count]]
+    X, column = model.train_inputs[0], model.fidelity_feature
+    lower, upper = X.aminmax(dim=0)
     margin = (upper - lower) / 10
-    anchors = draw_sobol_samples(torch.stack([lower - margin, upper + margin]), _ANCHORS, 1)[:, 0]
-    if model.fidelity_feature is not None:
+    points = draw_sobol_samples(torch.stack([lower - margin, upper + margin]), count, 1)[:, 0]
+    for k in [*model.columns.categories, *([] if column is None else [column])]:
+        points[:, k] = X[torch.randint(len(X), (count,), device=X.device), k]
+    if column is not None:
         # Three in four are of the top source, which is the one that is optimised.
-        index = torch.arange(_ANCHORS, device=anchors.device)
-        others = index // 4 % model.num_sources
-        anchors[:, model.fidelity_feature] = torch.where(
-            index % 4 > 0, model.num_sources - 1, others
-        )
-    return anchors
+        points[count // 4 :] = model.at_source(split_source(points[count // 4 :], column)[0], None)
+    return points
 
 
 @DrawMatheronPaths.register((Surrogate, KrigingBase))

@@ -1,0 +1,61 @@
+"""What Ax needs to build the models and save them. Importing Ax and this package registers it."""
+
+import inspect
+from dataclasses import replace
+from typing import Any
+
+import torch
+from ax.generators.torch.botorch_modular.surrogate import submodel_input_constructor
+from ax.storage.botorch_modular_registry import register_model
+from botorch.models.model import Model
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.models.base import KrigingBase
+from mfgp_torch.records import STORABLE
+
+
+class _AnyArguments(Model):
+    """Stands in for a model, since Ax builds submodules only for positional arguments."""
+
+    def __init__(self, covar_module: Any, input_transform: Any, outcome_transform: Any) -> None: ...
+
+    @classmethod
+    def construct_inputs(cls, training_data: Any, **options: Any) -> dict[str, Any]:
+        return super().construct_inputs(training_data) | options
+
+
+@submodel_input_constructor.register(KrigingBase)
+def _arguments(kind: Any, model_config: Any, **given: Any) -> dict[str, Any]:
+    """The constructor's arguments. The levels come from the search space, as some may be empty."""
+    space, accepted = given["search_space_digest"], inspect.signature(kind.__init__).parameters
+    sourced = "fidelity_feature" in accepted
+    if getattr(model_config.covar_module_class, "__module__", "").startswith("ax."):
+        shapes = {"ard_num_dims": len(space.bounds) - sourced, "batch_shape": torch.Size()}
+        options = shapes | model_config.covar_module_options
+        model_config = replace(model_config, covar_module_options=options)
+    arguments = submodel_input_constructor(_AnyArguments, model_config=model_config, **given)
+    spread, centre = torch.std_mean(arguments["train_Y"])
+    if {"low_fidelity", "ensemble"} & set(arguments) and abs(spread - 1) + abs(centre) < 1e-6:
+        raise InputError(
+            f"Ax has standardised the values, which {kind.__name__} needs in physical units. Add "
+            "transforms=ax.adapter.registry.MBM_X_trans to the generator's arguments."
+        )
+    arguments.setdefault("cat_dims", arguments.pop("categorical_features", None))
+    for column in arguments.pop("fidelity_features", ()) if sourced else ():
+        levels, target = list(space.discrete_choices.get(column, ())), space.target_values[column]
+        arguments["fidelity_feature"] = column
+        if "target_fidelity" in accepted:
+            arguments["target_fidelity"] = target
+        elif levels == list(range(int(target) + 1)):
+            arguments["num_sources"] = len(levels)
+        else:
+            raise InputError(
+                f"{kind.__name__} needs the fidelity as a ChoiceParameter of names or of 0 .. L-1, "
+                "with the last as its target. For other numbers, use ContinuousCoKriging."
+            )
+    return {k: v for k, v in arguments.items() if v is not None and k != "fidelity_features"}
+
+
+for _kind in STORABLE:
+    if issubclass(_kind, KrigingBase):
+        register_model(_kind)
