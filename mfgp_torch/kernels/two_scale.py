@@ -23,15 +23,18 @@ class TwoScaleKernel(BlendKernel):
 
     def __init__(self, coordinates: Coordinates | None = None, **kwargs: Any) -> None:
         super().__init__(coordinates, **kwargs)
+        self._add_second_scale()
+
+    def _add_second_scale(self) -> None:
         self.raw_ratio = Parameter(torch.zeros_like(self.raw_lengthscale))
-        self.raw_share = Parameter(torch.tensor([UNUSED]))
+        self.raw_share = Parameter(self.raw_lengthscale.new_full((1,), UNUSED))
 
     @classmethod
     def of(cls, blend: BlendKernel) -> Self:
         """The same correlation, ready for a second scale."""
-        kernel = cls(ard_num_dims=blend.lengthscale.shape[-1]).to(blend.lengthscale)
-        own = {name: getattr(kernel, name) for name in ("raw_ratio", "raw_share")}
-        vars(kernel).update(vars(blend), _parameters=blend._parameters | own)
+        kernel = object.__new__(cls)
+        vars(kernel).update(vars(blend), _parameters=dict(blend._parameters))
+        kernel._add_second_scale()
         return kernel
 
     def scale(self, second: bool) -> BlendKernel:
