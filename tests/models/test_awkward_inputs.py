@@ -178,7 +178,8 @@ def test_the_callers_data_stay_theirs(spec):
     model = spec.build(X, Y).fit()
     assert_close((X, Y), spec.data(), rtol=0, atol=0)
     X[0, 0], Y[0] = 0.123, 9.0
-    assert_close((model.train_inputs[0], model.train_targets[:, None]), spec.data())
+    # A blackbox adds cheap rows of its own.
+    assert_close(tuple(each[: len(X)] for each in model.training_rows()), spec.data())
 
 
 def test_bad_values_are_refused_by_row(spec):

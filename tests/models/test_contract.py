@@ -157,7 +157,9 @@ def test_with_data_learns_and_leaves_the_model_alone(spec, model):
     before = model.predict(TEST)
     grown = model.with_data(spec.at(TEST[:8]), truth(TEST[:8]))
     assert (grown.predict(TEST[:8])[1] < before[1][:8]).all()
-    assert len(grown.train_targets) == len(model.train_targets) + 8
+    rows = [each.train_inputs[0] for each in (grown, model)]
+    top = [len(X) if spec.sources == 1 else (X[:, -1] == spec.sources - 1).sum() for X in rows]
+    assert top[0] == top[1] + 8
     assert_same(copy.deepcopy(model).predict(TEST), before)
 
 
