@@ -30,6 +30,7 @@ from mfgp_torch.data.training import (
 )
 from mfgp_torch.errors import InputError
 from mfgp_torch.means import Trend
+from mfgp_torch.models.batch import ModelBatch
 from mfgp_torch.models.components import PrincipalComponents
 from mfgp_torch.models.outputs import copied, independent_outputs
 from mfgp_torch.models.recorded import Recorded
@@ -70,7 +71,7 @@ class KrigingBase(Recorded, ExactGP):
     """Whether `_solve` builds an `n x n` matrix, so that `max_rows` applies."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        """Several outputs make a model of another class, with one of these for each."""
+        """Several outputs or a batch make a model of another class, built from these."""
         model = super().__new__(cls)
         if not args and not kwargs:  # a copy, which is filled in afterwards
             return model
@@ -78,7 +79,7 @@ class KrigingBase(Recorded, ExactGP):
         options = dict(given)
         X, Y, Yvar = (options.pop(name, None) for name in ("train_X", "train_Y", "train_Yvar"))
         if getattr(X, "ndim", 2) > 2:
-            raise InputError(f"train_X has shape {tuple(X.shape)}; use loo_cv, not batches.")
+            return ModelBatch(cls, X, Y, Yvar, **options)
         if (method := options.pop("multi_output", "independent")) not in _SEVERAL:
             raise InputError(f"multi_output is {method!r}; pass one of {list(_SEVERAL)}.")
         if Y is not None and len(output_columns(Y)) > 1:
@@ -293,9 +294,10 @@ class KrigingBase(Recorded, ExactGP):
     def _rebuilt(self, count: int) -> Self:
         """A model of `count` sources from the constructor, which sees only the present rows."""
         contents, given = self._contents, copied(self.arguments)
-        # As in a file, arguments that would alter the rows are set afterwards.
-        later = {name: path for name, path in contents.state.items() if name in given}
-        options = {name: given[name] for name in given.keys() - later}
+        # As in a file, the switches that have already altered the rows are set afterwards.
+        takes = signature(type(self).__init__).parameters
+        later = {name: path for name, path in contents.state.items() if name in takes}
+        options = given | dict.fromkeys(later, False)
         options |= {name: getattr(self, name) for name in ("priors", *contents.arguments)}
         options |= {} if self.columns.source is None else {"num_sources": count}
         options["noise"] = [None] * (len(self.likelihood.given) + count - self.num_sources)

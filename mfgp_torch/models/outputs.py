@@ -110,7 +110,6 @@ class MultiOutput(ModelListGP):
     """
 
     models: Any
-    _supports_cache_root = False
 
     def __init__(self, *models: Any) -> None:
         super().__init__(*models)

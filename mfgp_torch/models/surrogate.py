@@ -42,8 +42,6 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
     """
 
     _num_outputs = 1
-    # The cached root of a baseline of exact observations is a factor of rounding error.
-    _supports_cache_root = False
     _workers: Any = HERE
     _y: Tensor
 

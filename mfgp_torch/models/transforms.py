@@ -83,6 +83,18 @@ class Transformed(Module):
     def eval(self) -> Self:
         return self.train(False)
 
+    def _set_transformed_inputs(self) -> None:
+        """BoTorch's lists of models call this and the next, but our points stay physical."""
+
+    def _revert_to_original_inputs(self) -> None:
+        pass
+
+    @property
+    def _supports_cache_root(self) -> bool:
+        # The root of a baseline of exact observations is a factor of rounding error. Perturbed
+        # points are not observed, and BoTorch needs the root for them.
+        return any(step.is_one_to_many for step in self._steps("input_transform"))
+
     @torch.no_grad()
     def _learn_bounds(self) -> None:
         if links := [step.train() for step in self._steps("input_transform")]:

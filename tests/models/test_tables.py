@@ -145,7 +145,7 @@ def test_outputs_keep_their_own_transforms_noise_and_draws():
     new = {"drag": [1e-9], "lift": [np.nan]}
     grown = model.with_data(TEST[:1], new, level=1)
     assert [len(each.train_targets) for each in grown.models] == [len(X), len(X) + 1]
-    twins = mf.CoKriging(X, 1e-9 * Y.repeat(1, 2), outcome_transform=[None, None]).fit()
+    twins = mf.CoKriging(X, 1e-9 * Y.repeat(1, 2), input_transform=Normalize(3)).fit()
     at = SPEC.at(TEST[:3])
     assert_close(twins.posterior(at).variance, twins.predict(TEST[:3])[1], rtol=1e-6, atol=0)
     draws = twins.fantasize(at[:1], SobolQMCNormalSampler(torch.Size([64]), 0)).train_targets
@@ -190,6 +190,8 @@ def test_a_subset_is_the_model_of_those_rows():
     whole = mf.CoKriging(X, Y.exp(), 1e-3 + 0 * Y, **options)
     alone = mf.CoKriging(X[rows], Y[rows].exp(), 1e-3 + 0 * Y[rows], **options)
     assert_close(whole.subset(rows).fit().predict(TEST), alone.fit().predict(TEST))
+    blackbox = SPECS["Blackbox"].build(X, Y, nested=False).subset(rows)
+    assert len(blackbox.train_targets) == rows.sum() and not blackbox.nested
 
 
 @pytest.mark.parametrize(
