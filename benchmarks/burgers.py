@@ -1,6 +1,20 @@
 """The Burgers experiments of El-Boukkouri, Garnier & Roustant, and the cost of a solve.
 
-python -m benchmarks.burgers [accuracy | convergence | speed] [--draws 10]
+python -m benchmarks.burgers [accuracy | lengths | adaptive | convergence | speed] [--draws N]
+
+Each draw takes 1,000 interior and 201 boundary points, independent and uniform as in the paper.
+Errors are absolute, on a 60 x 60 grid, against the Cole-Hopf or a Chebyshev solution. Priors are
+learned once, from 1,000 cheap runs on a 10 x 20 grid and accurate values on a 10 x 10 grid.
+
+The cheap runs are of two kinds. "Nearly exact" ones are solved on 128 cells and then sampled on the
+grid. "Coarse" ones are solved on the grid's own 19 cells, which is how the paper can also be read.
+
+accuracy: Table 2 and sections 4, 5.3 and 5.4, with no added points; 5 draws.
+lengths: section 5.1, with no accurate values: the length scales (0.47, 0.07), pairs drawn from
+    [0.01, 1] (four per draw), and no prior at all; 5 draws.
+adaptive: the default learned prior, with the points that it adds by default and without; 20 draws.
+convergence: the RMS error for `u^3 - laplacian(u) = f` as the points grow in number.
+speed: the processor time of a solve with its checks, beside that of its factorisations; 3 draws.
 """
 
 import argparse
@@ -8,44 +22,45 @@ import math
 import time
 import warnings
 from functools import cache
+from itertools import product
 from unittest import mock
 
 import numpy as np
 import torch
 from gpytorch.kernels import RBFKernel
 
-from benchmarks.common import print_table
-from mfgp_torch import Ensemble, InputError, ModelWarning, pde
+from benchmarks.pde_solver import run_part
+from mfgp_torch import Ensemble, ModelWarning, pde
 from mfgp_torch.metrics import coverage, rmse
 from mfgp_torch.problems import burgers
 
 HIGH, TEST = burgers.grid(10, 10), burgers.grid(60, 60)
-HEADER = ["", "RMS x 1e3", "Paper", "Max x 1e2", "Paper", "95% coverage", "Steps", "Converged"]
-# The paper's RMS errors (x 1e3) and maximum errors (x 1e2), with their standard deviations.
+CELLS = {"nearly exact": 128, "coarse": 19}
+# The paper's RMS and maximum errors.
 TABLE_2 = {
-    ("gibbs", "kernel"): ("4.20 (0.77)", "3.09 (0.97)"),
-    ("gibbs", "mean+kernel"): ("4.19 (0.77)", "3.08 (0.95)"),
-    ("gibbs", "mean"): ("57.7 (0.08)", "23.2 (0.21)"),
-    ("amplitude", "kernel"): ("4.53 (0.70)", "3.34 (0.75)"),
-    ("amplitude", "mean+kernel"): ("4.52 (0.71)", "3.30 (0.73)"),
-    ("amplitude", "mean"): ("17.7 (0.05)", "9.9 (0.17)"),
-    ("gaussian", "kernel"): ("4.49 (0.68)", "3.29 (0.71)"),
-    ("gaussian", "mean+kernel"): ("4.48 (0.68)", "3.26 (0.68)"),
-    ("gaussian", "mean"): ("59.8 (0.03)", "29.8 (0.15)"),
+    ("gibbs", "kernel"): (4.20e-3, 3.09e-2),
+    ("gibbs", "mean+kernel"): (4.19e-3, 3.08e-2),
+    ("gibbs", "mean"): (57.7e-3, 23.2e-2),
+    ("amplitude", "kernel"): (4.53e-3, 3.34e-2),
+    ("amplitude", "mean+kernel"): (4.52e-3, 3.30e-2),
+    ("amplitude", "mean"): (17.7e-3, 9.9e-2),
+    ("gaussian", "kernel"): (4.49e-3, 3.29e-2),
+    ("gaussian", "mean+kernel"): (4.48e-3, 3.26e-2),
+    ("gaussian", "mean"): (59.8e-3, 29.8e-2),
 }
-SECTION_4 = {"kernel": ("40", "14"), "mean+kernel": ("30", "13"), "mean": ("30", "13")}
+SECTION_4 = {"kernel": (0.04, 0.14), "mean+kernel": (0.03, 0.13), "mean": (0.03, 0.13)}
 
 
 @cache
-def ensemble(case, count=1000):
-    members = burgers.low_fidelity(burgers.sample_parameters(count, case), case)
+def ensemble(case, runs):
+    members = burgers.low_fidelity(burgers.sample_parameters(1000, case), case, cells=CELLS[runs])
     return Ensemble.from_grid(burgers.axes(10, 20), members)
 
 
 @cache
-def learned(case, family, use, count=1000, **options):
+def learned(case, family, use, runs="nearly exact", **options):
     y = burgers.reference(HIGH, case)
-    return pde.learn_prior(ensemble(case, count), HIGH, y, use, family, **options)
+    return pde.learn_prior(ensemble(case, runs), HIGH, y, use, family, **options)
 
 
 def by_hand(*lengthscale):
@@ -54,56 +69,68 @@ def by_hand(*lengthscale):
     return pde.Prior(kernel)
 
 
-def accuracy(draws):
-    def row(label, paper, case, prior, physics=True, data=True, even=False):
-        truth, scores = burgers.reference(TEST, case), []
-        for seed in range(draws if physics else 1):
-            conditions = burgers.conditions(case, seed=seed, even=even) if physics else []
-            conditions += [pde.Values(HIGH, burgers.reference(HIGH, case))] if data else []
-            with warnings.catch_warnings(action="ignore", category=ModelWarning):
-                solution = pde.solve(conditions, prior)
-            mean, variance = solution.predict(TEST)
-            errors = 1e3 * rmse(mean, truth), 1e2 * (mean - truth).abs().max()
-            report = coverage(mean, variance, truth), solution.steps, solution.converged
-            scores.append([float(score) for score in (*errors, *report)])
-        centre, spread = np.mean(scores, 0), np.std(scores, 0, ddof=len(scores) > 1)
-        rms, worst = (f"{centre[k]:.3g} ({spread[k]:.2g})" for k in (0, 1))
-        converged = f"{round(centre[4] * len(scores))} of {len(scores)}"
-        return [label, rms, paper[0], worst, paper[1], f"{centre[2]:.2f}", centre[3], converged]
+def measure(prior, seed, case="burgers", physics=True, data=True, even=False, adapt=False):
+    conditions = burgers.conditions(case, seed=seed, even=even) if physics else []
+    conditions += [pde.Values(HIGH, burgers.reference(HIGH, case))] if data else []
+    solution, truth = pde.solve(conditions, prior, adapt=adapt), burgers.reference(TEST, case)
+    mean, variance = solution.predict(TEST)
+    return {
+        "seed": seed,
+        "rms": float(rmse(mean, truth)),
+        "max": float((mean - truth).abs().max()),
+        "coverage": float(coverage(mean, variance, truth)),
+        "points": len(solution.collocation_points[0]),
+        "steps": solution.steps,
+        "warned": not solution.converged,
+    }
 
-    rows = (
-        row(f"{family}, {use}", paper, "burgers", learned("burgers", family, use))
-        for (family, use), paper in TABLE_2.items()
-    )
-    print_table(f"Table 2: Burgers, mean (sd) over {draws} draws", HEADER, rows)
-    rows = (
-        row(f"gaussian, {use}", paper, "linearized", learned("linearized", "gaussian", use))
-        for use, paper in SECTION_4.items()
-    )
-    print_table("Section 4: linearized Burgers (the paper gives one draw)", HEADER, rows)
-    prior = learned("burgers", "gaussian", "kernel")
-    rows = [
-        row("no accurate data", ("30.9 (20.0)", "19.4 (12.9)"), "burgers", prior, data=False),
-        row("no equation", ("50", "28"), "burgers", prior, physics=False),
-    ]
-    print_table("Section 5.3: ablations (gaussian, kernel)", HEADER, rows)
+
+def accuracy(draws=5):
+    def rows(section, method, runs, paper, prior, **options):
+        for seed in range(draws if options.get("physics", True) else 1):
+            row = {"section": section, "method": method, "cheap_runs": runs}
+            row |= measure(prior, seed, **options)
+            yield row | {"paper_rms": paper[0], "paper_max": paper[1]}
+
+    for runs in CELLS:
+        for (family, use), paper in TABLE_2.items():
+            if runs == "nearly exact" or use == "kernel" or family == "gaussian":
+                prior = learned("burgers", family, use, runs)
+                yield from rows("Table 2", f"{family}, {use}", runs, paper, prior)
+        prior = learned("burgers", "gaussian", "kernel", runs)
+        yield from rows("5.3", "no accurate data", runs, (30.9e-3, 19.4e-2), prior, data=False)
+        yield from rows("5.3", "no equation", runs, (0.05, 0.28), prior, physics=False)
+    runs, none = "nearly exact", ("", "")
+    for use, paper in SECTION_4.items():
+        prior = learned("linearized", "gaussian", use)
+        yield from rows("4", f"gaussian, {use}", runs, paper, prior, case="linearized")
     prior = learned("varying", "gibbs", "kernel")
-    rows = [row("gibbs, kernel", ("34.0 (3.3)", "21.1 (2.4)"), "varying", prior)]
-    print_table("Section 5.4: varying convection", HEADER, rows)
-    plain = learned("burgers", "gibbs", "kernel", resolve_mean=False, calibrate=False, priors=False)
-    prior, none = learned("burgers", "gibbs", "kernel"), ("", "")
-    both = [learned("burgers", "gibbs+amplitude", "kernel", degree=degree) for degree in (1, 2)]
-    rows = [
-        row("gibbs+amplitude, kernel", none, "burgers", both[0]),
-        row("gibbs+amplitude, kernel, degree 2", none, "burgers", both[1]),
-        row("gibbs, kernel, Halton points", none, "burgers", prior, even=True),
-        row("gibbs, kernel, options off", none, "burgers", plain),
-        row("by hand: (0.3, 0.05)", none, "burgers", by_hand(0.3, 0.05)),
-    ]
-    print_table("Other settings on Burgers", HEADER, rows)
+    yield from rows("5.4", "gibbs, kernel", runs, (34.0e-3, 21.1e-2), prior, case="varying")
+    prior = learned("burgers", "gibbs", "kernel", runs)
+    yield from rows("other", "gibbs, kernel, Halton points", runs, none, prior, even=True)
+    prior = learned("burgers", "gibbs+amplitude", "kernel", degree=2)
+    yield from rows("other", "gibbs+amplitude, kernel, degree 2", runs, none, prior)
+    prior = learned("burgers", "gibbs", "kernel", resolve_mean=False, calibrate=False, priors=False)
+    yield from rows("other", "gibbs, kernel, options off", runs, none, prior)
 
 
-def convergence(_):
+def lengths(draws=5):
+    for seed in range(draws):
+        drawn = np.random.default_rng(seed).uniform(0.01, 1, (4, 2)).tolist()
+        for method, pair in [("given", (0.47, 0.07)), *(("random", pair) for pair in drawn)]:
+            row = {"method": method, "length_t": pair[0], "length_x": pair[1]}
+            paper = {"paper_rms": 0.01, "paper_max": 0.09} if method == "given" else {}
+            yield row | measure(by_hand(*pair), seed, data=False) | paper
+        yield {"method": "no prior"} | measure(None, seed, data=False)
+
+
+def adaptive(draws=20):
+    prior = learned("burgers", "gibbs", "kernel", "nearly exact")
+    for seed, (method, adapt) in product(range(draws), [("default", None), ("fixed", False)]):
+        yield {"method": method} | measure(prior, seed, adapt=adapt)
+
+
+def convergence():
     def exact(x):
         return torch.sin(math.pi * x + 0.3).prod(-1)
 
@@ -127,14 +154,12 @@ def convergence(_):
         X = pde.sample_interior(box, 1000, seed=1)
         return float(rmse(solution.predict(X)[0], exact(X)))
 
-    counts = (25, 50, 100, 200, 400, 800)
     cases = {"2 inputs": (2, False), "2 inputs, Neumann side": (2, True), "3 inputs": (3, False)}
-    rows = [[name, *(error(*case, count) for count in counts)] for name, case in cases.items()]
-    print_table("RMS error for u^3 - laplacian(u) = f", ["Interior points", *counts], rows)
+    for (name, case), count in product(cases.items(), (25, 50, 100, 200, 400, 800)):
+        yield {"case": name, "points": count, "rms": error(*case, count)}
 
 
-def speed(_):
-    """The time of a whole solve, against the time that it spends in its factorisations."""
+def speed(draws=3):
     factorise, spent = torch.linalg.cholesky_ex, []
 
     def timed(matrix):
@@ -143,39 +168,27 @@ def speed(_):
         spent.append(time.process_time() - start)
         return result
 
-    def once(prior, seed):
+    for family, seed in product(("gaussian", "gibbs"), range(draws)):
+        prior = learned("burgers", family, "kernel", "nearly exact")
         conditions = [*burgers.conditions(seed=seed), pde.Values(HIGH, burgers.reference(HIGH))]
         spent.clear()
         start = time.process_time()
         with mock.patch.object(torch.linalg, "cholesky_ex", timed):
-            pde.solve(conditions, prior)
-        total = time.process_time() - start
-        return total, len(spent), sum(spent), total / sum(spent)
-
-    rows = []
-    for family in ("gaussian", "gibbs"):
-        for use in ("kernel", "mean+kernel"):
-            prior = learned("burgers", family, use, 100)
-            medians = np.median([once(prior, seed) for seed in range(7)], 0)
-            rows.append([f"{family}, {use}", *map(float, medians)])
-    header = ["Prior", "Solve (s)", "Factorisations", "Their time (s)", "Ratio"]
-    print_table("One solve with 1,301 points on one thread, median of 7", header, rows)
-
-    conditions, start = burgers.conditions(interior=100_000), time.process_time()
-    try:
-        pde.solve(conditions, prior)
-    except InputError:
-        print(f"\n100,201 points are refused in {time.process_time() - start:.3f} s.")
+            pde.solve(conditions, prior, adapt=False)
+        row = {"family": family, "seed": seed, "seconds": time.process_time() - start}
+        yield row | {"factorisations": len(spent), "their_seconds": sum(spent)}
 
 
 if __name__ == "__main__":
-    parts = {"accuracy": accuracy, "convergence": convergence, "speed": speed}
+    parts = {part.__name__: part for part in (adaptive, accuracy, lengths, convergence, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, help="by default, all")
-    parser.add_argument("--draws", type=int, default=10, help="draws of collocation points")
+    parser.add_argument("--draws", type=int, help="draws of collocation points")
     arguments = parser.parse_args()
-    if arguments.draws < 1:
-        parser.error("--draws must be at least 1")
+    if arguments.draws is not None and (arguments.draws < 1 or arguments.part == "convergence"):
+        parser.error("--draws must be at least 1, and convergence takes none")
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore", ModelWarning)  # The rows record them.
     for name in [arguments.part] if arguments.part else parts:
-        parts[name](arguments.draws)
+        draws = [arguments.draws] if arguments.draws and name != "convergence" else []
+        run_part(f"burgers_{name}", parts[name](*draws))

@@ -112,6 +112,15 @@ def constants():
         yield row | {"deviation": variance**0.5, "inside": inside, "warned": warned}
 
 
+def run_part(name, rows):
+    """Print each row as it comes, and save them all."""
+    done = []
+    for row in rows:
+        print(*(f"{v:.3g}" if isinstance(v, float) else v for v in row.values()), flush=True)
+        done.append(row)
+    save_results(name, done)
+
+
 if __name__ == "__main__":
     parts = {"accuracy": accuracy, "warnings": verdicts, "constants": constants}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -119,8 +128,4 @@ if __name__ == "__main__":
     chosen = parser.parse_args().part
     torch.set_num_threads(1)
     for part in [chosen] if chosen else parts:
-        rows = []
-        for row in parts[part]():
-            print(*(f"{v:.3g}" if isinstance(v, float) else v for v in row.values()), flush=True)
-            rows.append(row)
-        save_results(f"pde_{part}", rows)
+        run_part(f"pde_{part}", parts[part]())
