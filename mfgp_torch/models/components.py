@@ -95,7 +95,10 @@ class PrincipalComponents(Model, GP):
             start = 0 if scarce else own
             total = torch.stack([each.train_targets for each in models[start:]], -1) @ sizes[start:]
             total = total / sizes[start:].norm()
-            shared = models[own].with_values(total).fit(priors)
+            shared = models[own].with_values(total)
+            # An average would let each small component choose its own link after all.
+            shared.average = False
+            shared.fit(priors)
             fitted += [shared.with_values(model.train_targets) for model in models[own:]]
         self.latent = MultiOutput(*fitted)
         return self.eval()

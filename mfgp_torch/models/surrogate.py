@@ -270,13 +270,13 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
             moved = fn(tensor)
             return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
 
-        self._observed = tuple((move(X), move(y), move(noise)) for X, y, noise in self._observed)
-        device = self._X.device
-        torch.nn.Module._apply(self, move)
         # BoTorch's analytic acquisition functions call `.to()` at every evaluation.
-        if self._X.device != device:
-            self._cache = None
-        return self
+        device = fn(self._y[:0]).device
+        if all(each.device == device for each in (self._y, *self.parameters())):
+            return self
+        self._observed = tuple((move(X), move(y), move(noise)) for X, y, noise in self._observed)
+        self._cache = None
+        return torch.nn.Module._apply(self, move)
 
     def load_state_dict(  # type: ignore[override]
         self,
