@@ -1,7 +1,6 @@
 """Multi-fidelity Gaussian processes as GPyTorch kernels and BoTorch models."""
 
 from mfgp_torch import constraints, kernels, means, metrics, operators, pde, plot
-from mfgp_torch import interop as _interop  # noqa: F401 (registers with BoTorch and Ax)
 from mfgp_torch.data.tables import stack_levels
 from mfgp_torch.design import ActiveLearner
 from mfgp_torch.ensemble import (
@@ -27,6 +26,9 @@ from mfgp_torch.models.weighted_sum import WeightedSumFusion
 from mfgp_torch.storage import load, save
 from mfgp_torch.validation.compare import compare_models, cross_validate
 
+# Last, since it registers every model with BoTorch and Ax.
+from mfgp_torch.interop import at_fidelity  # isort: skip
+
 __all__ = [
     "ActiveLearner",
     "BlackboxCoKriging",
@@ -44,6 +46,7 @@ __all__ = [
     "SimulationError",
     "SparseCoKriging",
     "WeightedSumFusion",
+    "at_fidelity",
     "compare_models",
     "constraints",
     "cross_validate",

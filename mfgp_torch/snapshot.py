@@ -24,7 +24,9 @@ def snapshot(
         if id(source) not in copies:
             copy = copies[id(source)] = object.__new__(type(source))
             for name, value in vars(source).items():
-                vars(copy)[name] = value.copy() if isinstance(value, dict | set) else value
+                # Nothing adds hooks to a frozen copy.
+                own = isinstance(value, (dict, set)) and (trainable or "hook" not in name)
+                vars(copy)[name] = value.copy() if own else value
             for name, value in source._parameters.items():
                 if value is not None:
                     if id(value) not in copies:

@@ -70,6 +70,7 @@ STARTS = (
 # Averaging. A pair is the mean and the standard deviation of a normal prior. Variances are the logs
 # of the part that shows within the inputs' box.
 VARIANCE_ALONE = 0.0, 1.5
+VARIANCE_UNSEEN = 1.5, 1.0
 VARIANCE_LINEAR = -3.5, 4.0
 VARIANCE_NONLINEAR = -5.0, 4.0
 OTHER_VARIANCE = 0.2, 0.7

@@ -31,7 +31,7 @@ from mfgp_torch.solvers.likelihood import MarginalLikelihood, views
 from mfgp_torch.solvers.loadings import Loading, Product
 from mfgp_torch.solvers.noise import SourceNoise
 
-_SEARCH_ROWS = 200
+SEARCH_ROWS = 200
 """Starts are compared on this many rows per source, before the best is refined on all."""
 
 _NO_NOISE = -40.0
@@ -242,7 +242,7 @@ class Fit:
             values: What earlier searches found.
             runs: How many of the best starts to descend from.
         """
-        rows, few = self.rows(sources, self.options.size), self.rows(sources, _SEARCH_ROWS)
+        rows, few = self.rows(sources, self.options.size), self.rows(sources, SEARCH_ROWS)
         if not len(rows):
             unknowns = [each for component in components for each in component.hyperparameters]
             nothing = AutogradLikelihood(

@@ -1,15 +1,17 @@
 """How co-kriging is fitted: each level given those below it, and then all at once."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 from gpytorch.means import Mean
+from torch import Tensor
 
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
-from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.fit import SEARCH_ROWS, Fit
 from mfgp_torch.fitting.parameters import Hyperparameter, Values
-from mfgp_torch.fitting.relation import relate
+from mfgp_torch.fitting.relation import compare
 from mfgp_torch.fitting.result import Level, Optimum
 from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.solvers.correlations import General
@@ -31,8 +33,21 @@ def fit_level(
             kernel.kernels[0], fit.spreads[0], defaults.VARIANCE, fit.freedom(0)
         )
         return Level(component, (), fit_alone(fit, component, 0, values))
-    process, prior_mean = below()
-    relation, spread = relate(fit, level, [level - 1], process), fit.spreads[level - 1]
+    (process, prior_mean), spread = below(), fit.spreads[level - 1]
+
+    @cache
+    def moments(*rows: int) -> tuple[np.ndarray, Tensor]:
+        """The level below at these rows, about its trend and in units of its spread."""
+        X = fit.take(fit.data.X, np.array(rows, int))
+        X[:, fit.data.fidelity_feature] = level - 1
+        projection = process.project(X)
+        covariance = process.joint_covariance(projection) / spread**2
+        covariance.diagonal().add_(1e-13 * process.prior_variance(projection) / spread**2)
+        return ((projection.mean - prior_mean(X)) / spread).cpu().numpy(), covariance
+
+    mean, covariance = moments(*fit.rows([level], SEARCH_ROWS))
+    variance = covariance.diagonal().cpu().numpy()
+    relation = compare(fit, level, [level - 1], spread * mean[None], spread**2 * variance[None])
 
     def in_units(fit: Fit) -> Level:
         own, freedom = fit.spreads[level], fit.freedom(level, factors=1)
@@ -49,12 +64,7 @@ def fit_level(
             scales = [each.held(each.mean) for each in scales]
 
         def likelihood(rows: np.ndarray) -> DenseLikelihood:
-            X = fit.take(fit.data.X, rows)
-            X[:, fit.data.fidelity_feature] = level - 1
-            projection = process.project(X)
-            mean = ((projection.mean - prior_mean(X)) / spread).cpu().numpy()
-            covariance = process.joint_covariance(projection) / spread**2
-            covariance.diagonal().add_(1e-13 * process.prior_variance(projection) / spread**2)
+            mean, covariance = moments(*rows)
             loading = Product(
                 fit.xp, np.ones(len(rows)), [_factor(fit, kernel, level, scales, rows)]
             )

@@ -150,7 +150,7 @@ class MemberPriors:
         mean, sd = (variance.kind.mean, variance.kind.sd) if variance else (0.0, 0.0)
         if self.chained and len(self.points.u) < 3:
             # Any scale factor fits two rows, so they cannot show that a discrepancy is small.
-            mean, sd = defaults.VARIANCE_ALONE
+            mean, sd = defaults.VARIANCE_UNSEEN
         elif self.chained:
             choices = defaults.VARIANCE_NONLINEAR, defaults.VARIANCE_LINEAR, defaults.VARIANCE_ALONE
             mean, sd = np.select([self.curved, self.linked, True], np.array(choices)).T[..., None]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.fit import SEARCH_ROWS, Fit
 from mfgp_torch.fitting.result import Relation
 from mfgp_torch.solvers.process import Process
 
@@ -17,21 +17,27 @@ _BY_CHANCE = 3.0, 60.0
 
 def relate(fit: Fit, source: int, below: Sequence[int], process: Process) -> Relation:
     """Compare a source's rows with what a `process` of the sources `below` predicts there."""
-    rows, own, y = fit.rows([source], 200), fit.spreads[source], fit.y
-    ranges = np.array([np.ptp(y[fit.rows_of[s]]) if len(fit.rows_of[s]) else 0.0 for s in below])
-    if not len(rows) or not ranges.all():
-        return Relation((own,))
+    rows = fit.rows([source], SEARCH_ROWS)
     X = fit.take(fit.data.X, rows).repeat(len(below), 1, 1)
     X[..., fit.data.fidelity_feature] = X.new_tensor(below).unsqueeze(-1)
     projection = process.project(X)
-    means, errors = (
-        torch.stack([projection.mean, process.variance(projection).sqrt()]).cpu().numpy()
-    )
+    moments = torch.stack([projection.mean, process.variance(projection)]).cpu().numpy()
+    return compare(fit, source, below, *moments)
+
+
+def compare(
+    fit: Fit, source: int, below: Sequence[int], means: np.ndarray, variances: np.ndarray
+) -> Relation:
+    """The same, from the `k x n` predictions at the rows that a search starts with."""
+    rows, own, y = fit.rows([source], SEARCH_ROWS), fit.spreads[source], fit.y
+    ranges = np.array([np.ptp(y[fit.rows_of[s]]) if len(fit.rows_of[s]) else 0.0 for s in below])
+    if not len(rows) or not ranges.all():
+        return Relation((own,))
     best = int(np.argmax(np.ptp(means, axis=1) / ranges))
     y, mean, theirs = y[rows], means[best], fit.spreads[below[best]]
     covered = np.ptp(mean) >= _COVERED * ranges[best]
     seen = mean.std(ddof=1) if len(rows) > 1 else 0.0
-    follows = len(rows) > 2 and seen > 3 * errors[best].mean() and y.std() > 0
+    follows = len(rows) > 2 and seen > 3 * np.sqrt(variances[best]).mean() and y.std() > 0
     follows = follows and abs(np.corrcoef(y, mean)[0, 1]) > 0.95
     if not covered and follows:
         own *= theirs / seen

@@ -34,7 +34,7 @@ class Population:
         """Points along a step of Fisher scoring, then draws from near its end."""
         identity = np.eye(len(gradient))
         move = np.linalg.solve(fisher + identity, gradient - self.centre)
-        move /= max(1, abs(move).max() / defaults.LONGEST_MOVE)
+        move /= max(1, abs(move).max(initial=0) / defaults.LONGEST_MOVE)
         # A little wider than the approximation, whose tails are too light.
         new = [(self.centre + 0.7 * move, np.linalg.cholesky(0.7 * fisher + identity))]
         if not self.proposals:

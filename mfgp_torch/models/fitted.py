@@ -32,6 +32,8 @@ from mfgp_torch.solvers.process import Process
 
 _INTERPOLATION = 1e-6
 _STRICT_NUGGET = 1e-14
+_MOST_MEMBER_ROWS = 4000
+"""Each member factorises all the rows of its source, so a large one has few."""
 
 
 class Fitted(Surrogate):
@@ -247,7 +249,9 @@ class Fitted(Surrogate):
             base = self._mixture(layer, averages[-1]) if layer else None
             layer, level = self._layer(layout, base), next(filter(None, levels))
             parts = [each and each.component for each in levels]
-            most = defaults.MEMBERS[1] if self.average else 1
+            most = max(
+                1, _MOST_MEMBER_ROWS // max(len(fit.rows_of[layout.source or 0]), 1) * self.average
+            )
             found, own = average(
                 fit, layer, parts, estimate.values, level.relation, self.link, most
             )

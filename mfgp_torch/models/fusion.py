@@ -27,11 +27,27 @@ from mfgp_torch.kernels.separable import TableKernel
 from mfgp_torch.kernels.spatial import one_each, spatial_kernel
 from mfgp_torch.models.base import KrigingBase, Settings
 from mfgp_torch.models.recorded import Contents
+from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
 from mfgp_torch.solvers.distribution import chunk_rows
 from mfgp_torch.solvers.loadings import Differentiated
 from mfgp_torch.solvers.members import Layout
 from mfgp_torch.solvers.moments import active, unscaled
+from mfgp_torch.solvers.process import Process
+
+
+class _Simulated(TableKernel):
+    """A fusion kernel without the part of the experiment that no simulator shares."""
+
+    def __init__(self, kernel: TableKernel) -> None:
+        super().__init__(kernel.kernels, kernel.num_sources, kernel.fidelity_feature)
+        self.shared = [
+            torch.cat([F[:-1], F[-1:] @ torch.linalg.pinv(F[:-1]) @ F[:-1]]).detach()
+            for F in kernel.tables()
+        ]
+
+    def tables(self) -> list[Tensor]:
+        return self.shared
 
 
 class Fusion(KrigingBase):
@@ -132,6 +148,13 @@ class Fusion(KrigingBase):
         relation = relate(fit, top, range(top), with_values(self, values).single_process(top))
         level = Level(components[-1], (), optimum, relation)
         return Estimate(values, [optimum], relation.warnings(top), [level])
+
+    def single_process(self, source: int | None = None) -> Process:
+        if source is None:
+            return super().single_process()
+        model = snapshot(self)
+        model.covar_module = _Simulated(model.covar_module)
+        return super(Fusion, model).single_process(source)
 
     def _layouts(self) -> list[Layout]:
         # The fit's prediction from the simulators alone, plus a discrepancy and their means.

@@ -56,6 +56,6 @@ def _bought(result: FitResult, top: int, rows: int) -> str:
     if not alone or not linked:
         return "For what the cheap data bought, run cross_validate(model)."
     factor = math.exp((logsumexp(linked) - math.log(len(linked)) - alone[0]) / (rows - 1))
-    return (
-        f"The cheap data cut the error in predicting an accurate row by a factor of {factor:.3g}."
-    )
+    if factor < 1.05:
+        return "The cheap data bought nothing: accurate rows are predicted as well without them."
+    return f"The cheap data cut the error on an accurate row by a factor of about {factor:.2g}."

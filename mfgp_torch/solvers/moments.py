@@ -85,7 +85,9 @@ class PriorMoments:
 
     def covariance(self, a: Embedding, b: Embedding) -> Tensor:
         """`... x n x m` prior covariances."""
-        terms = [self.term(index, a, b) for index in range(len(a))]
+        # The terms of higher sources do not reach the points of lower ones.
+        used = [i for i in range(1, len(a)) if _reaches(a[i].loading) and _reaches(b[i].loading)]
+        terms = [self.term(index, a, b) for index in (0, *used)]
         return sum(terms[1:], terms[0])
 
     def term(self, index: int, a: Embedding, b: Embedding) -> Tensor:
@@ -116,6 +118,10 @@ class PriorMoments:
         if isinstance(leaf, EnsembleKernel | BlendKernel):
             return term
         return term * to_dense(leaf.forward(part.x, part.x, diag=True))
+
+
+def _reaches(loading: Tensor) -> bool:
+    return loading.requires_grad or bool(loading.any())
 
 
 def _parametric_term(kernel: Kernel, left: Part, right: Part) -> Tensor:
