@@ -14,25 +14,23 @@ import numpy as np
 import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
-from torch.nn import Parameter
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
-from mfgp_torch.data.training import Noise, TrainingData
+from mfgp_torch.data.training import Noise
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.ensemble.taper import KernelTaper, Taper
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.large import FirstScaleFit
 from mfgp_torch.fitting.parameters import with_values
 from mfgp_torch.fitting.result import Estimate, Level
-from mfgp_torch.kernels.blend import BlendKernel, log_scale
-from mfgp_torch.kernels.ensemble import Chords, EnsembleKernel
 from mfgp_torch.kernels.footprints import has_footprints
-from mfgp_torch.kernels.separable import SeparableKernel
 from mfgp_torch.kernels.spatial import one_each, spatial_kernel
-from mfgp_torch.means import Trend
+from mfgp_torch.models.cophik_prior import CoPhIKKernel, CoPhIKMean, field_kernel
+from mfgp_torch.models.large import ARGUMENTS, PASSED, STATE, LargeSamples
 from mfgp_torch.models.physics import PhysicsInformed, RowCovariance, node_moments, summed
 from mfgp_torch.models.recorded import Contents
 from mfgp_torch.records import Record, storable
@@ -52,82 +50,8 @@ _SMALL = 100
 """With fewer members, chance correlations exceed 0.1, and a taper is learned by default."""
 
 
-class CoPhIKKernel(SeparableKernel):
-    """`widening rho^2 k_ensemble + w(x) w(x') k_discrepancy`.
-
-    With several variables, each has a discrepancy and then each a constant kernel for its offset.
-    """
-
-    fade: Tensor
-    widening: Tensor
-
-    def __init__(self, ensemble: Ensemble, discrepancies: Sequence[Kernel], fade: Tensor) -> None:
-        super().__init__([EnsembleKernel(ensemble), *discrepancies], 1, None)
-        self.rho = Parameter(fade.new_ones(()))
-        self.keep_certain, self.variable = bool(fade.any()), ensemble.labels.geometry.variable
-        self.register_buffer("fade", fade)
-        self.register_buffer("widening", fade.new_ones(()))
-
-    def weights(self, x: Tensor) -> Tensor:
-        """Each variable's `w` at `... x n x d` points: 0 on the others, and 1 unless it fades."""
-        own = torch.ones_like(x[..., :1])
-        if self.variable is not None:
-            numbers = torch.arange(len(self.kernels) // 2, device=x.device)
-            own = own * (x[..., self.variable, None].long() == numbers)
-        if not self.keep_certain:
-            return own
-        spread = self.kernels[0].features(x).norm(dim=-1, keepdim=True)
-        return own * spread / torch.hypot(spread, self.fade)
-
-    def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
-        factor = self.rho * self.widening.sqrt() * torch.ones_like(x[..., :1])
-        return [factor, *2 * self.weights(x).split(1, -1)][: len(self.kernels)]
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        # One that was fitted without a learned taper, or in plain degrees, keeps its predictions.
-        keys, ensemble = (
-            "".join(k for k in state_dict if k.startswith(prefix)),
-            self.kernels[0].ensemble,
-        )
-        if keys and isinstance(ensemble.taper, KernelTaper) and ".taper." not in keys:
-            ensemble.taper = None
-        leaf = getattr(self.kernels[1], "base_kernel", None)
-        if keys and isinstance(getattr(leaf, "coordinates", 0), Chords) and "spherical" not in keys:
-            self.kernels[1].base_kernel.coordinates = None
-        super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-class CoPhIKMean(Trend):
-    """`rho mean_ensemble + constant`; with `keep_certain`, `mean_ensemble + w(x) constant`."""
-
-    def __init__(self, data: TrainingData, kernel: CoPhIKKernel) -> None:
-        # Scaling about the ensemble's own level keeps an offset in the data out of the constant.
-        ensemble = kernel.kernels[0].ensemble
-        level = ensemble.mean_at(data.X).mean(0, keepdim=True)
-        level = level if kernel.variable is None else node_moments(ensemble, data.X)[0]
-        super().__init__(data.X, kernel.variable, level, data.spreads)
-        self.kernel = kernel
-
-    def pattern(self, X: Tensor) -> Tensor:
-        """What `rho` multiplies, `... x n x 1`."""
-        departure = self.kernel.kernels[0].ensemble.mean_at(X) - super().offset(X)
-        return departure.unsqueeze(-1) * (not self.kernel.keep_certain)
-
-    def regressors(self, X: Tensor) -> Tensor:
-        """What an averaged model gives standard normal coefficients, for the doubt about `rho`."""
-        return defaults.ENSEMBLE_FACTOR.sd * self.pattern(X)
-
-    def offset(self, X: Tensor) -> Tensor:
-        mean, level = self.kernel.kernels[0].ensemble.mean_at(X), super().offset(X)
-        return mean if self.kernel.keep_certain else level + self.kernel.rho * (mean - level)
-
-    def basis(self, X: Tensor) -> Tensor:
-        # An offset that could be anything would hide a variable's level from the others.
-        return self.spreads * self.kernel.weights(X) * (self.kernel.variable is None)
-
-
 @storable("CoPhIK")
-class CoPhIK(PhysicsInformed):
+class CoPhIK(PhysicsInformed, LargeSamples):
     """`rho` times an ensemble's process, plus a discrepancy with a constant mean.
 
     Args:
@@ -149,15 +73,18 @@ class CoPhIK(PhysicsInformed):
         average: Whether to average over hyperparameters, which makes prediction about ten times
             slower. By default it is left out from 40 rows on, if rows times nodes exceed 1e7.
 
-    The other arguments are those of `Kriging`.
+    `num_inducing`, `num_neighbours`, `client` and `progress` are those of `SparseCoKriging`; above
+    `max_rows` the solver is chosen as there. The other arguments are those of `Kriging`.
     """
 
     _contents = Contents(
-        ("ensemble", "method", "keep_certain"),
+        ("ensemble", "method", "keep_certain", *ARGUMENTS),
         ("covar_module.kernels.1",),
         {name: f"covar_module.{name}" for name in ("rho", "fade", "widening")}
         | {"mean_as_member": "mean_as_member", "positive": "positive"}
-        | {"others": "_other_discrepancies"},
+        | {"others": "_other_discrepancies"}
+        | STATE,
+        PASSED,
     )
     snapshots: Tensor | None = None
     """`T x n` values, NaN where missing, to which a fit is made in place of `train_Y`."""
@@ -184,6 +111,10 @@ class CoPhIK(PhysicsInformed):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
+        num_inducing: int | None = None,
+        num_neighbours: int | None = None,
+        client: Any = None,
+        progress: bool | None = None,
     ) -> None:
         if method not in ("marginal", "realization"):
             raise InputError(f"method is {method!r}; pass 'marginal' or 'realization'.")
@@ -203,21 +134,27 @@ class CoPhIK(PhysicsInformed):
         if taper is False and isinstance(ensemble.taper, KernelTaper):
             ensemble = ensemble.replaced(taper=None)
         if taper and ensemble.taper is None:
-            correlation = _default_kernel(data, ensemble, data.spreads[0]).base_kernel
+            correlation = field_kernel(data, ensemble, data.spreads[0]).base_kernel
             ensemble = ensemble.replaced(taper=KernelTaper(correlation))
         given = one_each(covar_module, len(data.spreads), "one per variable")
         discrepancies = [
-            spatial_kernel(kernel, data, s**2) if kernel else _default_kernel(data, ensemble, s)
+            spatial_kernel(kernel, data, s**2) if kernel else field_kernel(data, ensemble, s)
             for kernel, s in zip(given, data.spreads, strict=True)
         ]
         for spread in data.spreads if geometry.variable is not None else ():
-            discrepancies.append(constant := _default_kernel(data, ensemble, spread))
+            discrepancies.append(constant := field_kernel(data, ensemble, spread))
             constant.base_kernel.requires_grad_(False).raw_lengthscale.add_(30.0)
         fade = _FADE * node_moments(ensemble, data.X)[1] if keep_certain else data.y.new_zeros(())
         if keep_certain and not fade.all():
             raise InputError("keep_certain needs an ensemble whose members differ somewhere.")
         kernel = CoPhIKKernel(ensemble, discrepancies, fade.squeeze())
         self._set_prior(data, CoPhIKMean(data, kernel), kernel, covar_module is None)
+        own = discrepancies if self.variable is None else []
+        self._set_solver(own, num_inducing, num_neighbours, client, progress)
+
+    @property
+    def _dense(self) -> bool:  # type: ignore[override]
+        return self.method != "marginal" or bool(self.footprints) or self.snapshots is not None
 
     @classmethod
     @torch.no_grad()
@@ -278,11 +215,14 @@ class CoPhIK(PhysicsInformed):
         return self.covar_module.rho.detach().clone()
 
     def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
+        if not self._dense:
+            return super()._solve(X, y, noise)
         if self.method == "marginal":
             return DenseProcess(self._moments(), X, y, noise)
         return RealizationProcess(self._moments(), X, y, noise, self.mean_as_member)
 
     def _fit(self, fit: Fit) -> Estimate:
+        fit = FirstScaleFit(**vars(fit))
         kernel, xp, count = self.covar_module, fit.xp, len(fit.spreads)
         kind = defaults.ENSEMBLE_DISCREPANCY if self.variable is None else _OWN_PART
         seen = [number for number, rows in enumerate(fit.rows_of) if len(rows)]
@@ -327,6 +267,8 @@ class CoPhIK(PhysicsInformed):
             return SharedLikelihood(parts)
 
         optimum = fit.search(seen, likelihood, [*fitted.values(), *filter(None, [taper])], runs=3)
+        if self.variable is None:
+            optimum = self._suited(fit, Level(fitted[0], [rho], optimum), 0).optimum
         values, best = (
             fit.settled(optimum, [*fitted.values()]),
             int(np.bincount(fit.source).argmax()),
@@ -340,16 +282,3 @@ class CoPhIK(PhysicsInformed):
         averaged = self.method == "marginal" and self.footprints is None
         levels = [Level(each, [rho], optimum) for each in discrepancies if averaged]
         return Estimate(values, [optimum], levels=levels)
-
-
-def _default_kernel(data: TrainingData, ensemble: Ensemble, spread: Tensor) -> Any:
-    """The default kernel, with distances as the ensemble's inputs call for."""
-    if ensemble.labels.geometry == (None,) * 3:
-        return spatial_kernel(None, data, spread**2)
-    chords = Chords(ensemble.labels.geometry, data.x.shape[1])
-    with data.x.device:
-        kernel = BlendKernel(chords).to(data.x)
-        kernel.lengthscale = 0.5 * chords.span(data.x)
-        scaled = ScaleKernel(kernel, outputscale_constraint=log_scale()).to(data.x)
-    scaled.outputscale = spread**2
-    return scaled
