@@ -16,17 +16,16 @@ if TYPE_CHECKING:
 
 
 def parity(result: CrossValidation, output: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw one output's held-out predictions against its values, from `cross_validate`."""
+    """Draw one output's held-out predictions and 95% intervals against its values."""
     k, ax = result.model.outputs.position(output, "output"), ax or new_axes()
-    for each, style in (result, "C0o"), (result.baseline, "C1x"):
-        if each is not None:
-            truth, mean, _, *ends = (v.reshape(len(v), -1)[:, k].cpu() for v in each[2:7])
-            label = "{}\nRMSE {:.3g}, NLPD {:.3g}, coverage {:.0%}".format(*each.scores[k])
-            ax.plot(truth, mean, style, markersize=4, label=label)
-            ax.vlines(truth, *ends, color="C0", alpha=0.3, visible=each is result)
-    ax.axline(2 * [float(truth.nanmean())], slope=1, color="black", ls="--", lw=1)
+    truth, *ends = (_of(k, v) for v in (result.truth, result.lower, result.upper))
+    ax.vlines(truth, *ends, alpha=0.3)
+    for each, style in zip(filter(None, (result, result.baseline)), "ox", strict=False):
+        label = "{}\nRMSE {:.3g}, NLPD {:.3g}, coverage {:.0%}".format(*each.scores[k])
+        ax.plot(truth, _of(k, each.mean), style, markersize=4, label=label)
+    ax.axline(2 * [np.nanmean(truth)], slope=1, color="black", ls="--", lw=1)
     name = result.model.outputs[k].name or "value"
-    ax.set(xlabel=f"Observed {name}", ylabel=f"Predicted {name}, with its 95% interval")
+    ax.set(xlabel=f"Observed {name}", ylabel=f"Predicted {name}")
     ax.legend(fontsize="small")
     return ax
 
@@ -50,15 +49,18 @@ def slices(model: Any, at: ArrayLike | None = None, output: int | str = 0) -> "F
     for i, column in enumerate(inputs):
         values = np.append(column.values or np.linspace(*map(float, x[:, i].aminmax())), point[i])
         X = np.where(np.arange(len(point)) == i, values[:-1, None], point)
-        curves = model.predict(X)[0], *model.interval(X)
-        mean, lower, upper = (v.reshape(len(X), -1)[:, k].cpu() for v in curves)
+        mean, lower, upper = (_of(k, v) for v in (model.predict(X)[0], *model.interval(X)))
         ax = figure.add_subplot(rows, wide, i + 1, sharey=figure.axes[0] if i else None)
         if column.labels or (column.kind == "time" and not column.calendar):
             values = column.write(values).astype(str if column.labels else "M8[us]")
-            ax.tick_params("x", rotation=45)
+            pyplot().setp(ax.get_xticklabels(), rotation=45, ha="right")
         ax.plot(values[:-1], mean, "o" if column.labels else "-")
         (ax.vlines if column.labels else ax.fill_between)(values[:-1], lower, upper, alpha=0.3)
         ax.axvline(values[-1], color="gray", ls=":", lw=1)
         ax.set_xlabel(inputs.names[i] + " (s)" * (column.kind == "duration"))
     figure.supylabel(model.outputs[k].name or "Value")
     return figure
+
+
+def _of(output: int, values: Any) -> Any:
+    return values.reshape(len(values), -1)[:, output].cpu().numpy()
