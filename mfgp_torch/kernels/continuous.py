@@ -2,7 +2,7 @@
 Computer Experiments With Different Mesh Densities"."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from gpytorch.kernels import Kernel
@@ -11,40 +11,52 @@ from torch.nn import Parameter
 
 from mfgp_torch.kernels.blend import Coordinates
 from mfgp_torch.kernels.separable import SeparableKernel
-from mfgp_torch.records import Record, storable
+from mfgp_torch.records import Record, set_fields, storable
+
+_ARGUMENTS = "kernels", "column", "target", "first_order"
+_STATE = {name: name for name in ("raw_rate", "raw_bend", "gain", "marks")}
 
 
+@storable("ConvergenceKernel", part=True)
 class ConvergenceKernel(SeparableKernel):
-    """The covariance of `(1 + gain w) f_0 + w (f_1 + ...)`, where `w = |distance / reach|^rate`.
+    """The covariance of `(1 + gain w) f_0 + w (f_1 + ...)`, where `w = distance^rate`.
 
-    Args:
-        kernels: Those of the `f_j`. They are given every column, the fidelity included.
-        column: The column of the fidelity.
-        target: The fidelity from which the distance is measured.
+    The kernels of the `f_j` see every column; with `first_order`, the last has a rate of 1. The
+    distance is 1 at the farthest fidelity, on a scale that `bend` turns from linear to logarithmic.
     """
 
-    def __init__(self, kernels: Sequence[Kernel], column: int, target: float) -> None:
+    def __init__(self, kernels: Sequence[Kernel], column: int, target: float, first_order: bool):
         super().__init__(kernels, 1, None)
-        like = next(self.parameters())
-        self.column, self.target = column, target
-        self.raw_rate, self.gain = Parameter(like.new_zeros(1)), Parameter(like.new_zeros(1))
-        self.register_buffer("reach", like.new_ones(()))
+        self.column, self.target, self.first_order = column, target, first_order
+        zero = next(self.parameters()).new_zeros(1)
+        self.raw_rate, self.raw_bend, self.gain = (Parameter(zero.clone()) for _ in range(3))
+        self.register_buffer("marks", None)
 
-    def measure(self, X: Tensor) -> None:
-        """Set `reach` to the distance of the farthest of `n x d` points, unless that is zero."""
-        self.reach = X.new_tensor(
-            float((X[:, self.column] - self.target).abs().max()) or abs(self.target) or 1.0
-        )
+    def measure(self, s: Tensor) -> None:
+        """Mark the target, the farthest fidelity (any other, if there is none) and a usual one."""
+        gap = max((s - self.target).tolist(), key=abs) or -self.target or 1.0
+        self.marks = s.new_tensor([self.target, self.target + gap, s.abs().median() or abs(gap)])
 
-    def distance(self, X: Tensor) -> Tensor:
-        """How far `... x n x d` points are from the target, `... x n x 1`, in units of `reach`."""
-        return (X[..., self.column, None] - self.target).abs() / self.reach
+    def weights(self, lib: Any, s: Any, marks: Any, term: int, *shape: Any) -> Any:
+        """A term's loadings at the fidelities `s`, in NumPy or torch."""
+        (rate, bend, gain), away = shape, s != self.target
+        here, goal, far = (lib.arcsinh(v * lib.exp(bend) / marks[2]) for v in (s, *marks[:2]))
+        power = 1 if self.first_order and term == len(self.kernels) - 1 else lib.exp(rate)
+        # Masked twice, or the gradient at the target would be NaN.
+        w = lib.where(away, abs((here - goal) / (far - goal)), 1.0) ** power * away
+        return w if term else 1 + gain * w
 
     def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
-        distance = self.distance(x)
-        # Masked twice, or the gradient at the target would be NaN.
-        weight = torch.where(distance > 0, distance, 1.0) ** self.raw_rate.exp() * (distance > 0)
-        return [1 + self.gain * weight] + [weight] * (len(self.kernels) - 1)
+        s, shape = x[..., self.column, None], (self.raw_rate, self.raw_bend, self.gain)
+        return [self.weights(torch, s, self.marks, j, *shape) for j in range(len(self.kernels))]
+
+    def to_record(self) -> Record:
+        return {name: getattr(self, name) for name in (*_ARGUMENTS, *_STATE)}
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        set_fields(kernel := cls(*(record[name] for name in _ARGUMENTS)), _STATE, record)
+        return kernel
 
 
 @storable("PerStep", part=True)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,16 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, with_source
+from mfgp_torch.data.arrays import ArrayLike, as_tensor, with_source
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.parameters import Hyperparameter, Kind, Values
-from mfgp_torch.fitting.result import Estimate, Optimum
+from mfgp_torch.fitting.objective import Objective
+from mfgp_torch.fitting.parameters import Kind, Values
+from mfgp_torch.fitting.result import Estimate, Level, Optimum
 from mfgp_torch.fitting.search import minimise
 from mfgp_torch.fitting.starts import starting_points
 from mfgp_torch.kernels.continuous import ConvergenceKernel, PerStep
@@ -31,30 +33,31 @@ from mfgp_torch.records import storable
 from mfgp_torch.solvers.backend import HostArrays, Matrix
 from mfgp_torch.solvers.likelihood import ByKey
 
-_RATE = Kind("rate", True, math.log(1.5), 0.6, math.log(0.1), math.log(12), step=0.2)
-_GAIN = Kind("gain", False, 0.0, 0.5, -1e3, 1e3, step=0.1)
+_ERROR = defaults.DISCREPANCY._replace(mean=-3.5)
+_FIRST_ORDER = _ERROR._replace(mean=-11.0, sd=6.5)
+_SHAPE = {
+    "raw_rate": Kind("rate", True, math.log(1.5), 0.6, math.log(0.1), math.log(12), step=0.2),
+    "raw_bend": Kind("bend", True, 0.0, 2.0, -20.0, 10.0),
+    "gain": Kind("gain", False, 0.0, 0.2, -1e3, 1e3, step=0.1),
+}
 
 
 class _Weights:
-    """The loadings `distance^rate`, or with a gain `1 + gain distance^rate`, in closed form."""
+    """Loadings that depend on three numbers: central differences cost far less than autograd."""
 
-    def __init__(self, xp: HostArrays, distance: np.ndarray, *unknowns: Hyperparameter) -> None:
-        self.lib, self.unknowns = xp.lib, list(unknowns)
-        self.logs = xp.put(np.log(np.where(distance > 0, distance, 1.0)))
-        self.away = xp.put(np.sign(distance))
+    def __init__(self, xp: HostArrays, function: Any, unknowns: list[Any]) -> None:
+        self.function, self.unknowns = function, unknowns
+        self.steps = xp.put(1e-5 * np.hstack([np.zeros((3, 1)), np.eye(3), -np.eye(3)]))
 
     def forward(self, values: ByKey) -> Matrix:
-        rate, *self.gain = (values[each.key] for each in self.unknowns)
-        self.exponent = self.lib.exp(rate) * self.logs
-        self.weights = self.lib.exp(self.exponent) * self.away
-        return 1 + self.gain[0] * self.weights if self.gain else self.weights
+        pairs = zip(self.unknowns, self.steps, strict=True)
+        self.table = self.function(*(values[each.key] + steps for each, steps in pairs))
+        return self.table[:, :1]
 
     def backward(self, weights: Matrix, grads: ByKey) -> None:
-        weights = weights * self.weights
-        if self.gain:
-            grads[self.unknowns[1].key][:] += weights.sum()
-            weights = weights * self.gain[0]
-        grads[self.unknowns[0].key][:] += (weights * self.exponent).sum()
+        slopes = weights[:, 0] @ (self.table[:, 1:4] - self.table[:, 4:]) / 2e-5
+        for each, slope in zip(self.unknowns, slopes, strict=True):
+            grads[each.key][:] += slope
 
 
 @storable("ContinuousCoKriging")
@@ -77,11 +80,7 @@ class ContinuousCoKriging(KrigingBase):
 
     covar_module: ConvergenceKernel
     fidelity_feature: int
-    _contents = Contents(
-        ("fidelity_feature", "target_fidelity"),
-        ("covar_module.kernels",),
-        {name: f"covar_module.{name}" for name in ("raw_rate", "gain", "reach")},
-    )
+    _contents = Contents(("fidelity_feature", "target_fidelity"))
 
     def __init__(
         self,
@@ -108,109 +107,123 @@ class ContinuousCoKriging(KrigingBase):
         settings = Settings.of(locals())._replace(input_transform=None)
         super().__init__(train_X, train_Y, train_Yvar, settings)
         self.fidelity_feature = column = self.columns.position(fidelity_feature, "fidelity_feature")
-        self.input_transform = input_transform
-        data = self._data()
         if len(self.columns) < 2 or self.columns[column].labels:
+            raise InputError("train_X needs an input and a numeric fidelity; or use CoKriging.")
+        self.input_transform = input_transform
+        data, s = self._data(), self._X[:, column]
+        if target_fidelity is None and not (s.min() >= 0 and 0.25 <= s.max() <= 1):
             raise InputError(
-                "train_X needs an input, and a fidelity that is a number. For named sources, use "
-                "CoKriging."
+                f"The fidelities run from {s.min():g} to {s.max():g}; pass target_fidelity, the "
+                "one to predict at: 0 for a mesh size, say, or the last epoch."
             )
-        least, most = map(float, data.x[:, column].aminmax())
-        if target_fidelity is None and not (least >= 0 and 0.25 <= most <= 1):
-            raise InputError(
-                f"The fidelities run from {least:g} to {most:g}; pass target_fidelity, the one to "
-                "predict at: 0 for a mesh size, say, or the last epoch."
-            )
-        target = _number(1.0 if target_fidelity is None else target_fidelity, "target_fidelity")
+        target = self.target_fidelity = _number(target_fidelity, "target_fidelity", 1.0)
         inputs, variance = [i for i in range(data.x.shape[1]) if i != column], data.spreads[0] ** 2
-        kernels = [
-            spatial_kernel(covar_module, data, variance, inputs),
-            spatial_kernel(None, data, variance / 10),
-        ]
-        if 0 <= target <= least and target < most:
-            numbers = [*(i for i in inputs if i not in data.categories), column]
-            ripples: Any = spatial_kernel(None, data, variance / 10, numbers)
-            ripples.base_kernel.coordinates = PerStep(data.x[:, numbers].amax(0))
-            kernels.append(ripples)
-        kernel, self.target_fidelity = ConvergenceKernel(kernels, column, target), target
-        kernel.measure(data.x)
+        error: Any = partial(spatial_kernel, None, data, variance / 10)
+        kernels, gaps = [spatial_kernel(covar_module, data, variance, inputs), error()], s - target
+        if 0 <= target <= s.min() and gaps.any():
+            numbers = [i for i in [*inputs, column] if i not in data.categories]
+            kernels.append(error(numbers))
+            kernels[-1].base_kernel.coordinates = PerStep(data.x[:, numbers].amax(0))
+        # Where few rows are near the target, an error of first order may hide under the main one.
+        near = gaps[gaps.abs() <= 0.05 * gaps.abs().max()]
+        hidden = rate is None and not near.any() and len(near) <= len(self.columns)
+        kernel = ConvergenceKernel([*kernels, *[error(inputs)] * hidden], column, target, hidden)
+        kernel.measure(s)
+        if target <= 0 or rate is not None:
+            kernel.raw_bend.requires_grad_(False).fill_(_SHAPE["raw_bend"].lower)
         if rate is not None:
             kernel.raw_rate.requires_grad_(False).fill_(math.log(_number(rate, "rate", above=0)))
-        mean = self._make_mean(
-            data._replace(categories={*data.categories, column}), mean_module, trend
-        )
-        self._set_prior(data, mean, kernel, covar_module is None)
+        flat = data._replace(categories={**data.categories, column: 0})  # no trend in the fidelity
+        self._set_prior(data, self._make_mean(flat, mean_module, trend), kernel, not covar_module)
 
     @property
-    def rate(self) -> float:
+    def rate(self) -> Tensor:
         """The power of the distance from the target at which the error shrinks."""
-        return float(self.covar_module.raw_rate.detach().exp())
+        return self.covar_module.raw_rate.detach().exp()[0]
 
-    def predict(  # type: ignore[override]
-        self, X: ArrayLike, fidelity: float | None = None, observation_noise: bool = False
-    ) -> tuple[Tensor, Tensor]:
+    def predict(self, X: ArrayLike, fidelity: Any = None, observation_noise: bool = False) -> Any:
         """Return the mean and variance at `N x d` inputs, by default at the target fidelity."""
-        return super().predict(X, fidelity, observation_noise)  # type: ignore[arg-type]
+        return super().predict(X, fidelity, observation_noise)
 
-    def interval(  # type: ignore[override]
+    def interval(
         self,
-        X: ArrayLike,
+        X: Any,
         probability: float = 0.95,
-        fidelity: float | None = None,
+        fidelity: Any = None,
         observation_noise: bool = False,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> Any:
         """Return the ends of the central interval, by default at the target fidelity."""
-        return super().interval(X, probability, fidelity, observation_noise)  # type: ignore[arg-type]
+        return super().interval(X, probability, fidelity, observation_noise)
 
     def at_source(self, X: ArrayLike, source: Any, name: str = "fidelity") -> Tensor:
         """Check `N x d` points that have no fidelity column, and give them one."""
-        column = self.fidelity_feature
-        inputs = Columns(each for i, each in enumerate(self.columns) if i != column)
+        inputs = Columns(c for i, c in enumerate(self.columns) if i != self.fidelity_feature)
         x = inputs.read(X, "X (without a fidelity column)", self._X.device)
-        return with_source(
-            x, column, self.target_fidelity if source is None else _number(source, name)
-        )
+        return with_source(x, self.fidelity_feature, _number(source, name, self.target_fidelity))
 
     def _fixed_columns(self) -> list[int]:
         return [*super()._fixed_columns(), self.fidelity_feature]
 
     def _prepare_fit(self) -> None:
         super()._prepare_fit()
-        self.covar_module.measure(self._X)
+        self.covar_module.measure(self._X[:, self.fidelity_feature])
 
     def _fit(self, fit: Fit) -> Estimate:
-        kernel, spread, freedom = self.covar_module, fit.spreads[0], fit.freedom(0)
-        components = [fit.component(kernel.kernels[0], spread, defaults.VARIANCE, freedom)]
-        for each in kernel.kernels[1:]:
-            components.append(fit.component(each, spread, defaults.DISCREPANCY, freedom))
-        rate, gain = fit.unknown(kernel, "raw_rate", _RATE), fit.unknown(kernel, "gain", _GAIN)
-        distance, size = kernel.distance(fit.data.X).cpu().numpy(), fit.options.size
+        kernel, xp, size = self.covar_module, fit.xp, fit.options.size
+        kinds = defaults.VARIANCE, *[_ERROR] * (len(kernel.kernels) - 1)
+        kinds = (*kinds[:-1], _FIRST_ORDER) if kernel.first_order else kinds
+        components = [
+            fit.component(each, fit.spreads[0], kind, fit.freedom(0))
+            for each, kind in zip(kernel.kernels, kinds, strict=True)
+        ]
+        shape = [fit.unknown(kernel, name, kind) for name, kind in _SHAPE.items()]
+        if not shape[0].free:
+            # A known rate says that the error keeps its shape from one fidelity to the next.
+            own: Any = components[1].lengthscale
+            longer = replace(own, mean=own.mean + 2 * np.eye(own.size)[kernel.column])
+            components[1] = components[1].mapped(lambda each: longer if each is own else each)
+        s = fit.data.X[:, kernel.column].cpu().numpy()
         # A subsample keeps the rows nearest the target, which are usually few.
-        mixed = np.random.default_rng(0).permutation(fit.rows_of[0])
-        nearest = mixed[distance[mixed, 0].argsort(kind="stable")[: size // 3]]
-        rest = replace(fit, rows_of=[fit.rows_of[0][~np.isin(fit.rows_of[0], nearest)]])
-        rows = np.concatenate([nearest, rest.rows([0], size - len(nearest))])
+        nearest = sorted(fit.rows_of[0], key=lambda row: abs(s[row] - kernel.target))[: size // 3]
+        rows = np.array([*dict.fromkeys([*nearest, *fit.rows([0], size)])][:size])
+        weights = partial(kernel.weights, xp.lib, xp.put(s[rows, None]), xp.put(kernel.marks))
         terms = [
-            fit.term(each, rows, _Weights(fit.xp, distance[rows], rate, *[gain] * (i == 0)))
-            for i, each in enumerate(components)
+            fit.term(each, rows, _Weights(xp, partial(weights, j), shape))
+            for j, each in enumerate(components)
         ]
         objective = fit.objective(fit.dense(rows, terms), components, Values())
-        starts = starting_points(objective) + [objective.start] * components[0].keep_values
-        ends = minimise(objective, starts, len(components) - 1, fit.options.tolerance)
+        groups = _starts(objective, components, kernel.column)
+        warm, tolerance = [objective.start] * components[0].keep_values, fit.options.tolerance
+        ends = [minimise(objective, [*starts, *warm], 1, tolerance)[0] for starts in groups]
+        ends.sort(key=lambda end: end.value)
         optimum = Optimum(objective.values_at(ends[0].point.theta), objective, ends)
-        warnings = []
-        if distance.all() and (count := len(np.unique(distance))) < 2 + rate.free:
-            warnings.append(
-                f"{count} fidelities besides the target cannot show how the error shrinks, so "
-                "predictions there rest on the priors. Add a fidelity; with rate=, two suffice."
-            )
-        return Estimate(fit.settled(optimum, components), [optimum], warnings)
-
-
-def _number(value: Any, name: str, above: float = -math.inf) -> float:
-    number = value.item() if getattr(value, "ndim", None) == 0 else value
-    if not isinstance(number, Real) or not above < number < math.inf:
-        raise InputError(
-            f"{name} is {value!r}; pass a {'positive' * (above == 0) or 'finite'} number."
+        few = kernel.target not in s and len(set(s)) < 2 + shape[0].free
+        message = (
+            "The fidelities are too few to show how the error shrinks, so predictions at the "
+            "target rest on the priors. Use three, or two with rate=, or add rows at the target."
         )
+        # Averaging triples the time, and buys little once the rows outnumber the unknowns.
+        levels = [
+            Level(each, (), optimum) for each in components if len(s) < 6 * len(objective.start)
+        ]
+        return Estimate(fit.settled(optimum), [optimum], [message] * few, levels)
+
+
+def _starts(objective: Objective, components: list[Component], column: int) -> list[np.ndarray]:
+    """Groups of starts; with several errors, for small ones, large ones and a pure power law."""
+    usual = np.array(starting_points(objective))
+    if len(components) == 2:
+        return [usual]
+    elements = [(each, i) for each in objective.free for i in range(each.size)]
+    errors = [each.kind in (_ERROR, _FIRST_ORDER) for each, _ in elements]
+    small, large, pure = (np.where(errors, size, usual) for size in (-10, -3, -20))
+    pure[:, [each is components[1].variance for each, _ in elements]] = -1
+    pure[:, [each is components[1].lengthscale and i == column for each, i in elements]] = 5
+    return [small, large, pure]
+
+
+def _number(value: Any, name: str, default: Any = None, above: float = -math.inf) -> float:
+    number = as_tensor(default if value is None else value, name)
+    if number.numel() != 1 or not above < number < math.inf:
+        raise InputError(f"{name} is {value!r}; pass a finite number{' above 0' * (above == 0)}.")
     return float(number)

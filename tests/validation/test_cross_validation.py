@@ -8,8 +8,7 @@ from botorch.models.transforms import Log, Standardize
 from torch.testing import assert_close
 
 import mfgp_torch as mf
-from mfgp_torch.models.continuous import ContinuousCoKriging
-from mfgp_torch.validation.compare import cross_validate
+from mfgp_torch import ContinuousCoKriging, cross_validate
 from tests.models.builders import SPECS, points, simulator, truth
 
 INPUTS = ["mach", "day", "flap"]
