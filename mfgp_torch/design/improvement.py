@@ -64,14 +64,16 @@ class CostAwareImprovement(AcquisitionFunction):
     @torch.no_grad()
     def choose_rivals(self, x: Tensor, scores: Tensor) -> None:
         """Take the best accurate runs among `N x d` points, each unlike the ones before it."""
-        scores, order = scores.topk(min(256, len(x)))
+        scores, order = scores.topk(min(128, len(x)))
         x, first, chosen = x[order], self.goal.outputs[self.goal.objectives[0]], []
         process, targets = first.process, first.query(first.at_source(x, None))
-        matrix = process.joint_covariance(process.project(targets))
-        unshared = 1 - matrix.square() / matrix.diagonal() / matrix.diagonal()[:, None]
+        everywhere = process.project(targets)
+        variance = process.variance(everywhere)
         for _ in range(_RIVALS if self.upper is None else 1):
-            chosen.append(int(scores.argmax()))
-            scores = scores + unshared[chosen[-1]].clamp_min(1e-30).log()
+            chosen.append(best := int(scores.argmax()))
+            shared = process.covariance(everywhere, process.project(targets[[best]]))[:, 0]
+            unshared = 1 - shared.square() / (variance * variance[best])
+            scores = scores + unshared.clamp_min(1e-30).log()
         self.rivals, rows = [], self.fidelities.rows(x[chosen])
         self.rival_runs = *self._moments(rows)[:2], self.fidelities.cost(rows)
         targets = first.at_source(x[chosen], None)
@@ -106,17 +108,21 @@ class CostAwareImprovement(AcquisitionFunction):
         """
         fidelities, found = self.fidelities, []
         x = fidelities.inputs(rows)
-        X = torch.stack([fidelities.rows(x, fidelities.target), fidelities.rows(x), rows], 1)
+        # The target, the accurate run and the run itself; those that are the same count once.
+        accurate = int(fidelities.accurate != fidelities.target)
+        points = [fidelities.rows(x, fidelities.target), fidelities.rows(x)][: accurate + 1]
+        X = torch.stack(points if fidelities.is_accurate(rows).all() else [*points, rows], 1)
         for k, model in enumerate(self.goal.outputs):
             projection = model.process.project(model.query(X))
             matrix = model.process.joint_covariance(projection)
             total = (matrix.diagonal(0, 1, 2) + noise_floor(model, X, projection)).sqrt()
-            sd = (matrix[:, 0, 1].abs() / total[:, 1]).maximum(1e-3 * matrix[:, 0, 0].sqrt())
-            shift = matrix[:, 2, :1]
+            sd = matrix[:, 0, accurate].abs() / total[:, accurate]
+            sd = sd.maximum(1e-3 * matrix[:, 0, 0].sqrt())
+            shift = matrix[:, -1, :1]
             if self.rivals:
-                others = model.process.covariance(projection, self.rivals[k])[:, 2]
+                others = model.process.covariance(projection, self.rivals[k])[:, -1]
                 shift = torch.cat([others, shift], 1)
-            found.append((projection.mean[:, 0], sd, shift / total[:, 2:]))
+            found.append((projection.mean[:, 0], sd, shift / total[:, -1:]))
         return [torch.stack(part, -1) for part in zip(*found, strict=True)]
 
     def _log_improvement(self, mean: Tensor, sd: Tensor) -> Tensor:
