@@ -2,6 +2,8 @@
 
 import inspect
 from dataclasses import replace
+from importlib import import_module
+from pkgutil import iter_modules
 from typing import Any
 
 import torch
@@ -9,6 +11,7 @@ from ax.generators.torch.botorch_modular.surrogate import submodel_input_constru
 from ax.storage.botorch_modular_registry import register_model
 from botorch.models.model import Model
 
+from mfgp_torch import models
 from mfgp_torch.errors import InputError
 from mfgp_torch.models.base import KrigingBase
 from mfgp_torch.records import STORABLE
@@ -56,6 +59,9 @@ def _arguments(kind: Any, model_config: Any, **given: Any) -> dict[str, Any]:
     return {k: v for k, v in arguments.items() if v is not None and k != "fidelity_features"}
 
 
+# If Ax came first, this runs before the package has imported its models.
+for _module in iter_modules(models.__path__):
+    import_module(f"{models.__name__}.{_module.name}")
 for _kind in STORABLE:
     if issubclass(_kind, KrigingBase):
         register_model(_kind)

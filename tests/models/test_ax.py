@@ -140,10 +140,13 @@ def test_several_metrics_and_parallel_trials():
     assert torch.pdist(chosen).min() > 0.01 and chosen[:, 0].max() < 0.65 and error(study) < 0.4
 
 
-def test_ax_is_not_imported_until_the_user_does_and_then_knows_the_models():
+@pytest.mark.parametrize(
+    "first", ["import ax", "import mfgp_torch; assert 'ax' not in sys.modules"]
+)
+def test_ax_knows_the_models_whichever_is_imported_first(first):
     code = (
-        "import sys, mfgp_torch as mf; assert not {'ax', 'pandas'} & set(sys.modules);"
+        f"import sys; {first}; import mfgp_torch as mf;"
         "from ax.storage.botorch_modular_registry import MODEL_REGISTRY as known;"
-        "assert mf.CoKriging in known"
+        f"assert all(getattr(mf, name) in known for name in {TABLE_MODELS})"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
