@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from benchmarks import functions
-from benchmarks.common import print_table
+from benchmarks.common import print_table, save_results
 from mfgp_torch import ActiveLearner, CoKriging, Kriging, metrics, stack_levels
 
 COSTS = (1, 10)
@@ -57,15 +57,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=10)
     seeds = range(parser.parse_args().seeds)
-    header = ["Function", "Inputs", "Cost-aware", "Top only, co-kriging", "Top only, kriging"]
-    print_table(
-        f"Median RRMS error over {len(seeds)} seeds, at a total cost of 100",
-        [*header, "Low points added", "Top points added"],
-        [
-            [function.__name__, dim, *np.median([trial(function, dim, s) for s in seeds], axis=0)]
-            for function, dim in PROBLEMS
-        ],
-    )
+    titles = ["cost_aware", "top_only_cokriging", "top_only_kriging", "low_added", "top_added"]
+    rows, table = [], []
+    for function, dim in PROBLEMS:
+        trials = [trial(function, dim, seed) for seed in seeds]
+        for seed, scores in enumerate(trials):
+            scores = dict(zip(titles, map(float, scores), strict=True))
+            rows.append({"problem": function.__name__, "inputs": dim, "seed": seed, **scores})
+        table.append([function.__name__, dim, *np.median(trials, axis=0)])
+    save_results("cost_aware", rows)
+    title = f"Median RRMS error over {len(seeds)} seeds, at a total cost of 100"
+    print_table(title, ["Function", "Inputs", *titles], table)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from botorch.models.deterministic import GenericDeterministicModel
 from botorch.utils.multi_objective.optimize import optimize_with_nsgaii
 from scipy.stats import qmc
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, save_results
 from mfgp_torch import BlackboxCoKriging, CoKriging, Kriging, SparseCoKriging, metrics, stack_levels
 from mfgp_torch.problems import disk
 
@@ -55,6 +55,7 @@ def surrogate(name, output, X, Y, low_count, seed):
 def accuracy(low_count, splits):
     X = design(140, np.random.default_rng(0))
     Y, sizes = disk.high(X), [20, 40, 60, 80]
+    rows = []
 
     def error(name, output, size, seed):
         order = np.random.default_rng(seed).permutation(len(X))
@@ -62,8 +63,10 @@ def accuracy(low_count, splits):
         model = surrogate(name, output, X[train], Y[train], low_count, seed)
         return metrics.rrms(model.predict(X[test])[0], Y[test, output])
 
-    def cell(*arguments):
-        errors = [error(*arguments, seed) for seed in range(splits)]
+    def cell(name, output, size):
+        errors = [float(error(name, output, size, seed)) for seed in range(splits)]
+        case = {"output": OUTPUTS[output], "method": name, "accurate_runs": size}
+        rows.extend(case | {"seed": seed, "error": each} for seed, each in enumerate(errors))
         return f"{np.mean(errors):.3f} ± {np.std(errors):.3f}"
 
     for output, title in enumerate(OUTPUTS):
@@ -73,6 +76,7 @@ def accuracy(low_count, splits):
             ["Accurate runs", *sizes],
             ([name, *(cell(name, output, size) for size in sizes)] for name in MODELS),
         )
+    save_results("disk_accuracy", rows)
 
 
 def front(responses, seed, levels):
@@ -112,6 +116,12 @@ def pareto(low_count, runs):
             scores[name].append(check(front(models, seed, levels=name != "Kriging")))
         scores["Cheap solver"].append(check(front([cheap], seed, levels=False)))
     titles = [f"{w:g} m + {1 - w:.1g} u" for w in MASS_WEIGHTS] + ["Feasible share"]
+    rows = [
+        {"method": name, "seed": seed, **dict(zip(titles, values, strict=True))}
+        for name, fronts in scores.items()
+        for seed, values in enumerate(fronts)
+    ]
+    save_results("disk_pareto", rows)
     print_table(
         f"Pareto fronts checked by finite elements, mean of {runs} runs (m in kg, u in µm)",
         ["Model", *titles],

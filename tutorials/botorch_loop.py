@@ -13,7 +13,6 @@ import matplotlib.pyplot as plt
 import torch
 from botorch.acquisition import (
     InverseCostWeightedUtility,
-    LogExpectedImprovement,
     qMultiFidelityLowerBoundMaxValueEntropy,
 )
 from botorch.models.deterministic import GenericDeterministicModel
@@ -67,17 +66,18 @@ for _ in range(6):
 print(f"Best x: {float(grid[model.predict(grid)[0].argmax()]):.3f} (the truth is 0.757)")
 
 # %% [markdown]
-# `ActiveLearner` runs the same kind of loop, and adds budgets, batches and checkpoints. With
-# expected improvement it measures the top level only, and fills in `best_f` from that level.
+# `ActiveLearner` runs the same kind of loop with a cost-aware rule of its own, and adds budgets,
+# batches, constraints and checkpoints.
 
 # %%
-learner = ActiveLearner(first, bounds=forrester.BOUNDS, acquisition=LogExpectedImprovement)
-history = learner.run(lambda X: -forrester.high(X), steps=5)
-print(f"Best value: {max(float(step.y) for step in history):.3f} (the truth is 6.021)")
+learner = ActiveLearner(first, bounds=forrester.BOUNDS, costs=costs, direction="maximize")
+learner.run(measure, budget=3.5)
+best = learner.recommend()
+print(f"Best value: {float(best.mean):.3f} at {float(best.X):.3f} (the truth is 6.021)")
 
 # %%
 figure, axes = plt.subplots(1, 3, figsize=(13, 3.8), sharey=True, layout="constrained")
-stages = {"Start": first, "Entropy search": model, "Expected improvement": learner.model}
+stages = {"Start": first, "Entropy search": model, "ActiveLearner": learner.model}
 for ax, (title, each) in zip(axes, stages.items(), strict=True):
     X, y = each.train_inputs[0], each.train_targets
     top = X[:, 1] == 1

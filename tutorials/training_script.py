@@ -39,7 +39,7 @@ for step in range(301):
 model.eval()
 
 # %% [markdown]
-# This loop is plain maximum likelihood, so its intervals are not widened as those of `fit()` are.
+# This loop is plain maximum likelihood, with one set of hyperparameters, where `fit()` averages.
 
 # %%
 x = torch.linspace(0, 1, 200, dtype=torch.float64).unsqueeze(-1)
