@@ -25,7 +25,7 @@ _SHORTEST = np.log(1e-8)
 _EVALUATIONS = 40
 _WORTHWHILE = 0.1
 """The nats a row for which a few base points get hyperparameters of their own."""
-_TOLERANCE = 1.0
+_TOLERANCE = 0.5
 """In nats. Thousands of rows notice changes that make no difference to predictions."""
 
 

@@ -77,7 +77,7 @@ def chunk_rows(width: int) -> int:
 def marginals(process: Process, X: Tensor, workers: Workers = HERE) -> tuple[Tensor, Tensor]:
     """The mean and variance at `... x N x d` points, in chunks."""
     count, batch = X.shape[-2], torch.broadcast_shapes(process.batch_shape, X.shape[:-2])
-    shares = workers.slices(count, 8 * chunk_rows(process.width))
+    shares = workers.slices(count, chunk_rows(process.width))
     # Filled in place: small results kept between large temporaries would fragment the heap.
     mean, variance = X.new_empty(*batch, count), X.new_empty(*batch, count)
     for rows, result in zip(

@@ -143,7 +143,10 @@ class NeighbourLikelihood:
         inputs = [rows.noise, *torch.nn.ModuleList([mean, kernel]).parameters()]
         function = partial(_likelihood_sums, mean, kernel, rows, self.examples)
         sums = self.workers.sum(function, self.shares, [t for t in inputs if t.requires_grad])
-        return regression(sums, sums[:0, 1:])[2]
+        # These rows hardly see a lower level's trend. Left flat, it would reward seeing none of it.
+        trend = PriorMoments(mean, kernel, frozen=False).trend
+        lower = ~trend(rows.X[self.shares[0][:, 0]])[1].any(0)[trend(self.examples)[1].any(0)]
+        return regression(sums, lower.to(sums).diag())[2]
 
 
 def _likelihood_sums(

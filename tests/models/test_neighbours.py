@@ -222,8 +222,43 @@ def test_a_second_large_level_learns_its_scale_factor():
     model = SparseCoKriging(X, Y, num_neighbours=9, fit_size=80).fit()
     assert abs(model.rho.item() + 2) < 0.25
     assert rrms(model.predict(TEST)[0], -2 * rough(TEST, 0.1) + TEST[:, 0]) < 0.15
+    nearest = model.process.below.nearest
+    likelihood, rows = NeighbourLikelihood(nearest, 200, HERE), model.process.below.vecchia.rows
+    values = []
+    for rho in (0.0, 1e-6):
+        model.covar_module.rho.data.fill_(rho)
+        values.append(likelihood(model.mean_module, model.covar_module, rows).item())
+    assert abs(values[0] - values[1]) < 0.1
     with pytest.raises(InputError, match="nonlinear"):
         SparseCoKriging(X, Y, num_neighbours=9, link="nonlinear")
+
+
+def test_cophik_takes_many_stations_on_a_sphere():
+    pandas, xarray = pytest.importorskip("pandas"), pytest.importorskip("xarray")
+    random, axes = (
+        np.random.default_rng(0),
+        {"lat": np.linspace(-60, 60, 9), "lon": 30.0 * np.arange(12)},
+    )
+    members = (
+        np.cos(np.radians(axes["lat"]))[:, None] * random.normal(1, 0.3, (5, 1, 1))
+        + 0 * axes["lon"]
+    )
+    ensemble = mf.Ensemble.from_xarray(xarray.DataArray(members, axes, ["member", *axes]), "member")
+
+    def field(table):
+        east, north = (torch.tensor(table[name].values).deg2rad() for name in ("lon", "lat"))
+        return north.cos() + rough(torch.stack([east.cos(), east.sin() + north], -1), 0.5)
+
+    stations = pandas.DataFrame(
+        random.uniform([0, -60], [360, 60], (1700, 2)), columns=["lon", "lat"]
+    )
+    stations, test = stations[:1500], stations[1500:]
+    options = {"fit_size": 80, "max_rows": 100, "taper": False}
+    model = mf.CoPhIK(stations, field(stations), ensemble, **options).fit()
+    assert model.solver.num_neighbours and rrms(model.predict(test)[0], field(test)) < 0.2
+    assert_same(model.predict(test.assign(lon=test.lon - 360)), model.predict(test), 1e-6)
+    with pytest.raises(InputError, match=r"Algorithm 1.* max_rows=100"):
+        mf.CoPhIK(stations, field(stations), ensemble, "realization", max_rows=100)
 
 
 def test_a_training_loop_builds_no_square_matrix():
