@@ -1,24 +1,26 @@
 """Compare the default CoKriging with SMT, Emukit and BoTorch.
 
-    python -m benchmarks.compare                    # error, calibration, time and memory
-    python -m benchmarks.compare speed              # time alone, at 20 to 1,000 low points
-    python -m benchmarks.compare --methods ours     # rerun ours beside the peers' stored results
+    python -m benchmarks.compare                    # everything: some CPU-hours
+    python -m benchmarks.compare --methods ours     # rerun ours beside the stored rows of the rest
+    python -m benchmarks.compare --methods          # only print the summaries
 
 Each fit runs in its own process on one thread, after a warm-up. Times are CPU seconds for fit
-plus prediction. Memory is the rise of the process's peak resident size.
+plus prediction. Memory is the rise of the process's peak resident size. Our models run on ten
+seeded designs of each problem and the peers on three, and a ratio uses the seeds that both
+finished. Intervals are 95% bootstrap intervals over problems. The rows of "0.1.0" are those of
+"ours" with that release installed.
 """
 
 import argparse
 import contextlib
-import json
-import math
+import csv
 import multiprocessing
 import resource
 import signal
 import sys
 import time
 import warnings
-from pathlib import Path
+from collections import defaultdict
 
 import numpy as np
 import torch
@@ -26,9 +28,9 @@ from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
 from benchmarks import suite
-from benchmarks.common import print_table
+from benchmarks.common import RESULTS, print_table, save_results
 from benchmarks.peers import METHODS, PEERS
-from mfgp_torch import metrics
+from mfgp_torch import ModelWarning, metrics
 
 WARM_UP = suite.FUNCTIONS["forrester"](seed=1000)
 RSS_PER_MB = 2**20 if sys.platform == "darwin" else 2**10
@@ -39,17 +41,18 @@ class OutOfTime(BaseException):
 
 
 def attempt(method, case, cap):
-    """Return the prediction (None if there is none), a status and the CPU seconds used."""
+    """Return the prediction (None if there is none), and its status, seconds and warnings."""
 
     def stop(*_):
         raise OutOfTime
 
     signal.signal(signal.SIGPROF, stop)
-    start = time.process_time()
+    start, caught = time.process_time(), []
     try:
         signal.setitimer(signal.ITIMER_PROF, cap, 1)
         # Some peers print whole spectra when a factorisation fails.
-        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(None):
+        with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(None):
+            warnings.simplefilter("always", ModelWarning)
             prediction, status = METHODS[method](case), "ok"
     except OutOfTime:
         prediction, status = None, "capped"
@@ -57,7 +60,8 @@ def attempt(method, case, cap):
         prediction, status = None, f"failed: {error!r:.100}"
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
-    return prediction, status, time.process_time() - start
+    warned = int(any(each.category is ModelWarning for each in caught))
+    return prediction, {"status": status, "seconds": time.process_time() - start, "warned": warned}
 
 
 def score(prediction, truth):
@@ -82,159 +86,123 @@ def run(task):
     np.random.seed(seed)
     torch.manual_seed(seed)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    prediction, status, seconds = attempt(method, case, cap)
-    memory = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / RSS_PER_MB
-    result = {"status": status, "seconds": seconds, "memory": memory}
-    return f"{name}/{seed}/{method}", result | (
-        score(prediction, case.test_y) if prediction else {}
-    )
+    prediction, result = attempt(method, case, cap)
+    result["memory"] = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / RSS_PER_MB
+    group = next(group for group, names in suite.GROUPS.items() if name in names)
+    key = {"group": group, "problem": name, "seed": seed, "method": method}
+    return key | result | (score(prediction, case.test_y) if prediction else {})
 
 
-def read(path):
-    return json.loads(path.read_text()) if path.exists() else {}
+def stored():
+    """The rows of `results/compare.csv`, with numbers as numbers and empty cells left out."""
+    if not (RESULTS / "compare.csv").exists():
+        return []
+    with open(RESULTS / "compare.csv", newline="") as file:
+        rows = list(csv.DictReader(file))
+    kinds = dict.fromkeys(["group", "problem", "method", "status"], str) | {"seed": int}
+    return [{k: kinds.get(k, float)(v) for k, v in row.items() if v} for row in rows]
 
 
-def run_all(tasks, jobs, folder):
-    """Store each result as it arrives: ours in `ours.json` and the others in `peers.json`."""
+def run_all(tasks, jobs):
+    """Store each result as it arrives, in place of an earlier one of the same fit."""
     for method in {task[0] for task in tasks}:
         attempt(method, WARM_UP, 60)
-    folder.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
+    rows = {(row["problem"], row["seed"], row["method"]): row for row in stored()}
     context = multiprocessing.get_context("fork")
     with threadpool_limits(1), context.Pool(jobs, maxtasksperchild=1) as pool:
-        for key, result in pool.imap_unordered(run, tasks):
-            print(f"{key}: {result['status']}, {result['seconds']:.2f} s", file=sys.stderr)
-            path = folder / ("ours.json" if key.endswith("/ours") else "peers.json")
-            draft = path.with_suffix(".draft")
-            draft.write_text(json.dumps(read(path) | {key: result}, indent=1))
-            draft.replace(path)
+        for row in pool.imap_unordered(run, tasks):
+            rows[key := (row["problem"], row["seed"], row["method"])] = row
+            print(f"{key}: {row['status']}, {row['seconds']:.2f} s", file=sys.stderr)
+            save_results("compare", [rows[key] for key in sorted(rows)])
 
 
-def combine(runs):
-    """Average a method's seeds on one problem. It has scores only if some seed finished."""
-    scored = [run for run in runs if run["status"] == "ok"]
-    timed = [run for run in runs if not run["status"].startswith("failed")]
-    cell = {"finished": len(scored), "runs": len(runs)}
-    if timed:
-        cell["seconds"] = gmean([run["seconds"] for run in timed])
-        cell["memory"] = max(run["memory"] for run in timed)
-    if scored:
-        cell["error"] = gmean([run["error"] for run in scored])
-        cell["coverage"] = np.mean([run["coverage"] for run in scored])
-        cell["nlpd"] = np.mean([run["nlpd"] for run in scored])
-    return cell
+def interval(values, statistic):
+    """A statistic of one value per problem, and the ends of its bootstrap interval."""
+    values = np.array([value for value in values if np.isfinite(value)])
+    if not len(values):
+        return (np.nan,) * 3
+    draws = np.random.default_rng(0).choice(values, (2000, len(values)))
+    return statistic(values), *np.quantile(statistic(draws, axis=1), [0.025, 0.975])
 
 
-def best_peer(row, key):
-    return min(row[peer].get(key, math.inf) for peer in PEERS)
-
-
-def summarise(table, method):
-    rows = [row for row in table.values() if "error" in row[method]]
-    if not rows:
-        return None
-
-    def ratio(key, reference):
-        ratios = [row[method][key] / reference(row) for row in rows]
-        return gmean([value for value in ratios if value > 0] or [math.nan])
-
-    def column(key):
-        return [row[method][key] for row in rows]
-
-    return [
-        method,
-        f"{sum(column('finished'))}/{sum(row[method]['runs'] for row in table.values())}",
-        ratio("error", lambda row: best_peer(row, "error")),
-        np.mean(column("coverage")),
-        min(column("coverage")),
-        np.mean(column("nlpd")),
-        np.median(column("nlpd")),
-        1 / ratio("seconds", lambda row: row["MFK"].get("seconds", math.inf)),
-        1 / ratio("seconds", lambda row: best_peer(row, "seconds")),
-        max(column("memory")),
+def ratio(runs, others, key):
+    """The geometric mean of a score over another method's, on the seeds that both have."""
+    pairs = [
+        run[key] / others[s][key]
+        for s, run in runs.items()
+        if key in run and key in others.get(s, ())
     ]
+    return gmean(pairs) if pairs else np.nan
 
 
-def report(half, names, seeds, results):
-    def runs(name, method):
-        keys = (f"{name}/{seed}/{method}" for seed in seeds)
-        return [results[key] for key in keys if key in results]
+def summaries(rows):
+    """For each group and method, figures as `(value, lower, upper)` or as plain numbers."""
+    runs = defaultdict(lambda: defaultdict(lambda: defaultdict(dict)))
+    for row in rows:
+        runs[row["group"]][row["method"]][row["problem"]][row["seed"]] = row
+    for group, methods in runs.items():
+        for method, problems in list(methods.items()):
+            fits = [run for seeds in problems.values() for run in seeds.values()]
 
-    def text(cell):
-        if "error" not in cell:
-            return "capped" if "seconds" in cell else "failed" if cell["runs"] else "not run"
-        note = "" if cell["finished"] == len(seeds) else f" ({cell['finished']} of {len(seeds)})"
-        return "{error:.3g} / {coverage:.2f} / {nlpd:.3g} / {seconds:.2g}".format(**cell) + note
+            def means(key, problems=problems):
+                found = (
+                    [run[key] for run in seeds.values() if key in run]
+                    for seeds in problems.values()
+                )
+                return [np.mean(values) for values in found if values]
 
-    table = {name: {method: combine(runs(name, method)) for method in METHODS} for name in names}
-    print_table(
-        f"The {half} half: RRMS error / coverage of the 95% interval / NLPD / seconds",
-        ["Problem", *METHODS],
-        [[name, *map(text, row.values())] for name, row in table.items()],
-    )
-    header = ["Method", "Fits finished", "Error / best peer's", "Mean coverage", "Lowest coverage"]
-    header += ["Mean NLPD", "Median NLPD", "Speed / MFK's", "Speed / fastest peer's", "Peak MB"]
-    summaries = [summarise(table, method) for method in METHODS]
-    print_table(f"The {half} half: ratios are geometric means", header, filter(None, summaries))
+            def against(others, key, problems=problems, methods=methods):
+                found = [
+                    [ratio(seeds, methods.get(m, {}).get(name, {}), key) for m in others]
+                    for name, seeds in problems.items()
+                ]
+                return np.fmax.reduce(found, axis=1)
 
-
-def report_speed(results):
-    def text(run):
-        if run is None or run["status"].startswith("failed"):
-            return "failed" if run else "not run"
-        if run["status"] == "capped":
-            return f"over {run['seconds']:.0f}"
-        return f"{run['seconds']:.3g} ({run['error']:.2g})"
-
-    def speedup(runs, peers):
-        timed = [runs[peer] for peer in peers if text(runs[peer]) not in ("failed", "not run")]
-        if not timed or not runs["ours"] or runs["ours"]["status"] != "ok":
-            return "-"
-        fastest = min(timed, key=lambda run: run["seconds"])
-        bound = "over " if fastest["status"] == "capped" else ""
-        return f"{bound}{fastest['seconds'] / runs['ours']['seconds']:.1f}"
-
-    rows = []
-    for name in suite.SPEED:
-        runs = {method: results.get(f"{name}/0/{method}") for method in METHODS}
-        rows.append([name, *map(text, runs.values()), speedup(runs, ["MFK"]), speedup(runs, PEERS)])
-    header = ["Problem, points", *METHODS, "Speed / MFK's", "Speed / fastest peer's"]
-    print_table("Seconds for fit plus prediction (RRMS error)", header, rows)
+            yield {
+                "group": group,
+                "method": method,
+                "finished": sum(run["status"] == "ok" for run in fits),
+                "fits": len(fits),
+                "error / best peer's": interval(against(PEERS, "error"), gmean),
+                "error / 0.1.0's": interval(against(["0.1.0"], "error"), gmean),
+                "worst error / Kriging's": np.fmax.reduce(against(["Kriging"], "error")),
+                "coverage": interval(means("coverage"), np.mean),
+                "lowest coverage": min(means("coverage"), default=np.nan),
+                "mean nlpd": interval(means("nlpd"), np.mean),
+                "median nlpd": interval(means("nlpd"), np.median),
+                "time / MFK's": interval(against(["MFK"], "seconds"), gmean),
+                "time / one start's": interval(against(["MFK, one start"], "seconds"), gmean),
+                "time / 0.1.0's": interval(against(["0.1.0"], "seconds"), gmean),
+                "warned": np.mean([run.get("warned", 0) for run in fits]),
+            }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("part", nargs="?", choices=["accuracy", "speed"], default="accuracy")
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--half", nargs="+", choices=suite.HALVES, default=list(suite.HALVES))
+    parser.add_argument("--groups", nargs="+", choices=suite.GROUPS, default=list(suite.GROUPS))
     parser.add_argument("--problems", nargs="+", help="run only these; all are reported")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--cap", type=float, default=30, help="CPU seconds allowed for one fit")
+    parser.add_argument("--seeds", nargs="+", type=int, help="by default 0-9, and 0-2 for peers")
+    parser.add_argument("--cap", type=float, default=20, help="CPU seconds allowed for one fit")
     parser.add_argument("--jobs", type=int, default=1, help="fits to run at once")
-    parser.add_argument("--reuse", action="store_true", help="skip peers' fits that are stored")
-    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for results")
     options = parser.parse_args()
 
-    halves = {half: list(filter(suite.load, suite.HALVES[half])) for half in options.half}
-    names, seeds = [name for half in halves.values() for name in half], options.seeds
-    if options.part == "speed":
-        names, seeds = list(suite.SPEED), [0]
-    stored = read(options.output / "peers.json") if options.reuse else {}
+    names = options.problems or [name for group in options.groups for name in suite.GROUPS[group]]
+    if absent := [name for name in names if not suite.load(name)]:
+        print(f"Skipped, as the data folder lacks them: {', '.join(absent)}")
     tasks = [
         (method, name, seed, options.cap)
-        for seed in seeds
+        for seed in options.seeds or range(10)
         for name in names
         for method in options.methods
-        if f"{name}/{seed}/{method}" not in stored and name in (options.problems or names)
+        if name not in absent and (options.seeds or seed < 3 or method not in PEERS)
     ]
-    run_all(tasks, options.jobs, options.output)
-    results = read(options.output / "peers.json") | read(options.output / "ours.json")
-    if options.part == "speed":
-        return report_speed(results)
-    for half, names in halves.items():
-        if absent := sorted(set(suite.HALVES[half]) - set(names)):
-            print(f"\nSkipped, as the data folder lacks them: {', '.join(absent)}")
-        report(half, names, seeds, results)
+    run_all(tasks, options.jobs)
+    found = list(summaries(stored()))
+    text = "{:.3g} ({:.3g}, {:.3g})".format
+    rows = [[text(*v) if isinstance(v, tuple) else v for v in row.values()] for row in found]
+    print_table("Ratios are geometric means over problems", list(found[0]), rows)
 
 
 if __name__ == "__main__":

@@ -160,18 +160,7 @@ FRESH = from_functions(
 }
 GROUPS = {"functions": FUNCTIONS, "tables": TABLES, "fresh": FRESH}
 
-SPEED = {
-    f"{function.__name__} {sizes[0]}+{sizes[1]}": partial(function_case, function, dim, sizes)
-    for function, dim, sizes in [
-        (functions.forrester, 1, (20, 6)),
-        (functions.currin, 2, (50, 12)),
-        (functions.park_a, 4, (100, 20)),
-        (functions.hartmann6, 6, (300, 40)),
-        (functions.borehole, 8, (1000, 50)),
-    ]
-}
-
 
 def load(name, seed=0):
     """Return the named `Case`; None for a table that is not in the data folder."""
-    return (FUNCTIONS | TABLES | FRESH | SPEED)[name](seed)
+    return (FUNCTIONS | TABLES | FRESH)[name](seed)

@@ -66,7 +66,7 @@ def average(
     odds = [
         defaults.LINK_ODDS[each.link]
         - each.straight
-        + min(np.log(each.scale / structures[0].scale), 4.0)
+        + np.log(each.scale / structures[0].scale)
         - len(layout.others) * (each.link != "none")
         for each in structures
     ]
@@ -102,7 +102,8 @@ def _structures(
         # Simulators are already weighted to suit the experiment.
         plausible = layer.layout.others or (relation.determined and 0.2 < abs(fitted) / scale < 3)
         slope = fitted if plausible else scale * (0.5 if relation.determined else 1.0)
-        sd = defaults.SLOPE_SD if relation.determined and not layer.layout.others else 0.3
+        # With the best fit's weights in doubt, the simulators' own coefficients have to be wide.
+        sd = defaults.SLOPE_SD if relation.determined != bool(layer.layout.others) else 0.3
         structures.append(Structure(each, scale, slope * linked, sd * scale * linked))
     return structures
 

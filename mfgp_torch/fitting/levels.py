@@ -84,8 +84,9 @@ def fit_level(
             + np.log(fitted.spread or 1)
         )
 
-    spreads = relation.spreads if relation.determined else relation.spreads[-1:]
-    return min((in_units(fit.with_spread(level, each)) for each in spreads), key=improbability)
+    return min(
+        (in_units(fit.with_spread(level, each)) for each in relation.spreads), key=improbability
+    )
 
 
 def fit_alone(fit: Fit, component: Component, source: int, values: Values) -> Optimum:

@@ -37,14 +37,15 @@ def compare(
     y, mean, theirs = y[rows], means[best], fit.spreads[below[best]]
     covered = np.ptp(mean) >= _COVERED * ranges[best]
     seen = mean.std(ddof=1) if len(rows) > 1 else 0.0
-    follows = len(rows) > 2 and seen > 3 * np.sqrt(variances[best]).mean() and y.std() > 0
-    follows = follows and abs(np.corrcoef(y, mean)[0, 1]) > 0.95
-    if not covered and follows:
-        own *= theirs / seen
-    elif covered and y.std() > 0:
-        # A few values vary little if they lie where the source below varies little.
-        own *= max(theirs / seen, 1.0) ** np.clip((6 - len(rows)) / 3, 0, 1)
-    determined = bool(covered or follows)
+    clear = seen > 3 * np.sqrt(variances[best]).mean() and y.std() > 0
     least, most = _BY_CHANCE
-    shared = theirs > least * own and (not determined or (len(rows) < 8 and theirs < most * own))
-    return Relation((own, theirs) if shared else (own,), bool(covered), determined)
+    if covered:
+        # A few values vary little if they lie where the source below varies little.
+        own *= max(theirs / seen, 1.0) ** np.clip((6 - len(rows)) / 3, 0, 1) if y.std() else 1
+        shared = len(rows) < 8 and least * own < theirs < most * own
+        return Relation((own, theirs) if shared else (own,))
+    follows = bool(clear and len(rows) > 2 and abs(np.corrcoef(y, mean)[0, 1]) > 0.95)
+    # The units are taken to be shared, unless the rows rule that out.
+    other_units = clear and (most * own < seen or own > least * theirs)
+    spread = own * theirs / seen if follows or other_units else max(own, theirs)
+    return Relation((spread if follows else min(spread, most * max(own, theirs)),), False, follows)

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import torch
 from gpytorch.kernels import ScaleKernel
 from scipy.special import logsumexp
 
@@ -19,8 +20,8 @@ def summarise(model: Any) -> str:
     for name, count, noise in zip(sources, counts, model.likelihood.noise.tolist(), strict=True):
         lines.append(f"  {name}: {count:,} rows, noise sd {noise**0.5:.3g}")
     for name in ("rho", "weights", "rate"):
-        if (value := getattr(model, name, None)) is not None and value.numel():
-            lines.append(f"{name}: {', '.join(f'{each:.4g}' for each in value.flatten().tolist())}")
+        if numbers := torch.as_tensor(getattr(model, name, []), device="cpu").flatten().tolist():
+            lines.append(f"{name}: {', '.join(f'{each:.4g}' for each in numbers)}")
     kernels = getattr(model.covar_module, "kernels", [model.covar_module])
     titles = sources if len(kernels) == len(sources) else [f"term {i}" for i in range(len(kernels))]
     for title, kernel in zip(titles, kernels, strict=True):

@@ -16,6 +16,7 @@ from botorch.posteriors import GPyTorchPosterior
 from scipy.special import ndtri
 from torch import Tensor
 from torch.nn import Module, ModuleDict
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.errors import InputError
@@ -38,6 +39,9 @@ def steps(transform: Any) -> list[Any]:
     if isinstance(transform, ModuleDict):
         return [step for link in transform.values() for step in steps(link)]
     return [] if transform is None else [transform]
+
+
+_ONE_DTYPE = ("matmul", "rmatmul", "einsum", "linear", "mm", "bmm", "mv", "dot", "allclose")
 
 
 class Transformed(Module):
@@ -165,13 +169,30 @@ class Transformed(Module):
         # Standardize's own method would lose the jitter that is relative to the variance.
         covariance, variance = gaussian.lazy_covariance_matrix, gaussian.variance * scale**2
         if isinstance(covariance, ScaleFreeCovariance):
-            covariance = ScaleFreeCovariance((covariance.tensor * scale**2).to(dtype))
+            covariance = ScaleFreeCovariance(_rounded(covariance.tensor * scale**2, dtype))
         elif torch.is_tensor(scale):
             covariance = covariance * scale**2
-        rounded = Gaussian(mean.to(covariance.dtype), covariance, variance.to(covariance.dtype))
+        mean, variance = (_rounded(each, covariance.dtype) for each in (mean, variance))
+        rounded = Gaussian(mean, covariance, variance)
         if affine:
             return GPyTorchPosterior(rounded)
         return self.outcome_transform.untransform_posterior(GPyTorchPosterior(rounded), X=X)
+
+
+class _Promoting(Tensor):
+    """Float32 results that float64 weights can still multiply, as scripts for float64 expect."""
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "").strip("_") in _ONE_DTYPE:
+            with torch._C.DisableTorchFunctionSubclass():
+                if any(getattr(each, "dtype", None) is torch.float64 for each in tree_leaves(args)):
+                    args = tree_map_only(Tensor, Tensor.double, args)
+        return super().__torch_function__(func, types, args, kwargs)
+
+
+def _rounded(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor if dtype is tensor.dtype else tensor.to(dtype).as_subclass(_Promoting)
 
 
 def claimed(transform: Any) -> Any:

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from botorch.acquisition import LinearMCObjective, LogExpectedImprovement, qLogExpectedImprovement
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
 from botorch.models.transforms import (
@@ -14,6 +16,7 @@ from botorch.models.transforms import (
     Standardize,
 )
 from botorch.models.transforms.input import InputPerturbation
+from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
@@ -184,3 +187,19 @@ def test_a_level_may_get_its_first_rows_later(name, tmp_path):
         later = each.with_data(X[top], Y[top])
         assert later.num_sources == spec.sources
         assert (later.predict(X[top, :2])[0] - truth).abs().max() < 0.1 * truth.std() + 0.06
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_float32_script_may_have_weights_of_either_type(dtype):
+    X, Y = SPECS["CoKriging"].data(noise=0.02)
+    weights, at = torch.tensor([1.0, 0.5]), SPECS["CoKriging"].at(TEST[:3, None])
+    found = []
+    for data, weight in (torch.float32, dtype), (torch.float64, torch.float64):
+        parts = [mf.CoKriging(X.to(data), y.to(data), **NOISE) for y in (Y, Y**2)]
+        model, w, x = ModelListGP(*parts), weights.to(weight), at.to(data).requires_grad_()
+        sampler = SobolQMCNormalSampler(torch.Size([1024]), seed=0)
+        values = qLogExpectedImprovement(model, 0.0, sampler, LinearMCObjective(w))(x).exp()
+        exact = LogExpectedImprovement(model, 0.0, ScalarizedPosteriorTransform(w))(x).exp()
+        assert torch.autograd.grad((values + exact).sum(), x)[0].isfinite().all()
+        found.append([values.tolist(), exact.tolist()])
+    assert_close(*found, rtol=0, atol=5e-3)

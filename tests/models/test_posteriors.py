@@ -126,15 +126,17 @@ def test_loo_cv_equals_leaving_each_row_out():
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
-def test_plain_maximum_likelihood_leaves_gpytorchs_gradient_at_zero(nu):
+def test_plain_maximum_likelihood_leaves_botorchs_optimiser_nothing_to_gain(nu):
+    from botorch.optim.fit import fit_gpytorch_mll_scipy
     from gpytorch.mlls import ExactMarginalLogLikelihood
 
     X, Y = SPECS["CoKriging-linear"].data(noise=0.1)
     kernel = ScaleKernel(MaternKernel(nu))
     model = mf.CoKriging(X, Y, covar_module=kernel, noise=0.01, priors=False).fit().train()
     mll = ExactMarginalLogLikelihood(model.likelihood, model)
-    (len(X) * mll(model(X), Y[:, 0])).backward()
-    assert max(p.grad.abs().max() for p in model.parameters() if p.grad is not None) < 0.15
+    before = len(X) * mll(model(X), Y[:, 0]).item()
+    fit_gpytorch_mll_scipy(mll)
+    assert len(X) * mll(model(X), Y[:, 0]).item() - before < 1e-3
 
 
 def test_a_periodic_kernel_works_in_physical_units():
