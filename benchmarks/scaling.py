@@ -18,9 +18,16 @@ from gpytorch.kernels import RBFKernel
 
 import mfgp_torch as mf
 from benchmarks import functions, suite
-from benchmarks.common import print_table
+from benchmarks.common import print_table, save_results
 from mfgp_torch.fitting import fit, search
 from mfgp_torch.fitting.search import blas_threads
+
+ROWS = []
+
+
+def report(title, header, rows):
+    print_table(title, header, rows)
+    ROWS.extend({"table": title} | dict(zip(header, row, strict=True)) for row in rows)
 
 
 def data(low, high):
@@ -31,9 +38,9 @@ def median_seconds(tasks, repeats):
     """Time tasks in turn, so that a drift in the machine's speed reaches all alike."""
     times = np.zeros((repeats + 1, len(tasks)))
     for repeat, index in np.ndindex(times.shape):
-        start = time.perf_counter()
+        start = time.process_time()
         tasks[index]()
-        times[repeat, index] = time.perf_counter() - start
+        times[repeat, index] = time.process_time() - start
     return np.median(times[1:], 0)
 
 
@@ -68,8 +75,11 @@ def likelihood_step():
         with blas_threads(len(X)):
             (step,) = median_seconds([partial(objective, objective.start, True)], 15)
         rows.append([name, 1e3 * step, 1e3 * bare, step / bare])
-    header = ["Kernel", "Likelihood and gradient, ms", "Cholesky and inverse, ms", "Ratio"]
-    print_table("One step at 2,000 points", header, rows)
+    report(
+        "One step at 2,000 points",
+        ["Kernel", "Likelihood and gradient, ms", "Cholesky and inverse, ms", "Ratio"],
+        rows,
+    )
 
 
 def acquisition_step():
@@ -87,8 +97,11 @@ def acquisition_step():
             steps = [partial(value_and_gradient, build(m, X[low:]), points) for m in models]
             times = median_seconds(steps, 100)
             rows.append([len(X), name, 1e3 * times[0], 1e3 * times[1], times[0] / times[1]])
-    header = ["Rows", "Acquisition", "CoKriging, ms", "SingleTaskGP, ms", "Ratio"]
-    print_table("Value and gradient at 20 candidates", header, rows)
+    report(
+        "Value and gradient at 20 candidates",
+        ["Rows", "Acquisition", "CoKriging, ms", "SingleTaskGP, ms", "Ratio"],
+        rows,
+    )
 
 
 def fit_and_predict(sizes):
@@ -96,16 +109,16 @@ def fit_and_predict(sizes):
     mf.CoKriging(*data(20, 5)).fit()
     X, Y = data(low, high)
     new = np.random.default_rng(0).random((count, 6))
-    start = time.perf_counter()
+    start = time.process_time()
     model = mf.CoKriging(X, Y).fit()
-    fitted = time.perf_counter()
+    fitted = time.process_time()
     model.predict(new)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return [
         f"{low:,} + {high}",
         f"{count:,}",
         fitted - start,
-        time.perf_counter() - fitted,
+        time.process_time() - fitted,
         round(peak),
     ]
 
@@ -121,9 +134,7 @@ def growth():
     # A process each, since the peak memory of one never falls.
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         rows = pool.map(fit_and_predict, sizes, chunksize=1)
-    print_table(
-        "Growth, 6 inputs", ["Rows", "Predictions", "Fit, s", "Predict, s", "Peak MB"], rows
-    )
+    report("Growth, 6 inputs", ["Rows", "Predictions", "Fit, s", "Predict, s", "Peak MB"], rows)
 
 
 if __name__ == "__main__":
@@ -132,3 +143,4 @@ if __name__ == "__main__":
     growth()
     likelihood_step()
     acquisition_step()
+    save_results("scaling", ROWS)

@@ -40,11 +40,6 @@ class BlendKernel(Kernel):
     Args:
         coordinates: A map of the inputs, such as an embedding of categories.
         **kwargs: As for `RBFKernel`: `ard_num_dims`, `active_dims`, `batch_shape`, ...
-
-    Examples:
-        >>> kernel = BlendKernel(ard_num_dims=2)
-        >>> kernel(torch.rand(5, 2)).shape
-        torch.Size([5, 5])
     """
 
     has_lengthscale = True

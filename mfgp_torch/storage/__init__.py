@@ -14,8 +14,8 @@ from mfgp_torch.storage.plain import MODULE_KEYWORDS, Reader, Writer
 __all__ = ["load", "save"]
 
 _OBJECTS = (*MODULE_KEYWORDS, "ensemble")
-_FUNCTIONS = ("low_fidelity", "fn", "residuals", "acquisition", "costs", "objective")
-_KEYWORDS = (*_OBJECTS, *_FUNCTIONS, "constraints", "client")
+_FUNCTIONS = ("low_fidelity", "fn", "residuals", "acquisition", "costs")
+_KEYWORDS = (*_OBJECTS, *_FUNCTIONS, "client")
 
 
 def save(obj: Any, path: file.PathLike) -> None:
@@ -36,8 +36,8 @@ def load(
         like: An object built as the saved one was, from which to take whatever `code` lacks.
         device: Where to put the tensors.
         code: What a file cannot hold, under the keyword that first took it: `low_fidelity`,
-            `fn` (or the `ensemble` made from it), `acquisition`, and a `covar_module` or
-            `mean_module` that is not a stock one. A PDE solution needs `residuals` only to be
+            `fn` (or the `ensemble` made from it), `acquisition`, `costs`, and a kernel, mean or
+            transform that is not a stock one. A PDE solution needs `residuals` only to be
             solved again, and `client` is optional. Nothing passed is changed.
 
     Raises:

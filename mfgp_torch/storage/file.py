@@ -15,7 +15,7 @@ from torch import Tensor
 from mfgp_torch.errors import InputError
 
 FORMAT = "mfgp_torch"
-VERSION = 1
+VERSION = 2
 
 PathLike = str | os.PathLike[str]
 
