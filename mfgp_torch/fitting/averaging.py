@@ -1,6 +1,7 @@
 """The posterior over the structure and the hyperparameters of one scarce source."""
 
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.member_priors import MemberPriors, Structure
+from mfgp_torch.fitting.member_priors import MemberPriors, Structure, is_open
 from mfgp_torch.fitting.parameters import Values
 from mfgp_torch.fitting.result import Relation, Share
 from mfgp_torch.fitting.sampling import sample, thinned
@@ -19,6 +20,11 @@ from mfgp_torch.solvers.members import Frame, Layer, Points
 from mfgp_torch.solvers.mixture import Average, SourceRows, rows_error, training_covariance
 
 _STEP = 0.01
+_LINKS = {
+    "auto": ["linear", "none", "nonlinear"],
+    "linear": ["linear", "none"],
+    "nonlinear": ["nonlinear"],
+}
 
 
 def average(
@@ -42,12 +48,8 @@ def average(
         rho = 1.0 if layout.others else layer.prior.kernel.rho[layout.below]
         slope = float(rho * frame.spreads[0]) / unit
     structures = _structures(layer, relation, link, unit, slope or 0.0, len(rows))
-    if len(frame.reach):
-        structures += [
-            each._replace(straight=True)
-            for each in structures
-            if _is_straight(each, points, frame, y)
-        ][:1]
+    straight = (each for each in structures if _is_straight(each, points, frame, y))
+    structures += [each._replace(straight=True) for each in islice(straight, 1)]
     fitted = None if slope is None else "linear" if slope else "none"
     noises = [fit.noises.get(each) for each in sources]
     priors = MemberPriors(
@@ -89,9 +91,9 @@ def _structures(
     """`fitted` is the best fit's slope in what lies below, in the source's `unit`."""
     if relation is None:
         return [Structure("none")]
-    links = {"auto": ["linear", "none", "nonlinear"], "linear": ["linear", "none"]}.get(
-        link, [link]
-    )
+    if relation.frozen:
+        return [Structure("nonlinear" if link == "nonlinear" else "linear", 1.0, fitted)]
+    links = _LINKS[link]
     if not relation.determined or rows < defaults.FEWEST_TO_COMPARE:
         links = links[:1]
     pairs = [(each, relation.spreads[0]) for each in links]
@@ -110,22 +112,20 @@ def _structures(
 
 def _is_straight(structure: Structure, points: Points, frame: Frame, y: Tensor) -> bool:
     """Whether a term that is linear in the inputs leaves next to nothing unexplained."""
-    link = [
-        points.basis,
-        points.u[:, None] * (structure.link != "none"),
-        points.parts[0].x * frame.reach,
-    ]
-    columns = [each.cpu().numpy() for each in (*link, y - points.offset)]
-    left = []
-    for design in (np.hstack(columns[:2]), np.hstack(columns[:3])):
-        design = design / np.maximum(abs(design).max(0, initial=0), 1e-300)
-        weights, _, rank, _ = np.linalg.lstsq(design, columns[3], rcond=1e-9)
-        left.append(
-            np.square(columns[3] - design @ weights).sum() / (len(y) - rank)
-            if len(y) > rank
-            else np.inf
-        )
-    return structure.link != "nonlinear" and left[1] < defaults.STRAIGHT**2 * left[0]
+    if structure.link == "nonlinear" or not len(frame.reach):
+        return False
+    linked = torch.cat([points.basis, points.u[:, None] * (structure.link != "none")], 1)
+    both, values = torch.cat([linked, points.parts[0].x * frame.reach], 1), y - points.offset
+    return _residual_variance(both, values) < defaults.STRAIGHT**2 * _residual_variance(
+        linked, values
+    )
+
+
+def _residual_variance(regressors: Tensor, values: Tensor) -> float:
+    design, y = regressors.cpu().numpy(), values.cpu().numpy()
+    design = design / np.maximum(abs(design).max(0, initial=0), 1e-300)
+    weights, _, rank, _ = np.linalg.lstsq(design, y, rcond=1e-9)
+    return np.square(y - design @ weights).sum() / (len(y) - rank) if len(y) > rank else np.inf
 
 
 def _frame(fit: Fit, layer: Layer, components: Sequence[Component | None], values: Values) -> Frame:
@@ -134,13 +134,8 @@ def _frame(fit: Fit, layer: Layer, components: Sequence[Component | None], value
     parts = zip(layer.parts(layer.at(X, layout.source)), layer.nus, strict=True)
     z = torch.cat([X[:, :0], *(part.x for part, nu in parts if nu)], -1)
     reach = z[0, :0]
-    if (
-        fit.options.default_kernels
-        and len(components) == 1
-        and first
-        and first.nu
-        and first.lengthscale
-    ):
+    alone = fit.options.default_kernels and len(components) == 1
+    if alone and first and first.nu and first.lengthscale and is_open(first.variance):
         reach = X.new_tensor(np.exp(values[first.lengthscale])[first.groups(z.shape[1])])
     lower = [] if layout.below is None else [layout.below, *layout.others]
     return Frame(z.mean(0), reach, X.new_tensor(fit.spreads[lower]))

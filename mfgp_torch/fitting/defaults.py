@@ -69,10 +69,9 @@ STARTS = (
 
 # Averaging. A pair is the mean and the standard deviation of a normal prior. Variances are the logs
 # of the part that shows within the inputs' box.
-VARIANCE_ALONE = 0.0, 1.5
+LINK_VARIANCE = {"none": (0.0, 1.5), "linear": (-3.5, 4.0), "nonlinear": (-5.0, 4.0)}
+"""That of a source's own kernel, by its link."""
 VARIANCE_UNSEEN = 1.5, 1.0
-VARIANCE_LINEAR = -3.5, 4.0
-VARIANCE_NONLINEAR = -5.0, 4.0
 OTHER_VARIANCE = 0.2, 0.7
 """The log of a factor on a term without hyperparameters, such as an ensemble's covariance."""
 MEMBER_NOISE = NOISE.mean, NOISE.sd
@@ -85,12 +84,12 @@ variance, and a kernel of next to none."""
 SLOPE_SD = 0.7
 SPARE_ERROR = -1.5, 1.5
 """The log of the share by which the error below may be larger than its own fit says."""
-LINK_VARIANCES = (-3.0, -3.0, -3.0, -4.0), 3.0
+CURVE_VARIANCES = (-3.0, -3.0, -3.0, -4.0), 3.0
 """Those of `u u' k`, `k_u k`, `k_u` and the coefficient of `u^2`."""
-LINK_LENGTH = 0.5, 0.8
+CURVE_LENGTH = 0.5, 0.8
 LENGTHS_TOGETHER = (1.0, 2.5), (0.4, 1.3)
 """The mean log length scale less the best fit's prior centre, with a link and without."""
-LENGTHS_APART = 0.8
+LENGTHS_APART, MOST_LENGTHS_APART = 0.8, 50
 LONGEST_LENGTH = 7.0
 LINK_ODDS = {"linear": 0.0, "none": -1.0, "nonlinear": -0.7}
 EVIDENCE_POWER = 0.8

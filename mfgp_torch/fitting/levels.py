@@ -12,7 +12,7 @@ from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import SEARCH_ROWS, Fit
 from mfgp_torch.fitting.parameters import Hyperparameter, Values
 from mfgp_torch.fitting.relation import compare
-from mfgp_torch.fitting.result import Level, Optimum
+from mfgp_torch.fitting.result import Level, Optimum, Relation
 from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.solvers.correlations import General
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
@@ -48,6 +48,8 @@ def fit_level(
     mean, covariance = moments(*fit.rows([level], SEARCH_ROWS))
     variance = covariance.diagonal().cpu().numpy()
     relation = compare(fit, level, [level - 1], spread * mean[None], spread**2 * variance[None])
+    if not kernel.rho.requires_grad:
+        relation = Relation((fit.spreads[level],), frozen=True)
 
     def in_units(fit: Fit) -> Level:
         own, freedom = fit.spreads[level], fit.freedom(level, factors=1)

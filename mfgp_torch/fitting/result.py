@@ -57,6 +57,8 @@ class Relation(NamedTuple):
     """Whether the rows see a fair share of what the source below shows."""
     determined: bool = True
     """Whether they do, or else follow it so closely that the scale factor is known anyway."""
+    frozen: bool = False
+    """Whether the user has fixed the scale factor."""
 
     def warnings(self, source: int) -> list[str]:
         message = (

@@ -224,9 +224,13 @@ class Fitted(Surrogate):
         """Draw and keep the members of the highest sources, as far down as they are scarce."""
         forced, kernel = self.link == "nonlinear", self.covar_module
         kernels = kernel.kernels if isinstance(kernel, SeparableKernel) else [kernel]
+        free = (self.covar_module, self.likelihood)
+        wanted = (self.average or forced) and any(
+            p.requires_grad for m in free for p in m.parameters()
+        )
         by_kernel = {id(level.component.kernel): level for level in estimate.levels}
         scarce: list[tuple[Layout, list[Level | None]]] = []
-        for layout in self._layouts()[::-1] if self.priors and (self.average or forced) else ():
+        for layout in self._layouts()[::-1] if self.priors and wanted else ():
             levels = [by_kernel.get(id(kernels[term])) for term in layout.terms]
             rows = (
                 sum(map(len, fit.rows_of))

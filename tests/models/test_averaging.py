@@ -291,3 +291,14 @@ def test_the_summary_names_things_and_says_what_the_cheap_data_bought():
 
 def test_every_model_has_a_summary(model):
     assert type(model).__name__ in model.summary() and "converged" in model.summary()
+
+
+def test_a_frozen_scale_factor_is_not_averaged_over():
+    X, Y = two_levels(0, top=6)
+    errors = []
+    for frozen in (True, False):
+        model = mf.CoKriging(X, Y, noise=1e-6)
+        model.covar_module.rho.requires_grad_(not frozen).data.fill_(0)
+        model.fit()
+        errors.append((model.predict(TEST)[0] - truth(TEST)).std())
+    assert errors[0] > 3 * errors[1]
