@@ -38,7 +38,7 @@ def field(
         points: `P x 2`. Points on a grid, whole or with gaps, are drawn as cells, and others are
             triangulated. A tuple of two axes stands for their whole grid, the second running
             fastest.
-        mean, variance, truth: `P` values each. NaN is left blank.
+        mean: `P` values, like `variance` and `truth`. NaN is left blank.
         sensors: `n x 2` points to mark; with labelled arrays, a table will do.
         cells: A mesh's triangles or quadrilaterals, as rows of indices into `points`.
         labels: The names of the two inputs.
