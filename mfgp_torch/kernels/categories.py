@@ -58,6 +58,8 @@ class CategoryCoordinates(Coordinates):
                 order = profiles[:, 0].argsort()
                 left, sizes, _ = torch.linalg.svd(profiles[order], full_matrices=False)
                 plane = left * sizes * (0.5 * count**0.5 / (sizes[0] + 1e-6))
+                # Places that are fitted to a row or two each only follow the noise.
+                plane = plane * (len(x) >= 3 * members.any(0).sum())
                 planes.append(functional.pad(plane.round(decimals=3), (0, 1))[:, :2])
                 ranks.append(order.argsort())
         return cls(counts, functional.pad(torch.cat(planes), (1, 0), value=1.0), torch.cat(ranks))

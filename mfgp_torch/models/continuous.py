@@ -15,7 +15,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, with_source
 from mfgp_torch.data.columns import Columns
-from mfgp_torch.data.training import Noise
+from mfgp_torch.data.training import Noise, TrainingData
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
@@ -75,7 +75,7 @@ class ContinuousCoKriging(KrigingBase):
         covar_module: The kernel of `f(x)`. It sees the `d` inputs in physical units.
         noise: One variance for all fidelities: None is learned, and 0 means exact data.
 
-    The other arguments are those of `Kriging`.
+    The other arguments are those of `Kriging`. `average` applies below six rows per hyperparameter.
     """
 
     covar_module: ConvergenceKernel
@@ -117,18 +117,7 @@ class ContinuousCoKriging(KrigingBase):
                 "one to predict at: 0 for a mesh size, say, or the last epoch."
             )
         target = self.target_fidelity = _number(target_fidelity, "target_fidelity", 1.0)
-        inputs, variance = [i for i in range(data.x.shape[1]) if i != column], data.spreads[0] ** 2
-        error: Any = partial(spatial_kernel, None, data, variance / 10)
-        kernels, gaps = [spatial_kernel(covar_module, data, variance, inputs), error()], s - target
-        if 0 <= target <= s.min() and gaps.any():
-            numbers = [i for i in [*inputs, column] if i not in data.categories]
-            kernels.append(error(numbers))
-            kernels[-1].base_kernel.coordinates = PerStep(data.x[:, numbers].amax(0))
-        # Where few rows are near the target, an error of first order may hide under the main one.
-        near = gaps[gaps.abs() <= 0.05 * gaps.abs().max()]
-        hidden = rate is None and not near.any() and len(near) <= len(self.columns)
-        kernel = ConvergenceKernel([*kernels, *[error(inputs)] * hidden], column, target, hidden)
-        kernel.measure(s)
+        kernel = _kernel(covar_module, data, column, target, known_rate=rate is not None)
         if target <= 0 or rate is not None:
             kernel.raw_bend.requires_grad_(False).fill_(_SHAPE["raw_bend"].lower)
         if rate is not None:
@@ -209,6 +198,26 @@ class ContinuousCoKriging(KrigingBase):
         return Estimate(fit.settled(optimum), [optimum], [message] * few, levels)
 
 
+def _kernel(
+    own: Kernel | None, data: TrainingData, column: int, target: float, known_rate: bool
+) -> ConvergenceKernel:
+    """The target's kernel and a smooth error's, and the further errors that the rows call for."""
+    s, variance = data.x[:, column], data.spreads[0] ** 2
+    inputs, gaps = [i for i in range(data.x.shape[1]) if i != column], (s - target).abs()
+    error: Any = partial(spatial_kernel, None, data, variance / 10)
+    kernels = [spatial_kernel(own, data, variance, inputs), error()]
+    if 0 <= target <= s.min() and gaps.any():  # smaller is better, so the fidelity is a step size
+        numbers = [i for i in [*inputs, column] if i not in data.categories]
+        kernels.append(error(numbers))
+        kernels[-1].base_kernel.coordinates = PerStep(data.x[:, numbers].amax(0))
+    # Where few rows are near the target, an error of first order may hide under the main one.
+    near = gaps[gaps <= 0.05 * gaps.max()]
+    hidden = not known_rate and not near.any() and len(near) <= data.x.shape[1]
+    kernel = ConvergenceKernel(kernels + [error(inputs)] * hidden, column, target, hidden)
+    kernel.measure(s)
+    return kernel
+
+
 def _starts(objective: Objective, components: list[Component], column: int) -> list[np.ndarray]:
     """Groups of starts; with several errors, for small ones, large ones and a pure power law."""
     usual = np.array(starting_points(objective))
@@ -223,7 +232,7 @@ def _starts(objective: Objective, components: list[Component], column: int) -> l
 
 
 def _number(value: Any, name: str, default: Any = None, above: float = -math.inf) -> float:
-    number = as_tensor(default if value is None else value, name)
+    number = as_tensor([default if value is None else value], name)
     if number.numel() != 1 or not above < number < math.inf:
         raise InputError(f"{name} is {value!r}; pass a finite number{' above 0' * (above == 0)}.")
     return float(number)

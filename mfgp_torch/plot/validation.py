@@ -23,7 +23,7 @@ def parity(result: CrossValidation, output: int | str = 0, *, ax: "Axes | None" 
     for each, style in zip(filter(None, (result, result.baseline)), "ox", strict=False):
         label = "{}\nRMSE {:.3g}, NLPD {:.3g}, coverage {:.0%}".format(*each.scores[k])
         ax.plot(truth, _of(k, each.mean), style, markersize=4, label=label)
-    ax.axline(2 * [np.nanmean(truth)], slope=1, color="black", ls="--", lw=1)
+    ax.axline((np.nanmean(truth), np.nanmean(truth)), slope=1, color="black", ls="--", lw=1)
     name = result.model.outputs[k].name or "value"
     ax.set(xlabel=f"Observed {name}", ylabel=f"Predicted {name}")
     ax.legend(fontsize="small")
@@ -47,7 +47,8 @@ def slices(model: Any, at: ArrayLike | None = None, output: int | str = 0) -> "F
     rows, wide = -(-len(inputs) // 4), min(len(inputs), 4)
     figure = pyplot().figure(figsize=(1 + 2.8 * wide, 2.8 * rows), layout="constrained")
     for i, column in enumerate(inputs):
-        values = np.append(column.values or np.linspace(*map(float, x[:, i].aminmax())), point[i])
+        line = np.linspace(float(x[:, i].min()), float(x[:, i].max()), 100)
+        values = np.append(column.values or line, point[i])
         X = np.where(np.arange(len(point)) == i, values[:-1, None], point)
         mean, lower, upper = (_of(k, v) for v in (model.predict(X)[0], *model.interval(X)))
         ax = figure.add_subplot(rows, wide, i + 1, sharey=figure.axes[0] if i else None)

@@ -72,9 +72,10 @@ def cross_validate(model: Any, folds: int = 5, *, baseline: bool = True) -> Cros
     parts = getattr(model, "models", [model])
     if isinstance(model, type) or not all(hasattr(part, "subset") for part in parts):
         raise InputError(f"model is a {type(model).__name__}; pass a model of mfgp_torch.")
-    result, plain = _validated(model, parts, type(parts[0]).__name__, folds), []
+    result = _validated(model, parts, type(parts[0]).__name__, folds)
     if not baseline or type(parts[0]) is Kriging:
         return result
+    plain: list[Any] = []
     for part in parts:
         transform = getattr(part, "outcome_transform", getattr(part, "transform", None))
         kriging = Kriging(*_top_rows(part)[1:], outcome_transform=transform)
@@ -110,7 +111,7 @@ def compare_models(
     whole = CoKriging(train_X, train_Y, train_Yvar, max_rows=10**9, **source)
     if whole.num_outputs > 1:
         raise InputError("train_Y has several outputs; compare models on one at a time.")
-    scores = []
+    scores: list[Score] = []
     for name, build in named.items():
         single = "fidelity_feature" not in signature(_class_of(build)).parameters
         X, Y, known = _top_rows(whole)[1:] if single else (train_X, train_Y, train_Yvar)
