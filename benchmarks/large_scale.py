@@ -1,29 +1,37 @@
-"""Large samples: Tables 1 and 2 of Zaytsev and Burnaev, and the cost of the sparse solver.
+"""Tables 1 and 2 of Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling".
 
-python -m benchmarks.large_scale [part ...]
+python -m benchmarks.large_scale [toy | interpolation | extrapolation | base_points | smt ...]
 
-Accuracy: identities, toy, interpolation, extrapolation, base_points. Timed, for a quiet machine:
-speed, smt. With no part named, the accuracy parts run.
+Error is RRMS against the noise-free function, and coverage that of 95% intervals.
+
+- toy: Table 1, Forrester's function.
+- interpolation, extrapolation: Table 2, the 6-D problem with 100 accurate points. In extrapolation
+  one input is sampled on half of its range. "Sparse" has the paper's 1,000 base points. "Blackbox"
+  has the default settings and returns noisy values; the paper's errors lie below that noise. The
+  bounded length scale and the additive kernel were tried on this very problem, and tell the model
+  something that the paper's did not know.
+- base_points: error by the number of base points, at 20,000 cheap points.
+- smt: beside SMT's sparse models, with learned noise and one start. SMFCK also has 99 base points
+  for the accurate level. Seconds are CPU time.
 """
 
-import multiprocessing
-import resource
 import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.kernels import AdditiveKernel, RBFKernel
 
-from benchmarks.common import print_table
+from benchmarks.common import save_results
 from mfgp_torch import BlackboxCoKriging, CoKriging, Kriging, SparseCoKriging, stack_levels
+from mfgp_torch.kernels import BlendKernel
 from mfgp_torch.metrics import coverage, rrms
 from mfgp_torch.problems import forrester, rastrigin
-from mfgp_torch.solvers.sparse import Observations, SparseProcess
 
-TEST = rastrigin.design(2000, seed=12345)
+TEST = rastrigin.design(1000, seed=12345)
 TRUTH = rastrigin.high(TEST)
 
 TABLE_1 = {
@@ -46,40 +54,9 @@ TABLE_2 = {
 }
 
 
-def score(model):
-    """RRMS and the coverage of 95% intervals, against the noise-free 6-D function."""
-    mean, variance = model.predict(TEST)
-    return rrms(mean, TRUTH), coverage(mean, variance, TRUTH)
-
-
-def like(fitted, kind, *data, **options):
-    """Another model with the same hyperparameters."""
-    model = kind(*data, covar_module=fitted.covar_module, **options)
-    model.likelihood.noise = fitted.likelihood.noise.detach()
-    return model
-
-
-def gaps(prediction, expected):
-    """The largest differences in mean and standard deviation, as shares of the truth's spread."""
-    differences = prediction[0] - expected[0], prediction[1].sqrt() - expected[1].sqrt()
-    return [float(each.abs().max() / TRUTH.std()) for each in differences]
-
-
-def identities():
-    X, Y = rastrigin.training_data(500)
-    exact, x = CoKriging(X, Y).fit(), TEST[:50]
-    sparse = like(exact, SparseCoKriging, X, Y, inducing_points=X)
-    blackbox = like(exact, BlackboxCoKriging, X, Y, low_fidelity=rastrigin.low)
-    one_by_one = [
-        exact.condition_on_observations(*stack_levels([(row, rastrigin.low(row))])).predict(row)
-        for row in x[:, None]
-    ]
-    conditioned = [torch.cat(each) for each in zip(*one_by_one, strict=True)]
-    rows = [
-        ["Sparse, every point a base point", *gaps(sparse.predict(TEST), exact.predict(TEST))],
-        ["Blackbox, against conditioning", *gaps(blackbox.predict(x), conditioned)],
-    ]
-    print_table("Largest difference from the exact model", ["", "Mean", "Deviation"], rows)
+def score(model, test=TEST, truth=TRUTH):
+    mean, variance = model.fit().predict(test)
+    return {"error": rrms(mean, truth), "coverage": coverage(mean, variance, truth)}
 
 
 def toy_models(count, seed):
@@ -94,19 +71,14 @@ def toy_models(count, seed):
     yield "Blackbox, linear trend", BlackboxCoKriging(*data, trend="linear", **blackbox)
 
 
-def toy(runs=50):
-    test, rows = torch.linspace(0, 1, 1000, dtype=torch.float64), []
+def toy(runs=15):
+    test = torch.linspace(0, 1, 1000, dtype=torch.float64)
     for column, count in enumerate((6, 15, 30)):
-        errors = {}
         for seed in range(runs):
             for name, model in toy_models(count, seed):
-                error = rrms(model.fit().predict(test)[0], forrester.high(test))
-                errors.setdefault(name, []).append(error)
-        for name, ours in errors.items():
-            paper = TABLE_1[name.split(",")[0]][column]
-            rows.append([name, count, paper, np.mean(ours), np.median(ours)])
-    header = ["Model", "High points", "Paper", "Ours", "Our median"]
-    print_table(f"Table 1: RRMS, mean of {runs} designs", header, sorted(rows))
+                case = {"method": name, "high_points": count, "seed": seed}
+                paper = TABLE_1[name.split(",")[0]][column]
+                yield case | score(model, test, forrester.high(test)) | {"paper": paper}
 
 
 def noisy_low(seed):
@@ -115,88 +87,50 @@ def noisy_low(seed):
 
 
 def table_2_models(count, seed, extrapolation):
-    data = rastrigin.training_data(count, seed=seed, extrapolation=extrapolation)
-    exact = CoKriging(*data).fit()
-    yield "Exact", exact
-    yield "Sparse", SparseCoKriging(*data).fit()
-    noisy, clean = noisy_low(seed), {"low_fidelity": rastrigin.low, "blackbox_noise": 0}
-    yield "Blackbox, noisy", like(exact, BlackboxCoKriging, *data, low_fidelity=noisy)
-    yield "Blackbox, noise-free", like(exact, BlackboxCoKriging, *data, **clean)
-    yield "Blackbox, noise-free, nested", BlackboxCoKriging(*data, nested=True, **clean).fit()
-    if count == 1000:
-        X = data[0]
-        Y = torch.where(X[:, -1] == 0, rastrigin.low(X[:, :-1]), rastrigin.high(X[:, :-1]))
-        model = BlackboxCoKriging(X, Y, noise=0, nested=True, **clean)
-        yield "Blackbox, nested, no noise in the data", model.fit()
+    X, Y = data = rastrigin.training_data(count, seed=seed, extrapolation=extrapolation)
+    clean = {"low_fidelity": rastrigin.low, "blackbox_noise": 0}
+    yield "Exact", CoKriging(*data)
+    yield "Sparse", SparseCoKriging(*data, num_inducing=1000)
+    yield "Blackbox, noise-free", BlackboxCoKriging(*data, **clean)
     if extrapolation:
-        for name, kind in [("Exact", CoKriging), ("Sparse", SparseCoKriging)]:
-            # This tells the model that the function is a sum over the inputs; the paper did not.
-            additive = AdditiveKernel(*(RBFKernel(active_dims=[i]) for i in range(rastrigin.DIM)))
-            model = kind(*data, covar_module=[additive, None], fit_size=250)
-            yield f"{name}, additive kernel", model.fit()
+        # No longer than the sampled range in the input that is extrapolated.
+        longest = torch.tensor([float(X[:, 0].max() - X[:, 0].min()), *[100.0] * 5]).double()
+        kernel = BlendKernel(ard_num_dims=6, lengthscale_constraint=Interval(0 * longest, longest))
+        yield "Exact, bounded length scale", CoKriging(*data, covar_module=[kernel, None])
+    if count > 1000:
+        return
+    yield "Blackbox", BlackboxCoKriging(*data, low_fidelity=noisy_low(seed))
+    if extrapolation:
+        additive = AdditiveKernel(*(RBFKernel(active_dims=[i]) for i in range(rastrigin.DIM)))
+        yield (
+            "Exact, additive kernel",
+            CoKriging(*data, covar_module=[additive, None], fit_size=250),
+        )
+    else:
+        yield (
+            "Blackbox, not nested",
+            BlackboxCoKriging(*data, low_fidelity=noisy_low(seed), nested=False),
+        )
+        Y = torch.where(X[:, -1] == 0, rastrigin.low(X[:, :-1]), rastrigin.high(X[:, :-1]))
+        yield "Blackbox, no noise in the data", BlackboxCoKriging(X, Y, noise=0, **clean)
 
 
-def table_2(extrapolation, runs=5):
-    rows = []
+def table_2(extrapolation, runs=3):
     for column, count in enumerate((1000, 3000, 5000)):
-        scores = {}
         for seed in range(runs):
             for name, model in table_2_models(count, seed, extrapolation):
-                scores.setdefault(name, []).append(score(model))
-        for name, results in scores.items():
-            paper = TABLE_2[extrapolation][name.split(",")[0]][column]
-            rows.append([name, count, paper, *np.mean(results, 0)])
-    title = f"Table 2, {'extra' if extrapolation else 'inter'}polation: mean of {runs} designs"
-    print_table(title, ["Model", "Low points", "Paper", "Ours", "Coverage"], sorted(rows))
+                case = {"method": name, "low_points": count, "seed": seed}
+                paper = TABLE_2[extrapolation][name.split(",")[0]][column]
+                yield case | score(model) | {"paper": paper}
 
 
 def base_points():
-    data, rows = rastrigin.training_data(20_000), []
-    for count in (250, 500, 1000, 2000, 3000):
-        pivoted = SparseCoKriging(*data, num_inducing=count).fit()
-        options = {"num_inducing": count, "inducing_points": "random"}
-        random = like(pivoted, SparseCoKriging, *data, **options)
-        paper = like(pivoted, SparseCoKriging, *data, method="paper", **options)
-        rows.append([count, *score(pivoted), *score(random), *score(paper)])
-    header = ["Base points", "Pivoted", "Coverage", "Random", "Coverage", "Paper's", "Coverage"]
-    print_table("RRMS at 20,000 + 100 points", header, rows)
-
-
-def timed_fit(kind, count, **options):
-    """Seconds to fit and predict, the scores, and this process's peak memory in GB."""
-    data, start = rastrigin.training_data(count), time.perf_counter()
-    scores = score(kind(*data, **options).fit())
-    seconds = time.perf_counter() - start
-    return seconds, *scores, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
-
-
-def pass_and_products(count=50_000):
-    """Seconds for one pass, and for its triangular solves and Gram products on ready matrices."""
-    X, Y = rastrigin.training_data(count)
-    model = SparseCoKriging(X, Y)
-    features = model.process.stages[0].features
-    rows = Observations(X[:count], Y[:count, 0], model.likelihood.train_noise[:count].detach())
-    start = time.perf_counter()
-    SparseProcess(model.process.prior).summarising(rows, features.X)
-    middle = time.perf_counter()
-    cross = torch.rand(2000, len(features.X), dtype=torch.float64)
-    for _ in range(count // len(cross)):
-        block = torch.linalg.solve_triangular(features.factor, cross.T, upper=False)
-        block @ block.T
-    return middle - start, time.perf_counter() - middle
-
-
-def speed():
-    rows = []
-    for kind, count in [(CoKriging, 5000), (SparseCoKriging, 10**5), (SparseCoKriging, 10**6)]:
-        # A process each, so that the peak memory is this run's own.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            rows.append([kind.__name__, count, *pool.submit(timed_fit, kind, count).result()])
-    header = ["Model", "Low points", "Seconds", "RRMS", "Coverage", "Peak GB"]
-    print_table(f"Fit and predict, {torch.get_num_threads()} threads", header, rows)
-    print(f"\nA million points take {rows[2][2] / rows[1][2]:.1f} times as long as 100,000.")
-    whole, products = pass_and_products()
-    print(f"One pass: {whole:.2f} s, {whole / products:.2f} times its products ({products:.2f} s).")
+    data = rastrigin.training_data(20_000)
+    methods = {"Corrected": {}, "Paper": {"method": "paper", "inducing_points": "random"}}
+    for count in (250, 1000, 2000):
+        for name, options in methods.items():
+            model = SparseCoKriging(*data, num_inducing=count, **options)
+            yield {"method": name, "base_points": count} | score(model)
 
 
 def fit_smt(name, count, base):
@@ -213,42 +147,45 @@ def fit_smt(name, count, base):
         model = SMFCK(n_inducing=[base, 99], hyper_opt="Cobyla", **options)
     model.set_training_values(X[:count, :-1], Y[:count], name=0)
     model.set_training_values(X[count:, :-1], Y[count:])
-    start = time.perf_counter()
     model.train()
-    error = rrms(model.predict_values(TEST.numpy()), TRUTH)
-    return time.perf_counter() - start, error
+    return {"error": rrms(model.predict_values(TEST.numpy()), TRUTH)}
 
 
-def smt(limit=40):
-    rows = []
-    for count, base in [(1000, 100), (2000, 300), (5000, 1000)]:
-        for name, refine in [("Ours", 0), ("Ours, refine=20", 20)]:
-            result = timed_fit(SparseCoKriging, count, num_inducing=base, refine=refine)
-            rows.append([count, base, name, *result[:2]])
-        for name in ("SMFK", "SMFCK"):
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                # The clock starts once the worker is up.
-                pool.apply(time.sleep, [0])
-                try:
-                    result = pool.apply_async(fit_smt, (name, count, base)).get(limit)
-                except multiprocessing.TimeoutError:
-                    result = f"over {limit}", ""
-            rows.append([count, base, name, *result])
-    header = ["Low points", "Base points", "Model", "Seconds", "RRMS"]
-    print_table("Beside SMT's sparse models", header, rows)
+def smt():
+    def ours(count, **options):
+        return score(SparseCoKriging(*rastrigin.training_data(count), **options))
+
+    for count, base in [(1000, 100), (2000, 300)]:
+        methods = {
+            "Ours": partial(ours, count, num_inducing=base),
+            "Ours, refine=0": partial(ours, count, num_inducing=base, refine=0),
+            "Ours, solver left to the model": partial(ours, count),
+            "SMFCK": partial(fit_smt, "SMFCK", count, base),
+        }
+        if base == 100:  # With more, it takes minutes.
+            methods["SMFK"] = partial(fit_smt, "SMFK", count, base)
+        for name, method in methods.items():
+            case, start = (
+                {"method": name, "low_points": count, "base_points": base},
+                time.process_time(),
+            )
+            yield case | method() | {"seconds": time.process_time() - start}
 
 
-ACCURACY = {
-    "identities": identities,
+PARTS = {
     "toy": toy,
-    "interpolation": lambda: table_2(extrapolation=False),
-    "extrapolation": lambda: table_2(extrapolation=True),
+    "interpolation": partial(table_2, extrapolation=False),
+    "extrapolation": partial(table_2, extrapolation=True),
     "base_points": base_points,
+    "smt": smt,
 }
-PARTS = ACCURACY | {"speed": speed, "smt": smt}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):
         sys.exit(__doc__)
-    for part in sys.argv[1:] or ACCURACY:
-        PARTS[part]()
+    for part in sys.argv[1:] or PARTS:
+        rows = []
+        for row in PARTS[part]():
+            rows.append(row)
+            print(row, flush=True)
+        save_results(f"large_{part}", rows)

@@ -2,8 +2,8 @@
 # # Large samples and a cheap blackbox
 #
 # Exact co-kriging needs an `n x n` factor, which stops at some thousands of rows. This shows two
-# ways round that: summarise the cheap level at base points, or run it wherever a prediction is
-# wanted. It needs the `plot` extra.
+# ways round that: approximate the cheap level, or run it wherever a prediction is wanted.
+# It needs the `plot` extra.
 
 # %%
 from pathlib import Path
@@ -13,32 +13,39 @@ import torch
 
 from mfgp_torch import BlackboxCoKriging, CoKriging, SparseCoKriging, plot, stack_levels
 from mfgp_torch.metrics import coverage, rrms
-from mfgp_torch.problems import forrester, rastrigin
+from mfgp_torch.problems import forrester
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
 
 # %% [markdown]
-# ## Base points set the accuracy
+# ## More cheap rows, less error
 #
-# The function has six inputs and many bumps. With 8,000 cheap values and 100 accurate ones, the
-# error is that of the basis, so it falls with the number of base points. The intervals widen to
-# match when there are few.
+# The field has fine ridges. A fixed number of base points cannot follow them, however many rows
+# there are. Left to itself, the model finds that nearest neighbours do better.
+
 
 # %%
-train_X, train_Y = rastrigin.training_data(num_low=8000, num_high=100)
-X = rastrigin.design(1000, seed=1)
-truth = rastrigin.high(X)
+def field(x):
+    return torch.sin(60 * x[:, 0] * x[:, 1]).abs()
 
-counts, errors = [400, 800, 1600], []
-for count in counts:
-    model = SparseCoKriging(train_X, train_Y, num_inducing=count).fit()
-    mean, variance = model.predict(X)
-    errors.append(rrms(mean, truth))
-    print(f"{count} base points: RRMS {errors[-1]:.3f}, {coverage(mean, variance, truth):.0%} held")
-plot.convergence({"Sparse": (counts, errors)}, xlabel="Base points", ylabel="RRMS", ax=left)
+
+torch.manual_seed(0)
+X, accurate = torch.rand(1000, 2, dtype=torch.float64), torch.rand(30, 2, dtype=torch.float64)
+truth, counts, curves = 2 * field(X) + X[:, 0], [5000, 40_000], {}
+for name, options in {"300 base points": {"num_inducing": 300}, "Default": {}}.items():
+    curves[name] = counts, []
+    for count in counts:
+        cheap = torch.rand(count, 2, dtype=torch.float64)
+        levels = [(cheap, field(cheap)), (accurate, 2 * field(accurate) + accurate[:, 0])]
+        model = SparseCoKriging(*stack_levels(levels), fit_size=300, **options).fit()
+        mean, variance = model.predict(X)
+        curves[name][1].append(error := rrms(mean, truth))
+        held = coverage(mean, variance, truth)
+        print(f"{count:,} rows, {model.solver}: RRMS {error:.3f}, {held:.0%} held")
+plot.convergence(curves, xlabel="Cheap rows", ylabel="RRMS", ax=left)
 
 # %% [markdown]
-# New rows are added exactly, without going over the 8,000 again.
+# New rows are added exactly, without going over the 40,000 again.
 
 # %%
 new_X = torch.cat([X[:5], torch.ones(5, 1)], dim=-1)
@@ -49,7 +56,7 @@ print("Deviation before:", variance[:5].sqrt(), "\nand after:", updated.predict(
 # ## A blackbox reaches beyond the data
 #
 # Here both levels were sampled only on the left of the domain. Plain co-kriging knows nothing of
-# the right, and even its interval misses the rise there. Given the cheap function itself, only the
+# the right. Given the cheap function itself, only the
 # smooth discrepancy has to be extrapolated.
 
 # %%

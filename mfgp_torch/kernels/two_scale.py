@@ -32,7 +32,7 @@ class TwoScaleKernel(BlendKernel):
     @classmethod
     def of(cls, blend: BlendKernel) -> Self:
         """The same correlation, ready for a second scale."""
-        kernel = object.__new__(cls)
+        kernel: Any = object.__new__(cls)
         vars(kernel).update(vars(blend), _parameters=dict(blend._parameters))
         kernel._add_second_scale()
         return kernel

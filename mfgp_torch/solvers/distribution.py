@@ -4,6 +4,7 @@ GPyTorch clamps variances at 1e-10 and adds a jitter of 1e-8, both in the units 
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -46,14 +47,31 @@ class ScaleFreeCovariance(DenseLinearOperator):
 class Gaussian(MultivariateNormal):
     """A `MultivariateNormal` with unclamped variances, which may be known in advance."""
 
+    pending: Callable[[], tuple[Tensor, Tensor]] | None = None
+    """Gives the mean and the variance, if those wait until they are first read."""
+
     def __init__(
         self, mean: Tensor, covariance_matrix: Any, variance: Tensor | None = None, **kwargs: Any
     ) -> None:
         super().__init__(mean, covariance_matrix, **kwargs)
         self._variance = variance
 
+    def _settle(self) -> None:
+        if self.pending is not None:
+            (self._loc, self._variance), self.pending = self.pending(), None
+
+    @property
+    def loc(self) -> Tensor:
+        self._settle()
+        return self._loc
+
+    @loc.setter
+    def loc(self, mean: Tensor) -> None:
+        self._loc = mean
+
     @property
     def variance(self) -> Tensor:
+        self._settle()
         variance = self._variance
         if variance is None:
             variance = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0)
@@ -106,13 +124,7 @@ def _marginals(process: Process, X: Tensor, share: slice) -> tuple[Tensor, Tenso
 def joint(process: Process, X: Tensor, noise: Tensor | None = None) -> Gaussian:
     """The joint distribution at `... x N x d` points, with `... x N` noise variances added."""
     if X.shape[-2] > _LARGEST_EAGER_COVARIANCE and not process.batch_shape:
-        # Put off the matrix, which callers who want marginals never need.
-        mean, variance = marginals(process, X)
-        operator = _DeferredCovariance(X, X, partial(_covariance, process))
-        if noise is None:
-            return Gaussian(mean, operator, variance)
-        noisy = _NoisyCovariance(operator, DiagLinearOperator(noise.expand_as(variance)))
-        return Gaussian(mean, noisy, variance + noise)
+        return _deferred_joint(process, X, noise)
     _check_joint_size(X, X)
     projection = process.project(X)
     covariance = process.joint_covariance(projection)
@@ -124,6 +136,26 @@ def joint(process: Process, X: Tensor, noise: Tensor | None = None) -> Gaussian:
         ScaleFreeCovariance(covariance.expand(*shape, shape[-1])),
         covariance.diagonal(dim1=-2, dim2=-1),
     )
+
+
+def _deferred_joint(process: Process, X: Tensor, noise: Tensor | None) -> Gaussian:
+    """Put off the matrix, which callers who want marginals never need."""
+    operator: LinearOperator = _DeferredCovariance(X, X, partial(_covariance, process))
+    if noise is not None:
+        operator = _NoisyCovariance(operator, DiagLinearOperator(noise.expand(X.shape[:-1])))
+
+    @torch.set_grad_enabled(torch.is_grad_enabled())
+    def moments() -> tuple[Tensor, Tensor]:
+        mean, variance = marginals(process, X)
+        return mean, variance if noise is None else variance + noise
+
+    if X.shape[-2] <= _MOST_JOINT_POINTS:
+        mean, variance = moments()
+        return Gaussian(mean, operator, variance)
+    # A request for the matrix is then refused at once, and not after a long prediction.
+    gaussian = Gaussian(X[..., 0], operator)
+    gaussian.pending = moments
+    return gaussian
 
 
 def _check_joint_size(x1: Tensor, x2: Tensor) -> None:

@@ -30,11 +30,14 @@ def test_a_low_rank_model_samples_whole_fields(noise, conditioned):
 
 
 @pytest.mark.parametrize("noise", [False, True])
-def test_too_many_joint_points_are_refused(noise):
+def test_too_many_joint_points_are_refused_before_any_work(noise, monkeypatch):
     model = Kriging(NODES[::10], np.sin(5 * NODES[::10]), average=False).fit()
-    posterior = model.posterior(MANY, observation_noise=noise)
-    assert posterior.variance.shape == (30_000, 1)
-    with pytest.raises(InputError, match="30,000 points needs 7 GB; the limit is 20,000"):
-        posterior.rsample()
+    with monkeypatch.context() as patch:
+        patch.setattr("mfgp_torch.solvers.distribution.marginals", None)
+        posterior = model.posterior(MANY, observation_noise=noise)
+        with pytest.raises(InputError, match="30,000 points needs 7 GB; the limit is 20,000"):
+            posterior.rsample()
+    expected = model.predict(MANY, observation_noise=noise)
+    assert_close((posterior.mean[:, 0], posterior.variance[:, 0]), expected)
     with pytest.raises(InputError, match="limit is 20,000"):
         model.fantasize(MANY[:1], IIDNormalSampler(torch.Size([2]))).posterior(MANY)

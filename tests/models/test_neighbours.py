@@ -275,3 +275,18 @@ def test_a_training_loop_builds_no_square_matrix():
             optimiser.step()
     assert isinstance(prior.lazy_covariance_matrix, NystromLinearOperator)
     assert sizes.largest < 6000 * 100 and losses[-1] < losses[0] - 0.2
+
+
+def test_tensors_follow_the_data_and_not_the_default_device():
+    X, Y = rough_data(1100)
+    options = {
+        "num_neighbours": 6,
+        "num_inducing": 5,
+        "fit_size": 40,
+        "refine": 1,
+        "average": False,
+    }
+    expected = SparseCoKriging(X, Y, **options).fit().posterior(at_top(TEST[:3]))
+    with torch.device("meta"):
+        found = SparseCoKriging(X, Y, **options).fit().posterior(at_top(TEST[:3]))
+    assert_close(found.distribution.covariance_matrix, expected.distribution.covariance_matrix)
