@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Solving a nonlinear PDE with a learned prior
+# # Solving nonlinear PDEs
 #
 # Burgers' equation steepens a sine wave into a shock. A Gaussian process can solve it, but only
 # with length scales that suit the shock. Here they come from cheap simulations whose coefficients
@@ -23,7 +23,8 @@ prior = pde.learn_prior(ensemble, X_high, y_high, use="kernel", family="gibbs")
 
 # %% [markdown]
 # The inputs are `(t, x)`, so `u.d(0)` is the time derivative. Values are known at `t = 0` and at
-# both ends in `x`: three of the box's four faces.
+# both ends in `x`: three of the box's four faces. With a learned prior, the solver adds points where
+# the residual is largest.
 
 
 # %%
@@ -39,7 +40,8 @@ box = [[0.0, -1.0], [1.0, 1.0]]
 inside = pde.Residual(equation, pde.sample_interior(box, 1000))
 edges = pde.Values(pde.sample_boundary(box, 201, faces=[(0, 0), (1, 0), (1, 1)]), edge_values)
 solution = pde.solve([inside, edges, pde.Values(X_high, y_high)], prior)
-print(f"converged: {solution.converged}, {solution.steps} steps, residual {solution.residual:.1e}")
+print(f"converged: {solution.converged}, estimated error {solution.error_estimate:.1e}")
+print(f"{len(solution.collocation_points[0]) - 1000} points added")
 
 grid = burgers.grid(40, 81)
 truth = burgers.reference(grid)
@@ -61,8 +63,9 @@ print(f"exact: {burgers.reference([[0.5, 1e-6]]).item() / 1e-6:.2f}")
 # ## Placing sensors
 #
 # Now the temperature of a plate obeys a nonlinear equation, one side is insulated, two are held at
-# known values, and nothing is known about the fourth. The solution is a BoTorch model, so
-# `ActiveLearner` can choose where to measure. Each measurement solves the equation again.
+# known values, and nothing is known about the fourth. There are no simulations either, so the solver
+# chooses its own prior. The solution is a BoTorch model, so `ActiveLearner` can choose where to
+# measure. Each measurement solves the equation again.
 
 
 # %%
@@ -75,17 +78,13 @@ def heat_balance(u, x):
     return u.d(0, 0) + u.d(1, 1) - u.value**4 + source
 
 
-from gpytorch.kernels import RBFKernel
-
-kernel = RBFKernel()
-kernel.lengthscale = 0.4
 square = [[0.0, 0.0], [1.0, 1.0]]
 conditions = [
     pde.Residual(heat_balance, pde.sample_interior(square, 150)),
     pde.Residual(lambda u, x: u.d(0), pde.sample_boundary(square, 15, faces=[(0, 0)])),
     pde.Values(pde.sample_boundary(square, 30, faces=[(1, 0), (1, 1)]), temperature),
 ]
-plate = pde.solve(conditions, pde.Prior(kernel, calibrate=True))
+plate = pde.solve(conditions)
 learner = ActiveLearner(plate, bounds=square)
 learner.run(temperature, steps=4)
 
