@@ -23,8 +23,8 @@ prior = pde.learn_prior(ensemble, X_high, y_high, use="kernel", family="gibbs")
 
 # %% [markdown]
 # The inputs are `(t, x)`, so `u.d(0)` is the time derivative. Values are known at `t = 0` and at
-# both ends in `x`: three of the box's four faces. With a learned prior, the solver adds points where
-# the residual is largest.
+# both ends in `x`: three of the box's four faces. With a learned prior, the solver adds points
+# where the residual is largest.
 
 
 # %%
@@ -63,9 +63,9 @@ print(f"exact: {burgers.reference([[0.5, 1e-6]]).item() / 1e-6:.2f}")
 # ## Placing sensors
 #
 # Now the temperature of a plate obeys a nonlinear equation, one side is insulated, two are held at
-# known values, and nothing is known about the fourth. There are no simulations either, so the solver
-# chooses its own prior. The solution is a BoTorch model, so `ActiveLearner` can choose where to
-# measure. Each measurement solves the equation again.
+# known values, and nothing is known about the fourth. With no simulations, the solver chooses its
+# own prior. The solution is a BoTorch model, so `ActiveLearner` can choose where to measure.
+# Each measurement solves the equation again.
 
 
 # %%
