@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # BoTorch looks on the PATH for ninja, to compile one acquisition function.
 PYTEST := OMP_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-manual check bench
+.PHONY: demo test test-manual check docs bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python tutorials/demo.py
@@ -19,6 +19,10 @@ check: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+	@echo "Open output/site/index.html"
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.compare

@@ -47,10 +47,16 @@ def smt_mfk(case, **options):
 
 
 def smt_mfck(case):
-    """Defaults (ten starts of COBYLA, which SMT does not seed), from the start of its example."""
+    """One descent of NLopt's COBYLA, from SMT's default length scales.
+
+    The default optimiser stops each start after 100 evaluations, far from any optimum in five
+    inputs or more, and then often predicts worse than a constant. The default start for the noise
+    is zero, whose logarithm NLopt refuses.
+    """
     from smt.applications.mfck import MFCK
 
-    model = train_smt(MFCK, case, theta=0.5)
+    noise = {} if case.exact else {"noise0": [1e-3]}
+    model = train_smt(MFCK, case, theta=0.01, hyper_opt="Cobyla-nlopt", **noise)
     variance = model.predict_variances_all_levels(case.test_X)[:, -1]
     if not case.exact and not case.measured:
         # MFCK always adds the noise that it learned.

@@ -1,0 +1,87 @@
+site_name: mfgp_torch
+site_description: Multi-fidelity Gaussian processes as GPyTorch kernels and BoTorch models
+site_dir: output/site
+# The site opens from local files, and fetches nothing.
+use_directory_urls: false
+exclude_docs: |
+  tools/*.py
+  __pycache__/
+hooks: [docs/tools/pages.py]
+extra_css: [tools/site.css]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  palette: {primary: blue grey, accent: blue}
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
+
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_toc_entry: false
+            show_source: false
+            docstring_section_style: list
+
+nav:
+  - Start:
+      - index.md
+      - getting-started.md
+      - Guides:
+          - guides/table.md
+          - guides/field.md
+          - guides/optimise.md
+          - guides/pde.md
+      - migrating.md
+  - Topics:
+      - tables.md
+      - cokriging.md
+      - fusion.md
+      - large-samples.md
+      - physics-informed.md
+      - fields.md
+      - ensembles.md
+      - pde.md
+      - design.md
+      - saving.md
+      - pitfalls.md
+  - Tutorials:
+      - tutorials/demo.md
+      - tutorials/physics_informed.md
+      - tutorials/bifidelity.md
+      - tutorials/large_samples.md
+      - tutorials/fusion.md
+      - tutorials/pde.md
+      - tutorials/botorch_loop.md
+      - tutorials/training_script.md
+  - API:
+      - api.md
+      - examples/fields.md
+      - examples/tables.md
+  - Evidence:
+      - benchmarks.md
+      - reproductions.md
+      - references.md
+  - Contributing:
+      - contributing.md
+      - architecture.md
