@@ -4,14 +4,37 @@ import os
 import re
 import subprocess
 import sys
+from inspect import ismodule
 from pathlib import Path
 
 import pytest
+import torch
+from matplotlib import pyplot
 
 import mfgp_torch
+from mfgp_torch import design, kernels, operators, pde, plot
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("docs/guides/*.md")])
+REFERENCE = sorted(ROOT.glob("docs/reference/*.md"))
+EXAMPLES = {
+    name: code
+    for page in REFERENCE
+    for name, code in re.findall(r"^## ([\w.]+)\n\n```python\n(.*?)^```", page.read_text(), re.S | re.M)
+}
+
+
+def public_names():
+    """Every exported class and function, by its path from `mfgp_torch`."""
+    names = [name for name in mfgp_torch.__all__ if not ismodule(getattr(mfgp_torch, name))]
+    for module in design, kernels, operators, pde, plot:
+        prefix = module.__name__.removeprefix("mfgp_torch.")
+        names += [f"{prefix}.{name}" for name in module.__all__ if name not in mfgp_torch.__all__]
+    return names
+
+
+def name_of(path):
+    return str(path.relative_to(ROOT))
 
 
 def code_of(path):
@@ -24,7 +47,7 @@ def code_of(path):
 @pytest.mark.parametrize(
     "path",
     [path for path in [*PAGES, *sorted(ROOT.glob("tutorials/*.py"))] if code_of(path)],
-    ids=lambda path: path.name,
+    ids=name_of,
 )
 def test_code_runs(path, tmp_path):
     (tmp_path / "script.py").write_text(code_of(path))
@@ -38,7 +61,7 @@ def test_code_runs(path, tmp_path):
     assert result.returncode == 0, result.stderr[-3000:]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", PAGES + REFERENCE, ids=name_of)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(), flags=re.S)
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
@@ -50,7 +73,18 @@ def test_links_lead_somewhere(page):
             assert anchor in slugs, f"{target}#{anchor}"
 
 
-def test_the_api_page_lists_every_export():
+def test_every_public_name_is_listed_and_has_an_example():
     page = (ROOT / "docs" / "api.md").read_text()
-    names = [*mfgp_torch.__all__, *mfgp_torch.kernels.__all__, *mfgp_torch.pde.__all__]
-    assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", page)] == []
+    listed = set(re.findall(r"\[`([\w.]+)`\]\(reference/", page))
+    assert set(public_names()) - listed == set()
+    assert listed == set(EXAMPLES)
+
+
+@pytest.mark.filterwarnings("error::mfgp_torch.ModelWarning")
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example_runs(name, tmp_path, monkeypatch):
+    assert name.split(".")[-1] in EXAMPLES[name]
+    monkeypatch.chdir(tmp_path)
+    with torch.random.fork_rng():
+        exec(EXAMPLES[name], {})
+    pyplot.close("all")

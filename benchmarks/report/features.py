@@ -1,0 +1,170 @@
+"""The sections of docs/benchmarks.md on tables, large samples, fields, PDEs and design."""
+
+import numpy as np
+
+from benchmarks.report.plots import curves, dots
+from benchmarks.report.tables import Column, count, mean, median, percent, pivot, share, table
+
+RUNS = Column("seed", len)
+SCORES = {"Error": mean("error"), "Coverage": share("coverage"), "Seconds": "seconds"}
+FIELD_SCORES = {"RMSE": mean("rmse"), "Coverage": share("coverage")}
+
+
+def categories(categories):
+    yield dots("Error with categories", categories, "problem", {"Error": mean("error")}, "method")
+    yield table(categories, "problem method", {"Seeds": RUNS} | SCORES)
+
+
+def outputs(outputs):
+    columns = {"RMSE": "rmse", "Coverage": share("coverage"), "Seconds": "seconds"}
+    ratios = {
+        "Time over one output's": Column("time_over_one_output"),
+        "RMSE over separate fits'": Column("error_over_separate"),
+    }
+    yield dots("Time and error of 49 outputs", outputs, "method", ratios)
+    yield table(outputs, "method", columns | ratios)
+
+
+def continuous_peers(continuous_peers):
+    scores = {"Error": mean("error"), "NLPD": mean("nlpd"), "Seconds": mean("seconds")}
+    yield dots("Scores with a continuous fidelity", continuous_peers, "problem", scores, "method")
+    yield table(continuous_peers, "problem method", SCORES | {"NLPD": mean("nlpd")})
+
+
+def continuous_mesh(continuous_mesh):
+    columns = {"RMSE at size zero": mean("rmse"), "RMSE of the finest mesh": "finest mesh"}
+    columns |= {"Coverage": share("coverage"), "Half width": "half width", "Rate": "rate"}
+    yield table(continuous_mesh, "problem", columns)
+
+
+def fusion_dns(fusion_dns):
+    rows = fusion_dns.assign(error=fusion_dns.rmse / fusion_dns.spread)
+    scores = {"Error": mean("error"), "Coverage": mean("coverage")}
+    yield dots("Fusion of four sources", rows, "method", scores, "fit")
+    yield table(rows, "method fit", SCORES)
+
+
+def _growth(caption, rows):
+    yield curves(caption, rows, "points", {"Error": mean("error"), "Seconds": mean("seconds")})
+    yield table(rows, "method points", SCORES | {"Peak GB": "peak_gb", "Solver": "solver"})
+
+
+def large_rough(large_rough):
+    yield from _growth("Error and time on the rough field", large_rough)
+
+
+def large_six(large_six):
+    yield from _growth("Error and time on the 6-D problem", large_six)
+
+
+def large_gpboost(large_gpboost):
+    scores = {"Error": mean("error"), "Seconds": mean("seconds")}
+    yield dots("Error and time beside GPBoost", large_gpboost, "method", scores)
+    yield table(large_gpboost, "method", SCORES | {"Peak GB": "peak_gb"})
+
+
+def large_wind(large_wind):
+    yield table(large_wind, "method", SCORES)
+
+
+def large_identities(large_identities):
+    yield table(large_identities, "case", {"Mean": "mean", "Standard deviation": "deviation"})
+
+
+def fields_maps(fields_maps):
+    yield dots("Error of the maps", fields_maps, "method", {"RMSE, K": mean("rmse")}, panel="case")
+    yield pivot(fields_maps, "method", "case", mean("rmse"))
+    yield "Coverage:"
+    yield pivot(fields_maps, "method", "case", mean("coverage", percent))
+
+
+def physics_weather(physics_weather):
+    scores = {"RMSE, K": mean("rmse"), "Coverage, %": mean("coverage")}
+    yield dots("Error and coverage on the weather data", physics_weather, "method", scores)
+    yield table(physics_weather, "method", scores)
+
+
+def fields_snapshots(fields_snapshots):
+    yield table(fields_snapshots, "case method", FIELD_SCORES | {"Seconds": "seconds"})
+
+
+def fields_rain(fields_rain):
+    yield table(fields_rain, "method", FIELD_SCORES | {"Negative means": share("negative")})
+
+
+def netcdf_files(netcdf_files):
+    read = netcdf_files[netcdf_files.refused.isna()]
+    yield (
+        f"Of {len(netcdf_files)} variables, {len(read)} are read and the rest refused with a cause. "
+        f"The largest difference from a file's value is {read.error.max():.1g} of its spread."
+    )
+
+
+def physics_speed(physics_speed):
+    yield table(physics_speed, "method", {"Seconds": "seconds", "Ratio": "ratio", "GB": "gigabytes"})
+
+
+def pde_accuracy(pde_accuracy):
+    names = {"error": "No prior given", "hindsight": "Best in hindsight"}
+    both = pde_accuracy.rename(columns=names).melt("problem", list(names.values()))
+    yield dots("Error with no prior", both, "problem", {"Error": median("value")}, "variable")
+    columns = {
+        "Error": median("error"),
+        "Best in hindsight": median("hindsight"),
+        "Lowest coverage": Column("coverage", np.min, percent),
+        "Cost, in solves": median("solves"),
+        "Warnings": count("warned"),
+    }
+    yield table(pde_accuracy, "problem", columns)
+
+
+def pde_warnings(pde_warnings):
+    wrong, right = pde_warnings[pde_warnings.error > 0.05], pde_warnings[pde_warnings.error < 0.01]
+    columns = {"Error": median("error"), "Its own estimate": median("estimate")}
+    columns |= {"Coverage": share("coverage"), "Warnings": count("warned")}
+    yield table(pde_warnings[pde_warnings.prior == "none"], "problem", columns)
+    yield (
+        f"Counting the solves with a stock `RBFKernel` too, {len(wrong)} have an error over 5%, and "
+        f"{wrong.warned.sum()} of those warn. Of the {len(right)} under 1%, {right.warned.sum()} warn."
+    )
+
+
+def pde_constants(pde_constants):
+    columns = {"Truth": "truth", "Estimate": mean("estimate"), "Its deviation": "deviation"}
+    yield table(pde_constants, "problem", columns | {"Inside": count("inside"), "Seeds": RUNS})
+
+
+def burgers_adaptive(burgers_adaptive):
+    rows = burgers_adaptive.rename(columns={"seed": "draw"})
+    yield curves("The error of each draw", rows, "draw", {"RMS error": Column("rms")})
+    columns = {"RMS error": mean("rms"), "Worst": Column("rms", np.max)}
+    yield table(rows, "method", columns | {"Coverage": share("coverage"), "Points": "points"})
+
+
+def burgers_speed(burgers_speed):
+    columns = {"Seconds": "seconds", "Factorisations": "factorisations"}
+    yield table(burgers_speed, "family", columns | {"Their seconds": "their_seconds"})
+
+
+def optimisation(optimisation):
+    marks = [name for name in optimisation if name.startswith("regret_")]
+    steps = optimisation.melt(["problem", "method"], marks)
+    steps["cost"] = steps.variable.str.removeprefix("regret_").astype(int)
+    yield curves("Regret against cost", steps, "cost", {"Regret": mean("value")}, panel="problem")
+    ours = optimisation[optimisation.method == "CoKriging"][["problem", "seed", marks[-1]]]
+    rows = optimisation.merge(ours, on=["problem", "seed"], suffixes=("", "_ours"))
+    rows["gap"] = (rows[marks[-1]] - rows[f"{marks[-1]}_ours"]).where(rows.method != "CoKriging")
+    columns = {"Final regret": mean(marks[-1]), "Less ours, by seed": mean("gap")}
+    columns |= {"Cheap runs": "cheap_runs", "Top runs": "top_runs"}
+    yield table(rows, "problem method", columns)
+
+
+def cost_aware(cost_aware):
+    names = {
+        "cost_aware": "Choosing by cost",
+        "top_only_cokriging": "Top runs only",
+        "top_only_kriging": "Kriging",
+    }
+    rows = cost_aware.rename(columns=names).melt("problem", list(names.values()))
+    yield dots("Error at equal cost", rows, "problem", {"Error": median("value")}, "variable")
+    yield pivot(rows, "problem", "variable", median("value"))
