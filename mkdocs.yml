@@ -76,8 +76,15 @@ nav:
       - tutorials/training_script.md
   - API:
       - api.md
-      - examples/fields.md
-      - examples/tables.md
+      - reference/models.md
+      - reference/members.md
+      - reference/validation.md
+      - reference/ensembles.md
+      - reference/design.md
+      - reference/pde.md
+      - reference/plots.md
+      - reference/blocks.md
+      - reference/files.md
   - Evidence:
       - benchmarks.md
       - reproductions.md

@@ -2,7 +2,7 @@
 
     python -m benchmarks.report
 
-A page marks a place with `<!-- NAME -->` and `<!-- end -->`, and the function `NAME` of this package
+A page marks a place with `<!-- NAME -->` and `<!-- end -->`, and this package's function `NAME`
 fills it. Its arguments name the result files that it reads.
 """
 

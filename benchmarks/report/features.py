@@ -95,13 +95,15 @@ def fields_rain(fields_rain):
 def netcdf_files(netcdf_files):
     read = netcdf_files[netcdf_files.refused.isna()]
     yield (
-        f"Of {len(netcdf_files)} variables, {len(read)} are read and the rest refused with a cause. "
+        f"Of {len(netcdf_files)} variables, {len(read)} are read, and the rest refused. "
         f"The largest difference from a file's value is {read.error.max():.1g} of its spread."
     )
 
 
 def physics_speed(physics_speed):
-    yield table(physics_speed, "method", {"Seconds": "seconds", "Ratio": "ratio", "GB": "gigabytes"})
+    yield table(
+        physics_speed, "method", {"Seconds": "seconds", "Ratio": "ratio", "GB": "gigabytes"}
+    )
 
 
 def pde_accuracy(pde_accuracy):
@@ -124,8 +126,8 @@ def pde_warnings(pde_warnings):
     columns |= {"Coverage": share("coverage"), "Warnings": count("warned")}
     yield table(pde_warnings[pde_warnings.prior == "none"], "problem", columns)
     yield (
-        f"Counting the solves with a stock `RBFKernel` too, {len(wrong)} have an error over 5%, and "
-        f"{wrong.warned.sum()} of those warn. Of the {len(right)} under 1%, {right.warned.sum()} warn."
+        f"With the solves under a stock `RBFKernel`, {len(wrong)} have an error over 5%, and "
+        f"{wrong.warned.sum()} of those warn. Of {len(right)} under 1%, {right.warned.sum()} warn."
     )
 
 

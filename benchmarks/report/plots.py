@@ -57,7 +57,9 @@ def scale(axis, label, column, values):
 
 
 def add_legend(figure):
-    pairs = [pair for ax in figure.axes for pair in zip(*ax.get_legend_handles_labels(), strict=True)]
+    pairs = [
+        pair for ax in figure.axes for pair in zip(*ax.get_legend_handles_labels(), strict=True)
+    ]
     if len(handles := {label: handle for handle, label in pairs}) > 1:
         place = {"loc": "outside upper center", "ncols": min(len(handles), 4), "frameon": False}
         figure.legend(handles.values(), handles, **place)

@@ -48,7 +48,7 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, page, **_):
-    if page.file.src_uri.startswith("examples/"):
+    if page.file.src_uri.startswith("reference/"):
         markdown = re.sub(r"^## ([\w.]+)$", reference, markdown, flags=re.M)
     # These links lead out of docs/ in the repository.
     markdown = re.sub(r"\]\((?:\.\./)?((?:\.\./)?tutorials/\w+)\.py\)", r"](\1.md)", markdown)
