@@ -55,7 +55,9 @@ nav:
       - migrating.md
   - Topics:
       - tables.md
+      - validation.md
       - cokriging.md
+      - continuous.md
       - fusion.md
       - large-samples.md
       - physics-informed.md
@@ -63,6 +65,7 @@ nav:
       - ensembles.md
       - pde.md
       - design.md
+      - botorch.md
       - saving.md
       - pitfalls.md
   - Tutorials:

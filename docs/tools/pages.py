@@ -9,6 +9,7 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 import mfgp_torch
+from mfgp_torch.fitting.result import FitResult
 
 ROOT = Path(__file__).parents[2]
 ROOT_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
@@ -29,13 +30,17 @@ def tutorial(script):
 
 def reference(match):
     """Put a name's docstring between its heading and its example."""
-    heading, name = match[0], match[1]
-    owner, *path = name.split(".")
+    heading, (owner, *path) = match[0], match[1].split(".")
     # `model.fit` stands for the member that every model has.
     start = mfgp_torch.CoKriging if owner == "model" else getattr(mfgp_torch, owner)
-    found = reduce(getattr, path, start)
-    found = getattr(found, "fget", found)
-    return f"{heading}\n\n::: {found.__module__}.{found.__qualname__}\n\n**Example**\n"
+    shown = [FitResult if path == ["fit_result"] else reduce(getattr, path, start)]
+    if isinstance(shown[0], type):
+        # A class without a constructor has its arguments described by the one that has it.
+        parent = next(kind for kind in shown[0].__mro__ if "__init__" in vars(kind))
+        if parent is not shown[0] and parent.__module__.startswith("mfgp_torch"):
+            shown.append(parent)
+    blocks = [f"::: {each.__module__}.{each.__qualname__}" for each in shown]
+    return "\n\n".join([heading, *blocks, "**Example**\n"])
 
 
 def on_files(files, config):
