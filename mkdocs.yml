@@ -33,12 +33,14 @@ plugins:
         python:
           paths: [.]
           options:
-            filters: ["!^_"]
-            heading_level: 3
+            filters: ["!^_", "!^(forward|to_record|from_record|extra_repr|at_source|checked|query)$"]
+            heading_level: 2
             members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
             show_root_toc_entry: false
             show_source: false
             docstring_section_style: list

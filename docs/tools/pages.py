@@ -1,6 +1,7 @@
 """MkDocs hooks. They add the README, the tutorials and the docstrings, and typeset the maths."""
 
 import html
+import json
 import re
 from functools import reduce
 from pathlib import Path
@@ -28,19 +29,27 @@ def tutorial(script):
     return "\n\n".join([*parts, f"Run this page with `python tutorials/{script.name}`."])
 
 
+def docstring(thing, **options):
+    return f"::: {thing.__module__}.{thing.__qualname__}\n    options: {json.dumps(options)}"
+
+
 def reference(match):
-    """Put a name's docstring between its heading and its example."""
-    heading, (owner, *path) = match[0], match[1].split(".")
+    """Replace the heading of an example by that name's signature, docstring and members."""
+    name, (owner, *path) = match[1], match[1].split(".")
     # `model.fit` stands for the member that every model has.
     start = mfgp_torch.CoKriging if owner == "model" else getattr(mfgp_torch, owner)
-    shown = [FitResult if path == ["fit_result"] else reduce(getattr, path, start)]
-    if isinstance(shown[0], type):
-        # A class without a constructor has its arguments described by the one that has it.
-        parent = next(kind for kind in shown[0].__mro__ if "__init__" in vars(kind))
-        if parent is not shown[0] and parent.__module__.startswith("mfgp_torch"):
-            shown.append(parent)
-    blocks = [f"::: {each.__module__}.{each.__qualname__}" for each in shown]
-    return "\n\n".join([heading, *blocks, "**Example**\n"])
+    thing = FitResult if name == "model.fit_result" else reduce(getattr, path, start)
+    parents = [
+        kind
+        for kind in getattr(thing, "__mro__", [])[1:]
+        if kind.__module__.startswith("mfgp_torch") and kind not in mfgp_torch.Kriging.__mro__
+    ]
+    inherited = [member for kind in parents for member in vars(kind) if member[0] != "_"]
+    blocks = [f'<a id="{name.replace(".", "").lower()}"></a>']
+    blocks += [docstring(thing, heading=name, toc_label=name, inherited_members=inherited)]
+    if parents and "__init__" not in vars(thing):
+        blocks += [docstring(parents[0], members=False, show_root_heading=False)]
+    return "\n\n".join([*blocks, "**Example**\n"])
 
 
 def on_files(files, config):
