@@ -3,7 +3,17 @@
 import numpy as np
 
 from benchmarks.report.plots import curves, dots
-from benchmarks.report.tables import Column, count, mean, median, percent, pivot, share, table
+from benchmarks.report.tables import (
+    Column,
+    count,
+    mean,
+    median,
+    number,
+    percent,
+    pivot,
+    share,
+    table,
+)
 
 RUNS = Column("seed", len)
 SCORES = {"Error": mean("error"), "Coverage": share("coverage"), "Seconds": "seconds"}
@@ -93,10 +103,11 @@ def fields_rain(fields_rain):
 
 
 def netcdf_files(netcdf_files):
-    read = netcdf_files[netcdf_files.refused.isna()]
+    read = netcdf_files.dropna(subset="error")
     yield (
-        f"Of {len(netcdf_files)} variables, {len(read)} are read, and the rest refused. "
-        f"The largest difference from a file's value is {read.error.max():.1g} of its spread."
+        f"It reads {len(read)} of {len(netcdf_files)} fields. The largest difference from a file's "
+        f"value is {number(read.error.max())} of its spread,\nand {number(read.moved.max())} with "
+        "the dimensions reversed and the longitudes shifted."
     )
 
 

@@ -41,7 +41,9 @@ def _two_sizes(rows, first, last):
     rows = rows[rows[f"error_{first}"].notna()]
     errors = {f"Error at {size} points, %": median(f"error_{size}") for size in (first, last)}
     yield dots("Error before and after adding points", rows, "method", errors)
-    held = {f"Coverage at {size}, %": Column(f"coverage_{size}", np.median) for size in (first, last)}
+    held = {
+        f"Coverage at {size}, %": Column(f"coverage_{size}", np.median) for size in (first, last)
+    }
     paper = {"Paper": "paper"} if rows.paper.notna().any() else {}
     yield table(rows, "method", errors | paper | held)
 
@@ -55,19 +57,28 @@ def physics_bifidelity(physics_bifidelity):
     names |= {name: f"`{name}`" for name in physics_bifidelity if name.startswith("delta")}
     for moment in ("mean", "variance"):
         names |= {f"{moment}_gap": f"Gap in the {moment}", f"{moment}_bound": "Its bound"}
-    body = [[v, median(k).text(physics_bifidelity), physics_bifidelity[k].max()] for k, v in names.items()]
+    body = [
+        [v, median(k).text(physics_bifidelity), physics_bifidelity[k].max()]
+        for k, v in names.items()
+    ]
     yield markdown(["", "Median", "Worst"], body)
 
 
 def _lifting(rows):
     line = rows[rows.delta_1.notna()].iloc[0]
-    return f"With {line.method}, `delta_1` is {line.delta_1:.2g} and `delta_2` is {line.delta_2:.2g}."
+    return (
+        f"With {line.method}, `delta_1` is {line.delta_1:.2g} and `delta_2` is {line.delta_2:.2g}."
+    )
 
 
 def physics_heat(physics_heat):
     yield from _two_sizes(physics_heat, 6, 22)
-    rows = physics_heat[physics_heat.method.isin(["Kriging", "PhIK", "CoPhIK", "CoPhIK, keep_certain"])]
-    yield table(rows, "method", {"Dirichlet violation": "dirichlet_violation", "Its bound": "bound"})
+    rows = physics_heat[
+        physics_heat.method.isin(["Kriging", "PhIK", "CoPhIK", "CoPhIK, keep_certain"])
+    ]
+    yield table(
+        rows, "method", {"Dirichlet violation": "dirichlet_violation", "Its bound": "bound"}
+    )
     yield _lifting(physics_heat)
 
 
@@ -100,7 +111,9 @@ def disk_pareto(disk_pareto):
 
 def _beside_single_fit(rows, keys):
     single = rows[rows.fit == "single"][[*keys.split(), "seed", "rmse", "coverage"]]
-    rows = rows[rows.fit == "default"].merge(single, on=[*keys.split(), "seed"], suffixes=("", "_1"))
+    rows = rows[rows.fit == "default"].merge(
+        single, on=[*keys.split(), "seed"], suffixes=("", "_1")
+    )
     columns = {"RMSE": median("rmse"), "Single fit": median("rmse_1"), "Paper": "paper_rmse"}
     columns |= {"Coverage": share("coverage"), "Single fit's": share("coverage_1")}
     columns |= {"u-pooling": Column("u_pooling", np.median), "Paper's": "paper_u_pooling"}
@@ -119,7 +132,9 @@ def fusion_examples(fusion_examples):
 
 def fusion_bed(fusion_bed):
     rows = fusion_bed.assign(example="bed", seed=0).merge(FUSION, "left")
-    yield _beside_single_fit(rows.rename(columns={"suspect": "suspect_value"}), "suspect_value method")
+    yield _beside_single_fit(
+        rows.rename(columns={"suspect": "suspect_value"}), "suspect_value method"
+    )
 
 
 BURGERS = {"RMS error": mean("rms"), "Paper": "paper_rms", "Largest error": "max"}

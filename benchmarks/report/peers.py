@@ -88,7 +88,9 @@ def compare_losses(compare):
         pairs = rivals[rivals.problem == problem].merge(own, on="seed").dropna(subset="error_x")
         ratios = (pairs.error_y / pairs.error_x).groupby(pairs.method_x).agg(geometric)
         if ratios.max() > 1.15 or own.coverage.mean() < 0.85:
-            body.append([problem, group, ratios.idxmax(), ratios.max(), percent(own.coverage.mean())])
+            body.append(
+                [problem, group, ratios.idxmax(), ratios.max(), percent(own.coverage.mean())]
+            )
     yield markdown(["Problem", "Group", "Best rival", "Our error over its", "Our coverage"], body)
 
 
