@@ -42,6 +42,9 @@ def continuous_peers(continuous_peers):
 
 
 def continuous_mesh(continuous_mesh):
+    both = continuous_mesh.rename(columns={"rmse": "size zero"})
+    both = both.melt("problem", ["size zero", "finest mesh"])
+    yield dots("Error against the known limit", both, "problem", {"RMSE": mean("value")}, "variable")
     columns = {"RMSE at size zero": mean("rmse"), "RMSE of the finest mesh": "finest mesh"}
     columns |= {"Coverage": share("coverage"), "Half width": "half width", "Rate": "rate"}
     yield table(continuous_mesh, "problem", columns)
@@ -95,6 +98,8 @@ def physics_weather(physics_weather):
 
 
 def fields_snapshots(fields_snapshots):
+    scores = {"RMSE, K": mean("rmse"), "Seconds": mean("seconds")}
+    yield dots("Error and time of a series of fields", fields_snapshots, "case", scores, "method")
     yield table(fields_snapshots, "case method", FIELD_SCORES | {"Seconds": "seconds"})
 
 
@@ -133,12 +138,16 @@ def pde_accuracy(pde_accuracy):
 
 def pde_warnings(pde_warnings):
     wrong, right = pde_warnings[pde_warnings.error > 0.05], pde_warnings[pde_warnings.error < 0.01]
+    rows = pde_warnings[pde_warnings.prior == "none"]
+    rows = rows.assign(verdict=np.where(rows.warned, "Warned", "Did not warn"))
+    errors = {"Largest error": Column("error", np.max)}
+    yield dots("Errors with and without a warning", rows, "problem", errors, "verdict")
     columns = {"Error": median("error"), "Its own estimate": median("estimate")}
     columns |= {"Coverage": share("coverage"), "Warnings": count("warned")}
-    yield table(pde_warnings[pde_warnings.prior == "none"], "problem", columns)
+    yield table(rows, "problem", columns)
     yield (
-        f"With the solves under a stock `RBFKernel`, {len(wrong)} have an error over 5%, and "
-        f"{wrong.warned.sum()} of those warn. Of {len(right)} under 1%, {right.warned.sum()} warn."
+        f"Of these solves and as many with a stock kernel, {len(wrong)} have an error over 5%,\n"
+        f"and {wrong.warned.sum()} of those warn. Of {len(right)} under 1%, {right.warned.sum()} warn."
     )
 
 

@@ -43,17 +43,21 @@ def points(rows, key, column):
 
 
 def scale(axis, label, column, values):
-    """Label the axis of values, and make it logarithmic if they span a factor of 20."""
+    """Label the axis of values, and make it logarithmic if they span a factor of 5."""
     axis.set_label_text(label)
     axis.grid(alpha=0.3)
     values, upright = np.array(values)[np.isfinite(values)], axis is axis.axes.yaxis
     if "coverage" in column.name:
         target = 95 if values.max() > 1 else 0.95
         (axis.axes.axhline if upright else axis.axes.axvline)(target, color="grey", ls="--", lw=1)
-    elif 0 < 20 * values.min() < values.max():
+    elif 0 < 5 * values.min() < values.max():
         axis.axes.set(**{"yscale" if upright else "xscale": "log"})
-        axis.set_major_locator(LogLocator(numticks=6))
+        steps = (1, 2, 5) if values.max() < 30 * values.min() else (1,)
+        axis.set_major_locator(LogLocator(subs=steps, numticks=6))
+        axis.set_major_formatter(lambda value, _: number(value).replace(".0e", "e"))
         axis.set_minor_formatter(NullFormatter())
+    elif values.min() >= 0:
+        axis.axes.set(**{"ylim" if upright else "xlim": (0, None)})
 
 
 def add_legend(figure):
