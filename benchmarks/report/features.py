@@ -44,7 +44,9 @@ def continuous_peers(continuous_peers):
 def continuous_mesh(continuous_mesh):
     both = continuous_mesh.rename(columns={"rmse": "size zero"})
     both = both.melt("problem", ["size zero", "finest mesh"])
-    yield dots("Error against the known limit", both, "problem", {"RMSE": mean("value")}, "variable")
+    yield dots(
+        "Error against the known limit", both, "problem", {"RMSE": mean("value")}, "variable"
+    )
     columns = {"RMSE at size zero": mean("rmse"), "RMSE of the finest mesh": "finest mesh"}
     columns |= {"Coverage": share("coverage"), "Half width": "half width", "Rate": "rate"}
     yield table(continuous_mesh, "problem", columns)
@@ -74,6 +76,12 @@ def large_gpboost(large_gpboost):
     scores = {"Error": mean("error"), "Seconds": mean("seconds")}
     yield dots("Error and time beside GPBoost", large_gpboost, "method", scores)
     yield table(large_gpboost, "method", SCORES | {"Peak GB": "peak_gb"})
+
+
+def large_smt(large_smt):
+    yield table(
+        large_smt, "low_points base_points method", {"Error": "error", "Seconds": "seconds"}
+    )
 
 
 def large_wind(large_wind):

@@ -7,6 +7,7 @@ from benchmarks.report.plots import curves, dots
 from benchmarks.report.tables import (
     Column,
     count,
+    groups,
     markdown,
     mean,
     median,
@@ -94,6 +95,32 @@ def physics_kuramoto(physics_kuramoto):
     columns = {"Error, %": "error", "Paper": "paper", "Gap between 0 and 2 pi": "periodicity_gap"}
     yield table(physics_kuramoto[physics_kuramoto.error.notna()], "method", columns)
     yield _lifting(physics_kuramoto)
+
+
+def _by_size(caption, rows, size, columns):
+    yield curves(caption, rows, size, columns)
+    figures = {"Error": mean("error"), "Paper": "paper", "Coverage": share("coverage")}
+    yield table(pd.concat(own for _, own in groups(rows, "method")), f"method {size}", figures)
+
+
+def large_toy(large_toy):
+    errors = {"Mean error": mean("error"), "Median error": median("error")}
+    yield from _by_size("Error on Forrester's function", large_toy, "high_points", errors)
+
+
+def large_interpolation(large_interpolation):
+    columns = {"Error": mean("error"), "Coverage": mean("coverage")}
+    yield from _by_size("Interpolation in six inputs", large_interpolation, "low_points", columns)
+
+
+def large_extrapolation(large_extrapolation):
+    columns = {"Error": mean("error"), "Coverage": mean("coverage")}
+    yield from _by_size("Extrapolation in six inputs", large_extrapolation, "low_points", columns)
+
+
+def large_base_points(large_base_points):
+    columns = {"Error": "error", "Coverage": share("coverage")}
+    yield table(large_base_points, "base_points method", columns)
 
 
 def disk_accuracy(disk_accuracy):

@@ -6,7 +6,16 @@ import pandas as pd
 from benchmarks.compare import summaries
 from benchmarks.peers import PEERS
 from benchmarks.report.plots import dots
-from benchmarks.report.tables import Column, geometric, markdown, mean, number, percent, pivot
+from benchmarks.report.tables import (
+    Column,
+    geometric,
+    groups,
+    markdown,
+    mean,
+    number,
+    percent,
+    pivot,
+)
 
 NAMES = {"ours": "CoKriging", "ours, single fit": "average=False", "Kriging": "Kriging"}
 NAMES |= {"0.1.0": "Release 0.1.0"} | {peer: peer for peer in PEERS}
@@ -110,3 +119,12 @@ def compare_problems(compare):
     figures = _by_problem(compare[compare.method.isin(["ours", "Kriging", *PEERS])])
     figures["method"] = figures.method.map(NAMES)
     yield pivot(figures, "problem", "method", Column("error", show="{:.2g}".format))
+
+
+def scaling(scaling):
+    for (heading,), rows in groups(scaling, "table"):
+        rows = rows.drop(columns="table").dropna(axis=1)
+        labels = [name for name in ("Rows", "Predictions") if name in rows]
+        rows = rows[labels + [name for name in rows if name not in labels]]
+        yield f"{heading}:"
+        yield markdown(list(rows), rows.to_numpy())

@@ -39,7 +39,9 @@ def refresh(path):
         for figure in Path().rglob("*.png"):
             image = Image.open(figure).convert("RGB")
             image.thumbnail((WIDEST, WIDEST))
-            image = image.quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+            image = image.quantize(
+                255, Image.Quantize.MAXCOVERAGE, kmeans=2, dither=Image.Dither.NONE
+            )
             image.save(DOCS / "images" / figure.name, optimize=True)
     plt.close("all")
 
