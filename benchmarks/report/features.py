@@ -155,7 +155,8 @@ def pde_warnings(pde_warnings):
     yield table(rows, "problem", columns)
     yield (
         f"Of these solves and as many with a stock kernel, {len(wrong)} have an error over 5%,\n"
-        f"and {wrong.warned.sum()} of those warn. Of {len(right)} under 1%, {right.warned.sum()} warn."
+        f"and {wrong.warned.sum()} of those warn. "
+        f"Of {len(right)} with an error under 1%, {right.warned.sum()} warn."
     )
 
 
