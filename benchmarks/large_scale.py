@@ -71,7 +71,7 @@ def toy_models(count, seed):
     yield "Blackbox, linear trend", BlackboxCoKriging(*data, trend="linear", **blackbox)
 
 
-def toy(runs=15):
+def toy(runs=10):
     test = torch.linspace(0, 1, 1000, dtype=torch.float64)
     for column, count in enumerate((6, 15, 30)):
         for seed in range(runs):
@@ -115,7 +115,7 @@ def table_2_models(count, seed, extrapolation):
         yield "Blackbox, no noise in the data", BlackboxCoKriging(X, Y, noise=0, **clean)
 
 
-def table_2(extrapolation, runs=3):
+def table_2(extrapolation, runs=1):
     for column, count in enumerate((1000, 3000, 5000)):
         for seed in range(runs):
             for name, model in table_2_models(count, seed, extrapolation):

@@ -146,9 +146,9 @@ def run(name, problem, cases):
 
 
 def rough():
-    sizes = [(10**4, 0), (10**5, 0), (10**5, 1), (10**5, 2), (10**6, 0)]
+    sizes = [(10**4, 0), (10**5, 0), (10**5, 1), (10**6, 0)]
     cases = [("Default", *size, ours, {}) for size in sizes]
-    cases += [("Base points", n, 0, ours, {"method": "corrected"}) for n in (10**4, 10**5)]
+    cases.append(("Base points", 10**5, 0, ours, {"method": "corrected"}))
     run("rough", rough_levels, cases)
 
 
@@ -162,8 +162,8 @@ def gpboost():
 
 
 def six():
-    cases = [("Default", count, 0, ours, {}) for count in (10**4, 10**5, 10**6)]
-    cases += [("Base points", n, 0, ours, {"method": "corrected"}) for n in (10**4, 10**5)]
+    cases = [("Default", count, 0, ours, {}) for count in (10**5, 10**6)]
+    cases.append(("Base points", 10**5, 0, ours, {"method": "corrected"}))
     run("six", six_levels, cases)
 
 
