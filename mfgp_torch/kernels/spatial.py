@@ -19,7 +19,7 @@ def spatial_kernel(
 ) -> Kernel:
     """The default kernel for the data's inputs, or the user's, given a variance if it has none.
 
-    With `columns`, the kernel picks those of the inputs for itself, and a user's is copied.
+    With `columns`, the kernel picks those of the inputs for itself.
     """
     x = data.x
     if kernel is None:
@@ -45,7 +45,9 @@ def spatial_kernel(
             kernel = ScaleKernel(kernel, outputscale_constraint=log_scale())
     kernel.to(x)
     if columns is not None:
-        kernel, x = snapshot(kernel, trainable=True), x[:, list(columns)]
+        # Renumbered columns would be wrong in the next model that the user's kernel is given to.
+        renumbered, x = list(columns) != list(range(len(columns))), x[:, list(columns)]
+        kernel = snapshot(kernel, trainable=True) if renumbered else kernel
     for module in kernel.modules():
         if hasattr(module, "adapt_to"):
             module.adapt_to(x)

@@ -35,6 +35,8 @@ from mfgp_torch.solvers.likelihood import ByKey
 
 _ERROR = defaults.DISCREPANCY._replace(mean=-3.5)
 _FIRST_ORDER = _ERROR._replace(mean=-11.0, sd=6.5)
+_EVIDENT = math.log(0.03)
+"""An error whose variance is this share of the values' shows clearly."""
 _SHAPE = {
     "raw_rate": Kind("rate", True, math.log(1.5), 0.6, math.log(0.1), math.log(12), step=0.2),
     "raw_bend": Kind("bend", True, 0.0, 2.0, -20.0, 10.0),
@@ -176,16 +178,26 @@ class ContinuousCoKriging(KrigingBase):
         nearest = sorted(fit.rows_of[0], key=lambda row: abs(s[row] - kernel.target))[: size // 3]
         rows = np.array([*dict.fromkeys([*nearest, *fit.rows([0], size)])][:size])
         weights = partial(kernel.weights, xp.lib, xp.put(s[rows, None]), xp.put(kernel.marks))
-        terms = [
-            fit.term(each, rows, _Weights(xp, partial(weights, j), shape))
-            for j, each in enumerate(components)
-        ]
-        objective = fit.objective(fit.dense(rows, terms), components, Values())
+
+        def objective_of(unknowns: list[Any], values: Values) -> Objective:
+            terms = [
+                fit.term(each, rows, _Weights(xp, partial(weights, j), unknowns))
+                for j, each in enumerate(components)
+            ]
+            return fit.objective(fit.dense(rows, terms), components, values)
+
+        # A gain can fit chance, so rows near the target first have to show an error without one.
+        wary = len(components) == 2
+        objective = objective_of(
+            [*shape[:2], shape[2].held(np.zeros(1))] if wary else shape, Values()
+        )
         groups = _starts(objective, components, kernel.column)
         warm, tolerance = [objective.start] * components[0].keep_values, fit.options.tolerance
         ends = [minimise(objective, [*starts, *warm], 1, tolerance)[0] for starts in groups]
         ends.sort(key=lambda end: end.value)
         optimum = Optimum(objective.values_at(ends[0].point.theta), objective, ends)
+        if wary and optimum.values[components[1].variance] > _EVIDENT:  # type: ignore[index]
+            optimum = fit.refine(objective_of(shape, optimum.values))
         few = kernel.target not in s and len(set(s)) < 2 + shape[0].free
         message = (
             "The fidelities are too few to show how the error shrinks, so predictions at the "
@@ -221,11 +233,11 @@ def _kernel(
 def _starts(objective: Objective, components: list[Component], column: int) -> list[np.ndarray]:
     """Groups of starts; with several errors, for small ones, large ones and a pure power law."""
     usual = np.array(starting_points(objective))
-    if len(components) == 2:
-        return [usual]
     elements = [(each, i) for each in objective.free for i in range(each.size)]
     errors = [each.kind in (_ERROR, _FIRST_ORDER) for each, _ in elements]
     small, large, pure = (np.where(errors, size, usual) for size in (-10, -3, -20))
+    if len(components) == 2:
+        return [np.where(errors, -6, usual)]
     pure[:, [each is components[1].variance for each, _ in elements]] = -1
     pure[:, [each is components[1].lengthscale and i == column for each, i in elements]] = 5
     return [small, large, pure]

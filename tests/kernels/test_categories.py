@@ -65,6 +65,14 @@ def test_dozens_of_categories_borrow_from_their_like():
     assert np.mean(ratios) < 0.8
 
 
+def test_two_rows_per_category_do_not_make_it_overconfident():
+    rng = np.random.default_rng(0)
+    X, test, effects = design(rng, 240, 120), design(rng, 240, 120), rng.normal(size=120)
+    y, truth = (np.sin(5 * x[:, 0]) + effects[x[:, 1].astype(int)] for x in (X, test))
+    model = mf.Kriging(X, y + rng.normal(0, 0.1, 240), cat_dims=[1]).fit()
+    assert mf.metrics.coverage(*model.predict(test), truth) > 0.85
+
+
 def test_a_category_that_only_the_cheap_source_has_seen(tmp_path):
     rng, phases = np.random.default_rng(0), np.array([0, 2, 0, 2, 0.2, 4])
     low, high, test = design(rng, 60, 6), design(rng, 20, 5), design(rng, 120, 6)

@@ -91,6 +91,13 @@ def test_a_mesh_study_extrapolates_to_zero(error, order):
     assert order is None or rate == pytest.approx(order, rel=0.1)
 
 
+@pytest.mark.parametrize("share", [1.0, 0.5])
+def test_a_gain_is_fitted_only_where_there_is_an_error(share):
+    X, y = study(0, lambda x, s: (share - 1) * (s < 1) * np.sin(4 * x), (0.3, 1.0), (20, 8))
+    gain = mf.ContinuousCoKriging(X, y, average=False).fit().covar_module.gain.item()
+    assert gain == pytest.approx(share - 1, abs=0.05 * (share < 1))
+
+
 def test_two_meshes_need_a_known_rate():
     X, y = study(0, second_order, (0.2, 0.1), (14, 10))
     with pytest.warns(mf.ModelWarning, match="too few"):
