@@ -111,6 +111,7 @@ class Values(Condition):
     values: Tensor
     noise: Tensor
     unknown: int
+    function: Callable[[Tensor], ArrayLike] | None
 
     def __init__(
         self, points: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0, unknown: int = 0
@@ -119,6 +120,7 @@ class Values(Condition):
             raise InputError(f"unknown is {unknown!r}; pass its number, from 0.")
         super().__init__(points)
         self.values = self._per_point(values(self.points) if callable(values) else values, "values")
+        self.function = values if callable(values) else None
         self.noise, self.unknown = self._per_point(noise, "noise"), int(unknown)
         if len(rows := (self.noise < 0).nonzero()):
             raise InputError(f"noise of Values is negative in row {int(rows[0])}; pass a variance.")

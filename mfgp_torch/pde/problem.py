@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from mfgp_torch.errors import InputError
-from mfgp_torch.pde.conditions import Condition, Periodic, Residual
+from mfgp_torch.pde.conditions import Condition, Periodic, Residual, Values
 from mfgp_torch.pde.gram import Partial, means
 from mfgp_torch.pde.prior import Prior
-from mfgp_torch.pde.sampling import fills_region, midpoints
+from mfgp_torch.pde.sampling import face_gaps, fills_region, midpoints
 
 _MOST_CONSTANTS = 100
 
@@ -148,10 +148,22 @@ class Problem:
                 return midpoints(part.points, torch.cat([e.points for e in self.equations]), count)
         return part.points[:0]
 
+    def boundary_points(self, number: int) -> Tensor:
+        """New points for exact `Values` that came as a function, in the widest gaps first."""
+        known, parts = self.equations[number].condition, list(enumerate(self.equations))
+        usable = isinstance(known, Values) and known.function and not known.noise.any()
+        if not usable or not self._regions or fills_region(known.points):
+            return known.points[:0]
+        inside = torch.cat([part.points for k, part in parts if k in self._regions])
+        edge = torch.cat([part.points for k, part in parts if k not in self._regions])
+        return face_gaps(known.points, edge, inside)
+
     def with_points(self, number: int, X: Tensor) -> "Problem":
         """A copy in which one equation holds at `X` as well."""
         problem, part = copy.copy(self), copy.copy(self.equations[number])
         part.points = torch.cat([part.points, X])
+        if isinstance(known := part.condition, Values):
+            part.condition = Values(part.points, known.function, unknown=known.unknown)
         problem.equations = [part if k == number else e for k, e in enumerate(self.equations)]
         return problem
 

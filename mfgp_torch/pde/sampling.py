@@ -12,7 +12,7 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError
 
-_FLAT = 0.25  # A neighbourhood thinner than this share of its length lies on a boundary.
+_FLAT = 0.33  # A neighbourhood thinner than this share of its length lies on a boundary.
 
 
 def sample_interior(bounds: ArrayLike, count: int, seed: int = 0, even: bool = True) -> Tensor:
@@ -55,8 +55,9 @@ def fills_region(points: Tensor) -> bool:
     """Whether the points spread in all their inputs, unlike those of a face or a curve."""
     own = np.unique(points.cpu().numpy(), axis=0)
     dim, width = own.shape[1], np.ptp(own, axis=0)
+    on_faces = ((own == own.min(0)) | (own == own.max(0))).any(1).all()
     # Among very few points, a boundary cannot be told from a region.
-    if len(own) <= 3 * dim**2 or not width.all():
+    if on_faces or len(own) <= 3 * dim**2:
         return False
     # Each input of a grid is measured in its own steps.
     steps = np.array([len(np.unique(column)) for column in own.T])
@@ -83,6 +84,25 @@ def midpoints(points: Tensor, others: Tensor, count: int) -> Tensor:
     keep = (tree.query(middle)[0] > radius / 2) & (foreign.query(middle)[0] > radius)
     middle = np.random.default_rng(0).permutation(np.unique(middle[keep], axis=0))
     return origin + width * points.new_tensor(middle[:count])
+
+
+def face_gaps(points: Tensor, edge: Tensor, inside: Tensor) -> Tensor:
+    """The midpoints of wide gaps between `points` on the faces of the domain's box, widest first.
+
+    A gap counts if no `edge` point lies in it, and an `inside` point is nearer than its ends.
+    """
+    lower, upper = torch.cat([edge, inside]).aminmax(dim=0)
+    a, b = points[torch.triu_indices(len(points), len(points), 1, device=points.device)]
+    on_face = ((a == b) & ((a == lower) | (a == upper))).any(1)
+    middle, width = (a + b)[on_face] / 2, upper - lower
+    radius = ((a - b)[on_face] / width).norm(dim=1) / 2
+
+    def distance(others: Tensor) -> Tensor:
+        tree = KDTree((others / width).cpu().numpy())
+        return radius.new_tensor(tree.query((middle / width).cpu().numpy())[0])
+
+    keep = (distance(edge) > 0.999 * radius) & (distance(inside) < radius)
+    return middle[keep][radius[keep].argsort(descending=True)]
 
 
 def worst_apart(candidates: Tensor, scores: Tensor, points: Tensor, count: int) -> list[int]:

@@ -139,8 +139,12 @@ def add_points(outcome: Outcome, most: int | None, room: int, limits: tuple[int,
     counts = {k: len(problem.equations[k].points) for k in free}
     total = sum(counts.values())
     budget = min(int(_ADDED_SHARE * total) if most is None or most is True else most, room)
+    system, state, spare = outcome.system, list(outcome.state), budget // 5
+    for k, part in enumerate(problem.equations):
+        if len(X := outcome.problem.boundary_points(k)[:spare]):
+            problem, spare, budget = problem.with_points(k, X), spare - len(X), budget - len(X)
+            state[k] = torch.cat([state[k], system.state(X, part.partials)], 1)
     for turn in range(_ROUNDS if budget else 0):
-        system, state = outcome.system, list(outcome.state)
         for k, count in counts.items():
             part, share = problem.equations[k], (budget * count // total + turn) // _ROUNDS
             X = problem.fresh_points(k, state[k], max(count, 5 * share))
@@ -151,4 +155,5 @@ def add_points(outcome: Outcome, most: int | None, room: int, limits: tuple[int,
             problem = problem.with_points(k, X[added])
             state[k] = torch.cat([state[k], fresh[:, added]], 1)
         outcome = Collocation(problem, system.priors).solve(state, system.nugget, *limits)
+        system, state = outcome.system, list(outcome.state)
     return outcome

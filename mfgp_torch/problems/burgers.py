@@ -46,6 +46,10 @@ def residual(u: Field, x: Tensor, case: str = "burgers") -> Tensor:
     return u.d(0) + speed * u.d(1) - VISCOSITY * u.d(1, 1)
 
 
+def _edge_values(x: Tensor) -> Tensor:
+    return torch.where(x[:, 0] == 0, -torch.sin(math.pi * x[:, 1]), 0.0)
+
+
 def conditions(
     case: str = "burgers",
     interior: int = 1000,
@@ -58,7 +62,7 @@ def conditions(
     edge = sample_boundary(BOUNDS, boundary, faces=[(0, 0), (1, 0), (1, 1)], seed=seed, even=even)
     return [
         Residual(partial(residual, case=case), sample_interior(BOUNDS, interior, seed, even)),
-        Values(edge, torch.where(edge[:, 0] == 0, -torch.sin(math.pi * edge[:, 1]), 0.0)),
+        Values(edge, _edge_values),
     ]
 
 

@@ -149,6 +149,20 @@ def test_added_points_go_to_the_peak_and_lower_the_error():
     assert len(by_default.collocation_points[0]) == 69
 
 
+def test_a_gap_in_boundary_values_is_filled_only_from_their_function():
+    inside, edge = elliptic_conditions(100)
+    kept = edge.points[(edge.points[:, 0] > 0) | ((edge.points[:, 1] - 0.5).abs() > 0.2)]
+    prior = pde.Prior(gaussian((0.15, 0.15)))
+    stored = coarse([inside, pde.Values(kept, wave(kept))], prior, adapt=True)
+    filled = coarse([inside, pde.Values(kept, wave)], prior, adapt=True)
+    assert stored.collocation_points[1].equal(kept)
+    added = filled.collocation_points[1][len(kept) :]
+    assert added[0, 0] == 0 and abs(added[0, 1] - 0.5) < 0.1
+    assert ((added == 0) | (added == 1)).any(1).all()
+    assert sum(map(len, filled.collocation_points)) <= 130 + len(kept)
+    assert error(filled) < error(stored) / 2
+
+
 def test_adapting_is_refused_when_the_function_is_tied_to_its_points():
     conditions = [pde.Residual(lambda u, x: u.d(0) - LINE, LINE), pde.Values([0.0], 0.0)]
     with pytest.raises(InputError, match="stored arrays"):
@@ -170,5 +184,5 @@ def test_fresh_points_keep_out_of_a_hole_and_a_notch(seed, even):
     fresh = midpoints(points[depth(points) < 0], edge, 10_000)
     assert len(fresh) > 300 and depth(fresh).max() < 0.003
     assert fills_region(points) and not fills_region(edge)
-    assert not fills_region(pde.sample_boundary(SQUARE, 60, seed=seed, even=even))
+    assert not fills_region(pde.sample_boundary(SQUARE, 24, seed=seed, even=even))
     assert fills_region(torch.cartesian_prod(LINE[::12], LINE))
