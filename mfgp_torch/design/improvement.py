@@ -32,15 +32,17 @@ class CostAwareImprovement(AcquisitionFunction):
 
     Args:
         points: `N x d` points that stand for the domain, without a source column.
+        measured: The points whose predicted values are the level to beat.
     """
 
     _log = True
 
     @torch.no_grad()
-    def __init__(self, model: Any, goal: Goal, fidelities: Fidelities, points: Tensor) -> None:
+    def __init__(
+        self, model: Any, goal: Goal, fidelities: Fidelities, points: Tensor, measured: Tensor
+    ) -> None:
         super().__init__(model)
         self.goal, self.fidelities = goal, fidelities
-        measured = fidelities.accurate_points(model)
         mean, sd = goal.moments(torch.cat([measured, points]))
         values, feasible = goal.signed(mean), goal.log_feasible(mean, sd) > math.log(0.5)
         reached, sd = values[: len(measured)][feasible[: len(measured)]], sd[:, goal.objectives]

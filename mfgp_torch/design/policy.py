@@ -127,7 +127,7 @@ class Policy:
                 left = (budget - float(self.fidelities.cost(batch).sum())) * (1 + 1e-9)
                 taken = torch.cat([pending, batch])
                 avoid = taken if self.repeats else torch.cat([taken, measured])
-                function = self._build(believing(model, taken))
+                function = self._build(believing(model, taken), values, left)
                 if isinstance(function, OneShotAcquisitionFunction):
                     row = self._one_shot(function, values, left)
                 else:
@@ -180,14 +180,21 @@ class Policy:
         fixed = [{} if column is None else {column: value} for value in values]
         return optimize_acqf_mixed(function, torch.cat(ends), 1, 4, fixed, raw_samples=64)[0]
 
-    def _build(self, model: Any) -> AcquisitionFunction:
+    def _build(self, model: Any, values: list[float], left: float) -> AcquisitionFunction:
         points, fidelities = self.domain.points, self.fidelities
         if len(points) > _MOST_INTEGRATION_POINTS:
             generator = torch.Generator().manual_seed(0)
             order = torch.randperm(len(points), generator=generator, device="cpu")
             points = points[order[:_MOST_INTEGRATION_POINTS]]
         if self.acquisition == "optimize":
-            return CostAwareImprovement(model, Goal(model, **self.goal), fidelities, points)
+            # A design that cheap runs have found can be confirmed later, so it sets the level to
+            # beat; otherwise accurate runs would be spent on records that are soon broken.
+            prices = [float(fidelities.cost(fidelities.rows(points, v)).mean()) for v in values]
+            measured = fidelities.accurate_points(model)
+            if len(values) > 1 and len(measured) and left >= sum(prices):
+                measured = fidelities.inputs(measured_rows(model))
+            goal = Goal(model, **self.goal)
+            return CostAwareImprovement(model, goal, fidelities, points, measured)
         if self.acquisition in ("integrated_variance", IntegratedVarianceReduction):
             return IntegratedVarianceReduction(model, points, fidelities.cost)
         factory = MaxVariance if isinstance(self.acquisition, str) else self.acquisition

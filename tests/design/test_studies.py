@@ -38,7 +38,7 @@ def improvement(model, x, costs=None, direction=None, constraints=None, ref_poin
         Goal(model, direction, constraints, ref_point),
         Fidelities(model, costs, None),
     )
-    rule = CostAwareImprovement(model, goal, fidelities, CHOICES)
+    rule = CostAwareImprovement(model, goal, fidelities, CHOICES, fidelities.accurate_points(model))
     rule.choose_rivals(x, rule(fidelities.rows(x)[:, None]))
     return rule
 
