@@ -30,9 +30,9 @@ Score = Callable[[Tensor], Tensor]
 _RAW_SAMPLES = 512
 _RESTARTS = 8
 _MOST_LISTED_INTEGERS = 20
-_CLIMB = {"maxiter": 50}
-_LOG_CLIMB = {"maxfun": 30, "maxls": 8, "factr": 1e11}  # A logarithm needs only a few decimals.
-_CONSTRAINED_CLIMB = {"maxiter": 20, "ftol": 1e-5, "max_optimization_problem_aggregation_size": 1}
+_CLIMB: Any = {"maxiter": 50}
+_LOG_CLIMB: Any = {"maxfun": 30, "maxls": 8, "factr": 1e11}  # A logarithm needs few decimals.
+_SLSQP_CLIMB: Any = {"maxiter": 20, "ftol": 1e-5, "max_optimization_problem_aggregation_size": 1}
 _MIXED_CLIMB = {"maxiter_alternating": 2, "maxiter_continuous": 2, "num_spray_points": 32}
 
 
@@ -230,7 +230,7 @@ class Box(Domain):
             num_restarts=len(starts),
             batch_initial_conditions=starts[:, None],
             fixed_features={k: starts[:, k] for k in listed} if limits and listed else None,
-            options=_CONSTRAINED_CLIMB if limits else _LOG_CLIMB if log else _CLIMB,
+            options=_SLSQP_CLIMB if limits else _LOG_CLIMB if log else _CLIMB,
             return_best_only=False,
             retry_on_optimization_warning=False,
             **limits,

@@ -294,3 +294,12 @@ def test_every_tensor_follows_the_model(cokriging, device):
     with torch.device("meta"):
         X = ActiveLearner(model, CHOICES, costs=[1, 5]).ask(2)
     assert torch.equal(X.cpu(), ActiveLearner(cokriging, CHOICES, costs=[1, 5]).ask(2))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+def test_the_devices_generator_is_seeded_and_restored(cokriging):
+    learner = ActiveLearner(copy.deepcopy(cokriging).cuda(), bounds=BOUNDS, direction="maximize")
+    state, first = torch.cuda.get_rng_state(), learner.ask()
+    assert torch.equal(state, torch.cuda.get_rng_state())
+    torch.rand(1, device="cuda")
+    assert torch.equal(first, learner.ask())

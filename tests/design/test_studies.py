@@ -304,3 +304,14 @@ def test_cheap_runs_of_another_scale_set_no_record():
     levels = [(points(20, 1), 100 + low(points(20, 1))), (points(5), high(points(5)))]
     learner = ActiveLearner(CoKriging(*stack_levels(levels)).fit(), CHOICES, direction="maximize")
     assert high(learner.ask()) > high(CHOICES).max() - 0.3
+
+
+def test_a_design_that_cheap_runs_found_waits_for_the_end_of_the_budget():
+    levels = [(CHOICES[:30], low(CHOICES[:30])), (points(6), 2 * low(points(6)))]
+    model = CoKriging(*stack_levels(levels)).fit()
+    learner = ActiveLearner(model, CHOICES, costs=[1, 10], direction="maximize")
+    early, last = (learner.policy._build(model, [0, 1], left).lower.item() for left in (11, 10))
+    assert early == pytest.approx(float(model.predict(CHOICES[:30])[0].max()))
+    assert last == pytest.approx(float(model.predict(points(6))[0].max())) and last < early
+    (step,) = learner.run(lambda X: 2 * low(X), budget=10)
+    assert step.X[0, -1] == 1 and step.y > 2 * low(CHOICES).max() - 0.1

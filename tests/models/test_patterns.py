@@ -77,9 +77,9 @@ def test_a_fixed_level_is_the_model_at_that_level(spec, model):
     assert torch.equal(view.train_targets, model.train_targets[rows])
 
 
-def could_be_the_peak(model, x):
+def could_be_the_peak(model, x, candidates=GRID):
     mean, variance = model.predict(x[None])
-    return mean + 3 * variance.sqrt() > model.predict(GRID)[0].max() and truth(x) > 1
+    return mean + 3 * variance.sqrt() > model.predict(candidates)[0].max() and truth(x) > 1
 
 
 def test_entropy_search_from_optimal_samples(model):
@@ -163,7 +163,7 @@ def test_a_risk_measure_sees_each_perturbed_point(spec, model):
     function = acq.qLogNoisyExpectedImprovement(
         risky, top_rows(spec, model), sampler(), CVaR(alpha=0.5, n_w=6), prune_baseline=False
     )
-    assert could_be_the_peak(model, best(function, X)[:2])
+    assert could_be_the_peak(model, best(function, X)[:2], X[:, :2])
 
 
 def test_a_trust_region_reads_a_length_scale_for_each_input(spec, model):
