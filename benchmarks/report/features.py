@@ -199,3 +199,12 @@ def cost_aware(cost_aware):
     rows = cost_aware.rename(columns=names).melt("problem", list(names.values()))
     yield dots("Error at equal cost", rows, "problem", {"Error": median("value")}, "variable")
     yield pivot(rows, "problem", "variable", median("value"))
+
+
+def million(large_rough, large_six):
+    rough, six = (rows[rows.points == 10**6].iloc[0] for rows in (large_rough, large_six))
+    yield "\n".join(
+        f"- {name}: error {run.error:.2g} of its spread and {run.coverage:.0%} coverage, in "
+        f"{run.seconds:.0f} CPU-seconds and {run.peak_gb:.1f} GB."
+        for name, run in [("A rough 2-D field", rough), ("A smooth 6-D function", six)]
+    )
