@@ -166,7 +166,7 @@ def pde_constants(pde_constants):
 
 
 def burgers_adaptive(burgers_adaptive):
-    rows = burgers_adaptive.rename(columns={"seed": "draw"})
+    rows = burgers_adaptive.assign(draw=burgers_adaptive.seed + 1)
     yield curves("The error of each draw", rows, "draw", {"RMS error": Column("rms")})
     columns = {"RMS error": mean("rms"), "Worst": Column("rms", np.max)}
     yield table(rows, "method", columns | {"Coverage": share("coverage"), "Points": "points"})

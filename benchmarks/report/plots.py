@@ -57,7 +57,8 @@ def scale(axis, label, column, values):
         axis.set_major_formatter(lambda value, _: number(value).replace(".0e", "e"))
         axis.set_minor_formatter(NullFormatter())
     elif values.min() >= 0:
-        axis.axes.set(**{"ylim" if upright else "xlim": (0, None)})
+        end = 1.05 * axis.get_view_interval()[1]
+        axis.axes.set(**{"ylim" if upright else "xlim": (0, end)})
 
 
 def add_legend(figure):
@@ -115,7 +116,7 @@ def curves(caption, rows, x, columns, hue="method", panel=None):
                 values, middle, bars = points(chosen.sort_values(x), x, column)
                 ax.errorbar(values, middle, bars, ms=4, lw=1, **style)
                 shown.extend(middle)
-            ax.set(xlabel=title(x), xscale="log" if own[x].max() > 20 * own[x].min() else "linear")
+            ax.set(xlabel=title(x), xscale="log" if 0 < 20 * own[x].min() < own[x].max() else "linear")
             ax.set_title(number(heading), fontsize="medium")
             scale(ax.yaxis, label if len(columns) > 1 or ax is axes[0] else "", column, shown)
         return add_legend(figure)

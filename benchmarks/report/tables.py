@@ -17,7 +17,7 @@ def number(value):
     """Three digits, or two with an exponent."""
     if isinstance(value, str) or pd.isna(value):
         return value if isinstance(value, str) else ""
-    if value and not 1e-3 <= abs(value) < 1e7:
+    if value and not 1e-4 <= abs(value) <= 1e6:
         return f"{value:.1e}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
     return f"{value:,.0f}" if abs(value) >= 999.5 else f"{value:.3g}"
 
