@@ -116,7 +116,9 @@ def curves(caption, rows, x, columns, hue="method", panel=None):
                 values, middle, bars = points(chosen.sort_values(x), x, column)
                 ax.errorbar(values, middle, bars, ms=4, lw=1, **style)
                 shown.extend(middle)
-            ax.set(xlabel=title(x), xscale="log" if 0 < 20 * own[x].min() < own[x].max() else "linear")
+            ax.set(
+                xlabel=title(x), xscale="log" if 0 < 20 * own[x].min() < own[x].max() else "linear"
+            )
             ax.set_title(number(heading), fontsize="medium")
             scale(ax.yaxis, label if len(columns) > 1 or ax is axes[0] else "", column, shown)
         return add_legend(figure)
