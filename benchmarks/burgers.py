@@ -9,9 +9,9 @@ learned once, from 1,000 cheap runs on a 10 x 20 grid and accurate values on a 1
 The cheap runs are of two kinds. "Nearly exact" ones are solved on 128 cells and then sampled on the
 grid. "Coarse" ones are solved on the grid's own 19 cells, which is how the paper can also be read.
 
-accuracy: Table 2 and sections 4, 5.3 and 5.4, with no added points; 3 draws.
+accuracy: Table 2 and sections 4, 5.3 and 5.4, with no added points; 2 draws.
 lengths: section 5.1, with no accurate values: the length scales (0.47, 0.07), pairs drawn from
-    [0.01, 1] (six per draw), and no prior at all; 3 draws.
+    [0.01, 1] (six per draw), and no prior at all; 2 draws.
 adaptive: the default learned prior, with the points that it adds by default and without; 20 draws.
 convergence: the RMS error for `u^3 - laplacian(u) = f` as the points grow in number.
 speed: the processor time of a solve with its checks, beside that of its factorisations; 3 draws.
@@ -85,7 +85,7 @@ def measure(prior, seed, case="burgers", physics=True, data=True, even=False, ad
     }
 
 
-def accuracy(draws=3):
+def accuracy(draws=2):
     def rows(section, method, runs, paper, prior, **options):
         for seed in range(draws if options.get("physics", True) else 1):
             row = {"section": section, "method": method, "cheap_runs": runs}
@@ -114,7 +114,7 @@ def accuracy(draws=3):
     yield from rows("other", "gibbs, kernel, options off", runs, none, prior)
 
 
-def lengths(draws=3):
+def lengths(draws=2):
     for seed in range(draws):
         drawn = np.random.default_rng(seed).uniform(0.01, 1, (6, 2)).tolist()
         for method, pair in [("given", (0.47, 0.07)), *(("random", pair) for pair in drawn)]:
@@ -180,7 +180,7 @@ def speed(draws=3):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (adaptive, accuracy, lengths, convergence, speed)}
+    parts = {part.__name__: part for part in (adaptive, lengths, accuracy, convergence, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, help="by default, all")
     parser.add_argument("--draws", type=int, help="draws of collocation points")
