@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable, Generator
-from concurrent.futures import Future, as_completed
+from concurrent.futures import Future
 from contextlib import closing
 from functools import partial, reduce
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -120,19 +121,22 @@ def _finished_runs(
     if executor is None:
         yield from ((row, partial(simulator, sample)) for row, sample in pending.items())
         return
-    if hasattr(executor, "get_executor"):
-        # Dask would otherwise run equal rows of a random simulator only once.
-        executor = executor.get_executor(pure=False)
+    # Dask would otherwise run equal rows of a random simulator only once. Its own futures are
+    # used, since those of its executor fail when a finished run is lost with its worker.
+    options = {"pure": False} if hasattr(executor, "get_executor") else {}
+    finished: SimpleQueue[Future[Any]] = SimpleQueue()
     futures: dict[Future[Any], int] = {}
     try:
         for row, sample in pending.items():
             try:
-                future = executor.submit(simulator, sample)
+                future = executor.submit(simulator, sample, **options)
             except Exception as error:  # a pool that broke: earlier runs must still be collected
                 future = Future()
                 future.set_exception(error)
             futures[future] = row
-        for future in as_completed(futures):
+            future.add_done_callback(finished.put)
+        for _ in pending:
+            future = finished.get()
             yield futures.pop(future), future.result
     finally:
         for future in futures:

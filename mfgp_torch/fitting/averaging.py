@@ -12,7 +12,7 @@ from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.member_priors import MemberPriors, Structure, is_open
-from mfgp_torch.fitting.parameters import Values
+from mfgp_torch.fitting.parameters import Assignment
 from mfgp_torch.fitting.result import Relation, Share
 from mfgp_torch.fitting.sampling import sample, thinned
 from mfgp_torch.solvers.dense_likelihood import NUGGET
@@ -31,7 +31,7 @@ def average(
     fit: Fit,
     layer: Layer,
     components: Sequence[Component | None],
-    values: Values,
+    values: Assignment,
     relation: Relation | None,
     link: str,
     most_members: int,
@@ -128,7 +128,9 @@ def _residual_variance(regressors: Tensor, values: Tensor) -> float:
     return np.square(y - design @ weights).sum() / (len(y) - rank) if len(y) > rank else np.inf
 
 
-def _frame(fit: Fit, layer: Layer, components: Sequence[Component | None], values: Values) -> Frame:
+def _frame(
+    fit: Fit, layer: Layer, components: Sequence[Component | None], values: Assignment
+) -> Frame:
     layout, first = layer.layout, components[0]
     X = fit.take(fit.data.X, fit.rows(range(len(fit.spreads)), defaults.MOST_AVERAGED_ROWS))
     parts = zip(layer.parts(layer.at(X, layout.source)), layer.nus, strict=True)

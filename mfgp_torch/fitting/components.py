@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from mfgp_torch.fitting import defaults
-from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, Kind, Values
+from mfgp_torch.fitting.parameters import Assignment, Autograd, Hyperparameter, Kind
 from mfgp_torch.kernels.blend import BlendKernel, Coordinates, closed_form_nu
 from mfgp_torch.solvers.backend import HostArrays
 from mfgp_torch.solvers.correlations import Correlation, General, Stationary
@@ -156,7 +156,7 @@ class Component:
         return replace(self, variance=variance, inner=tuple(map(one, self.inner)))
 
     def as_discrepancy(
-        self, below: "Component | None" = None, values: Values | None = None
+        self, below: "Component | None" = None, values: Assignment | None = None
     ) -> Self:
         """With a discrepancy's prior on the length scales, centred halfway to those `below`."""
         own, other = self.lengthscale, below and below.lengthscale

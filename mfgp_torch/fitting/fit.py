@@ -20,7 +20,7 @@ from mfgp_torch.fitting.components import (
     rounded,
 )
 from mfgp_torch.fitting.objective import AutogradLikelihood, Objective
-from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, Kind, Values
+from mfgp_torch.fitting.parameters import Assignment, Autograd, Hyperparameter, Kind
 from mfgp_torch.fitting.result import Optimum
 from mfgp_torch.fitting.search import blas_threads, explore, in_doubt, minimise
 from mfgp_torch.fitting.starts import starting_points
@@ -35,7 +35,7 @@ SEARCH_ROWS = 200
 """Starts are compared on this many rows per source, before the best is refined on all."""
 
 _NO_NOISE = -40.0
-_NO_VALUES = Values()
+_NO_VALUES = Assignment()
 
 
 class FitOptions(NamedTuple):
@@ -71,7 +71,7 @@ def _mean_hyperparameters(mean: Mean, data: TrainingData, warm: bool) -> list[Hy
 class Fit:
     """A model's data in units of its own ranges and spreads, in a canonical order.
 
-    Nothing here changes the model: values go in and come out as `Values`.
+    Nothing here changes the model: values go in and come out as an `Assignment`.
     """
 
     data: TrainingData
@@ -213,7 +213,7 @@ class Fit:
         return DenseLikelihood(self.xp, data, terms, self.options.restricted, self.options.nugget)
 
     def objective(
-        self, likelihood: MarginalLikelihood, components: Sequence[Component], values: Values
+        self, likelihood: MarginalLikelihood, components: Sequence[Component], values: Assignment
     ) -> Objective:
         """Any solver's likelihood of these components, with their priors."""
         ties = [
@@ -230,7 +230,7 @@ class Fit:
         sources: Sequence[int],
         likelihood: Callable[[np.ndarray], MarginalLikelihood],
         components: Sequence[Component],
-        values: Values = _NO_VALUES,
+        values: Assignment = _NO_VALUES,
         runs: int = 1,
     ) -> Optimum:
         """Fit to the rows of `sources` from several starts.
@@ -273,7 +273,7 @@ class Fit:
         ends = minimise(objective, [objective.start], 1, self.options.tolerance, evaluations)
         return Optimum(objective.values_at(ends[0].point.theta), objective, ends)
 
-    def settled(self, optimum: Optimum, components: Sequence[Component] = ()) -> Values:
+    def settled(self, optimum: Optimum, components: Sequence[Component] = ()) -> Assignment:
         """An optimum's values, with no noise where it is lost under the likelihood's nugget."""
         likelihood, values = optimum.objective.likelihood, optimum.values
         if not isinstance(likelihood, DenseLikelihood):

@@ -12,7 +12,7 @@ from torch.nn import Module
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.objective import AutogradLikelihood, Objective
-from mfgp_torch.fitting.parameters import Hyperparameter, Kind, Values
+from mfgp_torch.fitting.parameters import Assignment, Hyperparameter, Kind
 from mfgp_torch.fitting.result import Level
 from mfgp_torch.fitting.search import minimise
 from mfgp_torch.kernels.two_scale import UNUSED, TwoScaleKernel
@@ -49,13 +49,13 @@ def second_scale(model: Module, level: Level) -> list[Hyperparameter]:
     return []
 
 
-def on_one_scale(model: Module, level: Level) -> Values:
+def on_one_scale(model: Module, level: Level) -> Assignment:
     """The values that a subsample gave."""
     shares = second_scale(model, level)[1:]
     return level.optimum.values.updated((each, np.full(1, UNUSED)) for each in shares)
 
 
-def local_starts(level: Level, second: Sequence[Hyperparameter], warm: bool) -> list[Values]:
+def local_starts(level: Level, second: Sequence[Hyperparameter], warm: bool) -> list[Assignment]:
     """Where to start the neighbour likelihood, which sees finer detail than any subsample."""
     values = level.optimum.values.updated((each, each.mean) for each in second)
     unknowns, lengths = level.optimum.objective.likelihood.unknowns, level.component.lengthscale
@@ -70,7 +70,7 @@ def local_starts(level: Level, second: Sequence[Hyperparameter], warm: bool) -> 
     return starts
 
 
-def smooth_starts(level: Level, values: Values) -> list[Values]:
+def smooth_starts(level: Level, values: Assignment) -> list[Assignment]:
     """Where to start for a few base points, which act as polynomials do when lengths are long."""
     powers = {"length": 1, "variance": 8, "roughness": -30}
     free = [each for each in level.component.hyperparameters if each.free]
@@ -84,11 +84,11 @@ def refined(
     model: Any,
     level: Level,
     log_likelihood: Callable[[Any], Tensor],
-    starts: Sequence[Values],
+    starts: Sequence[Assignment],
     evaluations: int | None = None,
     second: Sequence[Hyperparameter] = (),
     hold_noise: bool = False,
-) -> Values:
+) -> Assignment:
     """Descend on another likelihood of a level, under the same priors, from the best start."""
     subsample, changed = level.optimum.objective, {}
     # A subsample may have missed a relation to the level below that all the rows show.

@@ -10,7 +10,7 @@ from torch import Tensor
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import SEARCH_ROWS, Fit
-from mfgp_torch.fitting.parameters import Hyperparameter, Values
+from mfgp_torch.fitting.parameters import Assignment, Hyperparameter
 from mfgp_torch.fitting.relation import compare
 from mfgp_torch.fitting.result import Level, Optimum, Relation
 from mfgp_torch.kernels.ar1 import AR1Kernel
@@ -24,7 +24,7 @@ Below = Callable[[], tuple[Process, Mean]]
 
 
 def fit_level(
-    fit: Fit, kernel: AR1Kernel, done: Sequence[Level], values: Values, below: Below
+    fit: Fit, kernel: AR1Kernel, done: Sequence[Level], values: Assignment, below: Below
 ) -> Level:
     """Fit the next level after those that are `done`, whose hyperparameters are in `values`."""
     level = len(done)
@@ -91,7 +91,7 @@ def fit_level(
     )
 
 
-def fit_alone(fit: Fit, component: Component, source: int, values: Values) -> Optimum:
+def fit_alone(fit: Fit, component: Component, source: int, values: Assignment) -> Optimum:
     """Plain kriging of one source."""
 
     def likelihood(rows: np.ndarray) -> DenseLikelihood:
@@ -100,7 +100,9 @@ def fit_alone(fit: Fit, component: Component, source: int, values: Values) -> Op
     return fit.search([source], likelihood, [component], values)
 
 
-def fit_jointly(fit: Fit, kernel: AR1Kernel, levels: Sequence[Level], values: Values) -> Optimum:
+def fit_jointly(
+    fit: Fit, kernel: AR1Kernel, levels: Sequence[Level], values: Assignment
+) -> Optimum:
     """Refine every hyperparameter on all rows."""
     rows, terms = np.concatenate(fit.rows_of), []
     for index, level in enumerate(levels):
@@ -126,7 +128,7 @@ def _factor(
     return Factor(1 - above[:, 0], list(zip(scales, designs, strict=True)))
 
 
-def _unless_unrelated(fit: Fit, level: int, related: Level, values: Values) -> Level:
+def _unless_unrelated(fit: Fit, level: int, related: Level, values: Assignment) -> Level:
     """Fall back on plain kriging of a level if the one below does not explain it better.
 
     A scale factor that is fitted to chance only adds error.

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
-from mfgp_torch.fitting.parameters import Hyperparameter, Values
+from mfgp_torch.fitting.parameters import Assignment, Hyperparameter
 from mfgp_torch.solvers.members import Members, Points
 
 
@@ -55,7 +55,7 @@ class MemberPriors:
         structures: Sequence[Structure],
         components: Sequence[Component | None],
         noises: Sequence[Hyperparameter | None],
-        values: Values,
+        values: Assignment,
         points: Points,
         unit: float,
         linear: int,

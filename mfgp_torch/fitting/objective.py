@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn import Module
 
-from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, Values
+from mfgp_torch.fitting.parameters import Assignment, Autograd, Hyperparameter
 from mfgp_torch.fitting.priors import WeakPriors
 from mfgp_torch.solvers.likelihood import Evaluation, MarginalLikelihood, Rescale, positions, views
 
@@ -33,7 +33,7 @@ class AutogradLikelihood:
         module: Module,
         unknowns: Sequence[Hyperparameter],
         size: int,
-        fixed: Values | None = None,
+        fixed: Assignment | None = None,
         constant: float = 0.0,
     ) -> None:
         self.function = Autograd(log_likelihood, module, unknowns, fixed or ())
@@ -75,7 +75,7 @@ class Objective:
     def __init__(
         self,
         likelihood: MarginalLikelihood,
-        values: Values,
+        values: Assignment,
         priors: bool,
         ties: Sequence[tuple[Hyperparameter, Hyperparameter]] = (),
         log_priors: Sequence[Autograd] = (),
@@ -103,7 +103,7 @@ class Objective:
         """A mask of the free hyperparameters that have one of these roles."""
         return np.array([kind.role in roles for kind in self.kinds], bool)
 
-    def values_at(self, theta: np.ndarray) -> Values:
+    def values_at(self, theta: np.ndarray) -> Assignment:
         """All values so far, with the free hyperparameters at `theta`."""
         found = views(self._whole(theta), self.places)
         return self.values.updated((each, found[each.key]) for each in self.likelihood.unknowns)

@@ -126,7 +126,7 @@ def with_values(module: ModuleT, values: Iterable[tuple[Hyperparameter, Any]]) -
     return snapshot(module, replaced=replaced)
 
 
-class Values:
+class Assignment:
     """Values of hyperparameters, which never change. One that is not among them has its start."""
 
     def __init__(self, pairs: Iterable[tuple[Hyperparameter, np.ndarray]] = ()) -> None:
@@ -138,8 +138,8 @@ class Values:
     def __iter__(self) -> Iterator[tuple[Hyperparameter, np.ndarray]]:
         return iter(self._pairs.values())
 
-    def updated(self, pairs: Iterable[tuple[Hyperparameter, np.ndarray]]) -> "Values":
-        return Values([*self, *pairs])
+    def updated(self, pairs: Iterable[tuple[Hyperparameter, np.ndarray]]) -> "Assignment":
+        return Assignment([*self, *pairs])
 
     def write(self) -> None:
         """Put the values into the modules. Nothing else in a fit does."""

@@ -11,7 +11,7 @@ from torch.nn import Module
 
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.objective import Objective
-from mfgp_torch.fitting.parameters import Hyperparameter, Values
+from mfgp_torch.fitting.parameters import Assignment, Hyperparameter
 from mfgp_torch.fitting.search import Descent
 from mfgp_torch.records import Record, storable
 
@@ -22,7 +22,7 @@ _DISTINCT = 0.5
 class Optimum(NamedTuple):
     """The end of one search."""
 
-    values: Values
+    values: Assignment
     """Those of this search, and of the searches before it."""
     objective: Objective
     descents: Sequence[Descent]
@@ -39,7 +39,7 @@ class Optimum(NamedTuple):
         occam = len(point.theta) * math.log(max(objective.size, 1)) / 2
         return -point.evaluation.value - objective.likelihood.constant - occam
 
-    def others(self) -> Iterator[tuple[float, Values]]:
+    def others(self) -> Iterator[tuple[float, Assignment]]:
         """The other optima, each with the nats by which it is less probable."""
         kept = list(self.descents[:1])
         for end in self.descents[1:]:
@@ -83,7 +83,7 @@ class Level(NamedTuple):
 class Estimate(NamedTuple):
     """What a model's recipe returns."""
 
-    values: Values
+    values: Assignment
     optima: Sequence[Optimum]
     """Searches whose rows, together, are the data."""
     warnings: Sequence[str] = ()
@@ -109,7 +109,7 @@ class NamedValues(Mapping[str, tuple[float, ...]]):
         self._items = {name: tuple(numbers) for name, numbers in pairs}
 
     @classmethod
-    def of(cls, names: Mapping[int, str], values: Values) -> Self:
+    def of(cls, names: Mapping[int, str], values: Assignment) -> Self:
         """`names` gives the name of each parameter by its `id`."""
         found: dict[str, list[float]] = {}
         for each, value in values:

@@ -21,7 +21,7 @@ from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.levels import fit_jointly, fit_level
-from mfgp_torch.fitting.parameters import Values, with_values
+from mfgp_torch.fitting.parameters import Assignment, with_values
 from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.kernels.spatial import one_each, spatial_kernel
@@ -130,7 +130,7 @@ class CoKriging(KrigingBase):
         # A joint fit to a subsample would forget what each level has learned from all rows below.
         joint = self.num_sources > 1 and len(fit.source) <= fit.options.size
         levels: list[Level] = []
-        values, messages = Values(), []
+        values, messages = Assignment(), []
         for source in range(self.num_sources):
             levels.append(level := self._fit_level(fit, levels, values))
             values = level.optimum.values if joint else fit.settled(level.optimum)
@@ -143,7 +143,7 @@ class CoKriging(KrigingBase):
             values = fit.settled(optima[0])
         return Estimate(values, optima, messages, levels)
 
-    def _fit_level(self, fit: Fit, done: Sequence[Level], values: Values) -> Level:
+    def _fit_level(self, fit: Fit, done: Sequence[Level], values: Assignment) -> Level:
         def below() -> tuple[Process, Mean]:
             model = with_values(self, values)
             process = model.single_process(len(done))

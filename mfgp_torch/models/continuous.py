@@ -21,7 +21,7 @@ from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.objective import Objective
-from mfgp_torch.fitting.parameters import Kind, Values
+from mfgp_torch.fitting.parameters import Assignment, Kind
 from mfgp_torch.fitting.result import Estimate, Level, Optimum
 from mfgp_torch.fitting.search import minimise
 from mfgp_torch.fitting.starts import starting_points
@@ -179,7 +179,7 @@ class ContinuousCoKriging(KrigingBase):
         rows = np.array([*dict.fromkeys([*nearest, *fit.rows([0], size)])][:size])
         weights = partial(kernel.weights, xp.lib, xp.put(s[rows, None]), xp.put(kernel.marks))
 
-        def objective_of(unknowns: list[Any], values: Values) -> Objective:
+        def objective_of(unknowns: list[Any], values: Assignment) -> Objective:
             terms = [
                 fit.term(each, rows, _Weights(xp, partial(weights, j), unknowns))
                 for j, each in enumerate(components)
@@ -189,7 +189,7 @@ class ContinuousCoKriging(KrigingBase):
         # A gain can fit chance, so rows near the target first have to show an error without one.
         wary = len(components) == 2
         objective = objective_of(
-            [*shape[:2], shape[2].held(np.zeros(1))] if wary else shape, Values()
+            [*shape[:2], shape[2].held(np.zeros(1))] if wary else shape, Assignment()
         )
         groups = _starts(objective, components, kernel.column)
         warm, tolerance = [objective.start] * components[0].keep_values, fit.options.tolerance

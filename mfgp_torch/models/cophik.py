@@ -221,6 +221,11 @@ class CoPhIK(PhysicsInformed, LargeSamples):
             return DenseProcess(self._moments(), X, y, noise)
         return RealizationProcess(self._moments(), X, y, noise, self.mean_as_member)
 
+    def _prepare_fit(self) -> None:
+        super()._prepare_fit()
+        # Only a model from a version-1 file has another.
+        self.covar_module.widening = torch.ones_like(self.covar_module.widening)
+
     def _fit(self, fit: Fit) -> Estimate:
         fit = FirstScaleFit(**vars(fit))
         kernel, xp, count = self.covar_module, fit.xp, len(fit.spreads)
@@ -273,7 +278,7 @@ class CoPhIK(PhysicsInformed, LargeSamples):
             fit.settled(optimum, [*fitted.values()]),
             int(np.bincount(fit.source).argmax()),
         )
-        kernel.widening = torch.ones_like(kernel.widening)  # Only version-1 files have another.
+
         # A variable that was not observed takes the best known discrepancy, in its own spread.
         for i, other in enumerate(discrepancies):
             if i not in fitted and self._default_kernels:

@@ -14,7 +14,7 @@ from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.large import FirstScaleFit
 from mfgp_torch.fitting.levels import fit_alone
-from mfgp_torch.fitting.parameters import Values
+from mfgp_torch.fitting.parameters import Assignment
 from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.kernels.spatial import spatial_kernel
 from mfgp_torch.models.base import Settings
@@ -85,5 +85,7 @@ class Kriging(LargeSamples):
     def _fit(self, fit: Fit) -> Estimate:
         fit, spread = FirstScaleFit(**vars(fit)), fit.spreads[0]
         component = fit.component(self.covar_module, spread, defaults.VARIANCE, fit.freedom(0))
-        level = self._suited(fit, Level(component, (), fit_alone(fit, component, 0, Values())), 0)
+        level = self._suited(
+            fit, Level(component, (), fit_alone(fit, component, 0, Assignment())), 0
+        )
         return Estimate(fit.settled(level.optimum), [level.optimum], levels=[level])

@@ -19,7 +19,7 @@ from mfgp_torch.fitting.large import (
     second_scale,
     smooth_starts,
 )
-from mfgp_torch.fitting.parameters import Values, with_values
+from mfgp_torch.fitting.parameters import Assignment, with_values
 from mfgp_torch.fitting.result import Level
 from mfgp_torch.kernels.nystrom import NystromKernel
 from mfgp_torch.kernels.two_scale import TwoScaleKernel
@@ -215,7 +215,7 @@ class LargeSamples(KrigingBase):
             values = values if self._plan.num_neighbours else plain
         return level._replace(optimum=level.optimum._replace(values=values))
 
-    def _for_neighbours(self, levels: Levels, level: Level, plan: Plan, warm: bool) -> Values:
+    def _for_neighbours(self, levels: Levels, level: Level, plan: Plan, warm: bool) -> Assignment:
         rows, second = _joined(list(levels.values())), second_scale(self, level)
         starts, workers = local_starts(level, second, warm), self._workers
         model = with_values(self, starts[0])
@@ -229,7 +229,7 @@ class LargeSamples(KrigingBase):
 
         return refined(self, level, log_likelihood, starts, self.refine, second)
 
-    def _for_base_points(self, levels: Levels, level: Level, values: Values) -> Values:
+    def _for_base_points(self, levels: Levels, level: Level, values: Assignment) -> Assignment:
         count = self._plan.num_inducing
         if count > _FEW_BASE_POINTS and not self.refine:
             return values

@@ -19,7 +19,7 @@ from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.large import FirstScaleFit
-from mfgp_torch.fitting.parameters import Values
+from mfgp_torch.fitting.parameters import Assignment
 from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.means import Trend
 from mfgp_torch.models.cokriging import CoKriging, co_kriging_arguments
@@ -229,6 +229,6 @@ class SparseCoKriging(LargeSamples, CoKriging):
             )
         return super()._fit(FirstScaleFit(**vars(fit)))
 
-    def _fit_level(self, fit: Fit, done: Sequence[Level], values: Values) -> Level:
+    def _fit_level(self, fit: Fit, done: Sequence[Level], values: Assignment) -> Level:
         level = super()._fit_level(fit, done, values)
         return self._suited(fit, level, len(done))

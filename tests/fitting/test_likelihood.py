@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from mfgp_torch.fitting import components, defaults, fit
 from mfgp_torch.fitting.objective import AutogradLikelihood
-from mfgp_torch.fitting.parameters import Values, with_values
+from mfgp_torch.fitting.parameters import Assignment, with_values
 from mfgp_torch.fitting.search import minimise
 from mfgp_torch.kernels import BlendKernel
 from mfgp_torch.kernels.blend import Coordinates
@@ -134,7 +134,7 @@ def test_a_solver_with_its_own_likelihood_is_fitted_by_the_same_search():
         return AutogradLikelihood(lambda m: -dense_objective(m, True), model, unknowns, len(rows))
 
     with torch.no_grad():
-        found, (expected,) = run.search([0], own, [component], Values()), model._fit(run).optima
+        found, (expected,) = run.search([0], own, [component], Assignment()), model._fit(run).optima
     for each in (component.variance, component.lengthscale):
         assert_allclose(found.values[each], expected.values[each], atol=0.2)
 

@@ -12,6 +12,7 @@ import mfgp_torch as mf
 from mfgp_torch import pde
 from mfgp_torch.kernels import AR1Kernel, CSCKernel, EnsembleKernel, NystromKernel
 from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel, Matern72Kernel
+from mfgp_torch.kernels.two_scale import TwoScaleKernel
 from mfgp_torch.means import EnsembleMean
 from mfgp_torch.pde.prior import KrigingMean
 
@@ -111,6 +112,13 @@ def varying():
     return AmplitudeKernel(GibbsKernel(math.inf, 2, ard_num_dims=2))
 
 
+def two_scales():
+    kernel = TwoScaleKernel(ard_num_dims=2)
+    kernel.raw_share.data.zero_()
+    kernel.raw_ratio.data.fill_(-1)
+    return kernel
+
+
 def linear_mean():
     return means.LinearMean(2).initialize(weights=torch.ones(2, 1), bias=torch.zeros(1))
 
@@ -167,6 +175,9 @@ MODELS = {
     ),
     "ContinuousCoKriging": model(mf.ContinuousCoKriging, 3, target_fidelity=2),
     "ContinuousCoKriging-mesh": model(mf.ContinuousCoKriging, 3, target_fidelity=0, rate=2),
+    "SparseCoKriging-neighbours": model(mf.SparseCoKriging, 2, num_neighbours=6),
+    "CoKriging-nonlinear": model(mf.CoKriging, 2, link="nonlinear"),
+    "Kriging-two-scales": model(mf.Kriging, 1, covar_module=two_scales),
     "PhIK": model(mf.PhIK, 1, ensemble=grid),
     "PhIK-shifted": model(mf.PhIK, 1, ensemble=function, shift_mean=True),
     "CoPhIK": model(mf.CoPhIK, 1, ensemble=lambda: grid(smooth=True), extrapolate="nearest"),

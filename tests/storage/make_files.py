@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mfgp_torch import save
 from mfgp_torch.storage.file import VERSION
-from tests.storage.examples import BUILDERS, answers, fitted, new_rows
+from tests.storage.examples import BUILDERS, MODELS, answers, fitted, new_rows
 
 
 def main():
@@ -19,7 +19,7 @@ def main():
         if path.exists():
             continue
         obj = fitted(name)
-        if hasattr(obj, "condition_on_observations"):
+        if name in (*MODELS, "Solution"):
             X, y = new_rows(obj)
             obj = obj.condition_on_observations(X[:1], y[:1], y.new_full((1, 1), 0.02))
         save(obj, path)

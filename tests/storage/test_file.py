@@ -63,7 +63,7 @@ def test_foreign(write, path):
 
 
 @pytest.mark.parametrize(
-    "version, message", [(2, "version 2, newer.*upgrade"), ("1", "damaged"), (0, "damaged")]
+    "version, message", [(3, "version 3, newer.*upgrade"), ("1", "damaged"), (0, "damaged")]
 )
 def test_other_version(version, message, saved, path):
     torch.save(torch.load(path) | {"version": version}, path)
