@@ -273,7 +273,7 @@ class Fit:
         ends = minimise(objective, [objective.start], 1, self.options.tolerance, evaluations)
         return Optimum(objective.values_at(ends[0].point.theta), objective, ends)
 
-    def settled(self, optimum: Optimum, components: Sequence[Component] = ()) -> Assignment:
+    def settled(self, optimum: Optimum) -> Assignment:
         """An optimum's values, with no noise where it is lost under the likelihood's nugget."""
         likelihood, values = optimum.objective.likelihood, optimum.values
         if not isinstance(likelihood, DenseLikelihood):

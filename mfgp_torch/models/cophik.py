@@ -275,7 +275,7 @@ class CoPhIK(PhysicsInformed, LargeSamples):
         if self.variable is None:
             optimum = self._suited(fit, Level(fitted[0], [rho], optimum), 0).optimum
         values, best = (
-            fit.settled(optimum, [*fitted.values()]),
+            fit.settled(optimum),
             int(np.bincount(fit.source).argmax()),
         )
 
