@@ -71,7 +71,8 @@ STARTS = (
 # of the part that shows within the inputs' box.
 LINK_VARIANCE = {"none": (0.0, 1.5), "linear": (-3.5, 4.0), "nonlinear": (-5.0, 4.0)}
 """That of a source's own kernel, by its link."""
-VARIANCE_UNSEEN = 1.5, 1.0
+VARIANCE_UNSEEN, WITHOUT_TAILS = (1.5, 1.0), (0.0, 0.5)
+"""With under three rows: the variance, and the priors of the linear share and the length scales."""
 OTHER_VARIANCE = 0.2, 0.7
 """The log of a factor on a term without hyperparameters, such as an ensemble's covariance."""
 MEMBER_NOISE = NOISE.mean, NOISE.sd

@@ -65,6 +65,9 @@ class MemberPriors:
         self.values, self.points, self.unit = values, points, unit
         self.linear, self.chained = linear, fitted is not None
         self.noise_units = np.array([float(each.unit) if each else 0.0 for each in noises])
+        # Any scale factor fits two rows, so they cannot show that a discrepancy is small. Nor can
+        # they cut off the priors' long tails, which would then swamp the variance.
+        self.unseen = len(points.u) < (3 if self.chained else 2)
         tables = []
         for each in structures:
             priors = dict(self._priors(each))
@@ -97,6 +100,7 @@ class MemberPriors:
             yield ("noise", index), self._like(noise, mean + shift, sd)
         if self.linear:
             mean, sd = defaults.STRAIGHT_LINE if structure.straight else defaults.LINEAR_SHARE
+            mean, sd = defaults.WITHOUT_TAILS if self.unseen else (mean, sd)
             yield "linear", Normal(mean + shift * structure.straight, sd)
         if self.chained:
             yield "spare", Normal(*defaults.SPARE_ERROR)
@@ -124,7 +128,8 @@ class MemberPriors:
         common = np.median(best - centre)
         # In the order of their size, so that the order of the inputs changes nothing.
         apart = np.arcsinh((best - centre - common) / defaults.LENGTHS_APART)[best.argsort()]
-        together = Normal(*defaults.LENGTHS_TOGETHER[not linked], common)
+        prior = defaults.WITHOUT_TAILS if self.unseen else defaults.LENGTHS_TOGETHER[not linked]
+        together = Normal(*prior, common)
         varied = free and 1 < lengths.size <= defaults.MOST_LENGTHS_APART
         yield ("centre", index), Normal(centre)
         yield ("together", index), together if free else Normal(common)
@@ -137,9 +142,7 @@ class MemberPriors:
             return defaults.VARIANCE_STRAIGHT
         if not self.chained:
             return _prior_of(variance, defaults.VARIANCE, defaults.LINK_VARIANCE["none"])
-        # Any scale factor fits two rows, so they cannot show that a discrepancy is small.
-        few = len(self.points.u) < 3
-        return defaults.VARIANCE_UNSEEN if few else defaults.LINK_VARIANCE[structure.link]
+        return defaults.VARIANCE_UNSEEN if self.unseen else defaults.LINK_VARIANCE[structure.link]
 
     def starts(self) -> np.ndarray:
         """For each structure, the point nearest to the best fit."""

@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -220,44 +221,40 @@ class Fitted(Surrogate):
         miss = (dense.project(data.X[rows]).mean - data.y[rows]).abs() / scale
         return fit, estimate, float(miss.masked_fill(dense.noise[rows] > 0, 0).max())
 
-    def _average(self, fit: Fit, estimate: Estimate) -> list[Share]:
-        """Draw and keep the members of the highest sources, as far down as they are scarce."""
+    def _scarce(self, fit: Fit, estimate: Estimate) -> Iterator[tuple[Layout, list[Level | None]]]:
+        """The parts to average, with their fitted terms, from the top down to a large source."""
         forced, kernel = self.link == "nonlinear", self.covar_module
+        free = any(p.requires_grad for p in (*kernel.parameters(), self.likelihood.raw_noise))
+        if not (self.priors and free and (self.average or forced)):
+            return
         kernels = kernel.kernels if isinstance(kernel, SeparableKernel) else [kernel]
-        free = (self.covar_module, self.likelihood)
-        wanted = (self.average or forced) and any(
-            p.requires_grad for m in free for p in m.parameters()
-        )
         by_kernel = {id(level.component.kernel): level for level in estimate.levels}
-        scarce: list[tuple[Layout, list[Level | None]]] = []
-        for layout in self._layouts()[::-1] if self.priors and wanted else ():
+        counts, (per_input, few) = list(map(len, fit.rows_of)), defaults.MOST_AVERAGED_LOWEST_ROWS
+        for layout in reversed(self._layouts()):
             levels = [by_kernel.get(id(kernels[term])) for term in layout.terms]
-            rows = (
-                sum(map(len, fit.rows_of))
-                if layout.source is None
-                else len(fit.rows_of[layout.source])
-            )
-            lowest = layout.source == 0 and self.num_sources > 1
-            per_input, few = defaults.MOST_AVERAGED_LOWEST_ROWS
-            few = min(few, per_input * fit.unit_x.shape[1]) * self.average
-            most = few if lowest else defaults.MOST_AVERAGED_ROWS
-            if not any(levels) or (rows > most and not (forced and layout.source)):
-                break
-            scarce.insert(0, (layout, levels))
+            rows = sum(counts) if layout.source is None else counts[layout.source]
+            if layout.source == 0 and self.num_sources > 1:
+                scarce = rows <= min(few, per_input * fit.unit_x.shape[1]) * self.average
+            else:
+                scarce = rows <= defaults.MOST_AVERAGED_ROWS or bool(forced and layout.source)
+            if not (scarce and any(levels)):
+                return
+            yield layout, levels
+
+    def _average(self, fit: Fit, estimate: Estimate) -> list[Share]:
+        """Draw and keep the members of each scarce source, given the average of those below."""
         for source, level in enumerate(estimate.levels):
             fit = fit.with_spread(source, level.spread) if level.spread else fit
         averages: list[Average] = []
         shares: list[Share] = []
         layer: Layer | None = None
-        for layout, levels in scarce:
-            base = self._mixture(layer, averages[-1]) if layer else None
-            layer, level = self._layer(layout, base), next(filter(None, levels))
-            parts = [each and each.component for each in levels]
-            most = max(
-                1, _MOST_MEMBER_ROWS // max(len(fit.rows_of[layout.source or 0]), 1) * self.average
-            )
+        for layout, levels in reversed([*self._scarce(fit, estimate)]):
+            layer = self._layer(layout, self._mixture(layer, averages[-1]) if layer else None)
+            parts, first = [each and each.component for each in levels], next(filter(None, levels))
+            affordable = _MOST_MEMBER_ROWS // max(len(fit.rows_of[layout.source or 0]), 1)
+            most = max(affordable, 1) if self.average else 1
             found, own = average(
-                fit, layer, parts, estimate.values, level.relation, self.link, most
+                fit, layer, parts, estimate.values, first.relation, self.link, most
             )
             averages, shares = [*averages, found], shares + own
         if averages:

@@ -302,3 +302,12 @@ def test_a_frozen_scale_factor_is_not_averaged_over():
         model.fit()
         errors.append((model.predict(TEST)[0] - truth(TEST)).std())
     assert errors[0] > 3 * errors[1]
+
+
+@pytest.mark.filterwarnings("ignore:The points of source")
+@pytest.mark.parametrize("top", [0, 1, 2])
+def test_with_next_to_no_rows_the_intervals_are_wide_but_of_the_datas_size(top):
+    X, Y = two_levels(0)
+    mean, variance = mf.CoKriging(X[: 40 + top], Y[: 40 + top], num_sources=2).fit().predict(TEST)
+    assert coverage(mean, variance, truth(TEST)) > 0.95
+    assert variance.mean().sqrt() < 10 * truth(TEST).std()
