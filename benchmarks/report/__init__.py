@@ -20,6 +20,7 @@ from benchmarks.report.plots import Plot
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "docs/benchmarks.md", ROOT / "docs/reproductions.md"]
 IMAGES = ROOT / "docs/images"
+UNMEASURED = "*This has not been measured for the present code.*"
 SECTIONS = vars(peers) | vars(features) | vars(papers)
 
 
@@ -30,6 +31,8 @@ def generate(page):
     def fill(match):
         name, section, texts = match[1], SECTIONS[match[1]], []
         files = [RESULTS / f"{stem}.csv" for stem in signature(section).parameters]
+        if not all(file.exists() for file in files):
+            return f"<!-- {name} -->\n\n{UNMEASURED}\n\n<!-- end -->"
         digest = hashlib.sha256("".join(file.read_text() for file in files).encode()).hexdigest()
         for part in section(*map(pd.read_csv, files)):
             if isinstance(part, Plot):

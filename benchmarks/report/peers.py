@@ -56,11 +56,9 @@ def _summary(rows, titles, methods=NAMES):
 
 
 def _by_problem(rows):
-    """Each method's averages over its seeds, with a row for each problem."""
-    rows = rows[rows.status == "ok"].groupby(["group", "problem", "method"])
-    figures = rows.agg(error=("error", geometric), coverage=("coverage", "mean"))
-    figures = figures.join(rows.seconds.agg(geometric)).reset_index()
-    return pd.concat(figures[figures.method == method] for method in NAMES)
+    """The finished fits of each problem's first design, which every method has."""
+    rows = rows[(rows.status == "ok") & (rows.seed == 0)]
+    return pd.concat(rows[rows.method == method] for method in NAMES)
 
 
 def headline(compare):
