@@ -15,7 +15,7 @@ from benchmarks.report.tables import (
     table,
 )
 
-RUNS = Column("seed", len)
+RUNS = Column("seed", np.size)
 SCORES = {"Error": mean("error"), "Coverage": share("coverage"), "Seconds": "seconds"}
 FIELD_SCORES = {"RMSE": mean("rmse"), "Coverage": share("coverage")}
 
@@ -201,10 +201,10 @@ def cost_aware(cost_aware):
     yield pivot(rows, "problem", "variable", median("value"))
 
 
-def million(large_rough, large_six):
-    rough, six = (rows[rows.points == 10**6].iloc[0] for rows in (large_rough, large_six))
-    yield "\n".join(
-        f"- {name}: error {run.error:.2g} of its spread and {run.coverage:.0%} coverage, in "
-        f"{run.seconds:.0f} CPU-seconds and {run.peak_gb:.1f} GB."
-        for name, run in [("A rough 2-D field", rough), ("A smooth 6-D function", six)]
+def million(large_rough):
+    run = large_rough[large_rough.points == 10**6].iloc[0]
+    yield (
+        "`SparseCoKriging` fits a rough field from a million points and 100 accurate ones in\n"
+        f"{run.seconds:.0f} CPU-seconds and {run.peak_gb:.1f} GB. Its error is {run.error:.1%} of "
+        f"the field's spread, with {run.coverage:.0%} coverage."
     )

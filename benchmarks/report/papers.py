@@ -182,7 +182,7 @@ def burgers_others(burgers_accuracy):
 
 
 def burgers_lengths(burgers_lengths):
-    columns = BURGERS | {"Solves": Column("seed", len)}
+    columns = BURGERS | {"Solves": Column("seed", np.size)}
     yield table(burgers_lengths, "method", columns)
 
 
