@@ -33,7 +33,6 @@ plugins:
         python:
           paths: [.]
           options:
-            filters: ["!^_", "!^(forward|to_record|from_record|extra_repr|at_source|checked|query)$"]
             heading_level: 2
             members_order: source
             merge_init_into_class: true

@@ -43,6 +43,7 @@ for name, options in {"300 base points": {"num_inducing": 300}, "Default": {}}.i
         held = coverage(mean, variance, truth)
         print(f"{count:,} rows, {model.solver}: RRMS {error:.3f}, {held:.0%} held")
 plot.convergence(curves, xlabel="Cheap rows", ylabel="RRMS", ax=left)
+left.set_xticks(counts)
 
 # %% [markdown]
 # New rows are added exactly, without going over the 40,000 again.

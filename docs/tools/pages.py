@@ -14,6 +14,13 @@ from mfgp_torch.fitting.result import FitResult
 
 ROOT = Path(__file__).parents[2]
 ROOT_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
+# Members that the package's modules share with each other, and that users have no need of.
+INTERNAL = (
+    "_.*|adapt_to|assemble|at_source|check_members|checked|columns_at|columns_on|departures|"
+    "expand_batch|expect_members|extra_repr|footprints|forward|from_record|index|loadings|mean_jet|"
+    "noise_at|physical_values|query|random_features|ranks|read_points|recombined|replaced|"
+    "single_process|snapshots|split|stretched|suited_to|to_record|unit_inputs|variable"
+)
 
 
 def tutorial(script):
@@ -30,6 +37,7 @@ def tutorial(script):
 
 
 def docstring(thing, **options):
+    options["filters"] = [f"!^({INTERNAL})$"]
     return f"::: {thing.__module__}.{thing.__qualname__}\n    options: {json.dumps(options)}"
 
 
@@ -44,7 +52,9 @@ def reference(match):
         for kind in getattr(thing, "__mro__", [])[1:]
         if kind.__module__.startswith("mfgp_torch") and kind not in mfgp_torch.Kriging.__mro__
     ]
-    inherited = [member for kind in parents for member in vars(kind) if member[0] != "_"]
+    inherited = [
+        each for kind in parents for each in vars(kind) if not re.fullmatch(INTERNAL, each)
+    ]
     blocks = [f'<a id="{name.replace(".", "").lower()}"></a>']
     blocks += [docstring(thing, heading=name, toc_label=name, inherited_members=inherited)]
     if parents and "__init__" not in vars(thing):

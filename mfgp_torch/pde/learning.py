@@ -49,7 +49,7 @@ def learn_prior(
             ensemble covariance, plus a Gaussian discrepancy. "mean+kernel": the mean is also the
             ensemble's, scaled and smoothed. "mean": that mean, with a kernel of the family
             fitted to what it leaves of `y_high`.
-        family, distance, degree, max_points: As for `smooth_kernel`.
+        family: As for `smooth_kernel`; so are `distance`, `degree` and `max_points`.
         noise: The variance of the errors in `y_high`; by default it is learned.
         points: Where to read the ensemble; by default its nodes, or for a function the box
             around `X_high`.
