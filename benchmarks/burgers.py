@@ -9,7 +9,8 @@ learned once, from 1,000 cheap runs on a 10 x 20 grid and accurate values on a 1
 The cheap runs are of two kinds. "Nearly exact" ones are solved on 128 cells and then sampled on the
 grid. "Coarse" ones are solved on the grid's own 19 cells, which is how the paper can also be read.
 
-accuracy: Table 2 and sections 4, 5.3 and 5.4, with no added points; 2 draws.
+accuracy: Table 2 and sections 4, 5.3 and 5.4, with no added points; 2 draws. `--brief` keeps
+    section 5.3 and the Gibbs and Gaussian kernel-only rows, for both kinds of cheap run.
 lengths: section 5.1, with no accurate values: the length scales (0.47, 0.07), pairs drawn from
     [0.01, 1] (six per draw), and no prior at all; 2 draws.
 adaptive: the default learned prior, with the points that it adds by default and without; 20 draws.
@@ -21,7 +22,7 @@ import argparse
 import math
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from unittest import mock
 
@@ -85,7 +86,7 @@ def measure(prior, seed, case="burgers", physics=True, data=True, even=False, ad
     }
 
 
-def accuracy(draws=2):
+def accuracy(draws=2, brief=False):
     def rows(section, method, runs, paper, prior, **options):
         for seed in range(draws if options.get("physics", True) else 1):
             row = {"section": section, "method": method, "cheap_runs": runs}
@@ -94,12 +95,14 @@ def accuracy(draws=2):
 
     for runs in CELLS:
         for (family, use), paper in TABLE_2.items():
-            if runs == "nearly exact" or use == "kernel" or family == "gaussian":
+            if not brief or (use == "kernel" and family != "amplitude"):
                 prior = learned("burgers", family, use, runs)
                 yield from rows("Table 2", f"{family}, {use}", runs, paper, prior)
         prior = learned("burgers", "gaussian", "kernel", runs)
         yield from rows("5.3", "no accurate data", runs, (30.9e-3, 19.4e-2), prior, data=False)
         yield from rows("5.3", "no equation", runs, (0.05, 0.28), prior, physics=False)
+    if brief:
+        return
     runs, none = "nearly exact", ("", "")
     for use, paper in SECTION_4.items():
         prior = learned("linearized", "gaussian", use)
@@ -184,7 +187,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, help="by default, all")
     parser.add_argument("--draws", type=int, help="draws of collocation points")
+    parser.add_argument("--brief", action="store_true", help="only the main rows of accuracy")
     arguments = parser.parse_args()
+    parts["accuracy"] = partial(accuracy, brief=arguments.brief)
     if arguments.draws is not None and (arguments.draws < 1 or arguments.part == "convergence"):
         parser.error("--draws must be at least 1, and convergence takes none")
     torch.set_num_threads(1)
