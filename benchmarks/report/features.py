@@ -22,7 +22,7 @@ FIELD_SCORES = {"RMSE": mean("rmse"), "Coverage": share("coverage")}
 
 def categories(categories):
     yield dots("Error with categories", categories, "problem", {"Error": mean("error")}, "method")
-    yield table(categories, "problem method", {"Seeds": RUNS} | SCORES)
+    yield table(categories.sort_values("problem", kind="stable"), "problem method", {"Seeds": RUNS} | SCORES)
 
 
 def outputs(outputs):
@@ -178,6 +178,7 @@ def burgers_speed(burgers_speed):
 
 
 def optimisation(optimisation):
+    optimisation = optimisation.sort_values(["method", "problem", "seed"])
     marks = [name for name in optimisation if name.startswith("regret_")]
     steps = optimisation.melt(["problem", "method"], marks)
     steps["cost"] = steps.variable.str.removeprefix("regret_").astype(int)
@@ -187,7 +188,7 @@ def optimisation(optimisation):
     rows["gap"] = (rows[marks[-1]] - rows[f"{marks[-1]}_ours"]).where(rows.method != "CoKriging")
     columns = {"Final regret": mean(marks[-1]), "Less ours, by seed": mean("gap")}
     columns |= {"Cheap runs": "cheap_runs", "Top runs": "top_runs"}
-    yield table(rows, "problem method", columns)
+    yield table(rows.sort_values("problem", kind="stable"), "problem method", columns)
 
 
 def cost_aware(cost_aware):

@@ -122,7 +122,6 @@ def compare_problems(compare):
 def scaling(scaling):
     for (heading,), rows in groups(scaling, "table"):
         rows = rows.drop(columns="table").dropna(axis=1)
-        labels = [name for name in ("Rows", "Predictions") if name in rows]
-        rows = rows[labels + [name for name in rows if name not in labels]]
+        rows = rows[sorted(rows, key=lambda name: name == "Ratio")]
         yield f"{heading}:"
         yield markdown(list(rows), rows.to_numpy())
