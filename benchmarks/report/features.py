@@ -22,7 +22,9 @@ FIELD_SCORES = {"RMSE": mean("rmse"), "Coverage": share("coverage")}
 
 def categories(categories):
     yield dots("Error with categories", categories, "problem", {"Error": mean("error")}, "method")
-    yield table(categories.sort_values("problem", kind="stable"), "problem method", {"Seeds": RUNS} | SCORES)
+    yield table(
+        categories.sort_values("problem", kind="stable"), "problem method", {"Seeds": RUNS} | SCORES
+    )
 
 
 def outputs(outputs):

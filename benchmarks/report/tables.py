@@ -10,7 +10,7 @@ FEWEST_FOR_INTERVAL = 5
 
 
 def geometric(values, axis=None):
-    return np.exp(np.log(values).mean(axis))
+    return np.exp(np.log(values).mean(axis=axis))
 
 
 def number(value):
