@@ -198,16 +198,27 @@ class ContinuousCoKriging(KrigingBase):
         optimum = Optimum(objective.values_at(ends[0].point.theta), objective, ends)
         if wary and optimum.values[components[1].variance] > _EVIDENT:  # type: ignore[index]
             optimum = fit.refine(objective_of(shape, optimum.values))
-        few = kernel.target not in s and len(set(s)) < 2 + shape[0].free
-        message = (
-            "The fidelities are too few to show how the error shrinks, so predictions at the "
-            "target rest on the priors. Use three, or two with rate=, or add rows at the target."
-        )
+        doubts = _extrapolation_doubts(s, kernel.target, bool(shape[0].free))
         # Averaging triples the time, and buys little once the rows outnumber the unknowns.
         levels = [
             Level(each, (), optimum) for each in components if len(s) < 6 * len(objective.start)
         ]
-        return Estimate(fit.settled(optimum), [optimum], [message] * few, levels)
+        return Estimate(fit.settled(optimum), [optimum], doubts, levels)
+
+
+def _extrapolation_doubts(fidelities: np.ndarray, target: float, learns_rate: bool) -> list[str]:
+    """Why predictions at a target without rows may be less sure than their intervals say."""
+    if target not in fidelities and len(set(fidelities)) < 2 + learns_rate:
+        return [
+            "The fidelities are too few to show how the error shrinks, so predictions at the "
+            "target rest on the priors. Use three, or two with rate=, or add rows at the target."
+        ]
+    if learns_rate and np.abs(fidelities - target).min() > np.ptp(fidelities):
+        return [
+            "The target is farther from the rows than their fidelities are from each other, so "
+            "its intervals may be far too narrow. Add rows nearer the target."
+        ]
+    return []
 
 
 def _kernel(

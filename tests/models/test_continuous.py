@@ -107,6 +107,13 @@ def test_two_meshes_need_a_known_rate():
     assert rmse(model.predict(TEST)[0], limit(TEST)) < 5e-3
 
 
+def test_a_target_far_beyond_the_rows_gets_a_warning():
+    X, y = study(0, lambda x, epoch: -np.exp(-epoch / 40) * (1 + x), (5, 10, 20, 30))
+    with pytest.warns(mf.ModelWarning, match="farther from the rows"):
+        mf.ContinuousCoKriging(X, y, target_fidelity=100).fit()
+    assert not mf.ContinuousCoKriging(X, y, target_fidelity=40).fit().fit_result.warnings
+
+
 @pytest.mark.parametrize("rate", [0.5, 2])
 def test_the_gradient_in_the_fidelity_is_finite_at_both_ends(rate):
     model = mf.ContinuousCoKriging(*study(0, second_order), rate=rate, noise=1e-4)
