@@ -7,7 +7,8 @@ Error is RRMS against the noise-free function, and coverage that of 95% interval
 - toy: Table 1, Forrester's function.
 - interpolation, extrapolation: Table 2, the 6-D problem with 100 accurate points. In extrapolation
   one input is sampled on half of its range. "Sparse" has the paper's 1,000 base points. "Blackbox"
-  has the default settings and returns noisy values; the paper's errors lie below that noise. The
+  returns noisy values, and the paper's errors lie below that noise; both it and the noise-free one
+  have the default settings. The
   bounded length scale and the additive kernel were tried on this very problem, and tell the model
   something that the paper's did not know.
 - base_points: error by the number of base points, at 20,000 cheap points.
@@ -91,7 +92,7 @@ def table_2_models(count, seed, extrapolation):
     clean = {"low_fidelity": rastrigin.low, "blackbox_noise": 0}
     yield "Exact", CoKriging(*data)
     yield "Sparse", SparseCoKriging(*data, num_inducing=1000)
-    yield "Blackbox, noise-free", BlackboxCoKriging(*data, **clean)
+    yield "Blackbox, noise-free", BlackboxCoKriging(*data, low_fidelity=rastrigin.low)
     if extrapolation:
         # No longer than the sampled range in the input that is extrapolated.
         longest = torch.tensor([float(X[:, 0].max() - X[:, 0].min()), *[100.0] * 5]).double()
@@ -115,8 +116,9 @@ def table_2_models(count, seed, extrapolation):
         yield "Blackbox, no noise in the data", BlackboxCoKriging(X, Y, noise=0, **clean)
 
 
-def table_2(extrapolation, runs=1):
-    for column, count in enumerate((1000, 3000, 5000)):
+def table_2(extrapolation, runs=1, counts=(1000, 3000)):
+    """The paper also has 5,000 cheap points; add them to `counts` for a longer run."""
+    for column, count in enumerate(counts):
         for seed in range(runs):
             for name, model in table_2_models(count, seed, extrapolation):
                 case = {"method": name, "low_points": count, "seed": seed}

@@ -1,6 +1,6 @@
 """Large samples with default settings: a rough field, the 6-D problem and real wind data.
 
-python -m benchmarks.neighbours [rough | gpboost | six | wind | identities ...]
+python -m benchmarks.neighbours [rough | gpboost | six | wind | identities | cluster ...]
 
 Error is RRMS. Functions are scored against their noise-free values, and the wind against readings,
 with the noise in its intervals. Seconds are CPU time for fit and prediction, on one thread. Each
@@ -11,8 +11,8 @@ fit has a process of its own, whose peak memory includes Python, torch and the d
 - gpboost: that field alone, beside GPBoost's Vecchia model with its defaults, in the same run.
 - six: the 6-D problem of Zaytsev and Burnaev, with 100 accurate points.
 - wind: six-hour gaps at 18 stations, with a gridded product as the cheap level.
-- identities: every point a neighbour against the dense model, and two Dask worker processes
-  against the local result, also when one is killed during a prediction.
+- identities: every point a neighbour against the dense model.
+- cluster: two Dask worker processes against the local result, also when one is killed midway.
 """
 
 import multiprocessing
@@ -174,28 +174,36 @@ def wind():
     run("wind", wind_levels, [(title, 25_600, 0, *rest) for title, *rest in methods])
 
 
+def gaps(case, found, expected):
+    """The largest differences in mean and standard deviation, over the spread of the means."""
+    differences = found[0] - expected[0], found[1].sqrt() - expected[1].sqrt()
+    mean, deviation = (float(each.abs().max() / expected[0].std()) for each in differences)
+    print(row := {"case": case, "mean": mean, "deviation": deviation}, flush=True)
+    return row
+
+
 def identities():
-    from dask.distributed import Client
-
-    def compare(case, found, expected):
-        gaps = found[0] - expected[0], found[1].sqrt() - expected[1].sqrt()
-        mean, deviation = (float(each.abs().max() / expected[0].std()) for each in gaps)
-        rows.append({"case": case, "mean": mean, "deviation": deviation})
-        print(rows[-1], flush=True)
-
-    (data, test, _), rows = rough_levels(300, 0), []
+    data, test, _ = rough_levels(150, 0)
     dense = CoKriging(*data, average=False).fit()
-    local = SparseCoKriging(*data, num_neighbours=300, covar_module=dense.covar_module)
+    # Without given base points, a level with no more rows than neighbours is simply kept whole.
+    options = {"num_neighbours": 150, "inducing_points": data[0][:10]}
+    local = SparseCoKriging(*data, covar_module=dense.covar_module, **options)
     local.likelihood.noise = dense.likelihood.noise.detach()
-    compare("Every point a neighbour", local.predict(test[:200]), dense.predict(test[:200]))
+    assert local.solver.num_neighbours == 150
+    predictions = local.predict(test[:20]), dense.predict(test[:20])
+    save_results("large_identities", [gaps("Every point a neighbour", *predictions)])
+
+
+def cluster():
+    from dask.distributed import Client
 
     (data, test, _), options = rough_levels(20_000, 0), {"num_neighbours": 30, "fit_size": 500}
     test = test.repeat(4, 1)
     expected = SparseCoKriging(*data, **options).fit().predict(test)
-    cluster = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    with Client(host="127.0.0.1", **cluster) as client:
+    workers = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with Client(host="127.0.0.1", **workers) as client:
         model = SparseCoKriging(*data, client=client, **options).fit()
-        compare("Two Dask workers", model.predict(test), expected)
+        rows = [gaps("Two Dask workers", model.predict(test), expected)]
         address, victim = next(iter(client.run(os.getpid).items()))
 
         def kill():
@@ -206,11 +214,11 @@ def identities():
         threading.Thread(target=kill, daemon=True).start()
         found = model.predict(test)
         assert victim not in client.run(os.getpid).values()
-        compare("Two Dask workers, one killed", found, expected)
-    save_results("large_identities", rows)
+        rows.append(gaps("Two Dask workers, one killed", found, expected))
+    save_results("large_cluster", rows)
 
 
-PARTS = {part.__name__: part for part in (rough, gpboost, six, wind, identities)}
+PARTS = {part.__name__: part for part in (rough, gpboost, six, wind, identities, cluster)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

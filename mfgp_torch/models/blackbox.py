@@ -24,6 +24,8 @@ from mfgp_torch.records import Record, storable
 from mfgp_torch.solvers.blackbox import Blackbox, BlackboxProcess
 from mfgp_torch.solvers.process import Process
 
+_REPEATS = 16
+
 
 @storable("BlackboxCoKriging")
 class BlackboxCoKriging(CoKriging):
@@ -36,7 +38,8 @@ class BlackboxCoKriging(CoKriging):
         low_fidelity: Level 0 as a function from an `N x d` tensor to `N` values. Each prediction
             calls it once. If it is not written in torch, a gradient calls it once more, on
             `2 d N` points, for finite differences.
-        blackbox_noise: The noise variance of its values; by default that of level 0.
+        blackbox_noise: The noise variance of its values; by default that of level 0. If that
+            is learned and `nested` is on, it is measured from two runs at 16 rows of level 0.
         nested: Also evaluate it at the points of the higher levels, and train on those values.
             The discrepancy is then observed directly, which is often far more accurate.
 
@@ -86,7 +89,19 @@ class BlackboxCoKriging(CoKriging):
             blackbox_noise = float(blackbox_noise)
         self.blackbox = Blackbox(low_fidelity, split_source(self._X, self.fidelity_feature)[0])
         self.blackbox_noise, self.nested = blackbox_noise, bool(nested)
+        if self.nested and blackbox_noise is None and self.likelihood.given[0].isnan():
+            self.blackbox_noise = self._measured_noise()
         self._nest()
+
+    def _measured_noise(self) -> float | None:
+        """The variance of repeated runs at some rows of level 0; None if they give those rows."""
+        rows = (self._X[:, self.fidelity_feature] == 0).nonzero()[:_REPEATS, 0]
+        if not len(rows):
+            return None
+        first, second = (self._values(self._X[rows]).detach() for _ in range(2))
+        if (first - self._y[rows]).abs().max() <= 1e-5 * self._data().spreads[0]:
+            return None
+        return float((first - second).square().mean() / 2 * self._standard_deviation()[0] ** 2)
 
     @classmethod
     def from_record(cls, record: Record) -> Self:

@@ -91,6 +91,19 @@ def test_nesting_adds_the_missing_low_rows_and_helps():
     assert len(grown.train_targets) == len(nested.train_targets) + 4
 
 
+def test_the_blackbox_noise_is_measured():
+    X, Y = SPECS["Blackbox"].data()
+    random, cheap = np.random.default_rng(0), X[:, -1] == 0
+    Y[cheap] = low(X[cheap, :2]).view_as(Y[cheap])
+
+    def noisy(x):
+        return low(x) + torch.as_tensor(random.normal(0, 0.1, len(x)))
+
+    assert BlackboxCoKriging(X, Y, low_fidelity=low).blackbox_noise is None
+    assert BlackboxCoKriging(X, Y + 0.01 * Y.mul(1e4).sin(), low_fidelity=low).blackbox_noise == 0
+    assert 0.003 < BlackboxCoKriging(X, Y, low_fidelity=noisy).blackbox_noise < 0.03
+
+
 def broken(x):
     raise OSError("no licence")
 
