@@ -16,11 +16,11 @@ import pandas as pd
 from benchmarks.common import RESULTS
 from benchmarks.report import features, papers, peers
 from benchmarks.report.plots import Plot
+from benchmarks.report.tables import UNMEASURED
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "docs/benchmarks.md", ROOT / "docs/reproductions.md"]
 IMAGES = ROOT / "docs/images"
-UNMEASURED = "*This has not been measured for the present code.*"
 SECTIONS = vars(peers) | vars(features) | vars(papers)
 
 

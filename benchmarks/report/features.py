@@ -1,11 +1,13 @@
 """The sections of docs/benchmarks.md on tables, large samples, fields, PDEs and design."""
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.report.plots import curves, dots
 from benchmarks.report.tables import (
     Column,
     count,
+    markdown,
     mean,
     median,
     number,
@@ -90,8 +92,9 @@ def large_wind(large_wind):
     yield table(large_wind, "method", SCORES)
 
 
-def large_identities(large_identities):
-    yield table(large_identities, "case", {"Mean": "mean", "Standard deviation": "deviation"})
+def large_identities(large_identities, large_cluster):
+    rows = pd.concat([large_identities, large_cluster])
+    yield table(rows, "case", {"Mean": "mean", "Standard deviation": "deviation"})
 
 
 def fields_maps(fields_maps):
@@ -204,10 +207,10 @@ def cost_aware(cost_aware):
     yield pivot(rows, "problem", "variable", median("value"))
 
 
-def million(large_rough):
-    run = large_rough[large_rough.points == 10**6].iloc[0]
-    yield (
-        "`SparseCoKriging` fits a rough field from a million points and 100 accurate ones in\n"
-        f"{run.seconds:.0f} CPU-seconds and {run.peak_gb:.1f} GB. Its error is {run.error:.1%} of "
-        f"the field's spread, with {run.coverage:.0%} coverage."
-    )
+def million(large_rough, large_six):
+    body = []
+    for name, rows in ("A rough 2-D field", large_rough), ("A smooth 6-D function", large_six):
+        run = rows[rows.points == 10**6].iloc[0]
+        body.append([name, f"{run.error:.2%}", percent(run.coverage), run.seconds, run.peak_gb])
+    yield "`SparseCoKriging` on a million cheap points and 100 accurate ones, in one run each:"
+    yield markdown(["", "Error over the spread", "Coverage", "CPU-seconds", "Peak GB"], body)

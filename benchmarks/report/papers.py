@@ -5,6 +5,7 @@ import pandas as pd
 
 from benchmarks.report.plots import curves, dots
 from benchmarks.report.tables import (
+    UNMEASURED,
     Column,
     count,
     groups,
@@ -178,7 +179,7 @@ def burgers_table(burgers_accuracy):
 
 def burgers_others(burgers_accuracy):
     rows = burgers_accuracy[~burgers_accuracy.section.isin(["Table 2", "5.3"])]
-    yield table(rows, "section method", BURGERS)
+    yield table(rows, "section method", BURGERS) if len(rows) else UNMEASURED
 
 
 def burgers_lengths(burgers_lengths):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 FEWEST_FOR_INTERVAL = 5
+UNMEASURED = "*This has not been measured for the present code.*"
 
 
 def geometric(values, axis=None):
