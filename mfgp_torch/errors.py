@@ -1,7 +1,11 @@
-"""The package's errors and warnings."""
+"""The package's errors and warnings, and the checks of plain options."""
 
 import importlib
+import math
+from collections.abc import Iterable
+from numbers import Integral
 from types import ModuleType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -10,6 +14,21 @@ class InputError(ValueError):
 
 class ModelWarning(UserWarning):
     """A result was produced, but there is a reason not to trust it."""
+
+
+def whole_number(value: Any, name: str, least: int, most: float = math.inf) -> int:
+    """Return a count that is within these limits."""
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        limits = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} is {value!r}; pass a whole number, {limits}.")
+    return int(value)
+
+
+def one_of(value: Any, name: str, options: Iterable[str | None]) -> Any:
+    """Return an option that is among these."""
+    if not isinstance(value, str | None) or value not in options:
+        raise InputError(f"{name} is {value!r}; pass one of {list(options)}.")
+    return value
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

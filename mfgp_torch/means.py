@@ -12,7 +12,7 @@ from gpytorch.means import Mean
 from torch import Tensor
 from torch.nn import Parameter
 
-from mfgp_torch.data.arrays import split_source
+from mfgp_torch.data.arrays import box_of, span_of, split_source
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.ensemble import check_ensemble
@@ -104,8 +104,7 @@ class Trend(Mean):
         if not self.monomials:
             return
         x, source = split_source(X, self.fidelity_feature)
-        lower, upper = x.aminmax(dim=0)
-        self.origin, self.span = (lower + upper) / 2, torch.where(upper > lower, upper - lower, 1.0)
+        self.origin, self.span = box_of(x).mean(0), span_of(x)
         self.identified = torch.ones_like(self.identified)
         for index, keep in enumerate(self.identified):
             columns = self._polynomials(x[source == index])[:, 1:].cpu().numpy()

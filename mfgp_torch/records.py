@@ -1,9 +1,10 @@
 """What a class needs to give its own record to `save`."""
 
 from collections.abc import Callable, Mapping
+from inspect import signature
 from operator import attrgetter
 from types import MappingProxyType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 Record = dict[str, Any]
 """An object's `"class"` and named fields."""
@@ -46,6 +47,25 @@ def storable(name: str, part: bool = False) -> Callable[[ClassT], ClassT]:
         return cls
 
     return register
+
+
+class FromArguments:
+    """Gives the record of a class that keeps its constructor's arguments under the same names.
+
+    Those names are then part of the file format, like the further attributes in `_recorded`.
+    """
+
+    _recorded: tuple[str, ...] = ()
+
+    def to_record(self) -> Record:
+        names = *signature(type(self)).parameters, *self._recorded
+        return {name: getattr(self, name) for name in names}
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        built = cls(**{name: record[name] for name in signature(cls).parameters if name in record})
+        set_fields(built, {name: name for name in cls._recorded}, record)
+        return built
 
 
 def get_fields(owner: Any, paths: Paths) -> dict[str, Any]:

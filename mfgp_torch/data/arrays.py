@@ -112,6 +112,17 @@ def as_sources(column: Tensor, name: str, num_sources: int | None = None) -> Ten
     return column.long()
 
 
+def box_of(x: Tensor) -> Tensor:
+    """The `2 x d` bounds of `n x d` points."""
+    return torch.stack(tuple(x.aminmax(dim=0)))
+
+
+def span_of(x: Tensor) -> Tensor:
+    """The range of each of the `d` columns, or 1 where it is constant."""
+    span = x.amax(0) - x.amin(0)
+    return torch.where(span > 0, span, 1.0)
+
+
 def split_source(X: Tensor, fidelity_feature: int | None) -> tuple[Tensor, Tensor]:
     """Split `... x n x d` points into their inputs and their unchecked `... x n` sources."""
     if fidelity_feature is None:

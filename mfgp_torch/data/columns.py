@@ -182,8 +182,8 @@ class Columns(tuple[Column, ...]):
         """The number of categories in each column that has some."""
         return {i: len(c.labels) for i, c in enumerate(self) if c.kind == "category"}
 
-    def without_source(self) -> Self:
-        return type(self)(column for column in self if column.kind != "source")
+    def without(self, position: int | None) -> Self:
+        return type(self)(column for i, column in enumerate(self) if i != position)
 
     def read(
         self,

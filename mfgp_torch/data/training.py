@@ -1,7 +1,6 @@
 """Check a model's training data and noise."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from mfgp_torch.data.arrays import (
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.spreads import source_spreads
 from mfgp_torch.data.tables import output_columns, read_outputs
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, whole_number
 from mfgp_torch.records import NOTHING
 
 MAX_SOURCES = 50
@@ -56,8 +55,7 @@ def read_rows(
         return columns, X, outputs, Y, 1
     if len(columns) < 2:
         raise InputError("train_X needs an input and a source column; see stack_levels.")
-    if count is not None and not (isinstance(count, Integral) and int(count) > 0):
-        raise InputError(f"num_sources is {count!r}; pass a whole number, at least 1.")
+    count = None if count is None else whole_number(count, "num_sources", 1)
     count = count or len(columns[columns.source].labels) or None
     highest = as_sources(X[:, columns.source], "train_X", count).max()
     if (count := int(count or highest + 1)) > MAX_SOURCES:
@@ -70,7 +68,7 @@ def read_rows(
 
 def summarise(X: Tensor, y: Tensor, columns: Columns, count: int) -> TrainingData:
     """Describe checked rows. A source that has none takes the centre of the nearest that has."""
-    X, y, others = X.detach(), y.detach(), columns.without_source()
+    X, y, others = X.detach(), y.detach(), columns.without(columns.source)
     x, source = split_source(X, columns.source)
     values, sources = y.cpu().numpy(), source.long().cpu().numpy()
     groups, seen = [values[sources == index] for index in range(count)], np.unique(sources)
@@ -79,12 +77,6 @@ def summarise(X: Tensor, y: Tensor, columns: Columns, count: int) -> TrainingDat
     used = ([i for i, c in enumerate(others) if s not in c.lacking] for s in range(count))
     inputs = [each if 0 < len(each) < len(others) else None for each in used]
     return TrainingData(X, y, x, source.long(), columns.source, *sizes, others.categories, inputs)
-
-
-def training_data(X: ArrayLike, Y: ArrayLike, fidelity_feature: int | None) -> TrainingData:
-    """Check and describe the rows of one output."""
-    columns, X, _, Y, count = read_rows(X, Y, None, fidelity_feature, None)
-    return summarise(X, as_values(Y, "train_Y"), columns, count)
 
 
 def noise_levels(noise: Noise, count: int, device: torch.device) -> Tensor:

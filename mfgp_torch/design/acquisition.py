@@ -16,8 +16,9 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
-from mfgp_torch.design.fidelities import Costs, Fidelities, outputs_of
+from mfgp_torch.design.fidelities import Costs, Fidelities
 from mfgp_torch.errors import InputError
+from mfgp_torch.models.outputs import outputs_of
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.solvers.process import Projection, stable_cholesky, whiten
 

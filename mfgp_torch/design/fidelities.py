@@ -9,13 +9,9 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, split_source, with_source
 from mfgp_torch.errors import InputError
+from mfgp_torch.models.outputs import outputs_of
 
 Costs: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
-
-
-def outputs_of(model: Any) -> list[Any]:
-    """The model of each output."""
-    return list(getattr(model, "models", [model]))
 
 
 def measured_rows(model: Any) -> Tensor:

@@ -13,8 +13,8 @@ from botorch.utils.probability.utils import compute_log_prob_feas_from_bounds
 from torch import Tensor
 
 from mfgp_torch.design.domain import Box, Domain
-from mfgp_torch.design.fidelities import outputs_of
 from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.models.outputs import outputs_of
 from mfgp_torch.solvers.distribution import marginals
 
 Direction = str | Sequence[str | None] | Mapping[int | str, str]
@@ -63,10 +63,8 @@ class Goal:
         for k, pair in enumerate(limits):
             for side, value in enumerate(pair) if np.shape(pair) == (2,) else ():
                 # Zero is no limit under a transform, such as Log, that cannot reach it.
-                if value not in (
-                    None,
-                    self.outputs[k].physical_values(self.limits[k])[side].item(),
-                ):
+                reach = self.outputs[k].physical_values(self.limits[k])[side].item()
+                if value not in (None, reach):
                     self.limits[k, side] = self._transformed(k, value)
             if pair is not None and (np.shape(pair) != (2,) or not self.limits[k].diff() > 0):
                 raise InputError(

@@ -8,7 +8,7 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, with_source
 from mfgp_torch.data.cells import as_table
 from mfgp_torch.data.columns import Columns
-from mfgp_torch.design.fidelities import outputs_of
+from mfgp_torch.models.outputs import outputs_of
 
 
 class PointLayout:
@@ -20,7 +20,7 @@ class PointLayout:
         self.choosing = choosing and self.column is not None
         self.order = sorted(range(len(model.columns)), key=lambda k: k == self.column)
         self.labelled = Columns(model.columns[k] for k in self.order)
-        self.inputs = Columns(model.columns[k] for k in self.order if k != self.column)
+        self.inputs = self.model.inputs
         self.columns = self.labelled if self.choosing else self.inputs
         self.outputs = model.outputs
         self.integers = sorted({self.inputs.position(each, "integers") for each in integers or ()})

@@ -17,12 +17,12 @@ from tqdm.auto import tqdm
 from mfgp_torch import storage
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values
 from mfgp_torch.design.domain import Linear
-from mfgp_torch.design.fidelities import Costs, measured_rows, outputs_of
+from mfgp_torch.design.fidelities import Costs, measured_rows
 from mfgp_torch.design.goal import Direction, Goal, Limits, Recommendation
 from mfgp_torch.design.measuring import Measure, outcomes
 from mfgp_torch.design.policy import Acquisition, Policy, check_count, check_limits
 from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.models.outputs import MultiOutput
+from mfgp_torch.models.outputs import MultiOutput, outputs_of
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.records import Passed, storable
 
@@ -338,18 +338,13 @@ class ActiveLearner:
 
     def _same_study(self, other: "ActiveLearner") -> bool:
         steps = zip(self.history, other.history, strict=False)
-        return (self._origin, self.failed.shape[1]) == (
-            other._origin,
-            other.failed.shape[1],
-        ) and all(a.X.equal(b.X) and a.y.nan_to_num().equal(b.y.nan_to_num()) for a, b in steps)
+        if (self._origin, self.failed.shape[1]) != (other._origin, other.failed.shape[1]):
+            return False
+        return all(a.X.equal(b.X) and a.y.nan_to_num().equal(b.y.nan_to_num()) for a, b in steps)
 
     def _progress(self) -> tuple[int, ...]:
-        return (
-            len(self.history),
-            len(self.failed),
-            int(self._values.isfinite().sum()),
-            self._retrying,
-        )
+        arrived = int(self._values.isfinite().sum())
+        return len(self.history), len(self.failed), arrived, self._retrying
 
     def _for_model(self, X: ArrayLike, name: str) -> Tensor:
         return self.policy.layout.for_model(X, name, self.policy.fidelities.accurate)

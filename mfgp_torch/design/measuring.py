@@ -1,15 +1,15 @@
 """Call a user's `measure` so that one failure costs no other result."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future
-from functools import partial
-from queue import SimpleQueue
+from concurrent.futures import Executor
+from contextlib import closing
 from typing import Any
 
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.design.layout import PointLayout
+from mfgp_torch.ensemble.simulation import finished_runs
 from mfgp_torch.errors import InputError
 
 Measure = Callable[[Any], ArrayLike]
@@ -23,23 +23,11 @@ def outcomes(
 
     Without an executor there is one call, for all rows; with one, each row has its own.
     """
-    if executor is None and len(X):
-        yield _outcome(partial(measure, layout.shown(X)), X, list(range(len(X))), layout)
-    if executor is None:
-        return
-    finished: SimpleQueue[Future] = SimpleQueue()
-    rows: dict[Future, int] = {}
-    try:
-        for row in range(len(X)):
-            future = executor.submit(measure, layout.shown(X[row : row + 1]))
-            rows[future] = row
-            future.add_done_callback(finished.put)
-        while rows:
-            future = finished.get()
-            yield _outcome(future.result, X, [rows.pop(future)], layout)
-    finally:
-        for future in rows:
-            future.cancel()
+    groups = [slice(row, row + 1) for row in range(len(X))] if executor else [slice(len(X))]
+    points = {k: layout.shown(X[group]) for k, group in enumerate(groups) if len(X)}
+    with closing(finished_runs(measure, points, executor)) as runs:
+        for k, result in runs:
+            yield _outcome(result, X, list(range(len(X)))[groups[k]], layout)
 
 
 def _outcome(

@@ -1,13 +1,12 @@
 """Small-matrix algebra that re-weights, compresses and lifts ensembles without forming members."""
 
 import warnings
-from numbers import Integral
 
 import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_values
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError, ModelWarning, whole_number
 
 
 def gram_root(columns: Tensor, quadrature: Tensor | None = None) -> Tensor:
@@ -42,8 +41,8 @@ def check_truncation(rank: int | None, share: float | None) -> None:
     """Check the arguments that say how much of a covariance to keep."""
     if rank is None and share is None:
         raise InputError("Pass rank, the number of features to keep, or share, of the variance.")
-    if rank is not None and (not isinstance(rank, Integral) or rank < 1):
-        raise InputError(f"rank is {rank!r}; pass a whole number, at least 1.")
+    if rank is not None:
+        whole_number(rank, "rank", 1)
     if share is not None and not 0 < share <= 1:
         raise InputError(f"share is {share!r}; pass a number in (0, 1], such as 0.99.")
 

@@ -7,7 +7,6 @@ Multilevel Monte Carlo follows Yang, Barajas-Solano, Tartakovsky and Tartakovsky
 
 from collections.abc import Sequence
 from functools import partial
-from numbers import Integral
 from typing import Any, NamedTuple, TypeVar
 
 import scipy.linalg
@@ -18,7 +17,7 @@ from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.ensemble.algebra import as_quadrature, gram_root
 from mfgp_torch.ensemble.representations import Computed, Tabulated
 from mfgp_torch.ensemble.runs import Runs
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, whole_number
 
 RunsT = TypeVar("RunsT", bound=Runs)
 
@@ -67,8 +66,8 @@ def check_selection(count: int | None, tolerance: float | None, members: int) ->
     """Check the arguments that say how many of `members` runs to select."""
     if count is None and tolerance is None:
         raise InputError("Pass count, the number of runs to select, or tolerance, such as 1e-3.")
-    if count is not None and (not isinstance(count, Integral) or not 1 <= count <= members):
-        raise InputError(f"count is {count!r}; pass a whole number from 1 to {members}.")
+    if count is not None:
+        whole_number(count, "count", 1, members)
     if tolerance is not None and not 0 < tolerance < 1:
         raise InputError(f"tolerance is {tolerance!r}; pass a number between 0 and 1.")
 

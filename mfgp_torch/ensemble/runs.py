@@ -15,7 +15,7 @@ from mfgp_torch.ensemble import algebra, cf
 from mfgp_torch.ensemble.labels import Labels
 from mfgp_torch.ensemble.representations import Computed, Tabulated
 from mfgp_torch.ensemble.taper import KernelTaper, Taper
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError, ModelWarning, one_of
 
 
 class Runs(torch.nn.Module):
@@ -38,9 +38,8 @@ class Runs(torch.nn.Module):
         labels: Labels | None = None,
     ) -> None:
         super().__init__()
-        if extrapolate not in (None, "nearest"):
-            raise InputError(f'extrapolate is {extrapolate!r}; pass None or "nearest".')
-        self.field, self.taper, self.extrapolate = field, taper, extrapolate
+        self.field, self.taper = field, taper
+        self.extrapolate = one_of(extrapolate, "extrapolate", (None, "nearest"))
         self.labels = labels or Labels()
         self._relocated: list[tuple[Tensor, Self]] = []
         self.register_buffer("loadings", loadings)

@@ -70,7 +70,7 @@ def simulate(
     total = len(results) + len(pending)
     hidden = None if progress is None else not progress
     bar = tqdm(total=total, initial=len(results), unit="run", disable=hidden)
-    with bar, closing(_finished_runs(simulator, pending, executor)) as runs:
+    with bar, closing(finished_runs(simulator, pending, executor)) as runs:
         for row, outcome in runs:
             try:
                 results[row] = _as_run(outcome())
@@ -114,8 +114,8 @@ def _as_rows(rows: ArrayLike | None, count: int) -> list[int]:
     return [int(row) for row in numbers]
 
 
-def _finished_runs(
-    simulator: Simulator, pending: dict[int, np.ndarray], executor: Any
+def finished_runs(
+    simulator: Simulator, pending: dict[int, Any], executor: Any
 ) -> Generator[tuple[int, Callable[[], ArrayLike]], None, None]:
     """Yield each row with a function that returns its result, or raises its exception."""
     if executor is None:

@@ -116,9 +116,8 @@ def _is_straight(structure: Structure, points: Points, frame: Frame, y: Tensor) 
         return False
     linked = torch.cat([points.basis, points.u[:, None] * (structure.link != "none")], 1)
     both, values = torch.cat([linked, points.parts[0].x * frame.reach], 1), y - points.offset
-    return _residual_variance(both, values) < defaults.STRAIGHT**2 * _residual_variance(
-        linked, values
-    )
+    left, before = (_residual_variance(each, values) for each in (both, linked))
+    return left < defaults.STRAIGHT**2 * before
 
 
 def _residual_variance(regressors: Tensor, values: Tensor) -> float:
@@ -152,9 +151,8 @@ class _Likelihood:
         self.layer, self.priors, self.points, self.rows = layer, priors, points, rows
         self.error = rows_error(layer, points, frame)
         basis = points.basis[:, points.basis.any(0)]
-        self.contrasts = (
-            torch.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :] / priors.unit
-        )
+        orthogonal = torch.linalg.qr(basis, mode="complete").Q
+        self.contrasts = orthogonal[:, basis.shape[1] :] / priors.unit
         self.freedom = self.contrasts.shape[1]
         self.constant = self.freedom * np.log(priors.unit * (2 * np.pi) ** 0.5)
 

@@ -6,29 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from gpytorch.kernels import (
-    Kernel,
-    LinearKernel,
-    PeriodicKernel,
-    ProductKernel,
-)
+from gpytorch.kernels import Kernel, LinearKernel, PeriodicKernel, ProductKernel
 from gpytorch.means import ConstantMean, LinearMean
 from linear_operator import to_dense
 from torch import Tensor
 from torch.nn import Module
 
+from mfgp_torch.data.arrays import span_of
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.parameters import Assignment, Autograd, Hyperparameter, Kind
 from mfgp_torch.kernels.blend import BlendKernel, Coordinates, closed_form_nu
 from mfgp_torch.solvers.backend import HostArrays
 from mfgp_torch.solvers.correlations import Correlation, General, Stationary
 from mfgp_torch.solvers.moments import active, unscaled
-
-
-def input_span(x: Tensor) -> np.ndarray:
-    """The range of each column, or 1 if it is constant."""
-    span = (x.amax(0) - x.amin(0)).cpu().numpy()
-    return np.where(span > 0, span, 1.0)
 
 
 def discover(module: Any, x: Tensor, spread: float = 1.0) -> list[Hyperparameter]:
@@ -40,8 +30,8 @@ def discover(module: Any, x: Tensor, spread: float = 1.0) -> list[Hyperparameter
     span = None
     for name, parameter in own:
         if span is None:
-            mapped = isinstance(coordinates, Coordinates)
-            span = coordinates.span(x).cpu().numpy() if mapped else input_span(x)  # type: ignore[union-attr]
+            measure = coordinates.span if isinstance(coordinates, Coordinates) else span_of
+            span = measure(x).cpu().numpy()
         constraint = module._modules.get(f"{name}_constraint")
         positive = constraint is not None and bool((constraint.lower_bound >= 0).all())
         kind = defaults.POSITIVE if positive else defaults.UNBOUNDED
@@ -187,11 +177,8 @@ class Component:
 
     def correlation(self, xp: HostArrays, x: Tensor, centre: Tensor) -> Correlation:
         """The kernel without its variance, at `n x d` inputs that lie about `centre`."""
-        x, centre, lengthscale = (
-            active(self.kernel, x),
-            active(self.kernel, centre),
-            self.lengthscale,
-        )
+        x, centre = active(self.kernel, x), active(self.kernel, centre)
+        lengthscale = self.lengthscale
         if self.nu is None or lengthscale is None:
             divisor = 1.0 if self.variance else self.spread**2
             matrix = Autograd(

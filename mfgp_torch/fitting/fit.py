@@ -10,12 +10,12 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor
 
+from mfgp_torch.data.arrays import box_of, span_of
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import (
     Component,
     discover,
-    input_span,
     registered_priors,
     rounded,
 )
@@ -102,8 +102,8 @@ class Fit:
     ) -> Self:
         """`used` is a mask of the rows to fit."""
         source, spreads = data.source.cpu().numpy(), data.spreads.cpu().numpy()
-        centre = (data.x.amin(0) + data.x.amax(0)) / 2
-        unit_x = rounded((data.x - centre).cpu().numpy() / input_span(data.x))
+        centre = box_of(data.x).mean(0)
+        unit_x = rounded(((data.x - centre) / span_of(data.x)).cpu().numpy())
         for column, count in data.categories.items():
             # Ranked by their mean values, so that the labels do not order the rows.
             codes = data.x[:, column].long().cpu().numpy()

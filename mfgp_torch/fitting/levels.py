@@ -60,35 +60,27 @@ def fit_level(
             for name, kind in {"rho": defaults.SCALE_FACTOR, "rho_slope": defaults.SLOPE}.items()
             if getattr(kernel, name) is not None
         ]
-        if (fit.options.priors or not len(fit.rows_of[level])) and not (
-            relation.determined and len(fit.rows_of[level])
-        ):
+        if not len(fit.rows_of[level]) or (fit.options.priors and not relation.determined):
             scales = [each.held(each.mean) for each in scales]
 
         def likelihood(rows: np.ndarray) -> DenseLikelihood:
             mean, covariance = moments(*rows)
-            loading = Product(
-                fit.xp, np.ones(len(rows)), [_factor(fit, kernel, level, scales, rows)]
-            )
+            factor = _factor(fit, kernel, level, scales, rows)
+            loading = Product(fit.xp, np.ones(len(rows)), [factor])
             lower = Term(slice(None), loading, General(fit.xp, covariance), mean=mean)
             return fit.dense(rows, [fit.term(component, rows), lower])
 
         optimum = fit.search([level], likelihood, [component], values)
-        return _unless_unrelated(
-            fit, level, Level(component, scales, optimum, relation, own), values
-        )
+        related = Level(component, scales, optimum, relation, own)
+        return _unless_unrelated(fit, level, related, values)
 
     def improbability(fitted: Level) -> float:
         # The larger the unit, the smaller the share of the scale factor's prior that fits.
-        return (
-            fitted.optimum.value
-            + fitted.optimum.objective.likelihood.constant
-            + np.log(fitted.spread or 1)
-        )
+        density = fitted.optimum.value + fitted.optimum.objective.likelihood.constant
+        return density + np.log(fitted.spread or 1)
 
-    return min(
-        (in_units(fit.with_spread(level, each)) for each in relation.spreads), key=improbability
-    )
+    candidates = (in_units(fit.with_spread(level, each)) for each in relation.spreads)
+    return min(candidates, key=improbability)
 
 
 def fit_alone(fit: Fit, component: Component, source: int, values: Assignment) -> Optimum:
@@ -146,8 +138,6 @@ def _unless_unrelated(fit: Fit, level: int, related: Level, values: Assignment) 
     )
     scales = [each.held(0 * each.start) for each in related.scales]
     alone = fit_alone(fit, component, level, values.updated((h, h.start) for h in scales))
-    return (
-        related
-        if alone.value > related.optimum.value
-        else related._replace(component=component, scales=scales, optimum=alone)
-    )
+    if alone.value > related.optimum.value:
+        return related
+    return related._replace(component=component, scales=scales, optimum=alone)

@@ -156,17 +156,15 @@ class MemberPriors:
         mean, sd, _, lower, upper = self.table[:, structure]
         whole = (mean + sd * whole).clip(lower, upper)
         v = {name: whole[:, where] for name, where in self.places.items()}
-        _, slope, slope_sd, straight = np.array([s[1:] for s in self.structures])[structure].T[
-            ..., None
-        ]
+        sizes = np.array([each[1:] for each in self.structures])
+        _, slope, slope_sd, straight = sizes[structure].T[..., None]
         unit, zeros = self.unit**2, np.zeros((len(z), 1))
 
         terms = [self._term(index, v) for index in range(len(self.components))]
         factors, rates, roughness = map(np.hstack, zip(*terms, strict=True))
         variances = factors * np.exp(np.hstack([v["variance", i] for i in range(len(terms))]))
-        noise = self.noise_units * np.exp(
-            np.hstack([v["noise", i] for i in range(len(self.noises))])
-        )
+        log_noise = np.hstack([v["noise", i] for i in range(len(self.noises))])
+        noise = self.noise_units * np.exp(log_noise)
         regressors = np.ones((len(z), self.points.regressors.shape[1]))
         slope, spare, link = slope * self.unit, zeros, zeros[:, :0]
         if self.chained:

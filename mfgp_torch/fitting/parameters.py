@@ -99,11 +99,8 @@ class Hyperparameter:
 
     def held(self, value: np.ndarray) -> Self:
         """The same, fixed at this value if it was free."""
-        return (
-            replace(self, start=value.clip(self.lower, self.upper), free=False)
-            if self.free
-            else self
-        )
+        start = value.clip(self.lower, self.upper)
+        return replace(self, start=start, free=False) if self.free else self
 
     def raw(self, value: Any) -> Tensor:
         """The parameter's own representation of a dimensionless value, differentiably."""

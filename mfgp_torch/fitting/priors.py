@@ -42,9 +42,8 @@ class WeakPriors:
             if not (weight and each.has_prior):
                 continue
             grouped = each.kind.apart > 0 and count > 1
-            self.precision[where, where] = (
-                count**-2 if grouped else np.eye(count)
-            ) / each.kind.sd**2
+            shape = count**-2 if grouped else np.eye(count)
+            self.precision[where, where] = shape / each.kind.sd**2
             if grouped:
                 self.groups.append((where, _TAIL * each.kind.apart**2))
         self.ties = [(places[a.key].start, places[b.key]) for a, b in ties if a.free and b.free]

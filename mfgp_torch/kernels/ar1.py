@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
 
-from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, span_of
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.separable import SeparableKernel
 
@@ -46,7 +46,7 @@ class AR1Kernel(SeparableKernel):
             # In a child module, where indexing a batch of kernels does not slice them.
             self.box = torch.nn.Module()
             self.box.register_buffer("centre", (lower + upper) / 2)
-            self.box.register_buffer("span", torch.where(upper > lower, upper - lower, 1.0))
+            self.box.register_buffer("span", span_of(torch.stack([lower, upper])))
 
     def scale_factors(self, x: Tensor) -> Tensor:
         """The scale factors at `... x n x d` inputs, `... x n x (L - 1)`."""

@@ -8,13 +8,15 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 from torch.nn import Parameter
 
+from mfgp_torch.records import FromArguments
+
 
 def log_scale() -> Positive:
     """A constraint under which a gradient step means the same in any units."""
     return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
-class Coordinates(torch.nn.Module):
+class Coordinates(torch.nn.Module, FromArguments):
     """A map from `... x n x d` inputs to the `... x n x c` coordinates that set their distances.
 
     Its parameters, if any, have no units, and a fit gives them standard normal priors.
@@ -79,6 +81,13 @@ class BlendKernel(Kernel):
         if exponent.requires_grad or roughness.requires_grad:
             return torch.lerp(exponent.exp(), torch.addcmul(decay, decay, distance), roughness)
         return exponent.exp_().lerp_(decay.addcmul_(decay, distance), roughness)
+
+
+def length_scaled(kernel: Kernel, x: Tensor) -> Tensor:
+    """`... x n x d` inputs as the coordinates of a kernel, in units of its length scales."""
+    mapping = getattr(kernel, "coordinates", None)
+    lengths = kernel.lengthscale
+    return mapping(x) / lengths[..., mapping.groups] if mapping else x / lengths
 
 
 def closed_form_nu(kernel: Kernel) -> float | None:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter, functional
 
+from mfgp_torch.data.arrays import span_of
 from mfgp_torch.kernels.blend import Coordinates
-from mfgp_torch.records import Record, storable
+from mfgp_torch.records import storable
 
 _STEPS = (0.3, 0.5, 0.5)
 """The prior deviations of a category's own coordinate, and of its two in the shared plane. The
@@ -33,6 +34,7 @@ class CategoryCoordinates(Coordinates):
 
     anchors: Tensor
     ranks: Tensor
+    _recorded = ("moves",)
 
     def __init__(self, counts: Sequence[int], anchors: Tensor, ranks: Tensor) -> None:
         super().__init__()
@@ -74,14 +76,4 @@ class CategoryCoordinates(Coordinates):
         return torch.cat(parts, -1)
 
     def span(self, x: Tensor) -> Tensor:
-        span = torch.where(x.new_tensor(self.counts) > 0, _SPAN, x.amax(0) - x.amin(0))
-        return torch.where(span > 0, span, 1.0)
-
-    def to_record(self) -> Record:
-        return {name: getattr(self, name) for name in ("counts", "anchors", "ranks", "moves")}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        coordinates = cls(record["counts"], record["anchors"], record["ranks"])
-        coordinates.moves = record["moves"]
-        return coordinates
+        return torch.where(x.new_tensor(self.counts) > 0, _SPAN, span_of(x))

@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
 
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import whole_number
 from mfgp_torch.kernels.separable import TableKernel
 
 
@@ -57,6 +57,8 @@ class SourceCovariance(torch.nn.Module):
 class CSCKernel(TableKernel):
     """`B[s, s'] k(x, x')`: any covariance between sources, negative entries included.
 
+    `kernel.sources.set_covariance(B)` sets that covariance by hand.
+
     Args:
         base_kernel: The spatial correlation, of the inputs without the source column.
         num_sources: The number of sources.
@@ -66,8 +68,7 @@ class CSCKernel(TableKernel):
     def __init__(
         self, base_kernel: Kernel, num_sources: int, fidelity_feature: int = -1, **kwargs: Any
     ) -> None:
-        if not isinstance(num_sources, int) or num_sources < 1:
-            raise InputError(f"num_sources is {num_sources!r}; pass a positive whole number.")
+        num_sources = whole_number(num_sources, "num_sources", 1)
         super().__init__([base_kernel], num_sources, fidelity_feature, **kwargs)
         self.sources = SourceCovariance(torch.ones(*self._batch_shape, num_sources))
 

@@ -2,7 +2,7 @@
 Tartakovsky, "Physics-Informed CoKriging"."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from botorch.sampling.pathwise import gen_kernel_features
@@ -15,7 +15,7 @@ from mfgp_torch.ensemble.fidelity import check_ensembles
 from mfgp_torch.ensemble.labels import Geometry
 from mfgp_torch.ensemble.taper import KernelTaper
 from mfgp_torch.kernels.blend import BlendKernel, Coordinates
-from mfgp_torch.records import Record, storable
+from mfgp_torch.records import storable
 from mfgp_torch.snapshot import snapshot
 
 
@@ -31,19 +31,13 @@ class Chords(Coordinates):
 
     def __init__(self, geometry: Geometry, dim: int) -> None:
         super().__init__()
-        self.geometry, self.dim, owners = geometry, dim, geometry.owners(dim)
+        self.geometry, self.dim = Geometry(*geometry), dim  # A file gives a list.
+        owners = self.geometry.owners(dim)
         self.groups = [sorted(set(owners)).index(owner) for owner in owners]
         self.register_buffer("spherical", torch.tensor(True, device="cpu"))  # marks state dicts
 
     def forward(self, x: Tensor) -> Tensor:
         return self.geometry.chords(x)
-
-    def to_record(self) -> Record:
-        return {"geometry": list(self.geometry), "dim": self.dim}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        return cls(Geometry(*record["geometry"]), record["dim"])
 
 
 class EnsembleKernel(Kernel):
@@ -94,9 +88,11 @@ class EnsembleKernel(Kernel):
         # Every member is multiplied by waves of its own.
         picks = torch.randint(waves.num_outputs, (rank, each), device=self.device)
         scale = (waves.num_outputs / each) ** 0.5
-        return lambda x: (scale * self.features(x)[..., None] * waves(x)[..., picks]).flatten(
-            -2
-        ), rank * each
+
+        def features(x: Tensor) -> Tensor:
+            return (scale * self.features(x)[..., None] * waves(x)[..., picks]).flatten(-2)
+
+        return features, rank * each
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any

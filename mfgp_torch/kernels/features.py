@@ -10,7 +10,7 @@ from botorch.utils.sampling import draw_sobol_normal_samples
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfgp_torch.kernels.blend import BlendKernel
+from mfgp_torch.kernels.blend import BlendKernel, length_scaled
 from mfgp_torch.kernels.ensemble import EnsembleKernel
 from mfgp_torch.kernels.separable import SeparableKernel
 
@@ -35,10 +35,7 @@ def _inputs(kernel: Kernel, num_inputs: int) -> int:
 
 
 def _fourier(kernel: BlendKernel, frequencies: Tensor, x: Tensor) -> Tensor:
-    lengthscale = kernel.lengthscale
-    if kernel.coordinates is not None:
-        x, lengthscale = kernel.coordinates(x), lengthscale[..., kernel.coordinates.groups]
-    phase = (x / lengthscale) @ frequencies.T
+    phase = length_scaled(kernel, x) @ frequencies.T
     half, roughness = len(frequencies) // 2, kernel.roughness
     weights = torch.cat([1 - roughness, roughness], -1).repeat_interleave(half, -1) / half
     return torch.cat([phase.cos() * weights.sqrt(), phase.sin() * weights.sqrt()], -1)

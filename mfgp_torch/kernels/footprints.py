@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
-from botorch.sampling.pathwise.features.generators import GenKernelFeatures
 from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
@@ -14,8 +12,7 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_values
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
-from mfgp_torch.kernels.features import KernelFeatures
-from mfgp_torch.records import Record, storable
+from mfgp_torch.records import FromArguments, storable
 
 
 class Footprint(NamedTuple):
@@ -26,7 +23,7 @@ class Footprint(NamedTuple):
 
 
 @storable("Footprints", part=True)
-class Footprints:
+class Footprints(FromArguments):
     """The sums of a model: `parts` holds each one's `m x d` points and `m` weights.
 
     Among ordinary points, a sum is written as its tag: its first point, but for the last digits.
@@ -40,13 +37,6 @@ class Footprints:
             self.tags.new_tensor([len(w) for _, w in parts]).long()
         )
         self.tags[:, 0] += (2.0**-46 * self.tags[:, 0].abs() + 1e-200) * (1 + self.owners.unique())
-
-    def to_record(self) -> Record:
-        return {"parts": self.parts}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        return cls(record["parts"])
 
     def find(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Flag the `... x d` points that are tags, and give their numbers."""
@@ -119,9 +109,3 @@ class SummedKernel(Kernel):
         if (tagged := self.footprints.find(x1)[0]).any():
             return variance.masked_scatter(tagged, self.forward(x1[tagged], x2[tagged]).diagonal())
         return variance
-
-
-@GenKernelFeatures.register(SummedKernel)
-def _summed_features(kernel: SummedKernel, **sizes: int) -> KernelFeatures:
-    field = GenKernelFeatures(kernel.field, **sizes)
-    return KernelFeatures(kernel, partial(kernel.footprints.apply_to, field), field.num_outputs)

@@ -14,7 +14,7 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, whole_number
 
 # A local factor levels off at exp(+-this), so a kernel stays finite far outside its box.
 _LOG_FACTOR_LIMIT = 5.0
@@ -98,15 +98,13 @@ class _VaryingKernel(Kernel):
     is_stationary = False
 
     def __init__(self, degree: int, bounds: ArrayLike | None, **kwargs: Any) -> None:
-        if not isinstance(degree, int) or degree < 1:
-            raise InputError(f"degree is {degree!r}; pass a whole number, 1 or more.")
         if bounds is not None:
             bounds = as_points(bounds, "bounds", kwargs.get("ard_num_dims"))
             if len(bounds) != 2 or (bounds[0] > bounds[1]).any():
                 raise InputError(f"bounds is {bounds.tolist()}; pass 2 x d, the lower row first.")
             kwargs["ard_num_dims"] = bounds.shape[1]
         super().__init__(**kwargs)
-        self.degree = degree
+        self.degree = whole_number(degree, "degree", 1)
         dim = self.ard_num_dims or 1
         self.variation = nn.Parameter(torch.zeros(*self.batch_shape, dim, degree))
         self.register_prior("variation_prior", NormalPrior(0.0, 0.5), _variation)

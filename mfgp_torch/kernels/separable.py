@@ -108,3 +108,8 @@ class TableKernel(SeparableKernel):
     def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
         indicator = source.unsqueeze(-1) == torch.arange(self.num_sources, device=x.device)
         return [indicator.to(x.dtype) @ table.to(x.dtype) for table in self.tables()]
+
+
+def terms_of(kernel: Kernel) -> list[Kernel]:
+    """The spatial kernel of each separable term. Any other kernel is one term."""
+    return list(kernel.kernels) if isinstance(kernel, SeparableKernel) else [kernel]

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 
+from mfgp_torch.data.arrays import span_of
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.blend import BlendKernel, log_scale
@@ -25,7 +26,7 @@ def spatial_kernel(
     if kernel is None:
         inputs = list(range(x.shape[1]) if columns is None else columns)
         used, counts, coordinates = x[:, inputs], [data.categories.get(i, 0) for i in inputs], None
-        span = used.amax(0) - used.amin(0)
+        span = span_of(used)
         if any(counts):
             y = (data.y - data.centres[data.source]) / data.spreads[data.source]
             coordinates = CategoryCoordinates.of(used, y, counts)
@@ -33,8 +34,7 @@ def spatial_kernel(
         with x.device:
             leaf = BlendKernel(coordinates, ard_num_dims=len(inputs), active_dims=columns)
             kernel = ScaleKernel(leaf, outputscale_constraint=log_scale())
-        span = torch.where(span > 0, span, 1.0) * (0.4 * len(span) ** 0.5)
-        leaf.raw_lengthscale.data = span.log().unsqueeze(0)
+        leaf.raw_lengthscale.data = (span * (0.4 * len(span) ** 0.5)).log().unsqueeze(0)
         leaf.raw_roughness.data = leaf.raw_roughness.data.to(x)
         kernel.raw_outputscale.data = variance.log()
         return kernel

@@ -3,13 +3,14 @@
 import warnings
 from collections.abc import Sequence
 from inspect import signature
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms.input import AffineInputTransform
+from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
@@ -28,7 +29,7 @@ from mfgp_torch.data.training import (
     row_variances,
     summarise,
 )
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, one_of, whole_number
 from mfgp_torch.means import Trend
 from mfgp_torch.models.batch import ModelBatch
 from mfgp_torch.models.components import PrincipalComponents
@@ -80,8 +81,7 @@ class KrigingBase(Recorded, ExactGP):
         X, Y, Yvar = (options.pop(name, None) for name in ("train_X", "train_Y", "train_Yvar"))
         if getattr(X, "ndim", 2) > 2:
             return ModelBatch(cls, X, Y, Yvar, **options)
-        if (method := options.pop("multi_output", "independent")) not in _SEVERAL:
-            raise InputError(f"multi_output is {method!r}; pass one of {list(_SEVERAL)}.")
+        method = one_of(options.pop("multi_output", "independent"), "multi_output", _SEVERAL)
         if Y is not None and len(output_columns(Y)) > 1:
             return _SEVERAL[method](cls, X, Y, Yvar, options)
         model.arguments = {name: options[name] for name in options.keys() - TRANSFORMS.keys()}
@@ -100,10 +100,8 @@ class KrigingBase(Recorded, ExactGP):
         described = settings.cat_dims, fidelity_feature, settings.num_sources
         columns, X, outputs, Y, count = read_rows(train_X, train_Y, *described)
         super().__init__(X, Y[:, 0], count, columns)
-        noise, fit_size, self.outputs = settings.noise, settings.fit_size, outputs
-        if not isinstance(fit_size, Integral) or fit_size < 2:
-            raise InputError(f"fit_size is {fit_size!r}; pass a number of rows, at least 2.")
-        self.priors, self.fit_size = bool(settings.priors), int(fit_size)
+        noise, self.outputs, self.priors = settings.noise, outputs, bool(settings.priors)
+        self.fit_size = whole_number(settings.fit_size, "fit_size", 2)
         self.max_rows, self.average = settings.max_rows, bool(settings.average)
         if train_Yvar is not None and noise is not None:
             raise InputError("Both train_Yvar and noise were given; pass one of them.")
@@ -282,12 +280,8 @@ class KrigingBase(Recorded, ExactGP):
         """A model with the same settings, to be fitted to a mask or list of the training rows."""
         model = snapshot(self, trainable=True)
         model._absorb()
-        model._X, model._y, model.fit_result, noise = (
-            model._X[rows],
-            model._y[rows],
-            None,
-            model.likelihood,
-        )
+        model._X, model._y, model.fit_result = model._X[rows], model._y[rows], None
+        noise = model.likelihood
         noise.sources, noise.known = noise.sources[rows], noise.known[rows]
         return model if self.arguments is None else model._rebuilt(self.num_sources)
 
@@ -356,11 +350,9 @@ class KrigingBase(Recorded, ExactGP):
     def _learn_warp(self) -> None:
         """Learn an input transform's parameters, by turns with the closed-form fit of the rest."""
         transform = None if self._physical_prior else self._modules.get("input_transform")
-        for _ in range(
-            3 * bool(transform and any(p.requires_grad for p in transform.parameters()))
-        ):
-            from botorch.optim.fit import fit_gpytorch_mll_scipy
-
+        if transform is None or not any(p.requires_grad for p in transform.parameters()):
+            return
+        for _ in range(3):
             model = snapshot(self, trainable=True)
             model.input_transform.requires_grad_(False)
             with warnings.catch_warnings(action="ignore"), torch.enable_grad():

@@ -16,9 +16,9 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
-from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.arrays import ArrayLike, box_of
 from mfgp_torch.data.training import Noise
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, one_of
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.levels import fit_jointly, fit_level
 from mfgp_torch.fitting.parameters import Assignment, with_values
@@ -85,11 +85,8 @@ class CoKriging(KrigingBase):
         super().__init__(train_X, train_Y, train_Yvar, settings, fidelity_feature)
         data = self._data()
         mean = self._make_mean(data, mean_module, trend)
-        if rho not in ("constant", "linear"):
-            raise InputError(f"rho is {rho!r}; pass 'constant' or 'linear'.")
-        if link not in ("auto", "linear", "nonlinear"):
-            raise InputError(f"link is {link!r}; pass 'auto', 'linear' or 'nonlinear'.")
-        self.link = link
+        one_of(rho, "rho", ("constant", "linear"))
+        self.link = one_of(link, "link", ("auto", "linear", "nonlinear"))
         columns = _check_active_dims(active_dims, covar_module, self.num_sources, data.x.shape[1])
         columns = list(data.inputs) if active_dims is covar_module is None else columns
         if rho == "linear" and data.categories:
@@ -103,18 +100,13 @@ class CoKriging(KrigingBase):
                 )
             self._set_prior(data, mean, covar_module.to(data.X), False)
             return
+        given, spreads = one_each(covar_module, self.num_sources, "one per level"), data.spreads
         kernels = [
-            spatial_kernel(
-                kernel, data, data.spreads[level] ** 2 / (10 if level else 1), columns[level]
-            )
-            for level, kernel in enumerate(
-                one_each(covar_module, self.num_sources, "one per level")
-            )
+            spatial_kernel(kernel, data, spreads[level] ** 2 / (10 if level else 1), columns[level])
+            for level, kernel in enumerate(given)
         ]
-        ratios = (
-            data.spreads[1:] / data.spreads[:-1] if covar_module is None else data.y.new_ones(())
-        )
-        box = torch.stack(data.x.aminmax(dim=0)) if rho == "linear" else None
+        ratios = spreads[1:] / spreads[:-1] if covar_module is None else data.y.new_ones(())
+        box = box_of(data.x) if rho == "linear" else None
         kernel = AR1Kernel(kernels, fidelity_feature, ratios, box)
         self._set_prior(data, mean, kernel, covar_module is None)
 

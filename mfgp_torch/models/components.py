@@ -120,17 +120,34 @@ class PrincipalComponents(Model, GP):
         variance = variance @ self.basis**2 + self.residual[source.long()]
         return centres + scales * (mean @ self.basis), scales**2 * variance
 
-    def predict(self, X: ArrayLike, level: Any = None, observation_noise: bool = False) -> Pair:
-        """Return the `N x m` means and variances."""
-        moments = self._marginals(X, level, observation_noise)
+    def predict(
+        self, X: Any, level: Any = None, observation_noise: bool = False, fidelity: Any = None
+    ) -> Pair:
+        """Return the `N x m` means and variances. `fidelity` is a continuous model's `level`."""
+        moments = self._marginals(X, level if fidelity is None else fidelity, observation_noise)
         return transforms.moments(self._physical, *moments) if self.transform else moments
 
     def interval(
-        self, X: Any, probability: float = 0.95, level: Any = None, observation_noise: bool = False
+        self,
+        X: Any,
+        probability: float = 0.95,
+        level: Any = None,
+        observation_noise: bool = False,
+        fidelity: Any = None,
     ) -> Pair:
         """Return the `N x m` lower and upper ends of the central intervals."""
-        moments = self._marginals(X, level, observation_noise)
+        moments = self._marginals(X, level if fidelity is None else fidelity, observation_noise)
         return transforms.quantiles(self._physical, *moments, probability)
+
+    @property
+    def fit_result(self) -> tuple[Any, ...]:
+        """The record of each component's last fit."""
+        return self.latent.fit_result
+
+    def summary(self) -> str:
+        """The number of components, and the summary of the leading one."""
+        head = f"{self.num_outputs} outputs in {len(self.basis)} principal components. The first:"
+        return f"{head}\n{self.latent.models[0].summary()}"
 
     def posterior(
         self,

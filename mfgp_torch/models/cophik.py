@@ -21,7 +21,7 @@ from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.data.training import Noise
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.ensemble.taper import KernelTaper, Taper
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, one_of
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.large import FirstScaleFit
@@ -34,7 +34,6 @@ from mfgp_torch.models.large import ARGUMENTS, PASSED, STATE, LargeSamples
 from mfgp_torch.models.physics import PhysicsInformed, RowCovariance, node_moments, summed
 from mfgp_torch.models.recorded import Contents
 from mfgp_torch.records import Record, storable
-from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
 from mfgp_torch.solvers.likelihood import MarginalLikelihood
 from mfgp_torch.solvers.loadings import Factor, Product
@@ -116,8 +115,7 @@ class CoPhIK(PhysicsInformed, LargeSamples):
         client: Any = None,
         progress: bool | None = None,
     ) -> None:
-        if method not in ("marginal", "realization"):
-            raise InputError(f"method is {method!r}; pass 'marginal' or 'realization'.")
+        one_of(method, "method", ("marginal", "realization"))
         data, ensemble = self._set_up(locals())
         geometry, marginal = ensemble.labels.geometry, method == "marginal"
         if not marginal and (taper or ensemble.labels.footprints or geometry.variable is not None):
@@ -215,10 +213,8 @@ class CoPhIK(PhysicsInformed, LargeSamples):
         return self.covar_module.rho.detach().clone()
 
     def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
-        if not self._dense:
-            return super()._solve(X, y, noise)
         if self.method == "marginal":
-            return DenseProcess(self._moments(), X, y, noise)
+            return super()._solve(X, y, noise)
         return RealizationProcess(self._moments(), X, y, noise, self.mean_as_member)
 
     def _prepare_fit(self) -> None:
@@ -274,10 +270,7 @@ class CoPhIK(PhysicsInformed, LargeSamples):
         optimum = fit.search(seen, likelihood, [*fitted.values(), *filter(None, [taper])], runs=3)
         if self.variable is None:
             optimum = self._suited(fit, Level(fitted[0], [rho], optimum), 0).optimum
-        values, best = (
-            fit.settled(optimum),
-            int(np.bincount(fit.source).argmax()),
-        )
+        values, best = fit.settled(optimum), int(np.bincount(fit.source).argmax())
 
         # A variable that was not observed takes the best known discrepancy, in its own spread.
         for i, other in enumerate(discrepancies):

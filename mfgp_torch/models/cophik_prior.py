@@ -53,10 +53,8 @@ class CoPhIKKernel(SeparableKernel):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # One that was fitted without a learned taper, or in plain degrees, keeps its predictions.
-        keys, ensemble = (
-            "".join(k for k in state_dict if k.startswith(prefix)),
-            self.kernels[0].ensemble,
-        )
+        keys = "".join(key for key in state_dict if key.startswith(prefix))
+        ensemble = self.kernels[0].ensemble
         if keys and isinstance(ensemble.taper, KernelTaper) and ".taper." not in keys:
             ensemble.taper = None
         leaf = getattr(self.kernels[1], "base_kernel", None)

@@ -19,7 +19,7 @@ from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.averaging import average
 from mfgp_torch.fitting.fit import Fit, FitOptions
 from mfgp_torch.fitting.result import Estimate, FitResult, Level, Share
-from mfgp_torch.kernels.separable import SeparableKernel
+from mfgp_torch.kernels.separable import terms_of
 from mfgp_torch.means import Trend
 from mfgp_torch.models.averaged import Averaged
 from mfgp_torch.models.summary import summarise
@@ -75,7 +75,10 @@ class Fitted(Surrogate):
 
     def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
         """Condition the prior on these rows. A process with a trend has `coefficients`."""
-        return DenseProcess(PriorMoments(self.mean_module, self.covar_module), X, y, noise)
+        return DenseProcess(self._moments(), X, y, noise)
+
+    def _moments(self) -> PriorMoments:
+        return PriorMoments(self.mean_module, self.covar_module)
 
     def _spreads(self, data: TrainingData) -> Tensor:
         """The size of what each source's kernel and noise have to explain."""
@@ -91,12 +94,7 @@ class Fitted(Surrogate):
 
     def _layouts(self) -> list[Layout]:
         """The parts that can be averaged, each on top of the sources before it."""
-        kernel = self.covar_module
-        return [
-            Layout(
-                None, list(range(len(kernel.kernels) if isinstance(kernel, SeparableKernel) else 1))
-            )
-        ]
+        return [Layout(None, list(range(len(terms_of(self.covar_module)))))]
 
     def summary(self) -> str:
         """The fitted values by name, what the cheap data bought, and any warnings, as text."""
@@ -117,13 +115,10 @@ class Fitted(Surrogate):
         if self.fit_result is None and self._state().tolist() == self._unfitted:
             named = dict(self.named_parameters())
             given = any(p.any() for name, p in named.items() if name.endswith("raw_lengthscale"))
-            if any(p.requires_grad for p in named.values()) and (
-                self._default_kernels or not given
-            ):
-                message = (
-                    "The model has not been fitted, so its hyperparameters are guesses; call fit()."
-                )
-                warnings.warn(message, ModelWarning, stacklevel=4)
+            free = any(p.requires_grad for p in named.values())
+            if free and (self._default_kernels or not given):
+                message = "The model has not been fitted, so its hyperparameters are guesses"
+                warnings.warn(f"{message}; call fit().", ModelWarning, stacklevel=4)
         return super()._marginals(points, observation_noise)
 
     def _averages(self) -> list[tuple[Layout, Average]]:
@@ -139,9 +134,8 @@ class Fitted(Surrogate):
         """The best fit's posterior, given the sources below this one; by default, given all."""
         data = self._data()
         # Each of k copies gets k times the noise, so that together they count once.
-        noise = self.likelihood.train_noise[: len(data.y)] * data.y.new_tensor(
-            self._copies(data)[1]
-        )
+        counts = data.y.new_tensor(self._copies(data)[1])
+        noise = self.likelihood.train_noise[: len(data.y)] * counts
         rows: Any = slice(None) if source is None else data.source < source
         return self._solve(data.X[rows], data.y[rows], noise[rows])
 
@@ -154,8 +148,7 @@ class Fitted(Surrogate):
     def _layer(self, layout: Layout, base: Process | None) -> Layer:
         if base is None and layout.source:
             base = self.single_process(layout.source)
-        prior = PriorMoments(self.mean_module, self.covar_module)
-        return Layer(prior, base, layout, self.fidelity_feature)
+        return Layer(self._moments(), base, layout, self.fidelity_feature)
 
     def _mixture(self, layer: Layer, found: Average) -> Mixture:
         data, likelihood, source = self._data(), self.likelihood, layer.layout.source
@@ -227,7 +220,7 @@ class Fitted(Surrogate):
         free = any(p.requires_grad for p in (*kernel.parameters(), self.likelihood.raw_noise))
         if not (self.priors and free and (self.average or forced)):
             return
-        kernels = kernel.kernels if isinstance(kernel, SeparableKernel) else [kernel]
+        kernels = terms_of(kernel)
         by_kernel = {id(level.component.kernel): level for level in estimate.levels}
         counts, (per_input, few) = list(map(len, fit.rows_of)), defaults.MOST_AVERAGED_LOWEST_ROWS
         for layout in reversed(self._layouts()):

@@ -13,9 +13,9 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_tensor
+from mfgp_torch.data.arrays import ArrayLike, as_tensor, span_of
 from mfgp_torch.data.training import Noise, TrainingData, conflicting_rows
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, whole_number
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
@@ -178,10 +178,8 @@ class Fusion(KrigingBase):
         x = self._data().x
         with torch.no_grad():
             pairs = zip(self.covar_module.tables(), self.covar_module.kernels, strict=True)
-            return (
-                torch.stack([F @ F.T * k(x, diag=True).mean() for F, k in pairs]).sum(0)
-                * self._standard_deviation()[0] ** 2
-            )
+            terms = [F @ F.T * kernel(x, diag=True).mean() for F, kernel in pairs]
+            return torch.stack(terms).sum(0) * self._standard_deviation()[0] ** 2
 
     @property
     def source_correlation(self) -> Tensor:
@@ -196,10 +194,7 @@ class Fusion(KrigingBase):
 
     def _discrepancy(self, source: int | None) -> Tensor:
         """The weight of each source in a discrepancy."""
-        if source not in range(self.num_sources - 1):
-            raise InputError(
-                f"source is {source!r}; pass a simulator, 0 to {self.num_sources - 2}."
-            )
+        source = whole_number(source, "source, a simulator,", 0, self.num_sources - 2)
         weights = self._y.new_zeros(self.num_sources)
         weights[-1], weights[source] = 1.0, -1.0
         return weights
@@ -247,9 +242,7 @@ def _bound_roughness(kernel: Kernel, x: Tensor, bounds: tuple[float, float]) -> 
         raise InputError(f"roughness_bounds is {bounds!r}; pass (lower, upper), 0 < lower < upper.")
     if not leaf.has_lengthscale:
         raise InputError("roughness_bounds needs a discrepancy kernel that has a lengthscale.")
-    x = active(kernel, x)
-    span = x.amax(0) - x.amin(0)
-    span = torch.where(span > 0, span, 1.0)
+    span = span_of(active(kernel, x))
     if leaf.raw_lengthscale.numel() < len(span):
         span = span.log().mean(0, keepdim=True).exp()
     longest, shortest = span * (2 * limits.unsqueeze(-1)).rsqrt()

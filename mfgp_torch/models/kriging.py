@@ -77,15 +77,13 @@ class Kriging(LargeSamples):
         super().__init__(train_X, train_Y, train_Yvar, Settings.of(locals()))
         data = self._data()
         kernel = spatial_kernel(covar_module, data, data.spreads[0] ** 2)
-        self._set_prior(
-            data, self._make_mean(data, mean_module, trend), kernel, covar_module is None
-        )
+        mean = self._make_mean(data, mean_module, trend)
+        self._set_prior(data, mean, kernel, covar_module is None)
         self._set_solver([kernel], num_inducing, num_neighbours, client, progress)
 
     def _fit(self, fit: Fit) -> Estimate:
         fit, spread = FirstScaleFit(**vars(fit)), fit.spreads[0]
         component = fit.component(self.covar_module, spread, defaults.VARIANCE, fit.freedom(0))
-        level = self._suited(
-            fit, Level(component, (), fit_alone(fit, component, 0, Assignment())), 0
-        )
+        alone = fit_alone(fit, component, 0, Assignment())
+        level = self._suited(fit, Level(component, (), alone), 0)
         return Estimate(fit.settled(level.optimum), [level.optimum], levels=[level])

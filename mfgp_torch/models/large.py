@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from numbers import Integral
 from typing import Any, Self
 
 import torch
@@ -10,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfgp_torch.data.arrays import split_source
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, whole_number
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.large import (
     local_starts,
@@ -80,8 +79,8 @@ class LargeSamples(KrigingBase):
         plan: Plan | None = None,
     ) -> None:
         """`kernels` are those of the levels. `plan` is what other arguments have asked for."""
-        self.num_inducing = whole_number("num_inducing", num_inducing, 1)
-        self.num_neighbours = whole_number("num_neighbours", num_neighbours, 1)
+        self.num_inducing = optional_count(num_inducing, "num_inducing", 1)
+        self.num_neighbours = optional_count(num_neighbours, "num_neighbours", 1)
         if client is not None and not hasattr(client, "scatter"):
             raise InputError(f"client is {client!r}; pass a dask.distributed.Client, or None.")
         self.client, self.progress = client, progress
@@ -164,7 +163,7 @@ class LargeSamples(KrigingBase):
     def _approximate(self, levels: Levels, plan: Plan | None = None) -> SparseProcess:
         """The posterior of these levels, under the model's plan or another."""
         count, neighbours = plan or self._plan
-        process = SparseProcess(PriorMoments(self.mean_module, self.covar_module))
+        process = SparseProcess(self._moments())
         if neighbours and levels:
             rows = _joined([_shuffle(each) for each in levels.values()])
             base = self._base_points(process, rows.X, count, None) if count else rows.X[:0]
@@ -218,8 +217,7 @@ class LargeSamples(KrigingBase):
     def _for_neighbours(self, levels: Levels, level: Level, plan: Plan, warm: bool) -> Assignment:
         rows, second = _joined(list(levels.values())), second_scale(self, level)
         starts, workers = local_starts(level, second, warm), self._workers
-        model = with_values(self, starts[0])
-        prior = PriorMoments(model.mean_module, model.covar_module)
+        prior = with_values(self, starts[0])._moments()
         count = max(1, 2 * plan.num_neighbours // 3)
         nearest = NearestRows(prior, rows.X, self.likelihood.fidelity_feature, count)
         likelihood = NeighbourLikelihood(nearest, 4 * self.fit_size // len(levels), workers)
@@ -240,9 +238,8 @@ class LargeSamples(KrigingBase):
         def log_likelihood(size: int | None, model: Self) -> Tensor:
             prior = PriorMoments(model.mean_module, model.covar_module, frozen=False)
             own = model._noisy(rows.take(slice(size)))
-            return SparseProcess(prior, below.stages).summarising(own, base, Workers(None, False))[
-                1
-            ]
+            process = SparseProcess(prior, below.stages)
+            return process.summarising(own, base, Workers(progress=False))[1]
 
         if count <= len(base) <= _FEW_BASE_POINTS:
             # Noise that rose to cover what the base points miss would be left out of the intervals.
@@ -256,23 +253,19 @@ class LargeSamples(KrigingBase):
         """Set the plan. `models` holds the hyperparameters without neighbours and with them."""
         total, last = sum(len(rows.y) for rows in levels.values()), max(levels)
         count = min(_HELD_OUT, len(levels[last].y) // 10 + 1)
-        held_out, levels[last] = (
-            levels[last].take(at) for at in (slice(count), slice(count, None))
-        )
+        held_out = levels[last].take(slice(count))
+        levels[last] = levels[last].take(slice(count, None))
 
         def squared_errors(plan: Plan) -> Tensor:
             bar.update()
-            model, size = (
-                models[plan.num_neighbours > 0],
-                None if plan.num_neighbours else _TRIAL_ROWS,
-            )
+            model = models[plan.num_neighbours > 0]
+            size = None if plan.num_neighbours else _TRIAL_ROWS
             rows = {at: model._noisy(each.take(slice(size))) for at, each in levels.items()}
             return (marginals(model._approximate(rows, plan), held_out.X)[0] - held_out.y).square()
 
         with self._workers.bar("Solvers") as bar:
-            self.plan = self.plan.new_tensor(
-                choose(squared_errors, total, self.max_rows, float(levels[last].y.var()))
-            )
+            plan = choose(squared_errors, total, self.max_rows, float(levels[last].y.var()))
+        self.plan = self.plan.new_tensor(plan)
 
     def forward(self, X: Tensor) -> Gaussian:
         """The prior at `... x n x d` points; with large levels, its Nystrom approximation."""
@@ -280,7 +273,7 @@ class LargeSamples(KrigingBase):
             return super().forward(X)
         if self._loop_points is None:
             data, points = self._data(), []
-            prior = SparseProcess(PriorMoments(self.mean_module, self.covar_module))
+            prior = SparseProcess(self._moments())
             count = self.num_inducing or min(_SCARCE, max(50, _LOOP_ELEMENTS // len(data.y)))
             for at, rows in self._by_level(data.X, data.y, data.y).items():
                 whole = at >= self._num_approximated() and len(rows.y) <= count
@@ -313,19 +306,15 @@ class LargeSamples(KrigingBase):
         return {**super().__getstate__(), "client": None, "arguments": arguments}
 
 
-def whole_number(name: str, value: Any, least: int) -> int | None:
-    """Check an optional count."""
-    if value is not None and (
-        isinstance(value, bool) or not isinstance(value, Integral) or value < least
-    ):
-        raise InputError(f"{name} is {value!r}; pass a whole number, at least {least}.")
-    return None if value is None else int(value)
+def optional_count(value: Any, name: str, least: int) -> int | None:
+    if isinstance(value, bool):
+        raise InputError(f"{name} is {value}; pass a whole number, or None.")
+    return None if value is None else whole_number(value, name, least)
 
 
 def _shuffle(rows: Observations) -> Observations:
-    return rows.take(
-        torch.randperm(len(rows.y), generator=seeded(), device="cpu").to(rows.y.device)
-    )
+    order = torch.randperm(len(rows.y), generator=seeded(), device="cpu")
+    return rows.take(order.to(rows.y.device))
 
 
 def _joined(levels: Sequence[Observations]) -> Observations:

@@ -30,6 +30,11 @@ from mfgp_torch.solvers.distribution import ScaleFreeCovariance
 _LARGEST_EAGER = 2048
 
 
+def outputs_of(model: Any) -> list[Any]:
+    """The model of each output."""
+    return list(getattr(model, "models", [model]))
+
+
 def rows_for(kind: Any, X: Any, Y: Any, options: Record) -> tuple[Columns, Tensor, Columns, Tensor]:
     """Read the rows for the model class `kind`, and put the number of sources in `options`."""
     sourced = "num_sources" in signature(kind.__init__).parameters

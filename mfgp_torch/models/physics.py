@@ -1,6 +1,5 @@
 """What PhIK and CoPhIK share: an ensemble as their prior, and whole fields as their result."""
 
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +12,7 @@ from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.training import TrainingData, noise_levels
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, whole_number
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.kernels.ensemble import check_ensemble
@@ -140,9 +139,8 @@ class PhysicsInformed(KrigingBase):
             raise InputError("Footprints are not linear in a transformed field; sum its samples.")
         X, footprints = read_footprints(X, self.ensemble)
         mean, variance = super().predict(X, level, observation_noise)
-        for row, (points, weights) in zip(
-            footprints.find(X)[0].nonzero(), footprints.parts, strict=True
-        ):
+        tagged = footprints.find(X)[0].nonzero()
+        for row, (points, weights) in zip(tagged, footprints.parts, strict=True):
             blocks = zip(points.split(512), weights.split(512), strict=True)
             parts = [(self.process.project(self.query(x)), w) for x, w in blocks]
             mean[row] = sum(a.mean @ u for a, u in parts)
@@ -163,9 +161,7 @@ class PhysicsInformed(KrigingBase):
     @torch.no_grad()
     def sample_field(self, count: int = 1, seed: int | None = None) -> Any:
         """Draw whole fields from the posterior, along a first dimension named "sample"."""
-        if not isinstance(count, Integral) or count < 1:
-            raise InputError(f"count is {count!r}; pass a number of samples, at least 1.")
-        nodes, shape = self._nodes(), torch.Size([count])
+        shape, nodes = torch.Size([whole_number(count, "count", 1)]), self._nodes()
         with torch.random.fork_rng(enabled=seed is not None):
             if seed is not None:
                 torch.manual_seed(seed)

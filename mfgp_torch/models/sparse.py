@@ -16,19 +16,18 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_sources
 from mfgp_torch.data.training import Noise
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, one_of
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.large import FirstScaleFit
 from mfgp_torch.fitting.parameters import Assignment
 from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.means import Trend
 from mfgp_torch.models.cokriging import CoKriging, co_kriging_arguments
-from mfgp_torch.models.large import ARGUMENTS, PASSED, STATE, LargeSamples, Levels, whole_number
+from mfgp_torch.models.large import ARGUMENTS, PASSED, STATE, LargeSamples, Levels, optional_count
 from mfgp_torch.models.recorded import Contents
 from mfgp_torch.records import storable
 from mfgp_torch.solvers import base_points
 from mfgp_torch.solvers.members import Layout
-from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.plan import BASE_POINTS, NEIGHBOURS, Plan
 from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.sparse import Observations, SparseProcess, SubsetOfRegressors
@@ -106,8 +105,7 @@ class SparseCoKriging(LargeSamples, CoKriging):
         multi_output: str = "independent",
     ) -> None:
         super().__init__(**co_kriging_arguments(locals()))
-        if method not in _METHODS:
-            raise InputError(f"method is {method!r}; pass one of {list(_METHODS)}.")
+        one_of(method, "method", _METHODS)
         if num_neighbours is not None and _METHODS[method] is BASE_POINTS:
             raise InputError(f"method={method!r} uses no neighbours; leave out num_neighbours.")
         named = isinstance(inducing_points, str)
@@ -116,7 +114,7 @@ class SparseCoKriging(LargeSamples, CoKriging):
                 f"inducing_points is {inducing_points!r}; pass points or one of {list(_CHOICES)}."
             )
         refine = 0 if refine is None and method == "paper" else refine
-        self.method, self.refine = method, whole_number("refine", refine, 0)
+        self.method, self.refine = method, optional_count(refine, "refine", 0)
         self.selection = inducing_points if named else "pivoted"
         self.register_buffer("given_points", None if named else self._given(inducing_points))
         plan = _METHODS[method] or Plan(0, 0)
@@ -126,10 +124,8 @@ class SparseCoKriging(LargeSamples, CoKriging):
         self._set_solver(kernels, num_inducing, num_neighbours, client, progress, plan)
 
     def _given(self, points: ArrayLike) -> Tensor:
-        points, columns = (
-            as_points(points, "inducing_points", device=self._X.device),
-            self._X.shape[1],
-        )
+        points = as_points(points, "inducing_points", device=self._X.device)
+        columns = self._X.shape[1]
         if len(points) > self.max_rows:
             raise InputError(
                 f"Pass at most max_rows={self.max_rows:,} inducing_points, or raise it."
@@ -154,12 +150,8 @@ class SparseCoKriging(LargeSamples, CoKriging):
         if process is not None:
             points += [process.below.base_points] if process.below else []
             points += [stage.features.X for stage in process.stages]
-        top = max(
-            [
-                self._num_approximated() - 1,
-                *(p[:, self.fidelity_feature].max() for p in points if len(p)),
-            ]
-        )
+        levels = [each[:, self.fidelity_feature].max() for each in points if len(each)]
+        top = max([self._num_approximated() - 1, *levels])
         return torch.cat([*points, X[X[:, self.fidelity_feature] > top]])
 
     def _given_for(self, level: int | None) -> Tensor:
@@ -174,17 +166,14 @@ class SparseCoKriging(LargeSamples, CoKriging):
         return [] if self.method == "paper" else super()._layouts()
 
     def _base_points(self, process: Process, X: Tensor, count: int, level: int | None) -> Tensor:
-        given = self._given_for(level)
-        return (
-            self.transform_inputs(given)
-            if len(given)
-            else _CHOICES[self.selection](process, X, count)
-        )
+        if len(given := self._given_for(level)):
+            return self.transform_inputs(given)
+        return _CHOICES[self.selection](process, X, count)
 
     def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
         if self.method != "paper":
             return super()._solve(X, y, noise)
-        prior = SparseProcess(PriorMoments(self.mean_module, self.covar_module))
+        prior = SparseProcess(self._moments())
         base = [
             self._base_points(prior, rows.X, self._plan.num_inducing, level)
             if len(rows.y) > self._most_whole(level)
@@ -200,7 +189,7 @@ class SparseCoKriging(LargeSamples, CoKriging):
         state = torch.cat([self.plan, self._state_up_to(max(levels))])
         if not (self._settled and torch.equal(self._settled[0][0], state)):
             self._settled[:] = [(state, super()._approximate(levels))]
-        return self._settled[0][1].under(PriorMoments(self.mean_module, self.covar_module))
+        return self._settled[0][1].under(self._moments())
 
     def _state_up_to(self, level: int) -> Tensor:
         """The hyperparameters that the posterior of the levels up to this one depends on."""
@@ -224,11 +213,9 @@ class SparseCoKriging(LargeSamples, CoKriging):
     def _fit(self, fit: Fit) -> Estimate:
         if self._num_approximated() and self.refine != 0:
             # A last, joint fit to every row would suit the dense solver.
-            fit = replace(
-                fit, options=fit.options._replace(size=min(self.fit_size, len(self._y) - 1))
-            )
+            size = min(self.fit_size, len(self._y) - 1)
+            fit = replace(fit, options=fit.options._replace(size=size))
         return super()._fit(FirstScaleFit(**vars(fit)))
 
     def _fit_level(self, fit: Fit, done: Sequence[Level], values: Assignment) -> Level:
-        level = super()._fit_level(fit, done, values)
-        return self._suited(fit, level, len(done))
+        return self._suited(fit, super()._fit_level(fit, done, values), len(done))

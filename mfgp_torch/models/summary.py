@@ -1,18 +1,21 @@
 """A fitted model in a few lines of text."""
 
 import math
+from collections.abc import Iterator
+from itertools import repeat
 from typing import Any
 
 import torch
-from gpytorch.kernels import ScaleKernel
 from scipy.special import logsumexp
 
 from mfgp_torch.fitting.result import FitResult
+from mfgp_torch.kernels.ensemble import Chords
+from mfgp_torch.solvers.moments import unscaled
 
 
 def summarise(model: Any) -> str:
     """The rows, the best single fit by name, the averaging and the warnings of a `Fitted` model."""
-    column, result = model.fidelity_feature, model.fit_result
+    column, result = model.likelihood.fidelity_feature, model.fit_result
     labels = model.columns[column].labels if column is not None else ()
     counts = model.likelihood.sources.bincount(minlength=len(model.likelihood.noise)).tolist()
     sources = [str(label) for label in labels] or [f"source {s}" for s in range(len(counts))]
@@ -22,19 +25,7 @@ def summarise(model: Any) -> str:
     for name in ("rho", "weights", "rate"):
         if numbers := torch.as_tensor(getattr(model, name, []), device="cpu").flatten().tolist():
             lines.append(f"{name}: {', '.join(f'{each:.4g}' for each in numbers)}")
-    kernels = getattr(model.covar_module, "kernels", [model.covar_module])
-    titles = sources if len(kernels) == len(sources) else [f"term {i}" for i in range(len(kernels))]
-    for title, kernel in zip(titles, kernels, strict=True):
-        leaf = kernel.base_kernel if isinstance(kernel, ScaleKernel) else kernel
-        if leaf.has_lengthscale:
-            names, lengths = model.columns.without_source().names, leaf.lengthscale[0].tolist()
-            names = names if kernel.active_dims is None else [names[i] for i in kernel.active_dims]
-            pairs = zip(
-                names if len(names) == len(lengths) else ["all"] * len(lengths),
-                lengths,
-                strict=True,
-            )
-            lines.append(f"Length scales of {title}: {', '.join(f'{n} {v:.3g}' for n, v in pairs)}")
+    lines += _length_scales(model, sources)
     if hasattr(model, "solver"):
         lines.append(f"Solver: {model.solver}")
     if result is None:
@@ -48,6 +39,25 @@ def summarise(model: Any) -> str:
     if len(counts) > 1 or hasattr(model, "ensemble"):
         lines.append(_bought(result, len(counts) - 1, counts[-1]))
     return "\n".join([*lines, *(f"Warning: {message}" for message in result.warnings)])
+
+
+def _length_scales(model: Any, sources: list[str]) -> Iterator[str]:
+    kernels = getattr(model.covar_module, "kernels", [model.covar_module])
+    inputs = model.columns.without(model.columns.source).names
+    titles = sources if len(kernels) == len(sources) else [f"term {i}" for i in range(len(kernels))]
+    if hasattr(model, "ensemble"):
+        # The ensemble's own term and the variables' constant offsets have none to show.
+        kernels = list(kernels)[1 : 1 + len(sources)]
+        titles = [f"the discrepancy{f' of {each}' * (len(sources) > 1)}" for each in sources]
+    for title, kernel in zip(titles, kernels, strict=False):
+        if (leaf := unscaled(kernel)[1]).has_lengthscale:
+            used: Any = range(len(inputs)) if kernel.active_dims is None else kernel.active_dims
+            if isinstance(chords := getattr(leaf, "coordinates", None), Chords):
+                used = sorted(set(chords.geometry.owners(chords.dim)))
+            lengths = leaf.lengthscale[0].tolist()
+            names = [inputs[i] for i in used] if len(used) == len(lengths) else repeat("all")
+            pairs = (f"{name} {value:.3g}" for name, value in zip(names, lengths, strict=False))
+            yield f"Length scales of {title}: {', '.join(pairs)}"
 
 
 def _bought(result: FitResult, top: int, rows: int) -> str:

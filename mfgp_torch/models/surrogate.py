@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from numbers import Integral
 from typing import Any, Self
 
 import gpytorch
@@ -18,7 +17,7 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_sources, as_tensor, check_finite, with_source
 from mfgp_torch.data.cells import Cells
 from mfgp_torch.data.columns import Column, Columns
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, whole_number
 from mfgp_torch.models.transforms import Pair, Transformed, quantiles
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import Gaussian, joint, marginals
@@ -83,6 +82,11 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
                     process = Conditioned(process, self.query(X), y, noise)
                 self._cache = self._state(), process
         return self._cache[1]
+
+    @property
+    def inputs(self) -> Columns:
+        """The columns that `predict` takes: all but the source or the fidelity."""
+        return self.columns.without(self.fidelity_feature)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -248,11 +252,9 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
         labels = () if column is None else self.columns[column].labels
         if labels and source not in range(top + 1):
             source = int(Cells([source], name).positions(labels, "sources")[0])
-        if not isinstance(source, Integral) or source not in range(top + 1):
-            raise InputError(f"{name} is {source!r}; pass a whole number from 0 to {top}.")
+        source = whole_number(source, name, 0, top)
         name = "X" if column is None else "X (without a source column)"
-        x = self.columns.without_source().read(X, name, self._X.device, int(source))
-        return with_source(x, column, int(source))
+        return with_source(self.inputs.read(X, name, self._X.device, source), column, source)
 
     def _noise(self, X: Tensor, given: ArrayLike | None) -> Tensor:
         if given is None:

@@ -143,10 +143,8 @@ class NystromLinearOperator(LinearOperator):
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor | None, Tensor | None]:
-        return (
-            None if inv_quad_rhs is None else self.inv_quad(inv_quad_rhs, reduce_inv_quad),
-            self.logdet() if logdet else None,
-        )
+        quadratic = None if inv_quad_rhs is None else self.inv_quad(inv_quad_rhs, reduce_inv_quad)
+        return quadratic, self.logdet() if logdet else None
 
     def weight_posterior(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The law of standard normal weights `w`, given `values = features @ w + noise`.
@@ -182,8 +180,5 @@ class NystromLinearOperator(LinearOperator):
 
 
 def _root(diagonal: Tensor, left: Tensor, right: Tensor) -> LinearOperator:
-    return RootLinearOperator(
-        SumLinearOperator(
-            DiagLinearOperator(diagonal.squeeze(-1)), MatmulLinearOperator(left, right)
-        )
-    )
+    terms = DiagLinearOperator(diagonal.squeeze(-1)), MatmulLinearOperator(left, right)
+    return RootLinearOperator(SumLinearOperator(*terms))

@@ -5,14 +5,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from itertools import product
-from numbers import Integral
 from typing import Any
 
 from torch import Tensor
 from torch.nn import Parameter
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, as_values
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, whole_number
 from mfgp_torch.pde.gram import Partial
 
 ResidualFunction = Callable[..., Tensor | Sequence[Tensor]]
@@ -116,12 +115,11 @@ class Values(Condition):
     def __init__(
         self, points: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0, unknown: int = 0
     ) -> None:
-        if not isinstance(unknown, Integral) or unknown < 0:
-            raise InputError(f"unknown is {unknown!r}; pass its number, from 0.")
         super().__init__(points)
         self.values = self._per_point(values(self.points) if callable(values) else values, "values")
         self.function = values if callable(values) else None
-        self.noise, self.unknown = self._per_point(noise, "noise"), int(unknown)
+        self.noise = self._per_point(noise, "noise")
+        self.unknown = whole_number(unknown, "unknown", 0)
         if len(rows := (self.noise < 0).nonzero()):
             raise InputError(f"noise of Values is negative in row {int(rows[0])}; pass a variance.")
         tolerance = 1e-6 * float(self.values.max() - self.values.min())

@@ -11,9 +11,9 @@ import torch
 from gpytorch.means import ConstantMean, Mean, ZeroMean
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_points, as_values
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_values, box_of
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, one_of
 from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.kernels.gibbs import GibbsKernel
 from mfgp_torch.models.cophik import CoPhIK
@@ -22,8 +22,6 @@ from mfgp_torch.pde.derivatives import smoothness
 from mfgp_torch.pde.prior import KrigingMean, Prior
 from mfgp_torch.pde.sampling import sample_interior
 from mfgp_torch.pde.smoothing import comparison_points, family_kernel, smooth_kernel
-
-_USES = ("kernel", "mean+kernel", "mean")
 
 
 def learn_prior(
@@ -58,14 +56,13 @@ def learn_prior(
         calibrate: As for `Prior`.
         priors: Whether likelihoods are maximised under weak priors, as in the other models.
     """
-    if use not in _USES:
-        raise InputError(f"use is {use!r}; pass one of {_USES}.")
+    one_of(use, "use", ("kernel", "mean+kernel", "mean"))
     X = as_points(X_high, "X_high", check_ensemble(ensemble).dim).detach()
     y = as_values(y_high, "y_high", len(X), X.device).detach()
     if not len(X):
         raise InputError("X_high is empty; without data, use Prior(smooth_kernel(ensemble)).")
     if points is None and ensemble.points is None and (X.amin(0) < X.amax(0)).all():
-        points = sample_interior(torch.stack(X.aminmax(dim=0)), max_points)
+        points = sample_interior(box_of(X), max_points)
     nodes = comparison_points(ensemble, points, max_points)
     # Built first, so that a bad family is refused before any fitting.
     kernel = family_kernel(family, nodes, degree)

@@ -18,10 +18,9 @@ from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.blend import log_scale
 from mfgp_torch.kernels.gibbs import GibbsKernel, Matern72Kernel
 from mfgp_torch.pde.derivatives import Index, Jet, KernelDerivatives, autograd_jet, smoothness
-from mfgp_torch.records import storable
+from mfgp_torch.records import FromArguments, storable
 
 MAX_ORDER = 4
-_ARGUMENTS = ("covar_module", "mean_module", "calibrate", "adapt")
 
 
 @storable("KrigingMean", part=True)
@@ -50,7 +49,7 @@ class KrigingMean(Mean):
 
 
 @storable("pde.Prior")
-class Prior(nn.Module):
+class Prior(nn.Module, FromArguments):
     """The Gaussian process that the solution is drawn from, in physical units.
 
     Args:
@@ -82,13 +81,6 @@ class Prior(nn.Module):
         self.covar_module = copy.deepcopy(covar_module)
         self.mean_module = ZeroMean() if mean_module is None else copy.deepcopy(mean_module)
         self.double().requires_grad_(False)
-
-    def to_record(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _ARGUMENTS}
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Self:
-        return cls(**{name: record[name] for name in _ARGUMENTS if name in record})
 
     def lengthscale(self, like: Tensor) -> Tensor:
         """The kernel's first length scale along each of the `d` inputs of `like`, or else 1."""

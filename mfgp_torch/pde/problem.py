@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
+from mfgp_torch.data.arrays import span_of
 from mfgp_torch.errors import InputError
 from mfgp_torch.pde.conditions import Condition, Periodic, Residual, Values
 from mfgp_torch.pde.gram import Partial, means
@@ -127,7 +128,7 @@ class Problem:
         self._regions = [k for k in large if fills_region(conditions[k].points)]
         self.interior = self._regions or [k for k in large if counts[k] == max(counts)][:1]
         X = torch.cat([condition.points for condition in conditions])
-        self.width = (X.amax(0) - X.amin(0)).where(X.amax(0) > X.amin(0), 1.0)
+        self.width = span_of(X)
         self.spacing = max((max(counts) or len(X)) ** (-1 / X.shape[1]), 0.005)
 
     def set_constants(self, values: Tensor) -> None:

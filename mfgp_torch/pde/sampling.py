@@ -1,7 +1,6 @@
 """Collocation points in a box, on its faces, and between given points in a domain of any shape."""
 
 from collections.abc import Iterable
-from numbers import Integral
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, whole_number
 
 _FLAT = 0.33  # A neighbourhood thinner than this share of its length lies on a boundary.
 
@@ -126,6 +125,5 @@ def _as_box(bounds: ArrayLike, count: int) -> Tensor:
     box = as_points(bounds, "bounds")
     if len(box) != 2 or (box[0] >= box[1]).any():
         raise InputError(f"bounds is {box.tolist()}; pass 2 x d, the lower row below the upper.")
-    if not isinstance(count, Integral) or count < 1:
-        raise InputError(f"count is {count!r}; pass a whole number, 1 or more.")
+    whole_number(count, "count", 1)
     return box

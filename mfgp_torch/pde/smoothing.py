@@ -5,7 +5,6 @@ Step 2 and section 3.2 of El-Boukkouri, Garnier & Roustant; see `learning`.
 
 import math
 from collections.abc import Callable
-from numbers import Integral
 
 import numpy as np
 import torch
@@ -14,16 +13,15 @@ from scipy.optimize import Bounds, minimize
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from mfgp_torch.data.arrays import ArrayLike, as_points, as_values
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_values, box_of, span_of
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, one_of, whole_number
 from mfgp_torch.kernels.blend import log_scale
 from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel
 from mfgp_torch.pde.prior import matern
 
 _SMOOTHNESS = {"gaussian": math.inf, "matern32": 1.5, "matern52": 2.5, "matern72": 3.5}
-_DISTANCES = ("frobenius", "spectral", "procrustes")
 _LONGEST = 10.0  # length scale, in widths of the box
 _RIDGE, _SPECTRAL_POWER = 0.2, 64
 
@@ -37,7 +35,7 @@ def family_kernel(family: str, X: Tensor, degree: int) -> ScaleKernel:
             f"family is {family!r}; pass one of {list(_SMOOTHNESS)}, 'gibbs' or 'amplitude', or "
             "join them as in 'gibbs+amplitude+matern52'."
         )
-    nu, box = _SMOOTHNESS[names[0]], torch.stack(X.aminmax(dim=0))
+    nu, box = _SMOOTHNESS[names[0]], box_of(X)
     with torch.device(X.device):
         kernel = GibbsKernel(nu, degree, box) if "gibbs" in parts else matern(nu, X.shape[1])
         if "amplitude" in parts:
@@ -47,8 +45,7 @@ def family_kernel(family: str, X: Tensor, degree: int) -> ScaleKernel:
 
 def comparison_points(ensemble: Ensemble, points: ArrayLike | None, max_points: int) -> Tensor:
     """The given points or else the ensemble's nodes, thinned to `max_points`."""
-    if not isinstance(max_points, Integral) or max_points < 2:
-        raise InputError(f"max_points is {max_points!r}; pass a whole number, 2 or more.")
+    whole_number(max_points, "max_points", 2)
     X = check_ensemble(ensemble).points
     if points is not None:
         X = as_points(points, "points", ensemble.dim, None if X is None else X.device)
@@ -81,8 +78,7 @@ def smooth_kernel(
         max_points: More points than this are subsampled.
         longest: A ceiling on each input's length scale; by default ten times its range.
     """
-    if distance not in _DISTANCES:
-        raise InputError(f"distance is {distance!r}; pass one of {_DISTANCES}.")
+    one_of(distance, "distance", ("frobenius", "spectral", "procrustes"))
     X = comparison_points(ensemble, points, max_points)
     with torch.no_grad():
         mean, features = ensemble.evaluate(X)
@@ -91,7 +87,7 @@ def smooth_kernel(
         if not covariance.diagonal().max().sqrt() > 1e-13 * mean.abs().max():
             raise InputError("The members of ensemble do not differ; vary their parameters.")
 
-    width = (X.amax(0) - X.amin(0)).where(X.amax(0) > X.amin(0), 1.0)
+    width = span_of(X)
     unit = (X - X.amin(0)) / width
     fitted = family_kernel(family, unit, degree).base_kernel
     ceiling = as_values(_LONGEST * width if longest is None else longest, "longest", len(width))

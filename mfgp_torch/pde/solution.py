@@ -5,14 +5,13 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_values
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError, ModelWarning, whole_number
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.pde.checks import check
 from mfgp_torch.pde.conditions import Condition, Periodic, Residual, ResidualFunction, Values
@@ -68,13 +67,12 @@ def solve(
     for name, value in (("nugget", nugget), ("tolerance", tolerance)):
         if value is not None and not 0 < value < 1:
             raise InputError(f"{name} is {value}; pass a share between 0 and 1.")
-    for name, count, least in (("max_steps", max_steps, 1), ("adapt", adapt or 0, 0)):
-        if not isinstance(count, Integral) or count < least:
-            raise InputError(f"{name} is {count!r}; pass a whole number, {least} or more.")
+    limits = whole_number(max_steps, "max_steps", 1), float(tolerance)
+    whole_number(adapt or 0, "adapt", 0)
     if initial is not None and not callable(initial):
         raise InputError("initial is not callable; pass a function from n x d points to n values.")
     _room([(len(condition.points), 1) for condition in conditions], max_points)
-    problem, limits = Problem(conditions, priors), (int(max_steps), float(tolerance))
+    problem = Problem(conditions, priors)
     for part in problem.equations:
         if initial and isinstance(part.condition, Residual):
             part.partials = sorted({*part.partials, *(Partial((), k) for k in range(len(priors)))})
@@ -261,8 +259,7 @@ class Solution(Surrogate):
 
     def unknown(self, number: int) -> "Solution":
         """One unknown of a system, as a model of its own that shares the factorisation."""
-        if number not in range(len(self.priors)):
-            raise InputError(f"number is {number!r}; pass 0 to {len(self.priors) - 1}.")
+        number = whole_number(number, "number", 0, len(self.priors) - 1)
         parts = self.priors, self.rows, self._report, self._checks, self.options, self._code
         return self if number == self._unknown else Solution(*parts, number, self._system())
 

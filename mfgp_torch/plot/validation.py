@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfgp_torch.data.arrays import ArrayLike, split_source
-from mfgp_torch.data.columns import Columns
 from mfgp_torch.errors import InputError
 from mfgp_torch.plot.canvas import new_axes, pyplot
 from mfgp_torch.validation.compare import CrossValidation
@@ -39,7 +38,7 @@ def slices(model: Any, at: ArrayLike | None = None, output: int | str = 0) -> "F
     k = model.outputs.position(output, "output")
     part = model.models[k] if hasattr(model, "models") else model
     x = split_source(part.training_rows()[0], model.fidelity_feature)[0].cpu()
-    inputs = Columns(c for i, c in enumerate(model.columns) if i != model.fidelity_feature)
+    inputs = model.columns.without(model.fidelity_feature)
     central = x[((x - x.mean(0)) / x.std(0, correction=0)).square().nansum(1).argmin()]
     point, *others = (central[None] if at is None else inputs.read(at, "at").cpu()).numpy()
     if others:

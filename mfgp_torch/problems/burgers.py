@@ -21,17 +21,12 @@ from scipy.interpolate import RectBivariateSpline, make_interp_spline
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, one_of
 from mfgp_torch.pde import Field, Residual, Values, sample_boundary, sample_interior
 
 BOUNDS = ((0.0, -1.0), (1.0, 1.0))
 VISCOSITY = 0.02
 CASES = ("burgers", "linearized", "varying")
-
-
-def _check(case: str) -> None:
-    if case not in CASES:
-        raise InputError(f"case is {case!r}; pass one of {CASES}.")
 
 
 def _speed(u: Any, sine: Any, case: str) -> Any:
@@ -41,7 +36,7 @@ def _speed(u: Any, sine: Any, case: str) -> Any:
 
 def residual(u: Field, x: Tensor, case: str = "burgers") -> Tensor:
     """The equation, in the form `pde.Residual` takes."""
-    _check(case)
+    one_of(case, "case", CASES)
     speed = _speed(u.value, torch.sin(math.pi * x[:, 1]), case)
     return u.d(0) + speed * u.d(1) - VISCOSITY * u.d(1, 1)
 
@@ -58,7 +53,7 @@ def conditions(
     even: bool = True,
 ) -> list[Residual | Values]:
     """The equation and its initial and boundary values, at one draw of collocation points."""
-    _check(case)
+    one_of(case, "case", CASES)
     edge = sample_boundary(BOUNDS, boundary, faces=[(0, 0), (1, 0), (1, 1)], seed=seed, even=even)
     return [
         Residual(partial(residual, case=case), sample_interior(BOUNDS, interior, seed, even)),
@@ -89,7 +84,7 @@ def cole_hopf(X: ArrayLike, alpha: float = 1.0, nu: float = VISCOSITY) -> Tensor
 
 def reference(X: ArrayLike, case: str = "burgers", nodes: int = 256) -> Tensor:
     """The true solution at `n x 2` points: exact, or by Chebyshev collocation on `nodes` nodes."""
-    _check(case)
+    one_of(case, "case", CASES)
     X = as_points(X, "X", 2)
     if (outside := (X.clamp(*X.new_tensor(BOUNDS)) != X).any(-1)).any():
         raise InputError(f"Row {int(outside.nonzero()[0])} of X lies outside {BOUNDS}; remove it.")
@@ -120,7 +115,7 @@ def _chebyshev_solution(case: str, nodes: int) -> Callable[..., np.ndarray]:
 
 def sample_parameters(count: int = 1000, case: str = "burgers", seed: int = 0) -> Tensor:
     """Draw the uncertain `(alpha, nu)` of the cheap simulations: `count x 2`."""
-    _check(case)
+    one_of(case, "case", CASES)
     lower = (0.8, 0.01 if case == "varying" else 0.015)
     return torch.from_numpy(np.random.default_rng(seed).uniform(lower, (1.1, 0.03), (count, 2)))
 
@@ -136,7 +131,7 @@ def low_fidelity(
     The linearized case uses central differences and the others the FFT, on `cells` periodic
     cells: the solution is odd about both ends, so periodicity gives the boundary values.
     """
-    _check(case)
+    one_of(case, "case", CASES)
     samples = as_points(parameters, "parameters", 2)
     alpha, nu = samples.detach().cpu().numpy().T[..., None]
     if (nu <= 0).any():

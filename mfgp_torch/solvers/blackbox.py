@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_tensor, split_source
+from mfgp_torch.data.arrays import ArrayLike, as_tensor, span_of, split_source
 from mfgp_torch.errors import InputError
 from mfgp_torch.solvers.process import ROUNDING, Process, Projection
 
@@ -93,9 +93,8 @@ class _FiniteDifferences(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         x, values = ctx.saved_tensors
-        lower, upper = ctx.blackbox.lower.to(x), ctx.blackbox.upper.to(x)
-        size = _STEP * torch.where(upper > lower, upper - lower, 1.0)
-        step = torch.where(x > (lower + upper) / 2, -size, size)
+        box = torch.stack([ctx.blackbox.lower, ctx.blackbox.upper]).to(x)
+        step = _STEP * torch.where(x > box.mean(0), -span_of(box), span_of(box))
         points = torch.stack([x.unsqueeze(-2) + torch.diag_embed(k * step) for k in (1, 2)])
         near, far = ctx.blackbox(points) - values.unsqueeze(-1)
         return upstream.unsqueeze(-1) * (4 * near - far) / (2 * step), None, None

@@ -54,9 +54,3 @@ class DenseProcess(Process):
         if self.trend_variance and basis.shape[-1]:
             added.append(whiten(self.trend_factor, basis - explained @ self.basis))
         return Projection(mean, embedding, [explained], added)
-
-    def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
-        return self.prior.covariance(a.prior, b.prior)
-
-    def prior_variance(self, a: Projection) -> Tensor:
-        return self.prior.variance(a.prior)

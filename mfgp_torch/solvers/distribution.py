@@ -98,9 +98,8 @@ def marginals(process: Process, X: Tensor, workers: Workers = HERE) -> tuple[Ten
     shares = workers.slices(count, chunk_rows(process.width))
     # Filled in place: small results kept between large temporaries would fragment the heap.
     mean, variance = X.new_empty(*batch, count), X.new_empty(*batch, count)
-    for rows, result in zip(
-        shares, workers.map(partial(_marginals, process, X), shares), strict=True
-    ):
+    results = workers.map(partial(_marginals, process, X), shares)
+    for rows, result in zip(shares, results, strict=True):
         mean[..., rows], variance[..., rows] = result
     return mean, variance
 

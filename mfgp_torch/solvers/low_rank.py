@@ -47,9 +47,3 @@ class LowRankProcess(Process):
         mean = offset + basis[..., self.seen] @ self.coefficients + seen @ self.weights
         unseen = [] if self.span is None else [features - seen @ self.span.mT]
         return Projection(mean, None, added=[seen @ self.root, *unseen])
-
-    def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
-        return a.mean.new_zeros(())
-
-    def prior_variance(self, a: Projection) -> Tensor:
-        return a.mean.new_zeros(())

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import split_source
-from mfgp_torch.kernels.blend import closed_form_nu
+from mfgp_torch.kernels.blend import closed_form_nu, length_scaled
 from mfgp_torch.solvers.moments import Part, PriorMoments
-from mfgp_torch.solvers.process import Process, Projection
+from mfgp_torch.solvers.process import Process
 
 
 class Layout(NamedTuple):
@@ -116,10 +116,7 @@ class Layer:
             parts = [Part(torch.ones_like(X[..., :1]) * (amplitude or 1.0), parts[0].x)]
         for index, (leaf, nu) in enumerate(zip(self.leaves, self.nus, strict=True)):
             if nu is not None:
-                (loading, x), lengths = parts[index], leaf.lengthscale[0]
-                if (mapping := getattr(leaf, "coordinates", None)) is not None:
-                    x, lengths = mapping(x), lengths[mapping.groups]
-                parts[index] = Part(loading, x / lengths)
+                parts[index] = parts[index]._replace(x=length_scaled(leaf, parts[index].x))
         return parts
 
     def points(self, X: Tensor, frame: Frame) -> Points:
@@ -131,9 +128,8 @@ class Layer:
         parts, start = self.parts(here), 0
         for index, (loading, z) in enumerate(parts):
             if self.nus[index] is not None:
-                parts[index] = Part(
-                    loading, z - frame.origin[start : (start := start + z.shape[-1])]
-                )
+                origin = frame.origin[start : (start := start + z.shape[-1])]
+                parts[index] = Part(loading, z - origin)
         columns = [parts[0].x * frame.reach] if len(frame.reach) else []
         if hasattr(self.prior.mean, "regressors"):
             columns.append(self.prior.mean.regressors(here))
@@ -153,9 +149,8 @@ class Layer:
             columns.insert(0, slopes * u.unsqueeze(-1))
             slopes = torch.cat([slopes[..., :1], 2 * slopes[..., 1:2], slopes[..., 2:]], -1)
         offset, basis = self.prior.trend(here)
-        return Points(
-            below, own, offset, basis, parts, u, torch.cat([X[..., :0], *columns], -1), slopes
-        )
+        regressors = torch.cat([X[..., :0], *columns], -1)
+        return Points(below, own, offset, basis, parts, u, regressors, slopes)
 
     def kernel(self, members: Members, a: Points, b: Points) -> tuple[Tensor, Tensor | None]:
         """`M x ... x N x n` covariances of `h`, less the regressors, and their slopes in `a.u`."""
@@ -181,11 +176,8 @@ class Layer:
     def variance(self, members: Members, a: Points) -> Tensor:
         """The diagonal of `kernel`."""
         ndim = a.u.ndim + 1
-        terms = [
-            self.prior.variance_of(*pair) for pair in zip(self.layout.terms, a.parts, strict=True)
-        ]
-        total = torch.stack(terms, -1) @ members.variances.T
-        total = total.movedim(-1, 0)
+        terms = list(map(self.prior.variance_of, self.layout.terms, a.parts))
+        total = (torch.stack(terms, -1) @ members.variances.T).movedim(-1, 0)
         if members.link.shape[-1]:
             scaled, bent, alone = (stretched(each, ndim) for each in members.link.T[:3])
             total = total + (scaled * a.u.square() + bent) * terms[0] + alone
@@ -194,10 +186,8 @@ class Layer:
     def error(self, a: Points, b: Points, frame: Frame) -> Tensor:
         """The covariance of the error below, in units of its spread."""
         assert self.base is not None
-        below: Projection = a.below
-        covariance = (
-            self.base.joint_covariance(below) if a is b else self.base.covariance(below, b.below)
-        )
+        base = self.base
+        covariance = base.joint_covariance(a.below) if a is b else base.covariance(a.below, b.below)
         return covariance / frame.spreads[0] ** 2
 
 

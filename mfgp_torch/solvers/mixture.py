@@ -4,7 +4,7 @@ It has the mean and the covariance of the mixture. The members share the process
 below, so each costs a factorisation of this source's own rows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -58,12 +58,10 @@ class Mixture(Process):
     def __init__(self, layer: Layer, average: Average, rows: SourceRows) -> None:
         self.layer, (self.frame, self.members, self.weights) = layer, average
         frame, members, weights = average
-        self.base, self.rows = layer.base, layer.points(rows.X, frame)
+        self.base, self.rows, empty = layer.base, layer.points(rows.X, frame), not len(rows.y)
         self.width = len(weights) * len(rows.y) + (1 if self.base is None else self.base.width)
         # A source without rows has no trend to estimate, and an unknown level.
-        example = (
-            self.rows if len(rows.y) else layer.points(rows.X.new_zeros(1, rows.X.shape[1]), frame)
-        )
+        example = layer.points(rows.X.new_zeros(1, rows.X.shape[1]), frame) if empty else self.rows
         self.seen = example.basis.any(0)
         self.loaded = members.regressors.unsqueeze(-1) * self.rows.regressors.T
         error, self.gains = rows_error(layer, self.rows, frame), members.slope
@@ -141,16 +139,12 @@ class Mixture(Process):
         return total * own + shares * self.layer.error(left, right, self.frame)
 
     def prior_variance(self, a: Projection) -> Tensor:
-        return self._variance(
-            a, None if self.base is None else self.base.variance(a.prior[0].below)
-        )
+        return self._variance(a, self.base and self.base.variance(a.prior[0].below))
 
     def magnitude(self, a: Projection) -> Tensor:
-        return self._variance(
-            a, None if self.base is None else self.base.magnitude(a.prior[0].below)
-        )
+        return self._variance(a, self.base and self.base.magnitude(a.prior[0].below))
 
-    def _variance(self, a: Projection, below: Tensor | None) -> Tensor:
+    def _variance(self, a: Projection, below: Any) -> Tensor:
         (points, gains), members, weights = a.prior, self.members, self.weights
         total = torch.tensordot(weights, self.layer.variance(members, points), 1)
         total = total + points.regressors.square() @ (weights @ members.regressors)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfgp_torch.kernels.blend import BlendKernel
 from mfgp_torch.kernels.ensemble import EnsembleKernel
-from mfgp_torch.kernels.separable import SeparableKernel
+from mfgp_torch.kernels.separable import SeparableKernel, terms_of
 from mfgp_torch.means import Trend
 from mfgp_torch.snapshot import snapshot
 
@@ -46,8 +46,7 @@ class PriorMoments:
     def __init__(self, mean_module: Mean, covar_module: Kernel, frozen: bool = True) -> None:
         modules: Any = torch.nn.ModuleList([mean_module, covar_module])
         self.mean, self.kernel = snapshot(modules) if frozen else modules
-        separable = isinstance(self.kernel, SeparableKernel)
-        self.components = list(self.kernel.kernels) if separable else [self.kernel]
+        self.components = terms_of(self.kernel)
         pairs = [unscaled(component) for component in self.components]
         self.amplitudes = [None if s is None else s.outputscale.sqrt() for s, _ in pairs]
         self.leaves = [leaf for _, leaf in pairs]
@@ -71,11 +70,8 @@ class PriorMoments:
             loadings = [torch.ones_like(X[..., :1])]
         parts = []
         for index in terms or range(len(loadings)):
-            loading, x, leaf = (
-                loadings[index],
-                active(self.components[index], X),
-                self.leaves[index],
-            )
+            loading, leaf = loadings[index], self.leaves[index]
+            x = active(self.components[index], X)
             if (amplitude := self.amplitudes[index]) is not None:
                 loading = loading * amplitude
             if isinstance(leaf, EnsembleKernel):

@@ -11,7 +11,8 @@ from gpytorch.kernels import Kernel
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from mfgp_torch.data.arrays import split_source
+from mfgp_torch.data.arrays import span_of, split_source
+from mfgp_torch.kernels.blend import length_scaled
 from mfgp_torch.kernels.ensemble import EnsembleKernel
 from mfgp_torch.solvers.moments import PriorMoments, active
 
@@ -97,7 +98,7 @@ def _tree(points: np.ndarray) -> KDTree:
 
 def _metric(prior: PriorMoments, X: Tensor, x: Tensor) -> Callable[[Tensor], Tensor]:
     """A map of inputs to length-scaled coordinates, with each term weighed by its variance."""
-    total, span = x.new_zeros(x.shape[1]), x.amax(0) - x.amin(0)
+    total = x.new_zeros(x.shape[1])
     terms = zip(prior.components, prior.leaves, prior.embed(X[:_PROBES]), strict=True)
     for kernel, leaf, part in sorted(terms, key=lambda term: -term[2].loading.square().mean()):
         if isinstance(leaf, EnsembleKernel) or not part.loading.any():
@@ -107,12 +108,12 @@ def _metric(prior: PriorMoments, X: Tensor, x: Tensor) -> Callable[[Tensor], Ten
             return partial(_coordinates, kernel, leaf)
         squares = torch.stack([_squared_rate(kernel, x, at) for at in range(x.shape[1])])
         total += part.loading.square().mean() * squares
-    rates, origin = total.sqrt() if total.any() else 1 / span.where(span > 0, 1.0), x.mean(0)
+    rates, origin = total.sqrt() if total.any() else 1 / span_of(x), x.mean(0)
     return lambda x: (x - origin) * rates
 
 
 def _coordinates(kernel: Kernel, leaf: Any, x: Tensor) -> Tensor:
-    return leaf.coordinates(active(kernel, x)) / leaf.lengthscale[0, leaf.coordinates.groups]
+    return length_scaled(leaf, active(kernel, x))
 
 
 def _squared_rate(kernel: Kernel, x: Tensor, column: int) -> Tensor:

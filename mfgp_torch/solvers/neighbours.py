@@ -63,11 +63,8 @@ class Vecchia:
 
     def table(self, X: Tensor, y: Tensor, noise: Tensor) -> tuple[Embedding, Tensor, Tensor]:
         """The points' embedding; their global features and then their residual; their noise."""
-        embedding, (offset, basis), count = (
-            self.prior.embed(X),
-            self.prior.trend(X),
-            len(self.factor),
-        )
+        embedding, (offset, basis) = self.prior.embed(X), self.prior.trend(X)
+        count = len(self.factor)
         table = pad(torch.cat([basis[:, self.terms], (y - offset)[:, None]], -1), (count, 0))
         size = chunk_rows(count + 1)
         for rows in (slice(start, start + size) for start in range(0, len(X) * (count > 0), size)):

@@ -95,9 +95,8 @@ class SourceNoise(_GaussianLikelihoodBase):
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> Gaussian:
         if kwargs.get("noise") is None and hasattr(function_dist, "noise_parts"):
             noise_at, X, known = function_dist.noise_parts  # as a model leaves them
-            kwargs["noise"] = (
-                noise_at(X) if known is None else known.where(~known.isnan(), noise_at(X))
-            )
+            noise = noise_at(X)
+            kwargs["noise"] = noise if known is None else known.where(~known.isnan(), noise)
         covariance = function_dist.lazy_covariance_matrix.evaluate_kernel()
         noise = self._shaped_noise_covar(function_dist.mean.shape, *params, **kwargs).diagonal()
         variance = covariance.diagonal(dim1=-2, dim2=-1)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.errors import InputError
+from mfgp_torch.solvers.moments import PriorMoments
 
 ROUNDING = 1e-15
 """The share of a prior variance that float64 cannot resolve after conditioning."""
@@ -66,7 +67,7 @@ class Projection:
     mean: Tensor
     """`... x N`."""
     prior: Any
-    """Whatever the process's `prior_covariance` and `prior_variance` need."""
+    """What `prior_covariance` needs: by default an `Embedding`, or None if that term is zero."""
     explained: list[Tensor] = field(default_factory=list)
     """`... x N x k` blocks whose outer products are taken from the prior covariance."""
     added: list[Tensor] = field(default_factory=list)
@@ -79,6 +80,7 @@ class Process(ABC):
     batch_shape = torch.Size()
     width = 1
     """Roughly how many numbers `project` holds per point; it sets the size of chunks."""
+    prior: PriorMoments
     coefficients: Tensor
     """The estimated trend, in a solver that has one."""
 
@@ -86,13 +88,13 @@ class Process(ABC):
     def project(self, X: Tensor) -> Projection:
         """Project `... x N x d` points, differentiably."""
 
-    @abstractmethod
     def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
         """The first term of the covariance, `... x N x M`."""
+        return a.mean.new_zeros(()) if a.prior is None else self.prior.covariance(a.prior, b.prior)
 
-    @abstractmethod
     def prior_variance(self, a: Projection) -> Tensor:
         """The diagonal of `prior_covariance(a, a)`, `... x N`."""
+        return a.mean.new_zeros(()) if a.prior is None else self.prior.variance(a.prior)
 
     def magnitude(self, a: Projection) -> Tensor:
         """The size of the numbers that cancel in `variance`, which sets its rounding error."""

@@ -36,10 +36,8 @@ class RealizationProcess(Process):
         anomalies = prior.kernel.rho * (ensemble.members_at(X) - ensemble.mean_at(X))
         if mean_as_member:
             anomalies = torch.cat([anomalies, torch.zeros_like(anomalies[:1])])
-        candidates = (
-            whiten(self.factors[0], anomalies),
-            residual - whiten(self.factors[1], anomalies),
-        )
+        low, discrepancy = (whiten(factor, anomalies) for factor in self.factors)
+        candidates = low, residual - discrepancy
         self.member = int(torch.cat(candidates, -1).square().sum(-1).argmin())
         self.residuals = [part[self.member] for part in candidates]
 
@@ -51,9 +49,3 @@ class RealizationProcess(Process):
             explained.append(whiten(factor, self.prior.term(index, embedding, self.embedding)))
             mean = mean + explained[-1] @ residual
         return Projection(mean, embedding, explained)
-
-    def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
-        return self.prior.covariance(a.prior, b.prior)
-
-    def prior_variance(self, a: Projection) -> Tensor:
-        return self.prior.variance(a.prior)

@@ -91,12 +91,10 @@ class SparseProcess(Process):
         return points
 
     def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
-        if self.below:
-            return self.below.prior_covariance(a, b)
-        return self.prior.covariance(a.prior, b.prior)
+        return self.below.prior_covariance(a, b) if self.below else super().prior_covariance(a, b)
 
     def prior_variance(self, a: Projection) -> Tensor:
-        return self.below.prior_variance(a) if self.below else self.prior.variance(a.prior)
+        return self.below.prior_variance(a) if self.below else super().prior_variance(a)
 
     def magnitude(self, a: Projection) -> Tensor:
         return self.below.magnitude(a) if self.below else self.prior_variance(a)
@@ -151,9 +149,8 @@ class SparseProcess(Process):
             return weighted_sums(torch.cat(columns, -1), noise)
 
         # A gradient works each chunk out again instead of keeping its features.
-        run = (
-            partial(checkpoint, one, use_reentrant=False) if features.factor.requires_grad else one
-        )
+        needed = features.factor.requires_grad
+        run = partial(checkpoint, one, use_reentrant=False) if needed else one
         size = 2 * chunk_rows(self.width + len(features.X))
         terms = map(run, *(column.split(size) for column in rows.take(share)))
         return sum(terms, next(terms))
@@ -183,12 +180,6 @@ class SubsetOfRegressors(Process):
             full.mean, None, added=[full.added[0][..., : full.explained[0].shape[-1]]]
         )
 
-    def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
-        return a.mean.new_zeros(())
-
-    def prior_variance(self, a: Projection) -> Tensor:
-        return a.mean.new_zeros(())
-
 
 def weighted_sums(table: Tensor, variance: Tensor) -> Tensor:
     """The Gram matrix of independent rows of features and a value, each over its variance.
@@ -209,8 +200,5 @@ def regression(sums: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     factor = stable_cholesky(sums[:-1, :-1] + ridge.T @ ridge)
     fitted = whiten(factor, sums[-1:, :-1])
     weights = torch.linalg.solve_triangular(factor, fitted, upper=False, left=False)[0]
-    return (
-        weights,
-        factor,
-        (fitted.square().sum() - sums[-1, -1]) / 2 - factor.diagonal().log().sum(),
-    )
+    value = (fitted.square().sum() - sums[-1, -1]) / 2 - factor.diagonal().log().sum()
+    return weights, factor, value

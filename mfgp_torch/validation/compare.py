@@ -12,12 +12,12 @@ from torch import Tensor
 
 from mfgp_torch import metrics
 from mfgp_torch.data.arrays import ArrayLike, split_source
-from mfgp_torch.data.columns import Columns
 from mfgp_torch.errors import InputError
 from mfgp_torch.models.cokriging import CoKriging
 from mfgp_torch.models.common_correlation import CommonCorrelationFusion
 from mfgp_torch.models.independent_discrepancy import IndependentDiscrepancyFusion
 from mfgp_torch.models.kriging import Kriging
+from mfgp_torch.models.outputs import outputs_of
 from mfgp_torch.models.weighted_sum import WeightedSumFusion
 
 Candidate = Callable[..., Any]
@@ -69,7 +69,7 @@ def cross_validate(model: Any, folds: int = 5, *, baseline: bool = True) -> Cros
 
     Repeats of a point share a fold. `baseline` also scores kriging without the cheap data.
     """
-    parts = getattr(model, "models", [model])
+    parts = outputs_of(model)
     if isinstance(model, type) or not all(hasattr(part, "subset") for part in parts):
         raise InputError(f"model is a {type(model).__name__}; pass a model of mfgp_torch.")
     result = _validated(model, parts, type(parts[0]).__name__, folds)
@@ -79,7 +79,7 @@ def cross_validate(model: Any, folds: int = 5, *, baseline: bool = True) -> Cros
     for part in parts:
         transform = getattr(part, "outcome_transform", getattr(part, "transform", None))
         kriging = Kriging(*_top_rows(part)[1:], outcome_transform=transform)
-        plain += getattr(kriging, "models", [kriging])
+        plain += outputs_of(kriging)
     alone = _validated(model, plain, "Kriging, top rows alone", folds)
     return result._replace(scores=Comparison(result.scores + alone.scores), baseline=alone)
 
@@ -139,7 +139,7 @@ def _top_rows(model: Any) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         top = top if top.sum() >= 3 else distance <= distance.quantile(0.2)
     if known is not None:
         known = model.physical_moments(model.train_targets, known)[1][top]
-    inputs = Columns(c for i, c in enumerate(model.columns) if i != model.fidelity_feature)
+    inputs = model.columns.without(model.fidelity_feature)
     return top, inputs.mark(x[top]), Y[top], None if known is None or known.isnan().any() else known
 
 

@@ -1,5 +1,6 @@
 """PhIK and CoPhIK on labelled fields, several variables, footprints and snapshots."""
 
+import re
 import warnings
 from functools import partial
 
@@ -241,3 +242,19 @@ def test_many_members_take_memory_in_proportion():
         assert_allclose(actual, expected, rtol=1e-8)
     wide = Ensemble.from_function(lambda X: torch.tensor(members[:, X[:, 0].long()]))
     assert_allclose(*(PhIK(X, [1, 2], e, noise=1).predict([1, 4]) for e in (wide, ensemble)))
+
+
+def test_a_summary_names_variables_and_angles():
+    data = weather(0)
+    stations = {"x": [*LINE[::10], *LINE[5::20]], "variable": ["p"] * 11 + ["t"] * 5}
+    y = np.r_[data.p[0, ::10], data.t[0, 5::20]]
+    text = CoPhIK(stations, y, Ensemble.from_xarray(data.isel(member=slice(1, None)))).summary()
+    assert "p: 11 rows" in text and "t: 5 rows" in text
+    scales = [line.split(": ") for line in text.splitlines() if line.startswith("Length")]
+    assert [(title[-1], pairs.split()[::2]) for title, pairs in scales] == [
+        ("p", ["x"]),
+        ("t", ["x"]),
+    ]
+    members, _, stations = globe()
+    text = CoPhIK(stations[["lon", "lat"]], stations.t, Ensemble.from_xarray(members)).summary()
+    assert re.search(r"discrepancy: lat \S+, lon \S+\n", text)

@@ -170,6 +170,15 @@ def test_components_predict_curves(tmp_path):
     assert len(loaded.with_data(TEST[:2], curves(TEST[:2]), level=1).Y) == 38
 
 
+def test_components_of_a_continuous_fidelity():
+    x, s = points(24, 0), torch.tensor([0.25, 0.5, 1.0]).double().repeat(8)[:, None]
+    model = mf.ContinuousCoKriging(torch.cat([x, s], 1), curves(x, s), multi_output="components")
+    mean = model.fit().predict(x[::3], fidelity=0.25)[0]
+    assert rrms(mean, curves(x[::3], 0.25)) < 0.1 * rrms(mean, curves(x[::3]))
+    assert_close(sum(model.interval(x[::3], fidelity=0.25)) / 2, mean)
+    assert "30 outputs" in model.summary() and model.fit_result[0].converged
+
+
 def test_components_have_a_joint_posterior():
     x = points(12, 0)
     model = mf.Kriging(x, curves(x), multi_output="components")

@@ -46,9 +46,6 @@ class Grid(Interpolator):
         axes = [axis.clone() for axis in self.axes]
         return {"kind": "grid", "axes": axes, "rows": self.rows, "smooth": int(self.smooth)}
 
-    def interpolate(self, table: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self.stencil(X).apply(table, X)
-
     def stencil(self, X: Tensor, owner: Interpolator | None = None) -> Stencil:
         """Return the rule at `N x d` points; `owner` finds the nodes nearest to masked ones."""
         nearest_nodes = (owner or self).nearest_nodes

@@ -8,6 +8,7 @@ import torch
 from scipy.spatial import Delaunay, KDTree, QhullError
 from torch import Tensor
 
+from mfgp_torch.data.arrays import box_of
 from mfgp_torch.ensemble.interpolation.elements import CELL_TYPES, element
 from mfgp_torch.ensemble.interpolation.stencil import (
     EDGE_TOLERANCE,
@@ -28,7 +29,7 @@ class Mesh(Interpolator):
     cells: Tensor
 
     def __init__(self, points: Tensor, cells: Tensor) -> None:
-        super().__init__(torch.stack(tuple(points.aminmax(dim=0))))
+        super().__init__(box_of(points))
         self.register_buffer("nodes", points)
         self.register_buffer("cells", cells.int())
         self.outside_reason = (
@@ -44,9 +45,6 @@ class Mesh(Interpolator):
 
     def to_record(self) -> dict[str, Any]:
         return {"kind": "mesh", "points": self.nodes, "cells": self.cells}
-
-    def interpolate(self, table: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
-        return self.stencil(X).apply(table, X)
 
     def stencil(self, X: Tensor) -> Stencil:
         """Return the rule at `N x d` points."""
@@ -231,7 +229,7 @@ def triangulate(points: Tensor) -> Tensor:
 
     There are none if that would take too long.
     """
-    bounds = torch.stack(tuple(points.aminmax(dim=0)))
+    bounds = box_of(points)
     unit = ((points - bounds[0]) / extent(bounds)).cpu().numpy()
     # Rounding and sorting break ties between cocircular points alike in any units and order.
     unit, original = np.unique(np.round(unit * 2.0**30) / 2.0**30, axis=0, return_index=True)

@@ -9,6 +9,7 @@ import torch
 from scipy.spatial import ConvexHull, KDTree, QhullError
 from torch import Tensor
 
+from mfgp_torch.data.arrays import box_of
 from mfgp_torch.ensemble.interpolation.elements import CELL_TYPES
 from mfgp_torch.ensemble.interpolation.grid import Grid
 from mfgp_torch.ensemble.interpolation.mesh import ElementMesh
@@ -31,9 +32,8 @@ class _Spherical(Interpolator):
     def to_unit(self, X: Tensor) -> np.ndarray:
         X, angles = X.detach(), [i for i in (self.latitude, self.longitude) if i is not None]
         north = X[:, angles[0]] * (len(angles) - 1)
-        chords = (
-            unit_vectors(north, X[:, self.longitude]) / extent(self.bounds)[angles[0]].deg2rad()
-        )
+        unit = extent(self.bounds)[angles[0]].deg2rad()
+        chords = unit_vectors(north, X[:, self.longitude]) / unit
         return np.hstack([np.delete(super().to_unit(X), angles, 1), chords.cpu().numpy()])
 
 
@@ -130,7 +130,7 @@ class Curvilinear(_Spherical):
     ) -> None:
         others = [i for i in range(len(axes) + 2) if i not in (latitude, longitude)]
         order = np.argsort([*others, latitude, longitude]).tolist()
-        ends = [torch.stack(tuple(x.aminmax())) for x in (*axes, *sites.mT)]
+        ends = [box_of(x) for x in (*axes, *sites.mT)]
         super().__init__(torch.stack(ends, -1)[:, order])
         self.latitude, self.longitude, self.others, self.order = latitude, longitude, others, order
         self.register_buffer("sites", sites)

@@ -41,8 +41,7 @@ class VariableStack(Interpolator):
         values, outside = table.new_zeros(len(X), table.shape[1]), X[:, -1] != numbers
         for number in numbers.unique().long().tolist():
             rows, own = numbers == number, table.split(self.sizes)[number]
-            values[rows], beyond = self.parts[number].interpolate(
-                own, X[rows][:, self.uses[number]]
-            )
+            x = X[rows][:, self.uses[number]]
+            values[rows], beyond = self.parts[number].interpolate(own, x)
             outside[rows] |= beyond
         return values, outside

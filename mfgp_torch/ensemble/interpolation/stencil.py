@@ -50,6 +50,8 @@ class Interpolator(torch.nn.Module, ABC):
 
     bounds: Tensor
     outside_reason: str
+    stencil: Any
+    """From `N x d` points to their `Stencil`, unless a subclass has its own `interpolate`."""
 
     def __init__(self, bounds: Tensor) -> None:
         super().__init__()
@@ -62,9 +64,9 @@ class Interpolator(torch.nn.Module, ABC):
     def points(self) -> Tensor:
         """The `P x d` nodes, in the order of the table's rows."""
 
-    @abstractmethod
     def interpolate(self, table: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return a `P x k` table's values at `N x d` finite points, and flags for those outside."""
+        return self.stencil(X).apply(table, X)
 
     @abstractmethod
     def to_record(self) -> dict[str, Any]:
