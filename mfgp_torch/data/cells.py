@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
+from itertools import chain
 from numbers import Real
 from typing import Any, NamedTuple, NoReturn
 
@@ -205,12 +206,17 @@ def as_table(data: Any, name: str) -> Table | None:
     if isinstance(data, Tensor | Table):
         return data if isinstance(data, Table) else None
     keys: list[Any] | None = None
+    if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
+        data = {key: [row.get(key) for row in data] for key in dict.fromkeys(chain(*data))}
     if hasattr(data, "columns"):
         keys = list(data.columns)
         columns = [each for _, each in data.items()] if hasattr(data, "items") else list(data)
     elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         keys = list(data if isinstance(data, Mapping) else data.dtype.names)
-        columns = [data[key] for key in keys]
+        given = [data[key] for key in keys]
+        # As in pandas, a single value holds for every row.
+        size = max((len(each) for each in given if np.ndim(each)), default=1)
+        columns = [each if np.ndim(each) else [each] * size for each in given]
     elif hasattr(data, "to_frame"):
         columns = [data]
     else:

@@ -74,6 +74,22 @@ class Column(NamedTuple):
                 )
         return cls(name, kind, labels)
 
+    @classmethod
+    def of_sources(cls, name: str | None, cells: Cells, order: Any = None) -> "Column":
+        """Describe a source column. Without `order`, numbers ascend and text has to be ordered."""
+        if order is None:
+            labels = cls.of(name, [cells], "category").labels
+            if len(labels) > 1 and not cells.ordered and any(isinstance(v, str) for v in labels):
+                raise InputError(
+                    f"{cells.place} holds the sources {list(labels)}. Pass order= to from_table, "
+                    "least accurate first, or make the column an ordered Categorical."
+                )
+            return cls(name, "source", labels)
+        listed: Any = tuple(map(as_label, order)) if np.ndim(order) == 1 else ()
+        if not listed or None in listed or len(set(listed)) < len(listed):
+            raise InputError(f"order is {order!r}; list each source once, least accurate first.")
+        return cls(name, "source", listed)
+
     @property
     def values(self) -> list[float]:
         """What a tensor holds for each label."""
@@ -142,7 +158,12 @@ class Columns(tuple[Column, ...]):
         columns = []
         for index, (column, own) in enumerate(zip(known, cells, strict=True)):
             if index == source:
-                column = column if column.kind == "source" else Column(column.name, "source")
+                text = isinstance(own, Cells) and own.kind() == "category"
+                found = Column.of_sources(column.name, own) if text else Column()
+                labels = found.labels if any(isinstance(v, str) for v in found.labels) else ()
+                column = (
+                    column if column.kind == "source" else Column(column.name, "source", labels)
+                )
             elif isinstance(own, Cells):
                 column = Column.of(column.name, [own], "category" if index in listed else None)
             elif index in listed and column.kind != "category":

@@ -1,5 +1,6 @@
 """Build a training set from one table per source, or from one table of all sources."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,9 +9,9 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values, check_finite, with_source
-from mfgp_torch.data.cells import Cells, Label, Table, as_label, as_table
+from mfgp_torch.data.cells import Cells, Label, Table, as_table
 from mfgp_torch.data.columns import Column, Columns
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, ModelWarning
 
 
 def stack_levels(levels: Iterable[tuple[ArrayLike, ArrayLike]]) -> tuple[Tensor, Tensor]:
@@ -37,6 +38,7 @@ def stack_levels(levels: Iterable[tuple[ArrayLike, ArrayLike]]) -> tuple[Tensor,
     outputs = described[-1] if len(outputs) == 1 else outputs
     X, Y, device = [], [], None
     for level, (x, y) in enumerate(pairs):
+        check_pairing(x, y, f"y of level {level}")
         x = columns.read(x, f"X of level {level}", device, source=level)
         device = x.device
         X.append(with_source(x, x.shape[1], level))
@@ -71,6 +73,20 @@ def _column(name: str | None, parts: list[Cells], lacking: Any, kind: str | None
     values = np.sort(np.concatenate([column.read(cells) for cells in parts]))
     fill = float(values[np.isfinite(values).sum() // 2])
     return column._replace(lacking=tuple(sorted(map(int, lacking))), fill=fill)
+
+
+def check_pairing(X: ArrayLike, Y: ArrayLike, name: str) -> None:
+    """Warn if the indexes of two pandas objects say that their rows are in different orders."""
+    if not (hasattr(X, "iloc") and hasattr(Y, "iloc")) or X.index.equals(Y.index):
+        return
+    # Values that were computed from X have a fresh index, which says nothing.
+    if list(Y.index) != list(range(len(Y))) and set(X.index) == set(Y.index):
+        warnings.warn(
+            f"{name} has the index of its points in another order, but rows are paired by "
+            "position. Use y.loc[X.index], or pass an array if the positions are right.",
+            ModelWarning,
+            stacklevel=3,
+        )
 
 
 def output_columns(Y: ArrayLike) -> Columns:
@@ -130,7 +146,7 @@ def read_table(
     if variances is not None:
         named = [table.require(str(each)).numbers("number") for each in np.ravel(variances)]
         variances = as_tensor(np.stack(named, -1)[rows], "train_Yvar")
-    last = [] if source is None else [_source_column(str(source), cells[str(source)], order)]
+    last = [] if source is None else [Column.of_sources(str(source), cells[str(source)], order)]
     levels = last[0].read(cells[str(source)]) if last else np.zeros(len(rows))
     kinds = {Columns(map(Column, ins)).position(c, "cat_dims"): "category" for c in cat_dims or ()}
     cheap, described = set(levels[levels < levels.max()]), []
@@ -141,15 +157,3 @@ def read_table(
     table = Table(wanted, list(cells.values()))
     X = columns.mark(columns.read(table, "the table"))
     return X, results.mark(read_outputs(results, table, "the table", len(X), None)), variances
-
-
-def _source_column(name: str, cells: Cells, order: Sequence[Label] | None) -> Column:
-    if order is None:
-        labels = Column.of(name, [cells], "category").labels
-        if len(labels) > 1 and not cells.ordered and any(isinstance(v, str) for v in labels):
-            raise InputError(f"Pass order=: the sources {list(labels)}, least accurate first.")
-        return Column(name, "source", labels)
-    listed: Any = tuple(map(as_label, order)) if np.ndim(order) == 1 else ()
-    if not listed or None in listed or len(set(listed)) < len(listed):
-        raise InputError(f"order is {order!r}; list each source once, least accurate first.")
-    return Column(name, "source", listed)

@@ -16,7 +16,7 @@ from mfgp_torch.data.arrays import (
 )
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.spreads import source_spreads
-from mfgp_torch.data.tables import output_columns, read_outputs
+from mfgp_torch.data.tables import check_pairing, output_columns, read_outputs
 from mfgp_torch.errors import InputError, whole_number
 from mfgp_torch.records import NOTHING
 
@@ -46,6 +46,7 @@ def read_rows(
     X: ArrayLike, Y: ArrayLike, cat_dims: Any, source: Any, count: Any
 ) -> tuple[Columns, Tensor, Columns, Tensor, int]:
     """Describe and check training points and `n x m` values, and count their sources."""
+    check_pairing(X, Y, "train_Y")
     columns, outputs = Columns.of(X, "train_X", cat_dims, source), output_columns(Y)
     X = columns.read(X, "train_X").detach()
     Y = read_outputs(outputs, Y, "train_Y", len(X), X.device).detach()

@@ -49,8 +49,9 @@ class Fidelities:
             fidelities = ordered[
                 np.linspace(0, len(seen) - 1, min(len(seen), 6)).round().astype(int)
             ]
-        fidelities = range(model.num_sources) if fidelities is None else fidelities
-        self.values = [value(each) for each in np.ravel(fidelities).tolist()] or [self.target]
+        fidelities = model.sources if fidelities is None else fidelities
+        fidelities = fidelities if isinstance(fidelities, tuple) else np.ravel(fidelities).tolist()
+        self.values = [value(each) for each in fidelities] or [self.target]
         self.accurate = min(self.values, key=lambda each: abs(each - self.target))
         if listed:
             self.costs = prices = as_tensor(costs, "costs", X.device).detach().clone()

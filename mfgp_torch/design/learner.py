@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 
 from mfgp_torch import storage
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values
+from mfgp_torch.data.tables import check_pairing
 from mfgp_torch.design.domain import Linear
 from mfgp_torch.design.fidelities import Costs, measured_rows
 from mfgp_torch.design.goal import Direction, Goal, Limits, Recommendation
@@ -146,6 +147,7 @@ class ActiveLearner:
         `X` may have the source as a last column even without `costs`. `Yvar` is each row's known
         noise variance; by default a row has the noise of its source.
         """
+        check_pairing(X, y, "y")
         layout = self.policy.layout
         rows, y = self._for_model(X, "X"), layout.values(y, "y")
         y = as_values(y, "y", len(rows)) if self.model.num_outputs == 1 else y

@@ -19,7 +19,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, split_source
-from mfgp_torch.data.tables import output_columns, read_outputs, read_table
+from mfgp_torch.data.tables import check_pairing, output_columns, read_outputs, read_table
 from mfgp_torch.data.training import (
     Noise,
     TrainingData,
@@ -93,7 +93,7 @@ class KrigingBase(Recorded, ExactGP):
         train_Y: ArrayLike,
         train_Yvar: ArrayLike | None,
         settings: Settings,
-        fidelity_feature: int | None = None,
+        fidelity_feature: int | str | None = None,
     ) -> None:
         if fidelity_feature is None and "num_sources" in signature(type(self).__init__).parameters:
             raise InputError("fidelity_feature is None; pass the source column, or use Kriging.")
@@ -253,6 +253,7 @@ class KrigingBase(Recorded, ExactGP):
         `X` is laid out as `train_X`, or has no source column if `level` gives the source. The rows
         may open the next level. Without `Yvar`, each has the noise of its source.
         """
+        check_pairing(X, y, "y")
         model, X = self.ready_for(X, level)
         Y = read_outputs(self.outputs, y, "y", len(X), X.device).detach()
         y, known = self._transformed_rows(X, Y, Yvar, "Yvar")

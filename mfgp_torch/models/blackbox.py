@@ -62,7 +62,7 @@ class BlackboxCoKriging(CoKriging):
         blackbox_noise: float | None = None,
         nested: bool = True,
         input_transform: InputTransform | None = None,
-        fidelity_feature: int = -1,
+        fidelity_feature: int | str = -1,
         covar_module: Kernel | Sequence[Kernel | None] | None = None,
         mean_module: Mean | None = None,
         trend: int | str = "constant",

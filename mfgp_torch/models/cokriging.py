@@ -64,7 +64,7 @@ class CoKriging(KrigingBase):
         train_Yvar: ArrayLike | None = None,
         input_transform: InputTransform | None = None,
         *,
-        fidelity_feature: int = -1,
+        fidelity_feature: int | str = -1,
         covar_module: Kernel | Sequence[Kernel | None] | None = None,
         mean_module: Mean | None = None,
         trend: int | str = "constant",
@@ -107,7 +107,7 @@ class CoKriging(KrigingBase):
         ]
         ratios = spreads[1:] / spreads[:-1] if covar_module is None else data.y.new_ones(())
         box = box_of(data.x) if rho == "linear" else None
-        kernel = AR1Kernel(kernels, fidelity_feature, ratios, box)
+        kernel = AR1Kernel(kernels, data.fidelity_feature or 0, ratios, box)
         self._set_prior(data, mean, kernel, covar_module is None)
 
     @property

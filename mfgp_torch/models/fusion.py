@@ -4,6 +4,7 @@ Using Spatial Random Processes", share."""
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, span_of
 from mfgp_torch.data.training import Noise, TrainingData, conflicting_rows
-from mfgp_torch.errors import InputError, whole_number
+from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
@@ -81,7 +82,7 @@ class Fusion(KrigingBase):
         train_Y: ArrayLike,
         train_Yvar: ArrayLike | None = None,
         *,
-        fidelity_feature: int = -1,
+        fidelity_feature: int | str = -1,
         covar_module: Kernel | Sequence[Kernel | None] | None = None,
         trend: int | str = "constant",
         roughness_bounds: tuple[float, float] | None = None,
@@ -188,15 +189,16 @@ class Fusion(KrigingBase):
         scale = covariance.diagonal().rsqrt()
         return covariance * scale * scale.unsqueeze(-1)
 
-    def predict_discrepancy(self, X: ArrayLike, source: int | None = 0) -> tuple[Tensor, Tensor]:
+    def predict_discrepancy(self, X: ArrayLike, source: Any = 0) -> tuple[Tensor, Tensor]:
         """The mean and variance of the truth minus one simulator, at `N x d` points."""
         return self._predict_combination(X, self._discrepancy(source))
 
-    def _discrepancy(self, source: int | None) -> Tensor:
+    def _discrepancy(self, source: Any) -> Tensor:
         """The weight of each source in a discrepancy."""
-        source = whole_number(source, "source, a simulator,", 0, self.num_sources - 2)
+        if (number := self.source_number(source, "source")) == self.num_sources - 1:
+            raise InputError(f"source is {source!r}; pass a simulator: {[*self.sources[:-1]]}.")
         weights = self._y.new_zeros(self.num_sources)
-        weights[-1], weights[source] = 1.0, -1.0
+        weights[-1], weights[number] = 1.0, -1.0
         return weights
 
     def _predict_combination(self, X: ArrayLike, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -204,7 +206,7 @@ class Fusion(KrigingBase):
         if not affine:
             raise InputError("A discrepancy is not Gaussian under this outcome_transform.")
         sources = weights.nonzero().squeeze(-1).tolist()
-        points = torch.stack([self.at_source(X, source) for source in sources], 1)
+        points = torch.stack([self.at_source(X, self.sources[k]) for k in sources], 1)
         process, weights = self.process, weights[sources]
         mean, variance = points.new_empty(2, len(points))
         size = chunk_rows(process.width * len(sources))

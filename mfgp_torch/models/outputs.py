@@ -18,7 +18,7 @@ from torch.nn import Module
 
 from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.columns import Columns
-from mfgp_torch.data.tables import output_columns, read_outputs
+from mfgp_torch.data.tables import check_pairing, output_columns, read_outputs
 from mfgp_torch.data.training import read_rows
 from mfgp_torch.errors import InputError
 from mfgp_torch.models import transforms
@@ -157,6 +157,7 @@ class MultiOutput(ModelListGP):
 
     def with_data(self, X: ArrayLike, y: ArrayLike, Yvar: Any = None, level: Any = None) -> Self:
         """Return a new model with these rows added, refitted from this one's hyperparameters."""
+        check_pairing(X, y, "y")
         X = self.models[0].ready_for(X, level)[1]
         models = [model.ready_for(X)[0] for model in self.models]
         Y = read_outputs(self.outputs, y, "y", len(X), X.device)

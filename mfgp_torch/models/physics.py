@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.tables import check_pairing
 from mfgp_torch.data.training import TrainingData, noise_levels
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError, whole_number
@@ -42,6 +43,7 @@ class PhysicsInformed(KrigingBase):
     def _set_up(self, arguments: dict[str, Any]) -> tuple[TrainingData, Ensemble]:
         """Read a constructor's arguments; return the rows, and the ensemble in their units."""
         X, settings = arguments["train_X"], Settings.of(arguments)
+        check_pairing(X, arguments["train_Y"], "train_Y")
         first = getattr(X[0], "points", X[0]) if has_footprints(X) else X
         ensemble = check_ensemble(arguments["ensemble"]).suited_to(first)
         if arguments["extrapolate"] is not None:

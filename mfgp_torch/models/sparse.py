@@ -87,7 +87,7 @@ class SparseCoKriging(LargeSamples, CoKriging):
         client: Any = None,
         progress: bool | None = None,
         input_transform: InputTransform | None = None,
-        fidelity_feature: int = -1,
+        fidelity_feature: int | str = -1,
         covar_module: Kernel | Sequence[Kernel | None] | None = None,
         mean_module: Mean | None = None,
         trend: int | str = "constant",
@@ -136,7 +136,7 @@ class SparseCoKriging(LargeSamples, CoKriging):
                 f"of level 0, or m x {columns} with a level column."
             )
         if points.shape[1] < columns:
-            return self.at_source(points.detach(), 0)
+            return self.at_source(points.detach(), self.sources[0])
         as_sources(points[:, self.fidelity_feature], "inducing_points", self.num_sources)
         return points.detach().clone()
 

@@ -1,7 +1,7 @@
 """What every model offers its users and BoTorch, on top of any `Process`."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import gpytorch
@@ -15,7 +15,7 @@ from botorch.sampling import MCSampler
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_sources, as_tensor, check_finite, with_source
-from mfgp_torch.data.cells import Cells
+from mfgp_torch.data.cells import Cells, Label
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.errors import InputError, whole_number
 from mfgp_torch.models.transforms import Pair, Transformed, quantiles
@@ -112,7 +112,7 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
 
         Args:
             X: `N x d` points without a source column, or a table with the inputs' names.
-            level: The number or label of the source to predict; by default the most accurate.
+            level: The label or number of the source to predict; by default the most accurate.
             observation_noise: Whether to add that source's noise to the variance.
         """
         points = self.at_source(X, level)
@@ -245,14 +245,26 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
             as_sources(points[..., column], "X", self.num_sources)
         return points
 
+    @property
+    def sources(self) -> Sequence[Label]:
+        """What `level=` calls each source, least accurate first."""
+        column = self.columns.source
+        return (column is not None and self.columns[column].labels) or range(self.num_sources)
+
+    def source_number(self, level: Any, name: str = "level") -> int:
+        """The position of a source, given by its label or number; by default the most accurate."""
+        labels, numbers = self.sources, range(self.num_sources)
+        if level is None:
+            return numbers[-1]
+        # Where sources are called 1 and 2, say, a number could be read either way.
+        ambiguous = any(label in numbers and label != k for k, label in enumerate(labels))
+        if isinstance(labels, range) or (level in numbers and not ambiguous):
+            return whole_number(level, name, 0, numbers[-1])
+        return int(Cells([level], name).positions(labels, "sources")[0])
+
     def at_source(self, X: ArrayLike, source: Any, name: str = "level") -> Tensor:
         """Check `N x d` points that have no source column, and give them one."""
-        top, column = self.num_sources - 1, self.fidelity_feature
-        source = top if source is None else source
-        labels = () if column is None else self.columns[column].labels
-        if labels and source not in range(top + 1):
-            source = int(Cells([source], name).positions(labels, "sources")[0])
-        source = whole_number(source, name, 0, top)
+        source, column = self.source_number(source, name), self.fidelity_feature
         name = "X" if column is None else "X (without a source column)"
         return with_source(self.inputs.read(X, name, self._X.device, source), column, source)
 

@@ -1,6 +1,8 @@
 """The weighted sum of Chen, Jiang, Yang, Apley and Chen, "Nonhierarchical Multi-model Fusion Using
 Spatial Random Processes", section 3.2.1."""
 
+from typing import Any
+
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -47,7 +49,7 @@ class WeightedSumFusion(Fusion):
         """The weight of each simulator, in physical units."""
         return self.covar_module.weights.detach().clone()
 
-    def predict_discrepancy(self, X: ArrayLike, source: int | None = 0) -> tuple[Tensor, Tensor]:
+    def predict_discrepancy(self, X: ArrayLike, source: Any = 0) -> tuple[Tensor, Tensor]:
         """The truth minus one simulator; with `source=None`, minus their weighted sum."""
         if source is not None:
             return super().predict_discrepancy(X, source)

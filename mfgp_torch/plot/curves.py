@@ -76,10 +76,11 @@ def discrepancy(
         X: `N x d` points on a line, drawn against their input number `column`.
         sources: The simulators to draw; by default, all.
     """
-    X = as_points(X, "X")
+    X = model.inputs.read(X) if hasattr(model, "inputs") else as_points(X, "X")
+    simulators = getattr(model, "sources", range(model.num_sources))[:-1]
     if not -X.shape[1] <= column < X.shape[1]:
         raise InputError(f"column is {column}, but X has {X.shape[1]} inputs, numbered from 0.")
-    for source in range(model.num_sources - 1) if sources is None else sources:
+    for source in simulators if sources is None else sources:
         mean, variance = model.predict_discrepancy(X, source=source)
         ax = band(X[:, column], mean, variance, label=f"Source {source}", ax=ax)
     ax = ax or new_axes()

@@ -91,7 +91,7 @@ def compare_models(
     *,
     folds: int = 5,
     train_Yvar: ArrayLike | None = None,
-    fidelity_feature: int = -1,
+    fidelity_feature: int | str = -1,
 ) -> Comparison:
     """Cross-validate models on the top source, and list the best NLPD first.
 
