@@ -9,7 +9,7 @@ learned once, from 1,000 cheap runs on a 10 x 20 grid and accurate values on a 1
 The cheap runs are of two kinds. "Nearly exact" ones are solved on 128 cells and then sampled on the
 grid. "Coarse" ones are solved on the grid's own 19 cells, which is how the paper can also be read.
 
-accuracy: Table 2 and sections 4, 5.3 and 5.4, with no added points; 2 draws. `--brief` keeps
+accuracy: Table 2 and sections 4, 5.3 and 5.4, with no added points; 5 draws. `--brief` keeps
     section 5.3 and the Gibbs and Gaussian kernel-only rows, for both kinds of cheap run.
 lengths: section 5.1, with no accurate values: the length scales (0.47, 0.07), pairs drawn from
     [0.01, 1] (six per draw), and no prior at all; 2 draws.
@@ -86,7 +86,7 @@ def measure(prior, seed, case="burgers", physics=True, data=True, even=False, ad
     }
 
 
-def accuracy(draws=2, brief=False):
+def accuracy(draws=5, brief=False):
     def rows(section, method, runs, paper, prior, **options):
         for seed in range(draws if options.get("physics", True) else 1):
             row = {"section": section, "method": method, "cheap_runs": runs}

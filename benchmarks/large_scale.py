@@ -8,9 +8,9 @@ Error is RRMS against the noise-free function, and coverage that of 95% interval
 - interpolation, extrapolation: Table 2, the 6-D problem with 100 accurate points. In extrapolation
   one input is sampled on half of its range. "Sparse" has the paper's 1,000 base points. "Blackbox"
   returns noisy values, and the paper's errors lie below that noise; both it and the noise-free one
-  have the default settings. The
-  bounded length scale and the additive kernel were tried on this very problem, and tell the model
-  something that the paper's did not know.
+  have the default settings. The bounded length scale and the additive kernel were tried on this
+  very problem, and tell the model something that the paper's did not know. The main rows have five
+  designs at 1,000 cheap points, and the others two.
 - base_points: error by the number of base points, at 20,000 cheap points.
 - smt: beside SMT's sparse models, with learned noise and one start. SMFCK also has 99 base points
   for the accurate level. Seconds are CPU time.
@@ -91,14 +91,15 @@ def table_2_models(count, seed, extrapolation):
     X, Y = data = rastrigin.training_data(count, seed=seed, extrapolation=extrapolation)
     clean = {"low_fidelity": rastrigin.low, "blackbox_noise": 0}
     yield "Exact", CoKriging(*data)
-    yield "Sparse", SparseCoKriging(*data, num_inducing=1000)
+    if count > 1000:  # With as many base points as rows, it is the exact model.
+        yield "Sparse", SparseCoKriging(*data, num_inducing=1000)
     yield "Blackbox, noise-free", BlackboxCoKriging(*data, low_fidelity=rastrigin.low)
     if extrapolation:
         # No longer than the sampled range in the input that is extrapolated.
         longest = torch.tensor([float(X[:, 0].max() - X[:, 0].min()), *[100.0] * 5]).double()
         kernel = BlendKernel(ard_num_dims=6, lengthscale_constraint=Interval(0 * longest, longest))
         yield "Exact, bounded length scale", CoKriging(*data, covar_module=[kernel, None])
-    if count > 1000:
+    if count > 1000 or seed > 1:
         return
     yield "Blackbox", BlackboxCoKriging(*data, low_fidelity=noisy_low(seed))
     if extrapolation:
@@ -116,9 +117,8 @@ def table_2_models(count, seed, extrapolation):
         yield "Blackbox, no noise in the data", BlackboxCoKriging(X, Y, noise=0, **clean)
 
 
-def table_2(extrapolation, runs=1, counts=(1000, 3000)):
-    """The paper also has 5,000 cheap points; add them to `counts` for a longer run."""
-    for column, count in enumerate(counts):
+def table_2(extrapolation):
+    for column, (count, runs) in enumerate({1000: 5, 3000: 2, 5000: 2}.items()):
         for seed in range(runs):
             for name, model in table_2_models(count, seed, extrapolation):
                 case = {"method": name, "low_points": count, "seed": seed}

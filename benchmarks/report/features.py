@@ -7,6 +7,7 @@ from benchmarks.report.plots import curves, dots
 from benchmarks.report.tables import (
     Column,
     count,
+    geometric,
     markdown,
     mean,
     median,
@@ -20,6 +21,19 @@ from benchmarks.report.tables import (
 RUNS = Column("seed", np.size)
 SCORES = {"Error": mean("error"), "Coverage": share("coverage"), "Seconds": "seconds"}
 FIELD_SCORES = {"RMSE": mean("rmse"), "Coverage": share("coverage")}
+
+
+def designs(designs):
+    # Problems, not seeds, are the independent cases.
+    rows = designs.assign(missed=designs.coverage < 0.7, error=np.log(designs.error))
+    rows = rows.groupby(["design", "problem"], sort=False).mean().reset_index()
+    rows = rows.assign(error=np.exp(rows.error))
+    error, coverage = Column("error", geometric, interval=True), mean("coverage", percent)
+    yield dots(
+        "Error and coverage by design", rows, "design", {"Error": error, "Coverage": coverage}
+    )
+    columns = {"Error": error, "Coverage": coverage, "Fits under 70%": share("missed")}
+    yield table(rows, "design", columns | {"Fits that warn": share("warned")})
 
 
 def categories(categories):

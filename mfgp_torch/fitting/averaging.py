@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import logsumexp, softmax
 from torch import Tensor
 
+from mfgp_torch.data.arrays import box_of
 from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.blind import blind_trends
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.member_priors import MemberPriors, Structure, is_open
@@ -18,6 +21,7 @@ from mfgp_torch.fitting.sampling import sample, thinned
 from mfgp_torch.solvers.dense_likelihood import NUGGET
 from mfgp_torch.solvers.members import Frame, Layer, Points
 from mfgp_torch.solvers.mixture import Average, SourceRows, rows_error, training_covariance
+from mfgp_torch.solvers.moments import active
 
 _STEP = 0.01
 _LINKS = {
@@ -50,11 +54,12 @@ def average(
     structures = _structures(layer, relation, link, unit, slope or 0.0, len(rows))
     straight = (each for each in structures if _is_straight(each, points, frame, y))
     structures += [each._replace(straight=True) for each in islice(straight, 1)]
+    if len(frame.reach):
+        frame = frame._replace(blind=_blind(fit, components[0], frame, points, y, unit))
+        points = layer.points(X, frame) if len(frame.blind) else points
     fitted = None if slope is None else "linear" if slope else "none"
     noises = [fit.noises.get(each) for each in sources]
-    priors = MemberPriors(
-        structures, components, noises, values, points, unit, len(frame.reach), fitted
-    )
+    priors = MemberPriors(structures, components, noises, values, points, unit, frame, fitted)
     density = _Likelihood(
         layer, frame, priors, points, SourceRows(X, y, noise, source - sources[0])
     )
@@ -127,6 +132,21 @@ def _residual_variance(regressors: Tensor, values: Tensor) -> float:
     return np.square(y - design @ weights).sum() / (len(y) - rank) if len(y) > rank else np.inf
 
 
+def _blind(fit: Fit, own: Any, frame: Frame, points: Points, y: Tensor, unit: float) -> Tensor:
+    """The trends that the rows cannot see, each with one input's share of what they do see."""
+    t = (points.parts[0].x * frame.reach).cpu().numpy()
+    groups, spans = own.groups(t.shape[1]), active(own.kernel, box_of(fit.data.x)).diff(dim=0)
+    varies = (spans[0] > 0).tolist()
+    table = blind_trends(t, [i for i, g in enumerate(groups) if varies[g] and groups.count(g) == 1])
+    if len(table):
+        linked = torch.cat([points.basis, points.u[:, None]], 1)
+        seen = min(_residual_variance(linked, y - points.offset) / unit**2, 1.0)
+        # A discrepancy that does not show at all may lie wholly in what the rows cannot see.
+        hidden = np.exp(defaults.LINK_VARIANCE["linear"][0]) / (1 + seen / defaults.NOTHING_SEEN**2)
+        table[:, 2:] *= unit * np.sqrt(seen / len(varies) + hidden / len(table))
+    return y.new_tensor(table)
+
+
 def _frame(
     fit: Fit, layer: Layer, components: Sequence[Component | None], values: Assignment
 ) -> Frame:
@@ -139,7 +159,7 @@ def _frame(
     if alone and first and first.nu and first.lengthscale and is_open(first.variance):
         reach = X.new_tensor(np.exp(values[first.lengthscale])[first.groups(z.shape[1])])
     lower = [] if layout.below is None else [layout.below, *layout.others]
-    return Frame(z.mean(0), reach, X.new_tensor(fit.spreads[lower]))
+    return Frame(z.mean(0), reach, X.new_tensor(fit.spreads[lower]), X.new_empty(0, 8))
 
 
 class _Likelihood:

@@ -82,6 +82,8 @@ LINEAR_SHARE = 0.5, 3.0
 STRAIGHT, STRAIGHT_LINE, VARIANCE_STRAIGHT = 0.02, (-1.0, 2.0), (-12.0, 5.0)
 """Where a linear term leaves under this share of the error, one more structure has that term's own
 variance, and a kernel of next to none."""
+NOTHING_SEEN = 1e-3
+"""A discrepancy this small says nothing of the trends that a design cannot see."""
 SLOPE_SD = 0.7
 SPARE_ERROR = -1.5, 1.5
 """The log of the share by which the error below may be larger than its own fit says."""

@@ -10,7 +10,7 @@ from scipy.special import expit
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.parameters import Assignment, Hyperparameter
-from mfgp_torch.solvers.members import Members, Points
+from mfgp_torch.solvers.members import Frame, Members, Points
 
 
 class Structure(NamedTuple):
@@ -46,7 +46,7 @@ class MemberPriors:
         values: The best fit, which is where the sampler starts.
         points: The rows.
         unit: The fit's unit for the source's values.
-        linear: The number of regressors that are linear in the inputs.
+        frame: The units in which members see them.
         fitted: The best fit's link; None if nothing lies below.
     """
 
@@ -58,12 +58,13 @@ class MemberPriors:
         values: Assignment,
         points: Points,
         unit: float,
-        linear: int,
+        frame: Frame,
         fitted: str | None,
     ) -> None:
         self.structures, self.components, self.noises = structures, components, noises
         self.values, self.points, self.unit = values, points, unit
-        self.linear, self.chained = linear, fitted is not None
+        self.linear, self.blind = len(frame.reach), len(frame.blind)
+        self.chained = fitted is not None
         self.noise_units = np.array([float(each.unit) if each else 0.0 for each in noises])
         # Any scale factor fits two rows, so they cannot show that a discrepancy is small. Nor can
         # they cut off the priors' long tails, which would then swamp the variance.
@@ -168,7 +169,7 @@ class MemberPriors:
         regressors = np.ones((len(z), self.points.regressors.shape[1]))
         slope, spare, link = slope * self.unit, zeros, zeros[:, :0]
         if self.chained:
-            regressors *= unit * slope_sd**2
+            regressors[:, : -self.blind or None] *= unit * slope_sd**2
             regressors[:, 1] = 0
             if "link" in v and np.isfinite(v["link"]).any():
                 sizes, rate = np.exp(v["link"]), np.exp(-2 * v["bend"])

@@ -63,7 +63,8 @@ class Relation(NamedTuple):
     def warnings(self, source: int) -> list[str]:
         message = (
             f"The points of source {source} cover under a tenth of the range that the cheaper data "
-            "show, so rho is not determined beyond them. Measure where those values are extreme."
+            "show, so rho is not determined beyond them. Measure where those values are extreme, "
+            "or remove them if they are failed runs."
         )
         return [] if self.covered else [message]
 

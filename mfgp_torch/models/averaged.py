@@ -35,8 +35,10 @@ class Averaged(torch.nn.Module):
         buffers: Any = self._buffers
         if not buffers or not buffers["state"].equal(state):
             return []
-        rows = ([buffers[f"{f}{i}"] for f in _FIELDS] for i in range(len(buffers) // len(_FIELDS)))
-        return [Average(Frame(*row[:3]), Members(*row[3:-1]), row[-1]) for row in rows]
+        # Members that were saved without blind trends have none.
+        none, count = state.new_empty(0, 8), sum(name.startswith("weights") for name in buffers)
+        rows = ([buffers.get(f"{field}{i}", none) for field in _FIELDS] for i in range(count))
+        return [Average(Frame(*row[:4]), Members(*row[4:-1]), row[-1]) for row in rows]
 
     def take(self, state_dict: Mapping[str, Any], prefix: str, like: Tensor) -> Self:
         """One with the buffers of a state dict, in which their number and shapes may differ."""

@@ -42,6 +42,8 @@ class Frame(NamedTuple):
     """What turns them into shares of their range; empty if there is no linear term."""
     spreads: Tensor
     """Those of the sources below."""
+    blind: Tensor
+    """The trends that the rows cannot see, as `blind_trends` gives them, in physical units."""
 
 
 class Members(NamedTuple):
@@ -87,6 +89,12 @@ def stretched(values: Tensor, ndim: int) -> Tensor:
 
 def outer(a: Tensor, b: Tensor) -> Tensor:
     return a.unsqueeze(-1) * b.unsqueeze(-2)
+
+
+def quadratics(t: Tensor) -> Tensor:
+    """Six orthonormal polynomials of `... x 2` points in the unit box. Three ignore the second."""
+    (a, b), (aa, bb) = (12**0.5 * t).unbind(-1), (5**0.5 * (6 * t.square() - 0.5)).unbind(-1)
+    return torch.stack([torch.ones_like(a), a, aa, b, bb, a * b], -1)
 
 
 class Layer:
@@ -148,6 +156,9 @@ class Layer:
                 columns.append(mean.unsqueeze(-1) / spread)
             columns.insert(0, slopes * u.unsqueeze(-1))
             slopes = torch.cat([slopes[..., :1], 2 * slopes[..., 1:2], slopes[..., 2:]], -1)
+        if len(frame.blind):
+            t = (parts[0].x * frame.reach)[..., frame.blind[:, :2].long()]
+            columns.append((quadratics(t) * frame.blind[:, 2:]).sum(-1))
         offset, basis = self.prior.trend(here)
         regressors = torch.cat([X[..., :0], *columns], -1)
         return Points(below, own, offset, basis, parts, u, regressors, slopes)

@@ -1,0 +1,40 @@
+"""The trends that a design cannot see, such as curvature between two sweeps of an input.
+
+Rows in general position show that a source is nearly linear, if it is. Rows on a line, on two
+levels or along the axes fit a linear source just as well when it is not, and no evidence can tell.
+So each quadratic that vanishes on such rows keeps its prior variance.
+"""
+
+from itertools import combinations
+
+import numpy as np
+import torch
+
+from mfgp_torch.solvers.members import quadratics
+
+_UNSEEN = 0.01
+"""A trend counts as unseen if its size on the rows is under this share of its size in the box."""
+_MOST_PAIRED = 20
+
+
+def blind_trends(t: np.ndarray, inputs: list[int]) -> np.ndarray:
+    """`K x 8` rows of two inputs and the weights of their `quadratics`, which vanish at `t`.
+
+    `t` holds a source's points in the unit box about zero, and `inputs` its columns that vary.
+    """
+    t = np.unique(t, axis=0)
+    alone = _vanishing(t, [(i, i) for i in inputs], 3)
+    others = [i for i in inputs if i not in alone[:, 0]]
+    pairs = list(combinations(others, 2)) if len(others) <= _MOST_PAIRED else []
+    return np.vstack([alone, _vanishing(t, pairs, 6)])
+
+
+def _vanishing(t: np.ndarray, pairs: list[tuple[int, int]], terms: int) -> np.ndarray:
+    # Some trend vanishes on any rows that do not outnumber the terms.
+    if not pairs or len(t) <= terms:
+        return np.empty((0, 8))
+    columns = np.array(pairs)
+    basis = quadratics(torch.from_numpy(t[:, columns])).numpy()[..., :terms].swapaxes(0, 1)
+    _, sizes, weights = np.linalg.svd(basis / len(t) ** 0.5, full_matrices=False)
+    pair, which = np.nonzero(sizes < _UNSEEN)
+    return np.hstack([columns[pair], np.pad(weights[pair, which], ((0, 0), (0, 6 - terms)))])
