@@ -201,6 +201,16 @@ class Table(NamedTuple):
         return None
 
 
+def with_index(data: Any, names: Sequence[str]) -> Any:
+    """A DataFrame with those of `names` that only its index holds made into columns."""
+    if hasattr(data, "iloc") and data.ndim == 2:
+        levels = [name for name in data.index.names if name in names and name not in data]
+        return (
+            data.assign(**{n: data.index.get_level_values(n) for n in levels}) if levels else data
+        )
+    return data
+
+
 def as_table(data: Any, name: str) -> Table | None:
     """Split a frame, a mapping, or an array with text or dates; None for plain numbers."""
     if isinstance(data, Tensor | Table):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor
-from mfgp_torch.data.cells import EPOCH, Cells, Label, Table, as_label, as_table
+from mfgp_torch.data.cells import EPOCH, Cells, Label, Table, as_label, as_table, with_index
 from mfgp_torch.errors import InputError, ModelWarning, import_extra
 
 MAX_CATEGORIES = 200
@@ -249,7 +249,7 @@ class Columns(tuple[Column, ...]):
             X = theirs.to_dict(X)
         elif hasattr(X, "iloc") and X.ndim == 1 and set(self.names) <= set(X.index[:1000]):
             X = {key: [value] for key, value in X.items()}  # one row of a frame
-        return as_table(X, name)
+        return as_table(with_index(X, self.names if self.named else ()), name)
 
     def match(self, table: Table, name: str, source: int | None = None) -> list[Cells | None]:
         """The cells of each column; None for an input that the rows' source may lack."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values, check_finite, with_source
-from mfgp_torch.data.cells import Cells, Label, Table, as_table
+from mfgp_torch.data.cells import Cells, Label, Table, as_table, with_index
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.errors import InputError, ModelWarning
 
@@ -131,11 +131,11 @@ def read_table(
     variances: Any = None,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Return `train_X`, `train_Y` and `train_Yvar` from the named columns of a table."""
-    table = as_table(data, "the table")
-    if table is None:
-        raise InputError("table has no named columns; pass a DataFrame, as from pandas.read_csv.")
     ins, outs = ([str(n)] if np.ndim(n) == 0 else list(map(str, n)) for n in (inputs, outputs))
     wanted = [*ins, *outs, *([] if source is None else [str(source)])]
+    table = as_table(with_index(data, wanted), "the table")
+    if table is None or table.names is None:
+        raise InputError("table has no named columns; pass a DataFrame, as from pandas.read_csv.")
     if len(set(wanted)) < len(wanted) or not ins or not outs:
         raise InputError(f"inputs, outputs and source are {wanted}; name each column once.")
     cells = {name: table.require(name) for name in wanted}
@@ -144,8 +144,15 @@ def read_table(
         raise InputError("The table has no rows with values.")
     cells = {name: each.take(rows) for name, each in cells.items()}
     if variances is not None:
-        named = [table.require(str(each)).numbers("number") for each in np.ravel(variances)]
-        variances = as_tensor(np.stack(named, -1)[rows], "train_Yvar")
+        if all(isinstance(each, str) for each in np.ravel(variances)):
+            variances = np.stack(
+                [table.require(n).numbers("number") for n in np.ravel(variances)], 1
+            )
+        if np.shape(variances)[:1] != (table.size,):
+            raise InputError(
+                f"train_Yvar must name columns, or have {table.size} rows of variances."
+            )
+        variances = as_tensor(variances, "train_Yvar")[rows]
     last = [] if source is None else [Column.of_sources(str(source), cells[str(source)], order)]
     levels = last[0].read(cells[str(source)]) if last else np.zeros(len(rows))
     kinds = {Columns(map(Column, ins)).position(c, "cat_dims"): "category" for c in cat_dims or ()}

@@ -14,6 +14,7 @@ from mfgp_torch.data.arrays import (
     as_values,
     split_source,
 )
+from mfgp_torch.data.cells import Cells
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.spreads import source_spreads
 from mfgp_torch.data.tables import check_pairing, output_columns, read_outputs
@@ -22,7 +23,7 @@ from mfgp_torch.records import NOTHING
 
 MAX_SOURCES = 50
 
-Noise = float | Sequence[float | None] | Tensor | None
+Noise = float | Sequence[float | None] | Mapping[Any, float | None] | Tensor | None
 """A variance, or one per source; None is learned and 0 means exact data."""
 
 
@@ -80,6 +81,17 @@ def summarise(X: Tensor, y: Tensor, columns: Columns, count: int) -> TrainingDat
     return TrainingData(X, y, x, source.long(), columns.source, *sizes, others.categories, inputs)
 
 
+def by_source(values: Any, name: str, sources: Sequence[Any]) -> Any:
+    """A dictionary or Series that sources' labels index, as a list; anything else as it is."""
+    # A Series that was given no index has a range, which has a step.
+    series = hasattr(values, "iloc") and values.ndim == 1 and not hasattr(values.index, "step")
+    if not (isinstance(values, Mapping) or (series and not isinstance(sources, range))):
+        return values
+    keys = np.array(list(values.keys()), object)
+    found = dict(zip(Cells(keys, name).positions(sources, "sources"), keys, strict=True))
+    return [values[found[k]] if k in found else None for k in range(len(sources))]
+
+
 def noise_levels(noise: Noise, count: int, device: torch.device) -> Tensor:
     """Return the variance of each of `count` sources, NaN where it is to be learned."""
     listed = list(noise) if isinstance(noise, list | tuple) else [noise]
@@ -94,10 +106,18 @@ def noise_levels(noise: Noise, count: int, device: torch.device) -> Tensor:
     return given.expand(count).clone()
 
 
-def row_variances(values: ArrayLike, name: str, count: int, device: torch.device) -> Tensor:
-    variances = as_values(values, name, count, device).detach().clone()
+def row_variances(values: ArrayLike, name: str, source: Tensor) -> Tensor:
+    """A variance for each row. Those of a whole source, but not of all, may be NaN."""
+    given = as_tensor(values, name, source.device).detach()
+    blank = torch.zeros_like(source, dtype=torch.bool)
+    if given.numel() == len(source) and not given.isnan().all():
+        blank = ~torch.isin(source, source[~given.isnan().flatten()])
+        given = given.masked_fill(blank.view_as(given), 0)
+    variances = as_values(given, name, len(source)).masked_fill(blank, torch.nan)
     if (variances < 0).any():
-        raise InputError(f"{name} is negative in row {int(variances.argmin())}; pass variances.")
+        raise InputError(
+            f"{name} is negative in row {int((variances < 0).nonzero()[0])}; pass variances."
+        )
     return variances
 
 

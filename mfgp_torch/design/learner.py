@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 from mfgp_torch import storage
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values
 from mfgp_torch.data.tables import check_pairing
+from mfgp_torch.data.training import by_source
 from mfgp_torch.design.domain import Linear
 from mfgp_torch.design.fidelities import Costs, measured_rows
 from mfgp_torch.design.goal import Direction, Goal, Limits, Recommendation
@@ -57,8 +58,8 @@ class ActiveLearner:
         choices: `N x d` points to choose among.
         bounds: Or `2 x d` lower and upper bounds, or a dictionary from each input to
             `(lower, upper)` or to the categories that it may take (by default, all).
-        costs: The cost of one measurement of each source, least accurate first, or a function
-            from `N` points, as `ask` gives them, to `N` costs.
+        costs: The cost of one measurement of each source, least accurate first or by label; or a
+            function from `N` points, as `ask` gives them, to `N` costs.
         acquisition: `"max_variance"` (the default), `"integrated_variance"` (the default with
             `costs`), `"optimize"` (the default with `direction` or `constraints`), a BoTorch
             acquisition class, or a function from a model to an acquisition function. An argument
@@ -108,6 +109,7 @@ class ActiveLearner:
             kinds = "a model of mfgp_torch, with one output or independent ones"
             raise InputError(f"model is a {type(model).__name__}; pass {kinds}.")
         self.model: Any = model
+        settings["costs"] = by_source(costs, "costs", outputs_of(model)[0].sources)
         self.policy = Policy(model, settings)
         self.columns = self.policy.layout.columns
         self.history: list[Step] = []

@@ -23,6 +23,7 @@ from mfgp_torch.data.tables import check_pairing, output_columns, read_outputs, 
 from mfgp_torch.data.training import (
     Noise,
     TrainingData,
+    by_source,
     conflicting_rows,
     noise_levels,
     read_rows,
@@ -115,13 +116,17 @@ class KrigingBase(Recorded, ExactGP):
         data = self.train()._data()
         if noise is None and train_Yvar is None:
             noise = self._default_noise(data)
+        noise = by_source(noise, "noise", self.sources)
         given = noise_levels(noise, count, X.device) / self._standard_deviation()[0] ** 2
         self.likelihood = SourceNoise(given, data.spreads**2, data.source, known, columns.source)
         if train_Yvar is not None:
             # Sources without rows are expected to be as noisy as the others.
-            self.likelihood.given = known.mean().repeat(count)
+            given = (
+                known.nanmean().repeat(count).index_fill(0, data.source[known.isnan()], torch.nan)
+            )
+            self.likelihood.given = given
             self.likelihood.follow_known_rows()
-            self.likelihood.raw_noise.requires_grad_(False)
+            self.likelihood.raw_noise.requires_grad_(bool(given.isnan().any()))
 
     @classmethod
     def from_table(
@@ -132,7 +137,7 @@ class KrigingBase(Recorded, ExactGP):
         source: str | None = None,
         order: Sequence[Any] | None = None,
         *,
-        train_Yvar: Sequence[str] | str | None = None,
+        train_Yvar: ArrayLike | None = None,
         cat_dims: Sequence[int | str] | None = None,
         **options: Any,
     ) -> Any:
@@ -144,7 +149,8 @@ class KrigingBase(Recorded, ExactGP):
             outputs: One output, or several, which may have empty cells.
             source: The column that says which source gave each row, or the continuous fidelity.
             order: The sources' labels, least accurate first; numbers ascend by default.
-            train_Yvar: The columns that hold each output's known noise variance.
+            train_Yvar: Each output's known noise variances, or the names of their columns. A
+                source that leaves all of them empty has its noise learned.
             cat_dims: Inputs that are categories although they hold numbers.
             options: The constructor's other arguments.
         """
@@ -168,7 +174,8 @@ class KrigingBase(Recorded, ExactGP):
 
     def _transformed_rows(self, X: Tensor, Y: Tensor, Yvar: Any, name: str) -> tuple[Tensor, ...]:
         """The values and known variances, or NaN, of new rows, after the outcome transform."""
-        known = None if Yvar is None else row_variances(Yvar, name, len(X), X.device)[:, None]
+        source = split_source(X, self.columns.source)[1]
+        known = None if Yvar is None else row_variances(Yvar, name, source)[:, None]
         Y, known = forward(self._modules.get("outcome_transform"), Y, known, X)
         return Y[:, 0].clone(), (Y * torch.nan if known is None else known)[:, 0]
 

@@ -76,3 +76,41 @@ def test_values_in_another_order_than_their_points_warn():
     with warnings.catch_warnings(action="error"):
         mf.Kriging(shuffled[["x"]], shuffled.y)
         mf.Kriging(shuffled[["x"]], pd.Series(shuffled.y.values))
+
+
+@pytest.mark.parametrize("keyed", [dict, pd.Series])
+def test_costs_and_noise_go_by_label(keyed, tmp_path):
+    model = mf.CoKriging.from_table(
+        runs(["b", "a"]), "x", "y", "s", ["b", "a"], noise=keyed({"a": 1e-2, "b": 1e-4})
+    ).fit()
+    assert_allclose(model.likelihood.noise, [1e-4, 1e-2])
+    learner = mf.ActiveLearner(model, NEW, costs=keyed({"a": 10, "b": 1}))
+    mf.save(learner, tmp_path / "study")
+    assert mf.load(tmp_path / "study").policy.fidelities.costs.tolist() == [1, 10]
+    with pytest.raises(mf.InputError, match=r"'c'.* not among the sources"):
+        mf.ActiveLearner(model, NEW, costs=keyed({"a": 10, "c": 1}))
+    with pytest.raises(mf.InputError, match="one positive number for each"):
+        mf.ActiveLearner(model, NEW, costs=keyed({"a": 10}))
+
+
+@pytest.mark.parametrize("kind", [mf.CoKriging, mf.WeightedSumFusion])
+def test_a_source_without_variances_has_its_noise_learned(kind, tmp_path):
+    x, rng = np.linspace(0, 1, 80), np.random.default_rng(0)
+    cheap = pd.DataFrame({"x": x, "y": np.sin(3 * x) + rng.normal(0, 0.1, 80), "s": 0})
+    table = pd.concat([cheap, runs([0, 1])[8:].assign(sd=np.linspace(0.01, 0.02, 8))])
+    model = kind.from_table(table, "x", "y", "s", train_Yvar=table.sd**2).fit()
+    mf.save(model, tmp_path / "model")
+    for each in model, mf.load(tmp_path / "model"), model.with_data(NEW, [0.5, 0.9], level=0):
+        noise = each.likelihood.train_noise.detach().sqrt()
+        assert_allclose(noise[:80], 0.1, rtol=0.25)
+        assert_allclose(noise[80:88], table.sd[80:])
+    with pytest.raises(mf.InputError, match="row 87"):
+        kind.from_table(
+            table.assign(v=table.sd.where(table.sd < 0.02)), "x", "y", "s", train_Yvar="v"
+        )
+
+
+def test_an_index_may_hold_inputs_and_the_source():
+    table = runs([0, 1]).set_index(["s", "x"])
+    model = mf.CoKriging.from_table(table, "x", "y", "s").fit()
+    assert_allclose(source_of(model.predict(NEW.assign(note=1).set_index("x"))[0]), 1, atol=0.01)
