@@ -50,6 +50,27 @@ class ConvergenceKernel(SeparableKernel):
         s, shape = x[..., self.column, None], (self.raw_rate, self.raw_bend, self.gain)
         return [self.weights(torch, s, self.marks, j, *shape) for j in range(len(self.kernels))]
 
+    def regressors(
+        self, X: Tensor, fields: list[Tensor], sds: Tensor, rows: Tensor, fixed: list[int]
+    ) -> Tensor:
+        """How the values at `X` move, given estimates of the `f_j` there, with each of the `sds`.
+
+        Those are of the rate, the bend, the gain, and the share of the error that may come or go
+        where there are no `rows`. That share is linear in the inputs that are not `fixed`.
+        """
+        s, steps = X[..., self.column, None], 1e-4 * sds.diag()[:3]  # the last column takes none
+        shape = torch.stack([self.raw_rate, self.raw_bend, self.gain]) + steps
+        terms = [f * self.weights(torch, s, self.marks, j, *shape) for j, f in enumerate(fields)]
+        moved, still = sum(terms[1:], terms[0]).split(3, -1)
+        far, seen = (self.marks[1] - self.target).abs(), (rows[:, self.column] - self.target).abs()
+        gap = (seen.where(seen > 0, far).min() - (s - self.target).abs()).relu() / far
+        unseen = sds[3] * gap * sum(fields[1:], self.gain * fields[0])
+        low, high = rows.aminmax(dim=0)
+        free = [i for i in range(len(low)) if i not in fixed and high[i] > low[i]]
+        # Over the rows' box, the tilts together have a mean square of 1.
+        tilts = (2 * X - low - high)[..., free] / ((high - low)[free] * (len(free) / 3) ** 0.5)
+        return torch.cat([(moved - still) / 1e-4, unseen, unseen * tilts], -1)
+
     def to_record(self) -> Record:
         return {name: getattr(self, name) for name in (*_ARGUMENTS, *_STATE)}
 

@@ -22,16 +22,20 @@ from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.objective import Objective
 from mfgp_torch.fitting.parameters import Assignment, Kind
-from mfgp_torch.fitting.result import Estimate, Level, Optimum
+from mfgp_torch.fitting.result import Estimate, Level, Optimum, Share
 from mfgp_torch.fitting.search import minimise
 from mfgp_torch.fitting.starts import starting_points
 from mfgp_torch.kernels.continuous import ConvergenceKernel, PerStep
 from mfgp_torch.kernels.spatial import spatial_kernel
+from mfgp_torch.models.averaged import Averaged
 from mfgp_torch.models.base import KrigingBase, Settings
 from mfgp_torch.models.recorded import Contents
 from mfgp_torch.records import storable
 from mfgp_torch.solvers.backend import HostArrays, Matrix
+from mfgp_torch.solvers.convergence import ShapeDoubt
+from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.likelihood import ByKey
+from mfgp_torch.solvers.process import Process
 
 _ERROR = defaults.DISCREPANCY._replace(mean=-3.5)
 _FIRST_ORDER = _ERROR._replace(mean=-11.0, sd=6.5)
@@ -42,6 +46,9 @@ _SHAPE = {
     "raw_bend": Kind("bend", True, 0.0, 2.0, -20.0, 10.0),
     "gain": Kind("gain", False, 0.0, 0.2, -1e3, 1e3, step=0.1),
 }
+_DOUBTS = ("raw_rate", 0.6), ("raw_bend", 2.0), ("gain", 1.0), ("raw_bend", 0.1)
+"""Prior deviations, if those are learned. The last is of a curve's course beyond its rows, which
+follows no law where even its scale has to be learned."""
 
 
 class _Weights:
@@ -77,7 +84,7 @@ class ContinuousCoKriging(KrigingBase):
         covar_module: The kernel of `f(x)`. It sees the `d` inputs in physical units.
         noise: One variance for all fidelities: None is learned, and 0 means exact data.
 
-    The other arguments are those of `Kriging`. `average` applies below six rows per hyperparameter.
+    The other arguments are those of `Kriging`. `average` adds the doubt about the power, too.
     """
 
     covar_module: ConvergenceKernel
@@ -204,6 +211,22 @@ class ContinuousCoKriging(KrigingBase):
             Level(each, (), optimum) for each in components if len(s) < 6 * len(objective.start)
         ]
         return Estimate(fit.settled(optimum), [optimum], doubts, levels)
+
+    def _average(self, fit: Fit, estimate: Estimate) -> list[Share]:
+        shares = super()._average(fit, estimate)
+        if self.priors and self.average:
+            sds = [sd * getattr(self.covar_module, name).requires_grad for name, sd in _DOUBTS]
+            # Kept with the members, so that it is saved with them and lapses with them.
+            own = {"state": self._state(), "doubts": self._y.new_tensor(sds)}
+            self.averaged, self._cache = Averaged(self.averaged.to_record() | own), None
+        return shares
+
+    def _build_process(self) -> Process:
+        base, kept = super()._build_process(), self.averaged.to_record()
+        if not (self.average and "doubts" in kept and kept["state"].equal(self._state())):
+            return base
+        best: Any = base if isinstance(base, DenseProcess) else self.single_process()
+        return ShapeDoubt(base, best, kept["doubts"], self._fixed_columns())
 
 
 def _extrapolation_doubts(fidelities: np.ndarray, target: float, learns_rate: bool) -> list[str]:

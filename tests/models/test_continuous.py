@@ -1,5 +1,7 @@
 """ContinuousCoKriging against a dense formula and against known limits."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from torch.testing import assert_close
 import mfgp_torch as mf
 from mfgp_torch.fitting.objective import Objective
 from mfgp_torch.metrics import coverage, rmse
+from mfgp_torch.solvers.distribution import marginals
 from tests.models import dense
 
 TEST = np.random.default_rng(9).random((40, 1))
@@ -53,6 +56,93 @@ def test_the_posterior_is_the_dense_formula():
         K, y, ones, covariance(new, X), ones[:4], covariance(new, new)
     )
     dense.assert_posterior(model, torch.as_tensor(new), expected)
+
+
+@pytest.mark.parametrize("sizes", [(0.0, 0.3, 0.6, 0.8), (0.0, 0.3, 0.6, 1.0)])
+def test_the_doubt_about_the_shape_is_the_dense_formula(sizes):
+    X, y = study(0, lambda x, s: (1 - s) ** 2 * (1 + x), sizes, (12, 10, 8, 1))
+    model = mf.ContinuousCoKriging(X, y, noise=1e-3).fit()
+    kernel, new = model.covar_module, np.array([[0.1, 1.0], [0.5, 0.9], [0.7, 0.0], [0.2, 1.1]])
+    both, n = np.vstack([X, new]), len(X)
+    x, s = both.T
+    own, error, first = map(dense.blend, kernel.kernels)
+    terms = own(both[:, :1], both[:, :1]), error(both, both), first(both[:, :1], both[:, :1])
+    best = np.array([each.item() for each in (kernel.raw_rate, kernel.raw_bend, kernel.gain)])
+
+    def loadings(rate, bend, gain):
+        t = abs(1 - np.arcsinh(np.exp(bend) * s / 0.3) / np.arcsinh(np.exp(bend) / 0.3))
+        return np.array([1 + gain * t ** np.exp(rate), t ** np.exp(rate), t])
+
+    def kriged(K):
+        """The posterior covariance and the rows' weights, with an unknown constant."""
+        system = np.block([[K[:n, :n] + 1e-3 * np.eye(n), np.ones((n, 1))], [np.ones(n), 0]])
+        cross = np.vstack([K[:n, n:], np.ones(len(new))])
+        weights = np.linalg.solve(system, np.append(y, 0))[:n]
+        return K[n:, n:] - cross.T @ np.linalg.solve(system, cross), weights
+
+    W = loadings(*best)
+    K = sum(np.outer(w, w) * term for w, term in zip(W, terms, strict=True))
+    plain, alpha = kriged(K)
+    fields = np.array([term[:, :n] @ (w[:n] * alpha) for w, term in zip(W, terms, strict=True)])
+    slopes = [
+        ((loadings(*best + h) - loadings(*best - h)) * fields).sum(0) / 2e-5
+        for h in np.diag([0.6e-5, 2e-5, 1e-5])
+    ]
+    gap = (1 - max(each for each in sizes if each < 1) - abs(1 - s)).clip(0)
+    unseen = 0.1 * gap * ([best[2], 1, 1] @ fields)
+    tilt = 12**0.5 * (x - (x[:n].min() + x[:n].max()) / 2) / np.ptp(x[:n])
+    R = np.array([*slopes, unseen, unseen * tilt])
+    expected = 4 * (kriged(K + R.T @ R)[0] - plain)
+
+    points, base = torch.as_tensor(new), model.process.base
+    posterior, rest = model.posterior(points), base.project(points)
+    added = posterior.distribution.covariance_matrix - base.joint_covariance(rest)
+    assert expected[0, 0] > 0.1 * plain[0, 0]
+    np.testing.assert_allclose(added.detach(), expected, atol=2e-3 * expected.max())
+    assert_close(posterior.mean[:, 0], rest.mean)
+
+
+@pytest.mark.filterwarnings("ignore:The target is farther")
+@pytest.mark.parametrize(
+    "error, sizes, target, noise",
+    [
+        (lambda x, h: h**0.5 * (1.5 + x / 2), (0.4, 0.2, 0.1, 0.05), 0, 0.02),
+        (lambda x, epoch: -np.exp(-epoch / 40) * (1 + x), (5, 10, 20, 30), 100, 0),
+        (lambda x, s: (1 - s) * (x / 5 - 0.9 * np.sin(4 * x)), (0.2, 0.4, 0.6, 0.75), 1, 0.02),
+    ],
+    ids=["slow mesh", "learning curve", "large gain"],
+)
+def test_intervals_at_a_target_without_rows_hold(error, sizes, target, noise):
+    truth, scores = limit(TEST) + error(TEST[:, 0], target), []
+    for seed in range(5):
+        X, y = study(seed, error, sizes)
+        y = y + np.random.default_rng(seed).normal(0, noise, len(y))
+        mean, variance = mf.ContinuousCoKriging(X, y, target_fidelity=target).fit().predict(TEST)
+        scores.append([coverage(mean, variance, truth), variance.mean().sqrt(), rmse(mean, truth)])
+    held, width, miss = np.mean(scores, 0)
+    assert held > 0.88 and width < 4 * miss
+
+
+@pytest.mark.parametrize("counts", [(14, 10, 8, 6), (90, 60, 40, 20)], ids=["few", "many"])
+def test_the_doubt_is_kept_with_a_fit_and_lapses_with_it(counts, tmp_path):
+    X, y = study(0, lambda x, s: (1 - s) ** 2 * (1 + x), (0.0, 0.2, 0.4, 0.6), counts)
+    new = partial(mf.ContinuousCoKriging, X, y, noise=1e-3)
+    model = new().fit()
+
+    def is_single(each):
+        single = marginals(each.single_process(), each.at_source(TEST, None))
+        return torch.allclose(each.predict(TEST)[1], single[1])
+
+    mf.save(model, tmp_path / "model")
+    copies = [mf.load(tmp_path / "model"), new(), new(average=False)]
+    for each in copies[1:]:
+        each.load_state_dict(model.state_dict())
+    for each in copies[:2]:
+        assert_close(each.predict(TEST), model.predict(TEST))
+    without = marginals(model.process.base, model.at_source(TEST, None))[1]
+    assert (model.predict(TEST)[1] > 1.2 * without).all() and is_single(copies[2])
+    model.covar_module.gain.data += 0.01
+    assert is_single(model) and is_single(new(priors=False).fit())
 
 
 def test_the_gradient_of_the_fit_equals_finite_differences(monkeypatch):

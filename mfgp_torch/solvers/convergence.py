@@ -1,0 +1,48 @@
+"""The doubt about how an error shrinks towards a target fidelity, to first order."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.distribution import chunk_rows
+from mfgp_torch.solvers.moments import Part
+from mfgp_torch.solvers.process import Process, Projection
+
+
+class ShapeDoubt(Process):
+    """`base`, with the variance that a `ConvergenceKernel`'s regressors add to the best `fit`."""
+
+    def __init__(self, base: Process, fit: DenseProcess, sds: Tensor, fixed: list[int]) -> None:
+        self.base, self.prior, self.rows, self.seen = base, fit.prior, fit.embedding, fit.seen
+        self.context, self.width = (sds, fit.X, fixed), base.width + fit.width
+        solve, (size, count) = torch.linalg.solve_triangular, fit.basis.shape
+        self.alpha = solve(fit.factor.T, fit.residual[:, None], upper=True)
+        design = torch.cat([self._at(x)[0] for x in fit.X.split(chunk_rows(size))])
+        # The trend comes first and has no prior; `base` already holds its share of the variance.
+        ridge = torch.ones_like(design[0]).diag()[count:]
+        Q, R = torch.linalg.qr(torch.cat([solve(fit.factor, design, upper=False), ridge]))
+        self.root = R.inverse()[:, count:]
+        self.weights = solve(fit.factor.T, Q[:size, count:], upper=True)
+
+    def _at(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The trend's regressors and the kernel's, and the prior covariance with the rows."""
+        prior, fields, cross = self.prior, [], X.new_zeros(())
+        for j, (loading, x) in enumerate(prior.embed(X)):
+            term = prior.term_of(j, Part(torch.ones_like(loading), x), self.rows[j])
+            fields.append(term @ self.alpha * (prior.amplitudes[j] or 1.0))
+            cross = cross + loading * term
+        own = prior.kernel.regressors(X, fields, *self.context)
+        return torch.cat([prior.trend(X)[1][..., self.seen], own], -1), cross
+
+    def project(self, X: Tensor) -> Projection:
+        base, (design, cross) = self.base.project(X), self._at(X)
+        # Doubled, since taking the slopes and the kernels as known leaves the doubt too small.
+        return replace(base, added=[*base.added, 2 * (design @ self.root - cross @ self.weights)])
+
+    def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
+        return self.base.prior_covariance(a, b)
+
+    def prior_variance(self, a: Projection) -> Tensor:
+        return self.base.prior_variance(a)
