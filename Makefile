@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # BoTorch looks on the PATH for ninja, to compile one acquisition function.
-PYTEST := OMP_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q -n 2
+PYTEST := OMP_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q -n 2 --dist worksteal
+# glibc would hand freed matrices back to the kernel, and fault their pages in again.
+PYTEST := MALLOC_TRIM_THRESHOLD_=2000000000 MALLOC_MMAP_THRESHOLD_=1000000000 $(PYTEST)
 
 .PHONY: demo test test-manual check docs bench
 

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import torch
@@ -8,3 +9,9 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Otherwise every full collection walks torch and Ax, and every fork copies them.
+    gc.collect()
+    gc.freeze()

@@ -2,7 +2,7 @@
 Computer Experiments With Different Mesh Densities"."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -11,19 +11,18 @@ from torch.nn import Parameter
 
 from mfgp_torch.kernels.blend import Coordinates
 from mfgp_torch.kernels.separable import SeparableKernel
-from mfgp_torch.records import Record, set_fields, storable
-
-_ARGUMENTS = "kernels", "column", "target", "first_order"
-_STATE = {name: name for name in ("raw_rate", "raw_bend", "gain", "marks")}
+from mfgp_torch.records import FromArguments, storable
 
 
 @storable("ConvergenceKernel", part=True)
-class ConvergenceKernel(SeparableKernel):
+class ConvergenceKernel(SeparableKernel, FromArguments):
     """The covariance of `(1 + gain w) f_0 + w (f_1 + ...)`, where `w = distance^rate`.
 
     The kernels of the `f_j` see every column; with `first_order`, the last has a rate of 1. The
     distance is 1 at the farthest fidelity, on a scale that `bend` turns from linear to logarithmic.
     """
+
+    _recorded = "raw_rate", "raw_bend", "gain", "marks"
 
     def __init__(self, kernels: Sequence[Kernel], column: int, target: float, first_order: bool):
         super().__init__(kernels, 1, None)
@@ -71,14 +70,6 @@ class ConvergenceKernel(SeparableKernel):
         tilts = (2 * X - low - high)[..., free] / ((high - low)[free] * (len(free) / 3) ** 0.5)
         return torch.cat([(moved - still) / 1e-4, unseen, unseen * tilts], -1)
 
-    def to_record(self) -> Record:
-        return {name: getattr(self, name) for name in (*_ARGUMENTS, *_STATE)}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        set_fields(kernel := cls(*(record[name] for name in _ARGUMENTS)), _STATE, record)
-        return kernel
-
 
 @storable("PerStep", part=True)
 class PerStep(Coordinates):
@@ -101,10 +92,3 @@ class PerStep(Coordinates):
     def span(self, x: Tensor) -> Tensor:
         span = x.amax(0) - x.amin(0)
         return torch.where(span > 0, span / 4, 1.0)
-
-    def to_record(self) -> Record:
-        return {"corner": self.corner}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        return cls(record["corner"])

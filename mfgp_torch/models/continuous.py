@@ -14,7 +14,6 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, with_source
-from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.training import Noise, TrainingData
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
@@ -155,8 +154,7 @@ class ContinuousCoKriging(KrigingBase):
 
     def at_source(self, X: ArrayLike, source: Any, name: str = "fidelity") -> Tensor:
         """Check `N x d` points that have no fidelity column, and give them one."""
-        inputs = Columns(c for i, c in enumerate(self.columns) if i != self.fidelity_feature)
-        x = inputs.read(X, "X (without a fidelity column)", self._X.device)
+        x = self.inputs.read(X, "X (without a fidelity column)", self._X.device)
         return with_source(x, self.fidelity_feature, _number(source, name, self.target_fidelity))
 
     def _fixed_columns(self) -> list[int]:

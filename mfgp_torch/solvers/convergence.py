@@ -8,10 +8,10 @@ from torch import Tensor
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.distribution import chunk_rows
 from mfgp_torch.solvers.moments import Part
-from mfgp_torch.solvers.process import Process, Projection
+from mfgp_torch.solvers.process import Extended, Process, Projection
 
 
-class ShapeDoubt(Process):
+class ShapeDoubt(Extended):
     """`base`, with the variance that a `ConvergenceKernel`'s regressors add to the best `fit`."""
 
     def __init__(self, base: Process, fit: DenseProcess, sds: Tensor, fixed: list[int]) -> None:
@@ -40,9 +40,3 @@ class ShapeDoubt(Process):
         base, (design, cross) = self.base.project(X), self._at(X)
         # Doubled, since taking the slopes and the kernels as known leaves the doubt too small.
         return replace(base, added=[*base.added, 2 * (design @ self.root - cross @ self.weights)])
-
-    def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
-        return self.base.prior_covariance(a, b)
-
-    def prior_variance(self, a: Projection) -> Tensor:
-        return self.base.prior_variance(a)

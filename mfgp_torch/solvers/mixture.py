@@ -12,8 +12,8 @@ from torch import Tensor
 from mfgp_torch.solvers.members import Frame, Layer, Members, Points, outer, stretched
 from mfgp_torch.solvers.process import ROUNDING, Process, Projection, stable_cholesky, whiten
 
-_BLOCK = 2**22
-"""The most numbers in the covariances of one group of members."""
+_BLOCK = 2**18
+"""The most numbers in the covariances of one group of members, which then stay in the cache."""
 
 
 class SourceRows(NamedTuple):

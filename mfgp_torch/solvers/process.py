@@ -126,7 +126,22 @@ class Process(ABC):
         return self.covariance(a, a).diagonal_scatter(variance, dim1=-2, dim2=-1)
 
 
-class Conditioned(Process):
+class Extended(Process):
+    """A process that adds blocks to those of its `base`."""
+
+    base: Process
+
+    def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
+        return self.base.prior_covariance(a, b)
+
+    def prior_variance(self, a: Projection) -> Tensor:
+        return self.base.prior_variance(a)
+
+    def magnitude(self, a: Projection) -> Tensor:
+        return self.base.magnitude(a)
+
+
+class Conditioned(Extended):
     """A process given further observations, at a cost that leaves the first data alone.
 
     Args:
@@ -152,12 +167,3 @@ class Conditioned(Process):
         block = whiten(self.factor, self.base.covariance(base, self.observed))
         mean = base.mean + (block * self.whitened).sum(-1)
         return replace(base, mean=mean, explained=[*base.explained, block])
-
-    def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
-        return self.base.prior_covariance(a, b)
-
-    def prior_variance(self, a: Projection) -> Tensor:
-        return self.base.prior_variance(a)
-
-    def magnitude(self, a: Projection) -> Tensor:
-        return self.base.magnitude(a)

@@ -13,6 +13,7 @@ from tests.design import builders
 from tests.design.builders import BOUNDS, either, high, low, points
 
 STEPS, BATCH = 2, 2
+DOMAINS = {"choices": {"choices": points(30, 4)}, "box": {"bounds": BOUNDS}}
 
 
 class InTurn:
@@ -25,7 +26,7 @@ class InTurn:
         return future
 
 
-def study(folder, kill=None):
+def study(folder, domain, kill=None):
     """The script that a user would start again after a crash. It logs every measurement."""
 
     def measure(X):
@@ -45,15 +46,9 @@ def study(folder, kill=None):
             return original(*arguments, **options)
 
         setattr(owner, name, dying)
-    learner = ActiveLearner(builders.cokriging(), bounds=BOUNDS, costs=[1, 3])
+    learner = ActiveLearner(builders.cokriging(), costs=[1, 3], **DOMAINS[domain])
     learner.run(measure, STEPS, BATCH, executor=InTurn(), checkpoint=folder / "study.pt")
     return learner
-
-
-@pytest.fixture(scope="module")
-def steady(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("steady")
-    return study(folder), (folder / "log").read_text()
 
 
 KILLS = {
@@ -69,13 +64,19 @@ KILLS = {
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("kill", KILLS.values(), ids=KILLS)
-def test_a_killed_loop_resumes_to_the_same_result(steady, tmp_path, kill):
-    child = multiprocessing.get_context("fork").Process(target=study, args=(tmp_path, kill))
+@pytest.mark.parametrize(
+    ("domain", "kill"), [*(("choices", k) for k in KILLS), ("box", "choosing")]
+)
+def test_a_killed_loop_resumes_to_the_same_result(tmp_path_factory, tmp_path, domain, kill):
+    steady = tmp_path_factory.mktemp("steady")
+    expected, log = study(steady, domain), (steady / "log").read_text()
+    child = multiprocessing.get_context("fork").Process(
+        target=study, args=(tmp_path, domain, KILLS[kill])
+    )
     child.start()
     child.join()
     assert child.exitcode == -signal.SIGKILL
-    (expected, log), resumed = steady, study(tmp_path)
+    resumed = study(tmp_path, domain)
     assert (tmp_path / "log").read_text() == log
     assert len(resumed.history) == STEPS and resumed.spent == expected.spent
     for ours, theirs in zip(

@@ -18,6 +18,7 @@ from torch.testing import assert_close
 
 import mfgp_torch as mf
 from mfgp_torch.kernels import AR1Kernel, BlendKernel, CSCKernel, EnsembleKernel
+from mfgp_torch.kernels.two_scale import TwoScaleKernel
 from mfgp_torch.means import EnsembleMean
 from tests.models.builders import SPECS, ensemble, points, truth
 
@@ -134,6 +135,21 @@ def test_features_reproduce_the_kernel(name):
     kernel, X = STOCK[name]()["covar_module"].double(), SPECS[name].data()[0]
     features = gen_kernel_features(kernel, X.shape[1], 4096)(X)
     assert_close(features @ features.T, kernel(X).to_dense(), atol=0.05, rtol=0)
+
+
+def two_scales():
+    kernel = TwoScaleKernel(ard_num_dims=2).double()
+    kernel.raw_share.data.fill_(0.0)
+    kernel.raw_ratio.data.fill_(-2.0)
+    return kernel
+
+
+@pytest.mark.parametrize("build", [two_scales, lambda: EnsembleKernel(anywhere().with_taper(0.8))])
+def test_features_follow_a_second_scale_and_a_taper(build):
+    torch.manual_seed(0)
+    kernel, X = build(), points(20, 0)
+    matrix, features = kernel(X).to_dense(), gen_kernel_features(kernel, 2, 8192)(X)
+    assert_close(features @ features.T, matrix, atol=0.1 * matrix.max().item(), rtol=0)
 
 
 def test_a_fractional_source_is_refused():

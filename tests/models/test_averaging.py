@@ -311,3 +311,10 @@ def test_with_next_to_no_rows_the_intervals_are_wide_but_of_the_datas_size(top):
     mean, variance = mf.CoKriging(X[: 40 + top], Y[: 40 + top], num_sources=2).fit().predict(TEST)
     assert coverage(mean, variance, truth(TEST)) > 0.95
     assert variance.mean().sqrt() < 10 * truth(TEST).std()
+
+
+def test_many_points_in_many_inputs_are_predicted_as_few_are():
+    x = np.random.default_rng(0).random((2100, 60))
+    model = mf.Kriging(x[:100], np.sin(x[:100, :3].sum(1))).fit()
+    for many, few in zip(model.predict(x[100:]), model.predict(x[100:110]), strict=True):
+        torch.testing.assert_close(many[:10], few)
