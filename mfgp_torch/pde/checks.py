@@ -19,6 +19,7 @@ _CHECKED_ROWS = 500  # per condition
 _ERROR_NUGGET = 1e-3  # Large, so that the error's prior averages over the residual's ripple.
 _LARGEST_ERROR = 0.01  # The estimate runs low once the error is large.
 _LARGEST_RESIDUAL = _LARGEST_DEVIATION = 0.05
+_LARGEST_FREEDOM = 0.025
 _REFINE = "Use more points (adapt=True adds them), and pass no prior or refine=True"
 
 
@@ -42,7 +43,7 @@ class Verdict(NamedTuple):
         if not settled or residual > _LARGEST_RESIDUAL:
             cause = "no step improves on it. Pass initial=, or a larger nugget"
             if settled:
-                cause = "the conditions cannot all be met. Check that they agree with each other"
+                cause = "conditions cannot all be met. If they agree with each other, pass initial="
             elif steps == max_steps:
                 cause = "it was still moving. Raise max_steps, or pass initial="
             return (
@@ -65,6 +66,11 @@ class Verdict(NamedTuple):
             return (
                 f"The solution is uncertain by {self.deviation:.0%} of its spread. "
                 f"A boundary condition may be missing, or the points too far apart. {_REFINE}."
+            )
+        if self.outcome.problem.interior and _freedom(self.outcome) > _LARGEST_FREEDOM:
+            return (
+                "Other solutions meet these conditions too, so the error bars rest on the prior. "
+                "Add any missing boundary or initial condition, equation, or data for a constant."
             )
         return None
 
@@ -97,8 +103,7 @@ def check(outcome: Outcome) -> Verdict:
     lengths = lengths.clamp(3 * problem.spacing * width, 0.4 * width)
     rough = [stationary_prior(lengths, nu, 0 * size, 0.05 * size) for size in spread]
     errors = LinearSystem(rough, rows, 1.0, _ERROR_NUGGET).state(X, system.values).abs()
-    views = (CollocationProcess(system, k) for k in range(len(spread)))
-    deviations = torch.stack([view.variance(view.project(X)) for view in views]).sqrt()
+    deviations = _deviations(system, X)
     # The estimate typically runs low by half.
     factor, misfit = 2 * float((errors / deviations).quantile(0.9, dim=1).max()), 0.0
 
@@ -112,6 +117,26 @@ def check(outcome: Outcome) -> Verdict:
     units = (system.likeliest_scale() / system.scale) ** 0.5 * bool(system.rhs.any())
     error, deviation = (float((_rms(x) / spread).max()) for x in (errors, units * deviations))
     return Verdict(outcome, error, deviation * bool(problem.interior), misfit, max(factor, 1) ** 2)
+
+
+def _freedom(outcome: Outcome) -> float:
+    """The share of a generic function's standard deviation that the conditions leave open.
+
+    The solution's own prior cannot show it: where anything fits, the evidence favours the flattest.
+    """
+    problem, system, *_ = outcome
+    pairs = zip(system.rows, problem.equations, strict=True)
+    rows = [row.thinned(_CHECKED_ROWS // part.width, noise=0 * row.noise) for row, part in pairs]
+    X = torch.cat([row.thinned(200).points for row in rows])
+    spacing = sum(len(rows[k].points) for k in problem.interior) ** (-1 / X.shape[1])
+    sizes, lengths = spreads(outcome, X)[1], max(0.25, 3 * spacing) * problem.width
+    generic = [stationary_prior(lengths, torch.inf, 0 * size, size) for size in sizes]
+    return float((_rms(_deviations(LinearSystem(generic, rows, 1.0, 1e-10), X)) / sizes).max())
+
+
+def _deviations(system: LinearSystem, X: Tensor) -> Tensor:
+    views = (CollocationProcess(system, k) for k in range(len(system.priors)))
+    return torch.stack([view.variance(view.project(X)) for view in views]).sqrt()
 
 
 def _defect(outcome: Outcome, k: int) -> LinearCondition:

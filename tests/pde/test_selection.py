@@ -186,3 +186,18 @@ def test_fresh_points_keep_out_of_a_hole_and_a_notch(seed, even):
     assert fills_region(points) and not fills_region(edge)
     assert not fills_region(pde.sample_boundary(SQUARE, 24, seed=seed, even=even))
     assert fills_region(torch.cartesian_prod(LINE[::12], LINE))
+
+
+def test_conditions_that_leave_the_solution_open_are_reported():
+    rate, start = torch.nn.Parameter(torch.tensor(1.0)), pde.Values([0.0], 1.0)
+    laplace = pde.Residual(lambda u, x: u.d(0, 0) + u.d(1, 1), pde.sample_interior(SQUARE, 40))
+    ends = pde.Values(pde.sample_boundary(SQUARE, 12, [(0, 0), (0, 1)]), lambda x: x[:, 0])
+    for conditions in (
+        [pde.Residual(lambda u, t: u.d(0, 0) + u.value, 6 * LINE[::3]), pde.Values([0.0], 0.0)],
+        [pde.Residual(lambda u, t: u.d(0) + rate * u.value, LINE[::3]), start],
+        [laplace, ends],
+    ):
+        with pytest.warns(ModelWarning, match="Other solutions"):
+            assert not pde.solve(conditions).converged
+    walls = pde.Residual(lambda u, x: u.d(1), pde.sample_boundary(SQUARE, 12, [(1, 0), (1, 1)]))
+    assert pde.solve([laplace, ends, walls]).converged
