@@ -18,19 +18,22 @@ ANGLE_NAMES = {
     "latitude": ("lat", "latitude", "nav_lat", "xlat"),
     "longitude": ("lon", "longitude", "long", "nav_lon", "xlong"),
 }
-_LIMITS = {"latitude": 90, "longitude": 720}
+_LIMITS = {"latitude": 90.5, "longitude": 720}
 
 
 def variables(data: Any, member_dim: str) -> tuple[list[Any], str]:
     """Return an array per variable, members first and still lazy, and the `form` of `Labels`."""
-    xr, form, arrays = import_extra("xarray", "xarray"), "dataset", [data]
+    xr, form = import_extra("xarray", "xarray"), "dataset"
     import_extra("cf_xarray", "xarray")
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise InputError(f"data_array is a {type(data).__name__}; pass a DataArray or a Dataset.")
+    data = data.reset_index([dim for dim in data.dims if data.get_index(dim).nlevels > 1])
     if isinstance(data, xr.DataArray):
-        text = [d for d in data.dims if all(isinstance(v, str) for v in data[d].values)]
-        form = next((str(dim) for dim in text if dim != member_dim), "array")
-        data = data if form == "array" else data.to_dataset(form)
+        # Text counts variables, unless it names places.
+        spanned = {member_dim}.union(*(angle.dims for angle in find_angles(data).values()))
+        text = [d for d in data.dims if _is_text(data[d]) and data.ndim > 2]
+        form = next((str(dim) for dim in text if dim not in spanned), "array")
+        arrays, data = [data], data if form == "array" else data.to_dataset(form)
     if form != "array":
         cf = data.cf
         places = [*cf.grid_mapping_names.values(), *map(cf.standard_names.get, ANGLE_NAMES)]
@@ -61,7 +64,8 @@ def arrange(
         if len(angles) == 2 and not set(angles) <= set(names):
             spanned = {dim for angle in angles.values() for dim in angle.dims}
             geographic = [dim for dim in names if dim not in spanned] + list(angles)
-            names = names if form == "array" else geographic
+            if form != "array" or any(_is_text(array[dim]) for dim in spanned):
+                names, geographic = geographic, None
         known = {alias: a for a in angles.values() for alias in ANGLE_NAMES[a.role]}
         known |= {name: array[name] for name in (*array.dims[1:], *array.coords)} | angles
         coords = [known[name] for name in inputs or names if name in known]
@@ -70,7 +74,7 @@ def arrange(
     if inputs and nodes.domain.bounds.shape[1] - (form != "array") != len(inputs):
         raise InputError(f"inputs is {list(inputs)}; pass different names among {list(known)}.")
     described = [encode(array[0]) for array in arrays]
-    unsettled = None if inputs or form != "array" else geographic
+    unsettled = None if inputs else geographic
     labels = nodes.labels._replace(arrays=described, form=form, geographic=unsettled)
     return nodes._replace(labels=labels)
 
@@ -146,6 +150,10 @@ def _place(array: Any, coords: list[Any], smooth: bool) -> layout.Nodes:
     return nodes._replace(labels=nodes.labels._replace(columns=Columns(columns), rows=[index]))
 
 
+def _is_text(coord: Any) -> bool:
+    return all(isinstance(value, str) for value in coord.values)
+
+
 def _squeezed(coord: Any) -> Any:
     """Drop the dimensions along which a coordinate does not vary, but for the last."""
     coord = coord.reset_coords(drop=True)
@@ -168,7 +176,9 @@ def find_angles(array: Any) -> dict[str, Any]:
                 continue
             if units.startswith("rad") and name not in array.dims:
                 angle, units = np.rad2deg(angle), "degrees"
-            if units.startswith(("deg", "°")) and abs(angle).min() <= _LIMITS[role]:
+            # Unlike an axis, a further coordinate may hold fill values.
+            size = abs(angle).max() if name in array.dims else abs(angle).min()
+            if units.startswith(("deg", "°")) and size <= _LIMITS[role]:
                 found[name] = _squeezed(angle).assign_attrs(role=role)
                 break
     poles = [c.attrs for c in array.coords.values() if "grid_north_pole_latitude" in c.attrs]

@@ -130,7 +130,9 @@ def gridded(
         values = _unmasked(values, valid)
     assert isinstance(grid, Grid)
     domain, geometry = _recognise(grid, values, *angles)
-    return Nodes(domain, values, Labels(None, geometry, [index.int()]))
+    named = {axis.name: axis[:1] for axis in axes if isinstance(getattr(axis, "name", 0), str)}
+    columns = Columns.of(named) if len(named) == len(vectors) else None
+    return Nodes(domain, values, Labels(columns, geometry, [index.int()]))
 
 
 def _recognise(

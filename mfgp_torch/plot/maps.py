@@ -46,10 +46,11 @@ def field(
         axes: Where to draw: one for the mean, one for `variance` and two for `truth`.
     """
     if hasattr(points, "dims") and (mean is None or {*getattr(mean, "dims", ())} == {*points.dims}):
-        if cells is not None or (variance is not None and truth is not None):
+        if cells is not None or all(each is not None for each in (mean, variance, truth)):
             raise InputError("With labelled arrays, pass mean, variance and truth, and no cells.")
-        fields = [points, mean, truth if variance is None else variance]
-        return _labelled(fields, sensors, labels, transpose, axes)
+        # Those that are given by position come one place early.
+        later = [variance, truth] if mean is None else [mean, variance if truth is None else truth]
+        return _labelled([points, *later], sensors, labels, transpose, axes)
     if isinstance(points, tuple) and len(points) == 2:
         grid = np.meshgrid(*(as_array(axis, "points") for axis in points), indexing="ij")
         points = np.stack(grid, -1).reshape(-1, 2)
@@ -110,7 +111,7 @@ def _labelled(
             size = width * across, (0.75 * width * height + 0.9) * down
             axes = pyplot().subplots(down, across, figsize=size, layout="constrained")[1]
         own: Any = np.array_split(np.ravel(np.array(axes)), len(names))[row]
-        values = [a if a is None else a.transpose(*like.dims).values.ravel() for a in arrays]
+        values = [a if a is None else _cells_of(a, like) for a in arrays]
         options |= {"labels": labels if any(labels) else titles, "transpose": transpose}
         figure = field(points, *values, axes=own, **options)
         for ax in own:
@@ -118,6 +119,18 @@ def _labelled(
             unit = filter(None, (like.name, like.attrs.get("units")))
             ax.collections[0].colorbar.set_label("\n".join(map(str, unit)))
     return figure
+
+
+def _cells_of(array: Any, like: Any) -> np.ndarray:
+    """The values in the order of `like`'s cells; another file may list them in another."""
+    if not hasattr(array, "dims"):
+        return np.ravel(_oriented(array, like.shape))  # type: ignore[arg-type]
+    east = [name for name, angle in find_angles(like).items() if angle.role == "longitude"]
+    for dim in like.indexes.keys() & array.indexes.keys():
+        ours, theirs = (np.asarray(a[dim] % 360 if dim in east else a[dim]) for a in (like, array))
+        if len(ours) == len(theirs):
+            array = array.isel({dim: theirs.argsort()[ours.argsort().argsort()]})
+    return array.transpose(*like.dims).values.ravel()
 
 
 def _plane(like: Any, sensors: Any) -> tuple[list[str], Any, np.ndarray, dict[str, Any]]:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mfgp_torch import InputError
+from mfgp_torch import InputError, plot
 from mfgp_torch.ensemble import Ensemble
 
 xr = pytest.importorskip("xarray")
@@ -63,3 +63,42 @@ def test_bad_input(array):
     array[12, 4, 3] = np.nan
     with pytest.raises(InputError, match=r"member 4 at point \[12, 3\]"):
         Ensemble.from_xarray(array.chunk(lat=5), "run", rank=2)
+
+
+@pytest.fixture
+def plane():
+    """Members that are linear in both inputs, at which the last has the value 3 * 41.5 + 12."""
+    lat, lon = xr.Coordinates({"lat": [40.0, 41, 42], "lon": [10.0, 11, 12, 13]}).values()
+    return xr.DataArray([1, 2, 3], dims="member") * lat + lon
+
+
+def test_stations_may_be_stacked_or_have_names(plane):
+    stacked = plane.stack(station=("lat", "lon"))
+    named = stacked.reset_index("station").assign_coords(station=list("abcdefghijkl"))
+    for each in (stacked, named):
+        members = Ensemble.from_xarray(each).members_at({"lon": [12], "lat": [41.5]})
+        assert_allclose(members[-1], 136.5, atol=0.01)
+
+
+def test_named_axes_of_a_grid_match_a_table(plane):
+    ensemble = Ensemble.from_grid([plane.lat, plane.lon], plane)
+    assert_allclose(ensemble.members_at({"lon": [12], "lat": [41.5]})[-1], 136.5)
+
+
+def test_a_long_axis_is_no_longitude(plane):
+    beam = plane[:, 0].rename(lon="long").assign_coords(long=[0, 9, 99, 999])
+    assert_allclose(Ensemble.from_xarray(beam).mean_at([549.0]), 92.5)
+
+
+def test_the_ends_of_a_float32_axis_are_inside():
+    ensemble = Ensemble.from_grid([np.float32([250.1, 250.2, 250.4])], np.eye(3))
+    assert ensemble.contains([250.099, 250.1, 250.4, 250.401]).tolist() == [0, 1, 1, 0]
+
+
+def test_a_map_takes_its_arrays_by_keyword_and_by_label(plane):
+    figure, mean = pytest.importorskip("matplotlib.figure").Figure(), plane[0]
+    for truth in (mean[::-1].T.assign_coords(lon=mean.lon - 360), mean.values):
+        axes = figure.subplots(1, 4)
+        plot.field(mean, variance=0 * mean + 4, truth=truth, axes=axes)
+        assert_allclose(axes[1].collections[0].get_array(), 2)
+        assert_allclose(axes[3].collections[0].get_array(), 0)

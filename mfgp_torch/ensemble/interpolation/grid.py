@@ -51,7 +51,8 @@ class Grid(Interpolator):
         nearest_nodes = (owner or self).nearest_nodes
         sides = extent(self.bounds)
         inside = X.detach().clamp(self.bounds[0], self.bounds[1])
-        overshoot = (X.detach() - inside).abs() > EDGE_TOLERANCE * sides
+        rounding = (2.0**-24 * self.bounds.abs().amax(0)).minimum(1e-3 * sides)  # to float32
+        overshoot = (X.detach() - inside).abs() > rounding.maximum(EDGE_TOLERANCE * sides)
         outside = overshoot.any(-1)
         if X.requires_grad:
             inside = inside + (X - X.detach()) * ~overshoot
