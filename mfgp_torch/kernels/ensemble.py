@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from botorch.sampling.pathwise import gen_kernel_features
 from gpytorch.kernels import Kernel
 from linear_operator.operators import LinearOperator, MatmulLinearOperator, RootLinearOperator
 from torch import Tensor
@@ -13,8 +12,7 @@ from torch import Tensor
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.ensemble.fidelity import check_ensembles
 from mfgp_torch.ensemble.labels import Geometry
-from mfgp_torch.ensemble.taper import KernelTaper
-from mfgp_torch.kernels.blend import BlendKernel, Coordinates
+from mfgp_torch.kernels.blend import Coordinates
 from mfgp_torch.records import storable
 from mfgp_torch.snapshot import snapshot
 
@@ -73,26 +71,10 @@ class EnsembleKernel(Kernel):
         return self.ensemble.evaluate(x.double())[1].to(x.dtype)
 
     def random_features(self, inputs: int, count: int) -> tuple[Callable[[Tensor], Tensor], int]:
-        """A map whose inner products are the covariance on average, and its number of features."""
-        taper, rank = self.ensemble.taper, self.ensemble.rank
-        if taper is None:
-            return self.features, rank
-        if isinstance(taper, KernelTaper):
-            correlation = taper.kernel
-        else:  # Wendland's function is within 0.05 of this Gaussian.
-            correlation = BlendKernel(Chords(taper.geometry, inputs)).to(taper.radius)
-            owners = sorted(set(taper.geometry.owners(inputs)))
-            correlation.lengthscale = 0.26 * taper.radius.expand(inputs)[owners]
-            correlation.raw_roughness.data.fill_(-30.0)
-        waves, each = gen_kernel_features(correlation, inputs, count), max(64, count // rank)
-        # Every member is multiplied by waves of its own.
-        picks = torch.randint(waves.num_outputs, (rank, each), device=self.device)
-        scale = (waves.num_outputs / each) ** 0.5
-
-        def features(x: Tensor) -> Tensor:
-            return (scale * self.features(x)[..., None] * waves(x)[..., picks]).flatten(-2)
-
-        return features, rank * each
+        """A map whose inner products are the covariance, and its number of features."""
+        if self.ensemble.taper is not None:
+            raise NotImplementedError("A tapered ensemble has no finite set of features.")
+        return self.features, self.ensemble.rank
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any

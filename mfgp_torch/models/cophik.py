@@ -29,7 +29,7 @@ from mfgp_torch.fitting.parameters import with_values
 from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.kernels.footprints import has_footprints
 from mfgp_torch.kernels.spatial import one_each, spatial_kernel
-from mfgp_torch.models.cophik_prior import CoPhIKKernel, CoPhIKMean, field_kernel
+from mfgp_torch.models.cophik_prior import CoPhIKKernel, CoPhIKMean, field_kernel, reach
 from mfgp_torch.models.large import ARGUMENTS, PASSED, STATE, LargeSamples
 from mfgp_torch.models.physics import PhysicsInformed, RowCovariance, node_moments, summed
 from mfgp_torch.models.recorded import Contents
@@ -163,10 +163,18 @@ class CoPhIK(PhysicsInformed, LargeSamples):
 
         `snapshots` holds `T x n` readings, NaN where missing, and `options` go to the constructor.
         The result is that of `predict_field` with one more dimension, which a DataFrame's index
-        or a DataArray's first dimension labels.
+        or a DataArray's first dimension labels. Columns that are labelled by the index of
+        `train_X` are matched to it.
         """
+        snapshots = snapshots.to_pandas() if hasattr(snapshots, "dims") else snapshots
+        labels = list(getattr(snapshots, "columns", ()))
+        if hasattr(train_X, "iloc") and labels != list(range(len(labels))):
+            matched = train_X.index.is_unique and set(labels) >= set(train_X.index)
+            snapshots = snapshots[train_X.index] if matched else snapshots
         Y = as_tensor(snapshots, "snapshots")
-        usual = Y.nanmean(0) if has_footprints(train_X) else ensemble.mean_at(train_X).to(Y)
+        usual = Y.nanmean(0)
+        if not has_footprints(train_X):
+            usual = ensemble.with_extrapolation().mean_at(train_X).to(Y)
         counts, n = Y.isfinite().sum(-1), usual.numel()
         if Y.shape[1:] != (n,) or Y.isinf().any() or not (counts > 1).any():
             raise InputError(f"snapshots must be T x {n} readings, NaN in gaps; transpose n x T.")
@@ -184,8 +192,7 @@ class CoPhIK(PhysicsInformed, LargeSamples):
         moments = condition_each(model._moments(), model._X, Y, noise, model._nodes())
         mean, variance = model.physical_moments(*moments)
         index = snapshots.index if hasattr(snapshots, "iloc") else None
-        dim = getattr(snapshots, "dims", [getattr(index, "name", None) or "snapshot"])[0]
-        leading = {dim: getattr(snapshots, "indexes", {}).get(dim, index)}
+        leading = {getattr(index, "name", "") or "snapshot": index}
         wrap = model.ensemble.labels.wrap
         return wrap(mean, leading), wrap(variance, leading, squared=True)
 
@@ -227,13 +234,15 @@ class CoPhIK(PhysicsInformed, LargeSamples):
         kernel, xp, count = self.covar_module, fit.xp, len(fit.spreads)
         kind = defaults.ENSEMBLE_DISCREPANCY if self.variable is None else _OWN_PART
         seen = [number for number, rows in enumerate(fit.rows_of) if len(rows)]
+        field = replace(fit, data=reach(fit.data, self.ensemble))
+        spreads = field.data.spreads.tolist()
         discrepancies = [
-            fit.component(each, fit.spreads[i % count], kind, fit.freedom(i % count)).as_field()
+            field.component(each, spreads[i % count], kind, fit.freedom(i % count)).as_field()
             for i, each in enumerate(kernel.kernels[1:])
         ]
         rho, taper = fit.unknown(kernel, "rho", defaults.ENSEMBLE_FACTOR), None
         if isinstance(self.ensemble.taper, KernelTaper):
-            taper = fit.component(self.ensemble.taper.kernel, 1.0, kind, 1).as_discrepancy()
+            taper = field.component(self.ensemble.taper.kernel, 1.0, kind, 1).as_discrepancy()
             taper = taper.as_field()
         fitted = {i: each for i, each in enumerate(discrepancies) if i % count in seen}
         # The likelihood subtracts the mean's offset, which holds the starting factor already.

@@ -17,7 +17,7 @@ from mfgp_torch.kernels.ensemble import Chords, EnsembleKernel
 from mfgp_torch.kernels.separable import SeparableKernel
 from mfgp_torch.kernels.spatial import spatial_kernel
 from mfgp_torch.means import Trend
-from mfgp_torch.models.physics import node_moments
+from mfgp_torch.models.physics import node_moments, row_sizes
 
 
 class CoPhIKKernel(SeparableKernel):
@@ -90,6 +90,19 @@ class CoPhIKMean(Trend):
     def basis(self, X: Tensor) -> Tensor:
         # An offset that could be anything would hide a variable's level from the others.
         return self.spreads * self.kernel.weights(X) * (self.kernel.variable is None)
+
+
+def reach(data: TrainingData, ensemble: Ensemble) -> TrainingData:
+    """The data, with the spreads of the field itself and the inputs that scale its lengths.
+
+    Footprints count with all their points, and an input that never varies with the domain's range.
+    """
+    x, footprints, bounds = data.x, ensemble.labels.footprints, ensemble.bounds
+    if footprints:
+        x = torch.cat([x[~footprints.find(x)[0]], footprints.points.to(x)])
+    if bounds is not None and (fixed := x.std(0, correction=0) < 1e-9 * bounds.diff(dim=0)).any():
+        x = torch.cat([x.where(~fixed, end) for end in torch.cat([bounds, bounds.mean(0)[None]])])
+    return data._replace(x=x, spreads=data.spreads / row_sizes(footprints, data.X).median())
 
 
 def field_kernel(data: TrainingData, ensemble: Ensemble, spread: Tensor) -> Any:

@@ -1,5 +1,6 @@
 """What PhIK and CoPhIK share: an ensemble as their prior, and whole fields as their result."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.tables import check_pairing
 from mfgp_torch.data.training import TrainingData, noise_levels
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.errors import InputError, whole_number
+from mfgp_torch.errors import InputError, ModelWarning, whole_number
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.kernels.ensemble import check_ensemble
@@ -81,6 +82,11 @@ class PhysicsInformed(KrigingBase):
         if ensemble.dim not in (None, self._X.shape[1]):
             raise InputError(f"train_X has {self._X.shape[1]} columns; pass {ensemble.dim}.")
         ensemble.mean_at(self._X)
+        if self.positive:
+            size, level = (node_moments(e, X)[0] for e in (ensemble.transformed(abs), ensemble))
+            if (size > 1.2 * level).any():
+                message = "positive=True holds for every variable, but the members of one are often"
+                warnings.warn(f"{message} negative. They are read as zero there.", ModelWarning, 3)
         if transform is not None:
             floor = 0 if self.positive else -torch.inf
             ensemble = ensemble.transformed(lambda u: self.transformed_values(u.clamp_min(floor)))
@@ -110,7 +116,7 @@ class PhysicsInformed(KrigingBase):
         return data._replace(source=data.X[:, self.variable].long(), categories={})
 
     def _spreads(self, data: TrainingData) -> Tensor:
-        return misfit(data, self.ensemble)
+        return misfit(data, self.ensemble) * row_sizes(self.footprints, data.X).median()
 
     @property
     def footprints(self) -> Footprints | None:
@@ -194,7 +200,10 @@ class _SummedTrend(Trend):
     def basis(self, X: Tensor) -> Tensor:
         if not isinstance(self.field, Trend):
             return X[..., :0]
-        return self.footprints.apply_to(self.field.basis, X)
+        basis = self.footprints.apply_to(self.field.basis, X)
+        # Weights that cancel but for rounding say nothing of the level.
+        rounding = 1e-6 * row_sizes(self.footprints, X)[..., None] * self.field.spreads
+        return basis * (basis.abs() > rounding)
 
 
 class RowCovariance:
@@ -254,10 +263,21 @@ def summed(ensemble: Ensemble, function: Any, X: Tensor) -> Tensor:
     return footprints.apply_to(function, X) if footprints else function(X)
 
 
+def row_sizes(footprints: Footprints | None, X: Tensor) -> Tensor:
+    """Each row's unit in that of the field: 1 for a point or a mean, and the area for a total."""
+    if footprints is None:
+        return torch.ones_like(X[..., 0])
+    sizes = X.new_tensor([(w.abs().sum() + w.sum().abs()) / 2 or 1 for _, w in footprints.parts])
+    tagged, number = footprints.find(X)
+    return sizes[number].where(tagged, 1.0)
+
+
 def misfit(data: TrainingData, ensemble: Ensemble) -> Tensor:
     """The size of the gap between the data and the ensemble's mean, for each variable."""
     columns = summed(ensemble, ensemble.columns_at, data.X)
-    gaps, variances = (data.y - columns[:, 0]).square(), columns[:, 1:].square().sum(-1)
+    sizes = row_sizes(ensemble.labels.footprints, data.X)
+    gaps = (data.y - columns[:, 0]).square() / sizes**2
+    variances = columns[:, 1:].square().sum(-1) / sizes**2
     if ensemble.labels.geometry.variable is None:
         gap = gaps.mean() + variances.mean() / len(gaps)
         return torch.where(gap > 0, gap.sqrt(), data.spreads)

@@ -258,3 +258,55 @@ def test_a_summary_names_variables_and_angles():
     members, _, stations = globe()
     text = CoPhIK(stations[["lon", "lat"]], stations.t, Ensemble.from_xarray(members)).summary()
     assert re.search(r"discrepancy: lat \S+, lon \S+\n", text)
+
+
+def layers(unit=1.0):
+    """A field that fades with depth, and an ensemble of others."""
+    depth = np.linspace(0, 1, 4)
+    fields = waves(21)[:, None, ::4] * (1 - 0.5 * depth[:, None])
+    return fields[0], Ensemble.from_grid([unit * depth, LINE[::4]], fields[1:])
+
+
+def test_an_input_that_all_sensors_share_may_have_any_unit():
+    truth, X = layers()[0], np.c_[np.zeros(9), LINE[::12]]
+    small, large = (
+        CoPhIK(X, truth[0, ::3], layers(unit)[1], average=False).fit().predict_field()
+        for unit in (1e-3, 1e3)
+    )
+    assert_allclose(small, large, atol=1e-4)
+
+
+def test_the_order_and_the_unit_of_a_footprint_change_nothing():
+    (truth, ensemble), results = layers(), []
+    for turn, unit in ((0, 1.0), (1, 1e6)):
+        depths = [np.roll(np.linspace(0, 1, 4), turn * i) for i in range(9)]
+        columns = [np.c_[z, [x] * 4] for z, x in zip(depths, LINE[::12], strict=True)]
+        parts = [Footprint(points, [unit / 4] * 4) for points in columns]
+        model = CoPhIK(parts, unit * (truth.mean(0)[::3] + LINE[::12]), ensemble, average=False)
+        results.append(model.fit().predict_field())
+    assert_allclose(*results, atol=1e-3)
+
+
+def test_departures_from_a_mean_leave_the_level_to_the_ensemble():
+    fields, weights = waves(21), [1] + [-1 / 3] * 3
+    parts = [Footprint([x, *LINE[5:26:10]], weights) for x in LINE[::20]]
+    y = fields[0, ::20] - fields[0, 5:26:10].mean()
+    model = CoPhIK(parts, y, Ensemble(LINE, fields[1:]), noise=0).fit()
+    assert_allclose(model.predict(parts)[0], y, atol=1e-5)
+    assert rmse(model.predict_field()[0], fields[0]) < 1
+
+
+def test_snapshots_are_matched_to_stations_by_label_and_may_extrapolate():
+    fields, names = waves(23), list("dacb")
+    stations, ensemble = pd.DataFrame({"x": [0.1, 0.4, 0.7, 1.01]}, names), Ensemble(LINE, fields)
+    readings = xr.DataArray(fields[:2, 10::30], {"day": [5, 6], "station": names}).sortby("station")
+    options = {"noise": 1e-8, "extrapolate": "nearest"}
+    mean = CoPhIK.predict_snapshots(stations, readings, ensemble, **options)[0]
+    assert_allclose(mean[:, 10:71:30], fields[:2, 10:71:30], atol=1e-3)
+
+
+def test_positive_warns_of_a_variable_that_is_not():
+    data = weather(0)
+    ensemble = Ensemble.from_xarray(data.assign(t=data.t - 285))
+    with pytest.warns(ModelWarning, match="negative"):
+        CoPhIK({"x": LINE[::20], "variable": "p"}, data.p[0, ::20], ensemble, positive=True)
