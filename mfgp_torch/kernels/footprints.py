@@ -49,10 +49,15 @@ class Footprints(FromArguments):
             return values
         sums = values.new_zeros(*values.shape[:-2], len(self.tags), values.shape[-1])
         points, weights, owners = (t.to(X.device) for t in (self.points, self.weights, self.owners))
-        for part in torch.isin(owners, number[tagged]).nonzero()[:, 0].split(256):
+        step = 1 + 2**20 // (4096 + values[..., 0, :].numel())  # which bounds the memory
+        for part in torch.isin(owners, number[tagged]).nonzero()[:, 0].split(step):
             terms = weights[part, None] * function(points[part])
             sums = sums.index_add(-2, owners[part], terms.expand(*sums.shape[:-2], -1, -1))
         return sums.gather(-2, number[..., None].expand_as(values)).where(tagged[..., None], values)
+
+    def covariance(self, kernel: Callable[..., Tensor], x1: Tensor, x2: Tensor) -> Tensor:
+        """The covariances between two sets of rows, given those between points."""
+        return self.apply_to(lambda a: self.apply_to(lambda b: kernel(b, a), x2).mT, x1)
 
     def expand(self, X: Tensor, limit: int) -> tuple[Tensor, Tensor]:
         """Return `m` points, about `limit` of them in sums, and the `n x m` map to the rows `X`."""
@@ -102,9 +107,8 @@ class SummedKernel(Kernel):
         self.field, self.footprints = field, footprints
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        summed = self.footprints.apply_to
         if not diag:
-            return summed(lambda a: summed(lambda b: to_dense(self.field.forward(b, a)), x2).mT, x1)
+            return self.footprints.covariance(lambda *x: to_dense(self.field.forward(*x)), x1, x2)
         variance = self.field.forward(x1, x2, diag=True)
         if (tagged := self.footprints.find(x1)[0]).any():
             return variance.masked_scatter(tagged, self.forward(x1[tagged], x2[tagged]).diagonal())

@@ -31,12 +31,20 @@ from mfgp_torch.kernels.footprints import has_footprints
 from mfgp_torch.kernels.spatial import one_each, spatial_kernel
 from mfgp_torch.models.cophik_prior import CoPhIKKernel, CoPhIKMean, field_kernel, reach
 from mfgp_torch.models.large import ARGUMENTS, PASSED, STATE, LargeSamples
-from mfgp_torch.models.physics import PhysicsInformed, RowCovariance, node_moments, summed
+from mfgp_torch.models.physics import (
+    PhysicsInformed,
+    RowCovariance,
+    SummedLayer,
+    node_moments,
+    summed,
+)
 from mfgp_torch.models.recorded import Contents
 from mfgp_torch.records import Record, storable
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
 from mfgp_torch.solvers.likelihood import MarginalLikelihood
 from mfgp_torch.solvers.loadings import Factor, Product
+from mfgp_torch.solvers.members import Layer, Layout
+from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.realization import RealizationProcess
 from mfgp_torch.solvers.snapshots import SharedLikelihood, condition_each
@@ -70,7 +78,8 @@ class CoPhIK(PhysicsInformed, LargeSamples):
         positive: Whether to model the field's square root, so that nothing predicted is negative.
         mean_as_member: Whether Algorithm 1 may also take the ensemble's mean.
         average: Whether to average over hyperparameters, which makes prediction about ten times
-            slower. By default it is left out from 40 rows on, if rows times nodes exceed 1e7.
+            slower. By default it is left out from 40 rows on, if rows times nodes exceed 1e7,
+            and above 500 points in footprints.
 
     `num_inducing`, `num_neighbours`, `client` and `progress` are those of `SparseCoKriging`; above
     `max_rows` the solver is chosen as there. The other arguments are those of `Kriging`.
@@ -124,8 +133,11 @@ class CoPhIK(PhysicsInformed, LargeSamples):
             raise InputError("mean_as_member needs Algorithm 1, and taper an untapered ensemble.")
         self.method, self.keep_certain = method, bool(keep_certain)
         if average is None:
-            rows, nodes = len(data.y), len(ensemble.columns_on(None)) if ensemble.dim else 0
-            self.average = rows < 40 or rows * nodes < 1e7
+            footprints = ensemble.labels.footprints
+            points = len(footprints.points) if footprints else 0
+            rows = len(data.y) + points
+            nodes = len(ensemble.columns_on(None)) if ensemble.dim else 0
+            self.average = points <= 500 and (rows < 40 or rows * nodes < 1e7)
         self.mean_as_member = bool(mean_as_member)
         if taper is None and marginal and covar_module is None and ensemble.taper is None:
             taper = ensemble.num_members < _SMALL
@@ -224,6 +236,13 @@ class CoPhIK(PhysicsInformed, LargeSamples):
             return super()._solve(X, y, noise)
         return RealizationProcess(self._moments(), X, y, noise, self.mean_as_member)
 
+    def _layer(self, layout: Layout, base: Process | None) -> Layer:
+        if self.footprints is None:
+            return super()._layer(layout, base)
+        layer = SummedLayer(PriorMoments(self.mean_module, self.covar_module), base, layout, None)
+        layer.footprints = self.footprints
+        return layer
+
     def _prepare_fit(self) -> None:
         super()._prepare_fit()
         # Only a model from a version-1 file has another.
@@ -286,6 +305,6 @@ class CoPhIK(PhysicsInformed, LargeSamples):
             if i not in fitted and self._default_kernels:
                 known = [values[each] for each in fitted[i - i % count + best].hyperparameters]
                 values = values.updated(zip(other.hyperparameters, known, strict=True))
-        averaged = self.method == "marginal" and self.footprints is None
+        averaged = self.method == "marginal"
         levels = [Level(each, [rho], optimum) for each in discrepancies if averaged]
         return Estimate(values, [optimum], levels=levels)

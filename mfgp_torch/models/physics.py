@@ -25,7 +25,8 @@ from mfgp_torch.records import Record
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.correlations import Correlation, General
 from mfgp_torch.solvers.likelihood import ByKey
-from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.solvers.members import Frame, Layer, Members, Points
+from mfgp_torch.solvers.moments import Part, PriorMoments
 from mfgp_torch.solvers.noise import SourceNoise
 
 _FITTED_POINTS = 500
@@ -204,6 +205,36 @@ class _SummedTrend(Trend):
         # Weights that cancel but for rounding say nothing of the level.
         rounding = 1e-6 * row_sizes(self.footprints, X)[..., None] * self.field.spreads
         return basis * (basis.abs() > rounding)
+
+
+class SummedLayer(Layer):
+    """The members of an average, at rows that may be footprints. A last part holds those rows."""
+
+    footprints: Footprints
+
+    def points(self, X: Tensor, frame: Frame) -> Points:
+        field = self.prior.mean
+        trend = _SummedTrend(field, self.footprints)
+        own, regressors = super().points(X, frame), self.footprints.apply_to(field.regressors, X)
+        sums = {"offset": trend.offset(X), "basis": trend.basis(X), "regressors": regressors}
+        return own._replace(parts=[*own.parts, Part(X, X)], **sums)
+
+    def kernel(self, members: Members, a: Points, b: Points) -> tuple[Tensor, None]:
+        x1, x2 = a.parts[-1].x, b.parts[-1].x
+        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+
+        def between(*sides: Tensor) -> Tensor:
+            points = (a._replace(parts=self.parts(x.expand(*batch, -1, -1))) for x in sides)
+            return Layer.kernel(self, members, *points)[0]
+
+        return self.footprints.covariance(between, x1, x2), None
+
+    def variance(self, members: Members, a: Points) -> Tensor:
+        variance, X = super().variance(members, a), a.parts[-1].x
+        if (tagged := self.footprints.find(X)[0]).any():
+            sums = a._replace(parts=[Part(X[tagged], X[tagged])])
+            variance[:, tagged] = self.kernel(members, sums, sums)[0].diagonal(0, 1, 2)
+        return variance
 
 
 class RowCovariance:

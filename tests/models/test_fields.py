@@ -143,7 +143,7 @@ def test_footprints_give_the_dense_formula(build, tmp_path):
     parts += [Footprint(LINE[[0, 50]], [1, -1]), LINE[[0, 70]]]
     W[:5, :100], W[5, [0, 50]], W[[6, 7], [0, 70]] = np.kron(np.eye(5), [0.05] * 20), [1, -1], 1
     y = W @ fields[0]
-    model = build(parts, y, Ensemble(LINE, fields[1:]), noise=0.01).fit()
+    model = build(parts, y, Ensemble(LINE, fields[1:]), noise=0.01, average=False).fit()
     X = torch.tensor(LINE)[:, None]
     K, prior = model.covar_module(X).to_dense().detach().numpy(), model.mean_module(X).detach()
     K, prior = K + 1e6 * (build is CoPhIK), prior.numpy()  # CoPhIK's constant is unknown
@@ -167,12 +167,16 @@ def test_a_predicted_footprint_is_the_sum_of_the_averaged_posterior():
     assert_allclose(variance[2], joint.covariance_matrix.mean().item())
 
 
-def test_fitting_to_single_point_footprints_is_fitting_to_the_points():
+@pytest.mark.parametrize(("average", "count"), [(False, 50), (True, 2)])
+def test_fitting_to_single_point_footprints_is_fitting_to_the_points(average, count, tmp_path):
     fields, X = waves(21), LINE[3::7]
     y, ensemble = fields[0, 3::7] + X**2, Ensemble(LINE, fields[1:])
-    summed = CoPhIK([Footprint([x] * 50, [0.02] * 50) for x in X], y, ensemble, noise=0.01)
-    plain = CoPhIK(X, y, ensemble, average=False, noise=0.01)
-    assert_allclose(summed.fit().predict(LINE)[0], plain.fit().predict(LINE)[0], atol=1e-4)
+    parts = [Footprint([x] * count, [1 / count] * count) for x in X]
+    summed, plain = (CoPhIK(each, y, ensemble, average=average, noise=0.01) for each in (parts, X))
+    save(summed.fit(), tmp_path / "model")
+    assert_allclose(load(tmp_path / "model").predict(LINE), plain.fit().predict(LINE), atol=1e-4)
+    joints = (each.posterior(each.train_inputs[0].view(2, 7, 1)).mvn for each in (summed, plain))
+    assert_allclose(*(each.covariance_matrix.detach() for each in joints), atol=1e-4)
 
 
 def test_a_positive_field_stays_positive(tmp_path):
