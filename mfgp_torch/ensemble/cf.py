@@ -121,32 +121,39 @@ def _place(array: Any, coords: list[Any], smooth: bool) -> layout.Nodes:
     across = sorted({dim for i in pair for dim in coords[i].dims})
     along = [coord for i, coord in enumerate(coords) if i not in pair]
     dims = [dim for coord in along for dim in coord.dims] + across
-    if sorted(dims) != sorted(array.dims[1:]) or any(coord.ndim != 1 for coord in along):
+    scattered = len(set(dims)) < len(dims) or any(coord.ndim != 1 for coord in along)
+    if set(dims) != set(array.dims[1:]) or (scattered and any(roles)):
         raise InputError(
             f"inputs gives {[c.name for c in coords]} for the dimensions {array.dims[1:]}. Name "
-            "one coordinate along each, or a latitude and a longitude for those that they span."
+            "coordinates that span them all, and beside angles only one along each."
         )
+    broadcast = import_extra("xarray", "xarray").broadcast
+    if scattered:
+        dims = sorted(set(dims))
+        coords = [coord.transpose(*dims) for coord in broadcast(*coords)]
     columns, axes = [], []
     for i, coord in enumerate(coords):
         column = Column(str(coord.name), "angle" if i == east else "number")
         if i not in pair:
-            cells = Cells(coord.to_numpy(), f"The coordinate {coord.name!r}")
+            cells = Cells(coord.to_numpy().ravel(), f"The coordinate {coord.name!r}")
             column = column if i == east else Column.of(column.name, [cells])
             if column.kind == "category":
                 raise InputError(f"{cells.place} holds text; give it numbers, or select one value.")
             axes.append(column.read(cells))
-            column = column._replace(optional=len(coord) == 1, fill=float(axes[-1][0]))
+            column = column._replace(optional=coord.size == 1, fill=float(axes[-1][0]))
         columns.append(column._replace(aliases=ANGLE_NAMES.get(coord.attrs.get("role"), ())))
     members = array.transpose(array.dims[0], *dims).to_numpy()
-    if pair and smooth:
+    if (pair or scattered) and smooth:
         raise InputError("smooth needs a coordinate vector for each input; leave it out.")
     if pair:
-        sites = import_extra("xarray", "xarray").broadcast(*(coords[i] for i in pair))
+        sites = broadcast(*(coords[i] for i in pair))
         places = np.stack([each.transpose(*across).to_numpy() for each in sites], -1)
         nodes = layout.on_sphere(places, axes, members, *pair)
+    elif scattered:
+        nodes = layout.scattered(np.stack(axes, -1), members.reshape(len(members), -1))
     else:
         nodes = layout.gridded(axes, members, smooth, north, east)
-    index = nodes.labels.rows[0].permute([dims.index(dim) for dim in array.dims[1:]])
+    index = nodes.labels.rows[0].view(members.shape[1:]).permute([*map(dims.index, array.dims[1:])])
     return nodes._replace(labels=nodes.labels._replace(columns=Columns(columns), rows=[index]))
 
 

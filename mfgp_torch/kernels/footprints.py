@@ -74,14 +74,16 @@ class Footprints(FromArguments):
 
 
 def has_footprints(X: Any) -> bool:
-    """Whether `X` is a list of footprints, perhaps with some tables or arrays of points."""
-    return isinstance(X, list | tuple) and any(isinstance(part, Footprint) for part in X)
+    """Whether `X` is a footprint or a list of them, perhaps with tables or arrays of points."""
+    return isinstance(X, list | tuple) and any(isinstance(part, Footprint) for part in (X, *X))
 
 
-def read_footprints(parts: Sequence[Any], ensemble: Ensemble) -> tuple[Tensor, Footprints]:
-    """Return a row per footprint or point, and the sums."""
-    rows, where, sums = [], [], []
-    for index, part in enumerate(parts):
+def read_footprints(
+    parts: Sequence[Any], ensemble: Ensemble, earlier: Footprints | None = None
+) -> tuple[Tensor, Footprints]:
+    """Return a row per footprint or point, and the sums, after the `earlier` ones."""
+    rows, where, sums = [], [], list(earlier.parts if earlier else ())
+    for index, part in enumerate([parts] if isinstance(parts, Footprint) else parts):
         name, summed = f"Entry {index} of the footprints", isinstance(part, Footprint)
         points = as_points(ensemble.read_points(part.points if summed else part), name).detach()
         if not len(points) or not (ensemble.extrapolate or ensemble.contains(points).all()):
@@ -94,7 +96,7 @@ def read_footprints(parts: Sequence[Any], ensemble: Ensemble) -> tuple[Tensor, F
         rows.append(points[:1] if summed else points)
         where += [summed] * len(rows[-1])
     X, footprints = torch.cat(rows), Footprints(sums)
-    X[where] = footprints.tags
+    X[where] = footprints.tags[-sum(where) :]
     return X, footprints
 
 

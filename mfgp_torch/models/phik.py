@@ -75,7 +75,6 @@ class PhIK(PhysicsInformed):
         multi_output: str = "independent",
     ) -> None:
         data, ensemble = self._set_up(locals())
-        self._dense = ensemble.taper is not None or ensemble.labels.footprints is not None
         self.shift_mean = bool(shift_mean)
         mean: Mean = ShiftedEnsembleMean(data, ensemble) if shift_mean else EnsembleMean(ensemble)
         kernel = EnsembleKernel(ensemble)
@@ -86,6 +85,10 @@ class PhIK(PhysicsInformed):
     @property
     def ensemble(self) -> Ensemble:
         return self.covar_module.ensemble
+
+    @property
+    def _dense(self) -> bool:  # type: ignore[override]
+        return self.ensemble.taper is not None or self.footprints is not None
 
     def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
         if self._dense:

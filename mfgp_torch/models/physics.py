@@ -21,6 +21,7 @@ from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.kernels.footprints import Footprints, SummedKernel, has_footprints, read_footprints
 from mfgp_torch.means import Trend
 from mfgp_torch.models.base import KrigingBase, Settings
+from mfgp_torch.models.transforms import Pair, quantiles
 from mfgp_torch.records import Record
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.correlations import Correlation, General
@@ -135,18 +136,14 @@ class PhysicsInformed(KrigingBase):
         return super().physical_values(y.clamp_min(0) if self.positive else y, X)
 
     @torch.no_grad()
-    def predict(
-        self, X: ArrayLike, level: int | str | None = None, observation_noise: bool = False
-    ) -> tuple[Tensor, Tensor]:
+    def predict(self, X: ArrayLike, level: Any = None, observation_noise: bool = False) -> Pair:
         """Return the mean and variance at `N x d` points, or of each in a list of footprints."""
         theirs, arrays = Columns.marked(X), self.ensemble.labels.arrays
         if theirs and arrays and theirs.names == list(arrays[0]["dims"]) != self.columns.names:
             raise InputError("X holds grid positions; use predict_field or model.ensemble.points.")
         if not has_footprints(X):
             return super().predict(X, level, observation_noise)
-        if "outcome_transform" in self._modules:
-            raise InputError("Footprints are not linear in a transformed field; sum its samples.")
-        X, footprints = read_footprints(X, self.ensemble)
+        X, footprints = self._read_footprints(X, None)
         mean, variance = super().predict(X, level, observation_noise)
         tagged = footprints.find(X)[0].nonzero()
         for row, (points, weights) in zip(tagged, footprints.parts, strict=True):
@@ -158,6 +155,25 @@ class PhysicsInformed(KrigingBase):
             )
             variance[row] = total.clamp_min(0) + observation_noise * self.noise_at(X[row])
         return mean, variance
+
+    def interval(self, X: ArrayLike, probability: float = 0.95, *args: Any, **kwargs: Any) -> Pair:
+        """Return the ends of the central interval at each point or footprint, as in `Kriging`."""
+        if has_footprints(X):
+            return quantiles(torch.clone, *self.predict(X, *args, **kwargs), probability)
+        return super().interval(X, probability, *args, **kwargs)
+
+    def with_data(self, X: ArrayLike, y: ArrayLike, Yvar: Any = None, level: Any = None) -> Self:
+        """Return a new model with these points or footprints added, refitted from this one."""
+        if not has_footprints(X):
+            return super().with_data(X, y, Yvar, level)
+        model, (X, footprints) = snapshot(self, True), self._read_footprints(X, self.footprints)
+        model.ensemble.labels = model.ensemble.labels._replace(footprints=footprints)
+        return model.with_data(X, y, Yvar, level)
+
+    def _read_footprints(self, X: Any, earlier: Footprints | None) -> tuple[Tensor, Footprints]:
+        if "outcome_transform" in self._modules:
+            raise InputError("Footprints are not linear in a transformed field; sum its samples.")
+        return read_footprints(X, self.ensemble, earlier)
 
     def predict_field(self, observation_noise: bool = False) -> tuple[Any, Any]:
         """Return the mean and variance at every node, laid out and labelled as one member was.

@@ -80,6 +80,16 @@ def test_stations_may_be_stacked_or_have_names(plane):
         assert_allclose(members[-1], 136.5, atol=0.01)
 
 
+def test_plain_coordinates_may_share_their_dimensions(plane):
+    y, x = (("j", "i"), 0 * plane[0].values + plane.lat.values[:, None]), ("i", plane.lon.values)
+    curved = xr.DataArray(plane.values, {"y": y, "x": x}, ("member", "j", "i"))
+    for each in (curved, curved.T, curved.stack(node=("j", "i"))):
+        ensemble = Ensemble.from_xarray(each, inputs=["x", "y"])
+        assert_allclose(ensemble.members_at([[12, 41.5]])[-1], 136.5)
+        field = ensemble.labels.wrap(ensemble.mean_at(ensemble.points))
+        assert_allclose(field, each.mean("member"))
+
+
 def test_named_axes_of_a_grid_match_a_table(plane):
     ensemble = Ensemble.from_grid([plane.lat, plane.lon], plane)
     assert_allclose(ensemble.members_at({"lon": [12], "lat": [41.5]})[-1], 136.5)

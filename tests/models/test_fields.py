@@ -300,6 +300,18 @@ def test_departures_from_a_mean_leave_the_level_to_the_ensemble():
     assert rmse(model.predict_field()[0], fields[0]) < 1
 
 
+@pytest.mark.parametrize("build", [PhIK, CoPhIK])
+def test_footprints_can_be_added_and_have_intervals(build, tmp_path):
+    fields, left, right = waves(41), Footprint(LINE[:9]), Footprint(LINE[60:69])
+    means, ensemble = [fields[0, :9].mean(), fields[0, 60:69].mean()], Ensemble(LINE, fields[1:])
+    first = build(LINE[20::40], fields[0, 20::40], ensemble, noise=1e-8, average=False).fit()
+    model = first.with_data(left, means[:1]).with_data([right], means[1:])
+    save(model, tmp_path / "model")
+    for each in (model, load(tmp_path / "model")):
+        assert_allclose(each.interval([left, right]), [means, means], atol=1e-3)
+    assert first.footprints is None and first.predict(left)[1] > 0.01
+
+
 def test_snapshots_are_matched_to_stations_by_label_and_may_extrapolate():
     fields, names = waves(23), list("dacb")
     stations, ensemble = pd.DataFrame({"x": [0.1, 0.4, 0.7, 1.01]}, names), Ensemble(LINE, fields)
