@@ -202,7 +202,9 @@ class Table(NamedTuple):
 
 
 def with_index(data: Any, names: Sequence[str]) -> Any:
-    """A DataFrame with those of `names` that only its index holds made into columns."""
+    """A table with those of `names` that only its index or coordinates hold made into columns."""
+    if hasattr(data, "data_vars"):
+        return {name: data[name] for name in data.coords if name in names} | dict(data)
     if hasattr(data, "iloc") and data.ndim == 2:
         levels = [name for name in data.index.names if name in names and name not in data]
         return (

@@ -249,7 +249,8 @@ class Columns(tuple[Column, ...]):
             X = theirs.to_dict(X)
         elif hasattr(X, "iloc") and X.ndim == 1 and set(self.names) <= set(X.index[:1000]):
             X = {key: [value] for key, value in X.items()}  # one row of a frame
-        return as_table(with_index(X, self.names if self.named else ()), name)
+        known = [each for column in self if column.name for each in (column.name, *column.aliases)]
+        return as_table(with_index(X, known), name)
 
     def match(self, table: Table, name: str, source: int | None = None) -> list[Cells | None]:
         """The cells of each column; None for an input that the rows' source may lack."""

@@ -1,7 +1,6 @@
 """The covariance of a simulation ensemble, as in Yang, Barajas-Solano, Tartakovsky and
 Tartakovsky, "Physics-Informed CoKriging"."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -69,12 +68,6 @@ class EnsembleKernel(Kernel):
     def features(self, x: Tensor) -> Tensor:
         """`... x n x rank` features, whose inner products are the covariance before tapering."""
         return self.ensemble.evaluate(x.double())[1].to(x.dtype)
-
-    def random_features(self, inputs: int, count: int) -> tuple[Callable[[Tensor], Tensor], int]:
-        """A map whose inner products are the covariance, and its number of features."""
-        if self.ensemble.taper is not None:
-            raise NotImplementedError("A tapered ensemble has no finite set of features.")
-        return self.features, self.ensemble.rank
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any

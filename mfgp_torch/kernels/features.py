@@ -53,7 +53,9 @@ def _blend(kernel: BlendKernel, *, num_inputs: int, num_outputs: int) -> KernelF
 
 @GenKernelFeatures.register(EnsembleKernel)
 def _ensemble(kernel: EnsembleKernel, *, num_inputs: int, num_outputs: int) -> KernelFeatures:
-    return KernelFeatures(kernel, *kernel.random_features(_inputs(kernel, num_inputs), num_outputs))
+    if kernel.ensemble.taper is not None:
+        raise NotImplementedError("A tapered ensemble has no finite set of features.")
+    return KernelFeatures(kernel, kernel.features, kernel.ensemble.rank)
 
 
 def _loaded(kernel: SeparableKernel, maps: Sequence[FeatureMap], X: Tensor) -> Tensor:

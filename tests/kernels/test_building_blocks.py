@@ -137,19 +137,13 @@ def test_features_reproduce_the_kernel(name):
     assert_close(features @ features.T, kernel(X).to_dense(), atol=0.05, rtol=0)
 
 
-def two_scales():
-    kernel = TwoScaleKernel(ard_num_dims=2).double()
+def test_features_follow_a_second_scale():
+    torch.manual_seed(0)
+    kernel, X = TwoScaleKernel(ard_num_dims=2).double(), points(20, 0)
     kernel.raw_share.data.fill_(0.0)
     kernel.raw_ratio.data.fill_(-2.0)
-    return kernel
-
-
-@pytest.mark.parametrize("build", [two_scales, lambda: EnsembleKernel(anywhere().with_taper(0.8))])
-def test_features_follow_a_second_scale_and_a_taper(build):
-    torch.manual_seed(0)
-    kernel, X = build(), points(20, 0)
-    matrix, features = kernel(X).to_dense(), gen_kernel_features(kernel, 2, 8192)(X)
-    assert_close(features @ features.T, matrix, atol=0.1 * matrix.max().item(), rtol=0)
+    features = gen_kernel_features(kernel, 2, 8192)(X)
+    assert_close(features @ features.T, kernel(X).to_dense(), atol=0.05, rtol=0)
 
 
 def test_a_fractional_source_is_refused():

@@ -114,3 +114,5 @@ def test_an_index_may_hold_inputs_and_the_source():
     table = runs([0, 1]).set_index(["s", "x"])
     model = mf.CoKriging.from_table(table, "x", "y", "s").fit()
     assert_allclose(source_of(model.predict(NEW.assign(note=1).set_index("x"))[0]), 1, atol=0.01)
+    stations = pytest.importorskip("xarray").Dataset({"note": ("n", [1, 2])}, {"x": ("n", NEW.x)})
+    assert_allclose(model.predict(stations), model.predict(NEW))
