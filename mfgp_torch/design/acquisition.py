@@ -31,7 +31,7 @@ def believing(model: Any, X: Tensor | None) -> Any:
     if X is None or len(X) == 0:
         return model
     with torch.no_grad():
-        Y = [m.physical_values(m.process.project(m.query(X)).mean) for m in outputs_of(model)]
+        Y = [m.physical_values(m.process.project(m.query(X)).mean, X) for m in outputs_of(model)]
         return model.condition_on_observations(X, torch.stack(Y, -1))
 
 

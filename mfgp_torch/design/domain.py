@@ -157,6 +157,8 @@ class Box(Domain):
             if box[0, k] > box[1, k] or not len(listed.get(k, box)):
                 raise InputError(f"bounds is empty or reversed in column {k}; pass lower, upper.")
             box[:, k] = torch.stack(listed.get(k, box[:, k]).aminmax())
+        if box.shape == (2, 2) and box[0].equal(box[1]) and not isinstance(bounds, Mapping):
+            raise InputError("bounds is one point; pass all lower bounds, then all upper ones.")
         return box, listed
 
     def _sparse(self, row: Tensor, bound: float) -> tuple[Tensor, Tensor, float]:
@@ -166,6 +168,7 @@ class Box(Domain):
 
     def contains(self, x: Tensor) -> Tensor:
         inside = super().contains(x) & ((x >= self.bounds[0]) & (x <= self.bounds[1])).all(-1)
+        inside &= (x[:, self.integers] % 1 == 0).all(-1)
         for k, values in self.listed.items():
             inside &= torch.isin(x[:, k], values)
         return inside if self.ensemble is None else inside & self.ensemble.contains(x)

@@ -12,6 +12,7 @@ from botorch.utils.multi_objective import is_non_dominated
 from botorch.utils.probability.utils import compute_log_prob_feas_from_bounds
 from torch import Tensor
 
+from mfgp_torch.data.arrays import split_source
 from mfgp_torch.design.domain import Box, Domain
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.models.outputs import outputs_of
@@ -60,16 +61,25 @@ class Goal:
         self.objectives = [k for k in range(count) if listed[k]]
         self.signs = self.outputs[0].train_targets.new_tensor([_SIGNS[e] for e in listed if e])
         self.limits = self.signs.new_tensor([[-math.inf, math.inf]] * count)
+        x = split_source(self.outputs[0].train_inputs[0][:1], model.fidelity_feature)[0]
+        self.top = self.outputs[0].at_source(x, None)  # A transform may depend on the source.
         for k, pair in enumerate(limits):
+            reach = self.outputs[k].physical_values(self.limits[k, :, None], self.top).view(-1)
             for side, value in enumerate(pair) if np.shape(pair) == (2,) else ():
-                # Zero is no limit under a transform, such as Log, that cannot reach it.
-                reach = self.outputs[k].physical_values(self.limits[k])[side].item()
-                if value not in (None, reach):
+                # Zero or less is no lower limit under a transform, such as Log, that stays above.
+                moot = value is None or (not side and value <= reach[0] < reach[1])
+                if not (moot or value == reach[side]):
                     self.limits[k, side] = self._transformed(k, value)
             if pair is not None and (np.shape(pair) != (2,) or not self.limits[k].diff() > 0):
                 raise InputError(
                     f"constraints holds {pair!r}; pass (lower, upper); one may be None."
                 )
+        order = [*map(model.outputs.position, direction)] if isinstance(direction, Mapping) else []
+        if isinstance(ref_point, Mapping):
+            ref_point = _for_each_output(model, ref_point, "ref_point")
+            ref_point = [ref_point[k] for k in self.objectives if ref_point[k] is not None]
+        elif ref_point is not None and order != sorted(order):
+            raise InputError("direction reorders the outputs, so pass ref_point as a dictionary.")
         self.arguments = {"direction": listed, "constraints": limits, "ref_point": ref_point}
         self.reference = None
         if ref_point is not None:
@@ -79,7 +89,7 @@ class Goal:
             self.reference = self.signs * torch.stack(list(values))
 
     def _transformed(self, output: int, value: float) -> Tensor:
-        return self.outputs[output].transformed_values(self.signs.new_tensor([value]))[0]
+        return self.outputs[output].transformed_values(self.signs.new_tensor([value]), self.top)[0]
 
     def signed(self, values: Tensor) -> Tensor:
         """The objectives among `... x m` outputs."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, with_source
@@ -23,7 +24,8 @@ class PointLayout:
         self.inputs = self.model.inputs
         self.columns = self.labelled if self.choosing else self.inputs
         self.outputs = model.outputs
-        self.integers = sorted({self.inputs.position(each, "integers") for each in integers or ()})
+        integers = () if integers is None else np.array(integers, object, ndmin=1)
+        self.integers = sorted({self.inputs.position(each, "integers") for each in integers})
 
     def for_model(self, X: ArrayLike, name: str, fidelity: float) -> Tensor:
         """Check a user's points and lay them out as `train_X`; at `fidelity` if they have none."""
@@ -53,7 +55,9 @@ class PointLayout:
 
     def values(self, y: ArrayLike, name: str) -> Tensor:
         """Unchecked values, with the outputs of a table put in the model's order."""
-        table = as_table(y, name) if self.outputs.named else None
+        if type(y) is tuple and len(y) == len(self.outputs) > 1 and hasattr(y[0], "shape"):
+            y = torch.column_stack([as_tensor(each, name) for each in y])  # `return lift, drag`
+        table = self.outputs.table_of(y, name) if self.outputs.named else None
         if table is not None and table.names is not None:
             found = self.outputs.match(table, name)
             y = np.column_stack([cells.numbers("number") for cells in found if cells is not None])

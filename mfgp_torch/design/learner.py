@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
+from botorch.models import ModelListGP
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -24,7 +25,7 @@ from mfgp_torch.design.goal import Direction, Goal, Limits, Recommendation
 from mfgp_torch.design.measuring import Measure, outcomes
 from mfgp_torch.design.policy import Acquisition, Policy, check_count, check_limits
 from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.models.outputs import MultiOutput, outputs_of
+from mfgp_torch.models.outputs import INDEPENDENT, MultiOutput, outputs_of
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.records import Passed, storable
 
@@ -67,8 +68,8 @@ class ActiveLearner:
         direction: `"maximize"` (the default) or `"minimize"`, for every output that has no
             constraint; or a dictionary from each objective to one of these.
         constraints: A dictionary from an output to its `(lower, upper)` limits; None is no limit.
-        ref_point: With several objectives, the worst value of each that is still of interest. By
-            default, just beyond the predicted Pareto front.
+        ref_point: With several objectives, the worst value of each that is still of interest, as
+            a list or a dictionary. By default, just beyond the predicted Pareto front.
         inequality_constraints: As in BoTorch, `(inputs, coefficients, bound)` triples, each of
             which asks that the weighted sum of those inputs be at least `bound`.
         equality_constraints: The same, for sums that equal `bound`.
@@ -105,9 +106,9 @@ class ActiveLearner:
         seed: int = 0,
     ) -> None:
         settings = {k: v for k, v in locals().items() if k not in ("self", "model")}
-        if not isinstance(model, Surrogate | MultiOutput):
-            kinds = "a model of mfgp_torch, with one output or independent ones"
-            raise InputError(f"model is a {type(model).__name__}; pass {kinds}.")
+        if not all(isinstance(each, Surrogate) for each in outputs_of(model)):
+            raise InputError(f"model is a {type(model).__name__}; pass {INDEPENDENT}.")
+        model = MultiOutput(*model.models) if type(model) is ModelListGP else model
         self.model: Any = model
         settings["costs"] = by_source(costs, "costs", outputs_of(model)[0].sources)
         self.policy = Policy(model, settings)

@@ -44,6 +44,9 @@ def _arguments(kind: Any, model_config: Any, **given: Any) -> dict[str, Any]:
             "transforms=ax.adapter.registry.MBM_X_trans to the generator's arguments."
         )
     arguments.setdefault("cat_dims", arguments.pop("categorical_features", None))
+    # Ax moves columns when it encodes categories, so a name is safer than a position.
+    if (name := arguments.get("fidelity_feature")) in space.feature_names:
+        arguments["fidelity_feature"] = space.feature_names.index(name)
     for column in arguments.pop("fidelity_features", ()) if sourced else ():
         levels, target = list(space.discrete_choices.get(column, ())), space.target_values[column]
         arguments["fidelity_feature"] = column

@@ -1,5 +1,7 @@
 """One source of a model as a model of the inputs alone, for code that knows of no sources."""
 
+from functools import partialmethod
+from operator import attrgetter
 from typing import Any, Self
 
 import torch
@@ -8,14 +10,13 @@ from botorch.models.gpytorch import GPyTorchModel
 from botorch.sampling.pathwise import draw_matheron_paths
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
-from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
 from mfgp_torch.data.arrays import split_source, with_source
 from mfgp_torch.errors import InputError
 from mfgp_torch.interop.paths import length_scales
-from mfgp_torch.models.outputs import MultiOutput
+from mfgp_torch.models.outputs import INDEPENDENT, Composite
 from mfgp_torch.models.surrogate import Surrogate
 
 
@@ -27,21 +28,20 @@ def at_fidelity(model: Any, fidelity: float | str | None = None) -> GPyTorchMode
     per input, as a trust region needs.
 
     Args:
-        model: Any model of this package.
+        model: Any model of this package, or a `ModelListGP` of them.
         fidelity: The source or the fidelity; by default the most accurate.
     """
-    if not isinstance(model, Surrogate | MultiOutput):
-        raise InputError(f"model is a {type(model).__name__}; pass a model of mfgp_torch.")
-    if isinstance(model, MultiOutput):
-        return ModelListGP(*(FixedFidelity(each, fidelity) for each in model.models))
+    if isinstance(model, ModelListGP):
+        return ModelListGP(*(at_fidelity(each, fidelity) for each in model.models))
+    if not isinstance(model, Surrogate):
+        raise InputError(f"model is a {type(model).__name__}; pass {INDEPENDENT}.")
     return FixedFidelity(model, fidelity)
 
 
-class FixedFidelity(GPyTorchModel, GP):
+class FixedFidelity(Composite, GPyTorchModel, GP):  # type: ignore[misc]
     """What `at_fidelity` returns for each output."""
 
     _num_outputs = 1
-    _supports_cache_root = False
 
     def __init__(self, model: Any, fidelity: float | str | None) -> None:
         super().__init__()
@@ -53,34 +53,26 @@ class FixedFidelity(GPyTorchModel, GP):
         """Lay out `... x d` points as the model's `train_X`."""
         return with_source(x, self.column, self.value)
 
-    def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
-        return self.model.posterior(self.rows(X), *args, **kwargs)
+    def _posterior(self, X: Tensor, *args: Any) -> Any:
+        return self.model.posterior(self.rows(X), *args)
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, *args: Any, **kwargs: Any) -> Self:
-        model = self.model.condition_on_observations(self.rows(X), Y, *args, **kwargs)
-        return type(self)(model, self.fidelity)
+    def _given(self, method: str, X: Tensor, *args: Any, **kwargs: Any) -> Self:
+        return type(self)(getattr(self.model, method)(self.rows(X), *args, **kwargs), self.fidelity)
 
-    def fantasize(self, X: Tensor, *args: Any, **kwargs: Any) -> Self:
-        return type(self)(self.model.fantasize(self.rows(X), *args, **kwargs), self.fidelity)
+    condition_on_observations: Any = partialmethod(_given, "condition_on_observations")
+    fantasize: Any = partialmethod(_given, "fantasize")
 
     def get_fantasy_model(self, inputs: Tensor, *args: Any, **kwargs: Any) -> Self:
-        model = self.model.get_fantasy_model(self.rows(inputs), *args, **kwargs)
-        return type(self)(model, self.fidelity)
-
-    def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
-        self.model.custom_fit(type(mll)(self.likelihood, self.model), **options)
-        return mll.eval()
+        return self._given("get_fantasy_model", inputs, *args, **kwargs)
 
     def forward(self, X: Tensor) -> Any:
         return self.model(self.rows(X))
 
-    @property
-    def likelihood(self) -> Any:
-        return self.model.likelihood
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.model.batch_shape
+    # BoTorch's lists of models apply `outcome_transform` themselves.
+    likelihood, batch_shape, outcome_transform, _supports_cache_root = (
+        property(attrgetter(f"model.{name}"))
+        for name in ("likelihood", "batch_shape", "outcome_transform", "_supports_cache_root")
+    )
 
     @property
     def train_inputs(self) -> tuple[Tensor]:

@@ -7,6 +7,7 @@ remains at each point. That needs nothing of the solver or the kernel.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -25,6 +26,7 @@ from mfgp_torch.solvers.process import Conditioned
 _ANCHORS = 512
 _PROBES = 32
 _WAVES = 256
+_combine = partial(torch.einsum, "...nk,...k->...n")
 
 
 class PosteriorPaths(SamplePath):
@@ -49,6 +51,7 @@ class PosteriorPaths(SamplePath):
         self.amplitudes = mean.new_empty(*sample_shape, 2 * _WAVES).normal_() / _WAVES**0.5
 
     def forward(self, X: Tensor) -> Tensor:
+        X = self.model._perturbed(X)
         column, top = self.model.fidelity_feature, self.model.num_sources - 1
         self.relaxed |= column is not None and top > 0 and bool((X[..., column] % 1).any())
         if column is None or not self.relaxed:
@@ -66,7 +69,7 @@ class PosteriorPaths(SamplePath):
         field = _combine(torch.cat([phase.cos(), phase.sin()], -1), self.amplitudes)
         error = _combine(projection.explained[-1], self.weights)
         error = error + self.process.variance(projection).sqrt() * field
-        return model.physical_values(projection.mean + error)
+        return model.physical_values(projection.mean + error, X)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """BoTorch's switch for ensembles of models, which these never are."""
@@ -95,10 +98,6 @@ def length_scales(model: Surrogate, X: Tensor, covariance: Callable[[Tensor], Te
     return torch.stack(scales)
 
 
-def _combine(block: Tensor, weights: Tensor) -> Tensor:
-    return torch.einsum("...nk,...k->...n", block, weights)
-
-
 def _fill(model: Surrogate, count: int) -> Tensor:
     """Points that fill the domain: the ensemble's nodes, or the box of the training inputs."""
     nodes = getattr(getattr(model, "ensemble", None), "points", None)
@@ -106,7 +105,9 @@ def _fill(model: Surrogate, count: int) -> Tensor:
         return nodes[torch.randperm(len(nodes), device=nodes.device)[:count]]
     X, column = model.train_inputs[0], model.fidelity_feature
     lower, upper = X.aminmax(dim=0)
-    margin = (upper - lower) / 10
+    # A simulator, or a transform such as a logarithm, may not be defined beyond the data.
+    fenced = any(hasattr(model, name) for name in ("blackbox", "ensemble", "input_transform"))
+    margin = 0 if fenced else (upper - lower) / 10
     points = draw_sobol_samples(torch.stack([lower - margin, upper + margin]), count, 1)[:, 0]
     for k in [*model.columns.categories, *([] if column is None else [column])]:
         points[:, k] = X[torch.randint(len(X), (count,), device=X.device), k]

@@ -16,6 +16,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from gpytorch.models import ExactGP
+from gpytorch.settings import prior_mode
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, split_source
@@ -31,6 +32,7 @@ from mfgp_torch.data.training import (
     summarise,
 )
 from mfgp_torch.errors import InputError, one_of, whole_number
+from mfgp_torch.kernels.separable import SeparableKernel
 from mfgp_torch.means import Trend
 from mfgp_torch.models.batch import ModelBatch
 from mfgp_torch.models.components import PrincipalComponents
@@ -165,6 +167,19 @@ class KrigingBase(Recorded, ExactGP):
         X, Y, Yvar = read_table(table, inputs, outputs, source, order, cat_dims, train_Yvar)
         return cls(X, Y, train_Yvar=Yvar, **options)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "likelihood" and not isinstance(value, SourceNoise):
+            raise InputError("The model has a likelihood of its own; pass noise= or train_Yvar=.")
+        if name in ("mean_module", "covar_module") and name in self._modules:
+            old = self._modules[name]
+            if isinstance(old, SeparableKernel) and not isinstance(value, SeparableKernel):
+                raise InputError("This model has several kernels; pass covar_module= to build it.")
+            # Nothing that was worked out for the old module holds for the new one.
+            self.arguments = self._cache = None
+            value = value.double() if any(p.itemsize < 8 for p in value.parameters()) else value
+            self._default_kernels &= name == "mean_module"
+        super().__setattr__(name, value)
+
     @property
     def _physical_prior(self) -> bool:  # type: ignore[override]
         return "ensemble" in self._contents.arguments
@@ -178,10 +193,6 @@ class KrigingBase(Recorded, ExactGP):
         known = None if Yvar is None else row_variances(Yvar, name, source)[:, None]
         Y, known = forward(self._modules.get("outcome_transform"), Y, known, X)
         return Y[:, 0].clone(), (Y * torch.nan if known is None else known)[:, 0]
-
-    def _like_targets(self, y: Tensor, X: Tensor | None = None) -> Tensor:
-        """Values in the units that `train_Y` came in, such as a simulator's, as `train_targets`."""
-        return self.transformed_values(y, X) if self._transforms_data else y
 
     def _default_noise(self, data: TrainingData) -> Noise:
         return None
@@ -243,8 +254,8 @@ class KrigingBase(Recorded, ExactGP):
 
     def custom_fit(self, mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
         """What `fit_gpytorch_mll` calls. Any objective or optimiser of your own gets its loop."""
-        own = any(options.get(name) for name in ("closure", "optimizer", "optimizer_kwargs"))
-        if type(mll) is ExactMarginalLogLikelihood and not (own or options.get("closure_kwargs")):
+        own = any(map(options.get, ("closure", "closure_kwargs", "optimizer", "optimizer_kwargs")))
+        if type(mll) is ExactMarginalLogLikelihood and not (own or self._restricted_by_hand):
             self.fit()
             return mll.eval()
         from botorch.fit import DEFAULT_WARNING_HANDLER, _fit_fallback
@@ -377,6 +388,8 @@ class KrigingBase(Recorded, ExactGP):
         return self._located(prior, X, self.likelihood.at)
 
     def _joint(self, X: Tensor, observation_noise: bool | Tensor = False) -> Gaussian:
+        if prior_mode.on():
+            return self.likelihood(self.forward(X), noise=self._noise(X, observation_noise))
         return self._located(super()._joint(X, observation_noise), X, self.noise_at)
 
     def _located(self, gaussian: Any, X: Tensor, noise_at: Any) -> Gaussian:

@@ -15,7 +15,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, split_source
+from mfgp_torch.data.arrays import ArrayLike, split_source, with_source
 from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
 from mfgp_torch.models.cokriging import CoKriging, co_kriging_arguments
@@ -126,7 +126,9 @@ class BlackboxCoKriging(CoKriging):
         )
 
     def _values(self, X: Tensor) -> Tensor:
-        return self._like_targets(self.blackbox(split_source(X, self.fidelity_feature)[0]), X)
+        x = split_source(X, self.fidelity_feature)[0]
+        y, rows = self.blackbox(x), with_source(x, self.fidelity_feature, 0)
+        return self.transformed_values(y, rows) if self._transforms_data else y
 
     def _its_noise(self) -> Tensor:
         if self.blackbox_noise is None:

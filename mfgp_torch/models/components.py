@@ -15,7 +15,7 @@ from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.tables import read_outputs
 from mfgp_torch.errors import InputError
 from mfgp_torch.models import transforms
-from mfgp_torch.models.outputs import MultiOutput, OutputsGaussian, copied, rows_for
+from mfgp_torch.models.outputs import Composite, MultiOutput, OutputsGaussian, copied, rows_for
 from mfgp_torch.models.transforms import Pair
 from mfgp_torch.records import Record, storable
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
@@ -27,13 +27,14 @@ _LARGEST_JOINT = 10_000
 
 
 @storable("PrincipalComponents")
-class PrincipalComponents(Model, GP):
+class PrincipalComponents(Composite, Model, GP):
     """What `multi_output="components"` builds: `centres + scales * (latent @ basis)` by source.
 
     Its methods are those of `MultiOutput`. The leading components are fitted, and the others share
     one fit. The mean square of what they leave out of a source, `residual`, adds to its variance.
     """
 
+    batch_shape = torch.Size()
     columns: Columns
     Y: Tensor
     centres: Tensor
@@ -77,10 +78,6 @@ class PrincipalComponents(Model, GP):
     def num_outputs(self) -> int:
         return len(self.outputs)
 
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.latent.batch_shape
-
     def train(self, mode: bool = True) -> Self:
         self.training = self.latent.train(mode).training
         return self
@@ -112,50 +109,33 @@ class PrincipalComponents(Model, GP):
     def _physical(self, Z: Tensor) -> Tensor:
         return self.transform.untransform(Z)[0] if self.transform else Z
 
-    def _marginals(self, X: ArrayLike, level: Any, noisy: bool) -> Pair:
-        points = self.latent.models[0].at_source(X, level)
-        source = split_source(points, self.columns.source)[1]
-        mean, variance = self.latent.predict(X, level, noisy)
+    def _marginals(
+        self, X: Any, level: Any = None, observation_noise: bool = False, fidelity: Any = None
+    ) -> Pair:
+        """`fidelity` is a continuous model's `level`."""
+        level = level if fidelity is None else fidelity
+        source = split_source(self.latent.models[0].at_source(X, level), self.columns.source)[1]
+        mean, variance = self.latent.predict(X, level, observation_noise)
         centres, scales = self.centres[source.long()], self.scales[source.long()]
         variance = variance @ self.basis**2 + self.residual[source.long()]
         return centres + scales * (mean @ self.basis), scales**2 * variance
 
-    def predict(
-        self, X: Any, level: Any = None, observation_noise: bool = False, fidelity: Any = None
-    ) -> Pair:
-        """Return the `N x m` means and variances. `fidelity` is a continuous model's `level`."""
-        moments = self._marginals(X, level if fidelity is None else fidelity, observation_noise)
+    def predict(self, X: Any, *args: Any, **options: Any) -> Pair:
+        """Return the `N x m` means and variances."""
+        moments = self._marginals(X, *args, **options)
         return transforms.moments(self._physical, *moments) if self.transform else moments
 
-    def interval(
-        self,
-        X: Any,
-        probability: float = 0.95,
-        level: Any = None,
-        observation_noise: bool = False,
-        fidelity: Any = None,
-    ) -> Pair:
+    def interval(self, X: Any, probability: float = 0.95, *args: Any, **options: Any) -> Pair:
         """Return the `N x m` lower and upper ends of the central intervals."""
-        moments = self._marginals(X, level if fidelity is None else fidelity, observation_noise)
+        moments = self._marginals(X, *args, **options)
         return transforms.quantiles(self._physical, *moments, probability)
-
-    @property
-    def fit_result(self) -> tuple[Any, ...]:
-        """The record of each component's last fit."""
-        return self.latent.fit_result
 
     def summary(self) -> str:
         """The number of components, and the summary of the leading one."""
         head = f"{self.num_outputs} outputs in {len(self.basis)} principal components. The first:"
         return f"{head}\n{self.latent.models[0].summary()}"
 
-    def posterior(
-        self,
-        X: Any,
-        output_indices: Any = None,
-        observation_noise: Any = False,
-        posterior_transform: Any = None,
-    ) -> Any:
+    def _posterior(self, X: Any, output_indices: Any, observation_noise: Any) -> Any:
         """BoTorch's posterior, in which the outputs vary together as they do in the data."""
         X, chosen = self.latent.models[0].checked(X), output_indices or slice(None)
         basis, source = self.basis[:, chosen], split_source(X, self.columns.source)[1].long()
@@ -176,7 +156,7 @@ class PrincipalComponents(Model, GP):
         if transform := self.transform:
             transform = transform.subset_output(output_indices) if output_indices else transform
             posterior = transform.untransform_posterior(posterior)
-        return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
+        return posterior
 
     def training_rows(self) -> Pair:
         """Copies of `train_X` and `train_Y`."""

@@ -1,5 +1,6 @@
 """How every regression model is fitted, whatever its recipe and solver."""
 
+import re
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -35,6 +36,8 @@ _INTERPOLATION = 1e-6
 _STRICT_NUGGET = 1e-14
 _MOST_MEMBER_ROWS = 4000
 """Each member factorises all the rows of its source, so a large one has few."""
+_GIVEN = re.compile(r"identified|^outcome_|ensemble\.(field|loadings|weights)|given_points|perturb")
+"""Buffers that hold a model's own data and arguments, which another's state must not replace."""
 
 
 class Fitted(Surrogate):
@@ -91,6 +94,11 @@ class Fitted(Surrogate):
         """
         self.priors = self.priors if priors is None else bool(priors)
         return self._refit(warm=False)
+
+    @property
+    def _restricted_by_hand(self) -> bool:
+        """Whether there is a prior outside the kernels and the mean."""
+        return bool(self._priors or self.likelihood._priors)
 
     def _layouts(self) -> list[Layout]:
         """The parts that can be averaged, each on top of the sources before it."""
@@ -161,9 +169,21 @@ class Fitted(Surrogate):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         self.averaged = self.averaged.take(state_dict, f"{prefix}averaged.", self._y)
+        own = self.state_dict(keep_vars=True)
+        for key in {*own, *(k.removeprefix(prefix) for k in state_dict if k.startswith(prefix))}:
+            # Without a transform on both sides the units differ, which torch then reports.
+            lone = key.startswith("outcome_") and (key in own) != (prefix + key in state_dict)
+            if _GIVEN.search(key) and not (lone or isinstance(own.get(key), torch.nn.Parameter)):
+                state_dict.pop(prefix + key, None)
+                state_dict.update({prefix + key: own[key]} if key in own else {})
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _refit(self, warm: bool) -> Self:
+        if self._restricted_by_hand:
+            raise InputError(
+                "fit() cannot heed a prior on the likelihood or the model itself; "
+                "use fit_gpytorch_mll, or pass noise=."
+            )
         if self.link == "nonlinear" and not self.priors:
             raise InputError("link='nonlinear' needs its priors; leave out priors=False.")
         self._prepare_fit()

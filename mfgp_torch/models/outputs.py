@@ -14,7 +14,7 @@ from gpytorch.likelihoods import LikelihoodList, _GaussianLikelihoodBase
 from gpytorch.mlls import SumMarginalLogLikelihood
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
-from torch.nn import Module
+from torch.nn import Module, Parameter
 
 from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.columns import Columns
@@ -23,10 +23,12 @@ from mfgp_torch.data.training import read_rows
 from mfgp_torch.errors import InputError
 from mfgp_torch.models import transforms
 from mfgp_torch.models.recorded import OneOutput
+from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.records import Record, storable
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
 
+INDEPENDENT = "a model of mfgp_torch, with one output or independent ones"
 _LARGEST_EAGER = 2048
 
 
@@ -52,8 +54,7 @@ def independent_outputs(kind: Any, X: ArrayLike, Y: ArrayLike, Yvar: Any, option
         if not rows.any():
             raise InputError(f"The output {outputs[index].name or index!r} has no values.")
         own = copied(options) | {"train_Yvar": known}
-        for name in own.keys() & {"outcome_transform", "low_fidelity", "ensemble"}:
-            own[name] = _for_output(name, own[name], index, len(outputs))
+        own = {name: _for_output(name, each, index, len(outputs)) for name, each in own.items()}
         models.append(kind(columns.mark(X[rows]), Columns([outputs[index]]).mark(y), **own))
     return MultiOutput(*models)
 
@@ -79,7 +80,22 @@ def copied(option: Any) -> Any:
     return snapshot(option, trainable=True) if isinstance(option, Module) else option
 
 
+def share(option: Any, index: int, count: int) -> Any:
+    """Cut a module that was built for the whole batch down to one model's share."""
+    for module in option.modules() if isinstance(option, Module) else ():
+        shapes = [k for k, v in vars(module).items() if k.endswith("batch_shape") and v == (count,)]
+        vars(module).update(dict.fromkeys(shapes, torch.Size()))
+        tensors = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
+        for name, tensor in tensors if shapes else ():
+            if tensor.shape[:1] == (count,) and name not in ("indices", "active_dims"):
+                own = tensor.detach()[index].clone()
+                setattr(module, name, Parameter(own) if isinstance(tensor, Parameter) else own)
+    return option
+
+
 def _for_output(name: str, option: Any, index: int, count: int) -> Any:
+    if name not in ("outcome_transform", "low_fidelity", "ensemble"):
+        return share(option, index, count)
     if isinstance(option, list):
         if len(option) != count:
             raise InputError(f"{name} lists {len(option)}; pass one for each of {count} outputs.")
@@ -106,15 +122,64 @@ class OutputsGaussian(MultitaskMultivariateNormal):
         return variance.unflatten(-1, self._output_shape[:-3:-1]).mT.expand(self._output_shape)
 
 
+class Composite(Module):
+    """A model made of others, which hold the data and the transforms. It supplies `_posterior`."""
+
+    models: Any
+    _posterior: Any
+
+    def _parts(self) -> dict[str, Any]:
+        return {f"{k}.": each for k, each in self.named_modules() if isinstance(each, Surrogate)}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in transforms.TRANSFORMS:
+            return super().__setattr__(name, value)
+        if name != "input_transform" or "models" not in self._modules:
+            raise InputError(f"{name} cannot be assigned here; pass it to the model's constructor.")
+        for model in self.models:
+            model.input_transform = value
+
+    def fit(self, priors: bool | None = None) -> Self:
+        """Fit each model."""
+        for model in self._parts().values():
+            model.fit(priors)
+        return self.eval()
+
+    def custom_fit(self, mll: Any, **options: Any) -> Any:
+        kind = type(mll.mlls[0] if isinstance(mll, SumMarginalLogLikelihood) else mll)
+        for model in self._parts().values():
+            model.custom_fit(kind(model.likelihood, model), **options)
+        return mll.eval()
+
+    @property
+    def fit_result(self) -> tuple[Any, ...]:
+        """The record of each model's last fit."""
+        return tuple(model.fit_result for model in self._parts().values())
+
+    def posterior(
+        self,
+        X: Any,
+        output_indices: Any = None,
+        observation_noise: Any = False,
+        posterior_transform: Any = None,
+    ) -> Any:
+        """BoTorch's joint posterior."""
+        posterior = self._posterior(X, output_indices, observation_noise)
+        return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
+
+    def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
+        for prefix, model in self._parts().items():
+            own = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
+            model.load_state_dict(own, *args, **kwargs)
+
+
 @storable("MultiOutput")
-class MultiOutput(ModelListGP):
+class MultiOutput(Composite, ModelListGP):  # type: ignore[misc]
     """What a model's class returns for `n x m` values: an independent model of each output.
 
     Its methods are those of one model, with a last dimension of `m`, and NaN for a missing value.
     `models` holds the model of each output.
     """
-
-    models: Any
 
     def __init__(self, *models: Any) -> None:
         super().__init__(*models)
@@ -125,18 +190,6 @@ class MultiOutput(ModelListGP):
         self.target_fidelity = getattr(models[0], "target_fidelity", None)
         self.training = any(model.training for model in models)
 
-    def fit(self, priors: bool | None = None) -> Self:
-        """Fit each output's model."""
-        for model in self.models:
-            model.fit(priors)
-        return self.eval()
-
-    def custom_fit(self, mll: Any, **options: Any) -> Any:
-        kind = type(mll.mlls[0] if isinstance(mll, SumMarginalLogLikelihood) else mll)
-        for model in self.models:
-            model.custom_fit(kind(model.likelihood, model), **options)
-        return mll.eval()
-
     def predict(self, X: ArrayLike, *args: Any, **options: Any) -> tuple[Tensor, ...]:
         """Return the `N x m` means and variances."""
         return _stacked([model.predict(X, *args, **options) for model in self.models])
@@ -144,11 +197,6 @@ class MultiOutput(ModelListGP):
     def interval(self, X: ArrayLike, *args: Any, **options: Any) -> tuple[Tensor, ...]:
         """Return the `N x m` lower and upper ends of the central intervals."""
         return _stacked([model.interval(X, *args, **options) for model in self.models])
-
-    @property
-    def fit_result(self) -> tuple[Any, ...]:
-        """The record of each output's last fit."""
-        return tuple(model.fit_result for model in self.models)
 
     def summary(self) -> str:
         """Each output's summary, under its name."""
@@ -168,24 +216,17 @@ class MultiOutput(ModelListGP):
                 models[k] = models[k].with_data(X[rows], *own)
         return type(self)(*models)
 
-    def posterior(  # type: ignore[override]
-        self,
-        X: Any,
-        output_indices: Any = None,
-        observation_noise: Any = False,
-        posterior_transform: Any = None,
-    ) -> Any:
-        """BoTorch's joint posterior of the outputs."""
-        posterior: Any = super().posterior(X, output_indices, observation_noise)
+    def _posterior(self, X: Any, chosen: Any, noise: Any) -> Any:
+        posterior: Any = ModelListGP.posterior(self, X, chosen, noise)
         if isinstance(getattr(posterior, "distribution", None), MultitaskMultivariateNormal):
             joint = posterior.distribution
             blocks = joint.lazy_covariance_matrix.base_linear_op
             if blocks.shape[-1] <= _LARGEST_EAGER:
                 matrix = BlockDiagLinearOperator(ScaleFreeCovariance(blocks.to_dense()))
                 posterior.distribution = OutputsGaussian(joint.mean, matrix, interleaved=False)
-        return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
+        return posterior
 
-    def condition_on_observations(self, X: Any, Y: Any, noise: Any = None, **kwargs: Any) -> Self:
+    def condition_on_observations(self, X: Any, Y: Any, noise: Any = None) -> Self:  # type: ignore[override]
         """Return a model that has also seen `... x q x m` values, with the same hyperparameters."""
         if getattr(Y, "ndim", 2) <= 2:
             Y = read_outputs(self.outputs, Y, "Y", len(Y), self.models[0].train_targets.device)
@@ -193,7 +234,7 @@ class MultiOutput(ModelListGP):
         for k, model in enumerate(self.models):
             rows = ~Y[..., k].isnan().reshape(-1, Y.shape[-2]).all(0)
             x, y = model.checked(X[k] if listed else X)[..., rows, :], Y[..., rows, k, None]
-            known = None if noise is None else noise[..., rows, k % noise.shape[-1], None]
+            known = noise[..., rows, k % noise.shape[-1], None] if torch.is_tensor(noise) else None
             models.append(model.condition_on_observations(x, y, known))
         return type(self)(*models)
 
@@ -201,13 +242,14 @@ class MultiOutput(ModelListGP):
         self, X: Tensor, sampler: Any, observation_noise: Any = None, **kwargs: Any
     ) -> Any:
         """Condition on samples of the noisy values at `X`."""
-        if isinstance(sampler, ListSampler) or not X.shape[-2]:
+        masked = kwargs.get("evaluation_mask") is not None
+        if isinstance(sampler, ListSampler) or masked or not X.shape[-2]:
             return super().fantasize(X, sampler, observation_noise, **kwargs)
         # Passed to each model in turn, one sampler would give every output the same draws.
         noise = True if observation_noise is None else observation_noise
         with fantasizing(), settings.propagate_grads(True):
             Y = sampler(self.posterior(X, observation_noise=noise))
-            return self.condition_on_observations(X, Y, observation_noise)
+            return self.condition_on_observations(X, Y, noise)
 
     def to_record(self) -> Record:
         return {"models": self.models}

@@ -75,10 +75,10 @@ class Recorded(Fitted):
     def to_record(self) -> Record:
         """The data, modules and settings from which `from_record` rebuilds the model."""
         contents, mean, likelihood = self._contents, self.mean_module, self.likelihood
-        if self._priors or next(likelihood.named_priors(), None):
+        if self._restricted_by_hand:
             raise InputError(
-                "A prior registered on the model or its likelihood cannot be saved; register "
-                "priors on kernels and means, or use pickle."
+                "A prior registered on the model or its likelihood cannot be saved; "
+                "register them on kernels and means, or use pickle."
             )
         kept = {name: name for name in (*_OPTIONS, *contents.arguments)}
         arguments = get_fields(self, _ARGUMENTS | kept)
@@ -127,7 +127,6 @@ class Recorded(Fitted):
         model, given = cls(**arguments), record.get("other_arguments")
         kept = {name: arguments[name] for name in record["arguments"].keys() - _ARGUMENTS}
         model._transforms_data = record.get("transforms_data", False)
-        model.arguments = given and kept | json.loads(given)
         for name in TRANSFORMS:
             setattr(model, name, build(record.get(name)))
         saved = (ModuleList(k) if isinstance(k, list) else k for k in record["covar_module"])
@@ -138,6 +137,7 @@ class Recorded(Fitted):
         if record["trend"] is not None:
             set_fields(model.mean_module, _TREND, record["trend"])
         set_fields(model, {**_STATE, **cls._contents.state}, record["state"])
+        model.arguments = given and kept | json.loads(given)
         sources, known = record["row_sources"].long(), record["row_noise"]
         known = model._y.new_full(sources.shape, torch.nan) if known is None else known
         model.likelihood.sources, model.likelihood.known = sources, known

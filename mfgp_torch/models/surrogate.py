@@ -1,10 +1,11 @@
 """What every model offers its users and BoTorch, on top of any `Process`."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import gpytorch
+import numpy as np
 import torch
 from botorch import settings
 from botorch.acquisition.objective import PosteriorTransform
@@ -23,9 +24,6 @@ from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import Gaussian, joint, marginals
 from mfgp_torch.solvers.process import Conditioned, Process
 from mfgp_torch.solvers.workers import HERE
-
-_OF_THE_DATA = ("likelihood.given", "mean_module.identified", "outcome_transform.")
-"""Buffers that describe a model's own rows, and that another model's state must not replace."""
 
 
 class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
@@ -64,10 +62,6 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
     @abstractmethod
     def noise_at(self, X: Tensor) -> Tensor:
         """The noise variance of a new observation at `... x N x d` points, `... x N`."""
-
-    @abstractmethod
-    def with_data(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Return a new model with these rows added, refitted from this one's hyperparameters."""
 
     @property
     def process(self) -> Process:
@@ -156,14 +150,11 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
         return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
 
     def _joint(self, X: Tensor, observation_noise: bool | Tensor = False) -> Gaussian:
-        noise = None
-        if isinstance(observation_noise, Tensor) or observation_noise:
-            noise = self._noise(X, None if observation_noise is True else observation_noise)
+        noisy = isinstance(observation_noise, Tensor) or observation_noise
+        noise = self._noise(X, observation_noise) if noisy else None
         return joint(self.process, self.query(X), noise)
 
-    def condition_on_observations(
-        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
-    ) -> Self:
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Any = None) -> Self:  # type: ignore[override]
         """Return a model that has also seen `Y` at `X`, with the same hyperparameters.
 
         Args:
@@ -269,7 +260,7 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
         return with_source(self.inputs.read(X, name, self._X.device, source), column, source)
 
     def _noise(self, X: Tensor, given: ArrayLike | None) -> Tensor:
-        if given is None:
+        if given is None or given is True or given is np.True_:
             return self.noise_at(X).detach()
         noise = as_tensor(given, "noise", X.device)
         if noise.ndim > 1 and noise.shape[-1] == 1:
@@ -293,26 +284,17 @@ class Surrogate(Transformed, GPyTorchModel, gpytorch.Module, FantasizeMixin):
         return torch.nn.Module._apply(self, move)
 
     def load_state_dict(  # type: ignore[override]
-        self,
-        state_dict: Mapping[str, Any],
-        strict: bool = True,
-        keep_transforms: bool = True,
-        assign: bool = False,
+        self, state_dict: Any, strict: bool = True, keep_transforms: Any = True, assign: Any = False
     ) -> Any:
         # BoTorch's version would replace the training data.
         return torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # Loading writes in place, and buffers may be shared with snapshots and other models.
-        for path, module in self.named_modules(prefix=prefix.rstrip(".")):
-            for name, buffer in module._buffers.items():
-                new = state_dict.get(f"{path}.{name}".lstrip("."))
-                if buffer is None or new is None:
-                    continue
-                if f"{path}.{name}".removeprefix(prefix).startswith(_OF_THE_DATA):
-                    state_dict[f"{path}.{name}".lstrip(".")] = buffer
-                elif not buffer.equal(new.to(buffer)):
-                    module._buffers[name] = buffer.clone()
+        for key, buffer in list(self.named_buffers(remove_duplicate=False)):
+            if not buffer.equal(state_dict.get(prefix + key, buffer).to(buffer)):
+                path, _, name = key.rpartition(".")
+                self.get_submodule(path)._buffers[name] = buffer.clone()
         self._cache = None
         super()._load_from_state_dict(state_dict, prefix, *args)
 

@@ -90,8 +90,7 @@ class Transformed(Module):
     def _set_transformed_inputs(self) -> None:
         """BoTorch's lists of models call this and the next, but our points stay physical."""
 
-    def _revert_to_original_inputs(self) -> None:
-        pass
+    _revert_to_original_inputs = _set_transformed_inputs
 
     @property
     def _supports_cache_root(self) -> bool:
@@ -173,10 +172,8 @@ class Transformed(Module):
         elif torch.is_tensor(scale):
             covariance = covariance * scale**2
         mean, variance = (_rounded(each, covariance.dtype) for each in (mean, variance))
-        rounded = Gaussian(mean, covariance, variance)
-        if affine:
-            return GPyTorchPosterior(rounded)
-        return self.outcome_transform.untransform_posterior(GPyTorchPosterior(rounded), X=X)
+        rounded = GPyTorchPosterior(Gaussian(mean, covariance, variance))
+        return rounded if affine else self.outcome_transform.untransform_posterior(rounded, X=X)
 
 
 class _Promoting(Tensor):
@@ -184,7 +181,10 @@ class _Promoting(Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "").strip("_") in _ONE_DTYPE:
+        name = getattr(func, "__name__", "").strip("_")
+        if name in ("format", "deepcopy", "reduce_ex"):  # These need a plain tensor.
+            return func(args[0].detach().as_subclass(Tensor), *args[1:])
+        if name in _ONE_DTYPE:
             with torch._C.DisableTorchFunctionSubclass():
                 if any(getattr(each, "dtype", None) is torch.float64 for each in tree_leaves(args)):
                     args = tree_map_only(Tensor, Tensor.double, args)
@@ -259,10 +259,16 @@ def describe(transform: Any) -> Any:
             if type(value).__name__ in _PRIORS:
                 numbers = {k: getattr(value, k) for k in value.arg_constraints}
                 value = {"prior": type(value).__name__, **numbers}
-            elif callable(value):
+            elif any(map(callable, tree_leaves(value))):
                 return transform
             listed = key == "indices" and torch.is_tensor(value)
             arguments.setdefault(key, value.tolist() if listed else value)
+    # Two transforms do not keep an argument.
+    if type(transform) is inputs.OneHotToNumeric:
+        sizes = transform.categorical_features.values()
+        arguments["dim"] = getattr(transform, "numeric_dim", 0) + sum(sizes) - len(sizes)
+    if type(transform) is outcomes.StratifiedStandardize:
+        arguments["all_task_values"] = vars(transform)["strata_mapping"].isfinite().nonzero()[:, 0]
     if any(getattr(owner, "learn_bounds", False) for owner in owners):
         arguments["bounds"] = None
     state = {k: v for k, v in transform.state_dict(keep_vars=True).items() if k != "_perturbations"}
@@ -276,6 +282,8 @@ def build(record: Any) -> Any:
     if record.get("prior") in _PRIORS:
         family = getattr(gpytorch.priors, record["prior"])
         return family(**{key: record[key] for key in family.arg_constraints})
+    if "name" not in record:  # The sizes of categories by column; a file's keys are text.
+        return {int(column): size for column, size in record.items()}
     cls = getattr(inputs, record["name"], None) or getattr(outcomes, record["name"])
     if not issubclass(cls, inputs.InputTransform | outcomes.OutcomeTransform):
         raise InputError(f"The file holds a {record['name']!r}, which is no BoTorch transform.")

@@ -1,9 +1,7 @@
 """Find the nearest rows of each level, in inputs scaled as that level's covariance scales them."""
 
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -105,15 +103,11 @@ def _metric(prior: PriorMoments, X: Tensor, x: Tensor) -> Callable[[Tensor], Ten
             continue
         if getattr(leaf, "coordinates", None) and not total.any():
             # Categories, angles and points on a sphere are not near as their numbers are.
-            return partial(_coordinates, kernel, leaf)
+            return lambda x: length_scaled(leaf, active(kernel, x))
         squares = torch.stack([_squared_rate(kernel, x, at) for at in range(x.shape[1])])
         total += part.loading.square().mean() * squares
     rates, origin = total.sqrt() if total.any() else 1 / span_of(x), x.mean(0)
     return lambda x: (x - origin) * rates
-
-
-def _coordinates(kernel: Kernel, leaf: Any, x: Tensor) -> Tensor:
-    return length_scaled(leaf, active(kernel, x))
 
 
 def _squared_rate(kernel: Kernel, x: Tensor, column: int) -> Tensor:

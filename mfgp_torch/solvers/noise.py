@@ -74,6 +74,10 @@ class SourceNoise(_GaussianLikelihoodBase):
         """The noise variance of new observations at `... x n x d` points."""
         return self.noise[split_source(X, self.fidelity_feature)[1].long()]
 
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        state_dict[f"{prefix}given"] = self.given  # It describes this model's own rows.
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
         X = params[0] if params else None
         X = X[0] if isinstance(X, list | tuple) else X

@@ -140,6 +140,14 @@ def test_several_metrics_and_parallel_trials():
     assert torch.pdist(chosen).min() > 0.01 and chosen[:, 0].max() < 0.65 and error(study) < 0.4
 
 
+def test_the_level_may_be_given_by_name():
+    options = {"fidelity_feature": "level", "num_sources": 2, "average": False}
+    study = client(mf.CoKriging, metrics=3, model_options=options)
+    (spec,) = study._generation_strategy._nodes[0].generator_specs
+    spec.fit(study._experiment)
+    assert spec.fitted_adapter.generator.surrogate.model.models[0].fidelity_feature == 0
+
+
 @pytest.mark.parametrize(
     "first", ["import ax", "import mfgp_torch; assert 'ax' not in sys.modules"]
 )

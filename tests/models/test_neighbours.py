@@ -277,6 +277,19 @@ def test_a_training_loop_builds_no_square_matrix():
     assert sizes.largest < 6000 * 100 and losses[-1] < losses[0] - 0.2
 
 
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("base_points", [None, 20])
+def test_cuda(base_points):
+    (X, Y), sizes = rough_data(700), {"num_neighbours": 8, "num_inducing": base_points}
+    here = SparseCoKriging(X, Y, fit_size=50, **sizes).fit()
+    there = SparseCoKriging(X.cuda(), Y.cuda(), fit_size=50, **sizes).fit()
+    x = at_top(points(5, 9))
+    assert there.posterior(x.cuda()).rsample().is_cuda
+    there.load_state_dict(here.state_dict())
+    found, expected = (model.posterior(x).covariance_matrix for model in (there, here))
+    assert_close(found.cpu(), expected, rtol=1e-4, atol=1e-6)
+
+
 def test_tensors_follow_the_data_and_not_the_default_device():
     X, Y = rough_data(1100)
     options = {
