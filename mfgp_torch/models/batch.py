@@ -3,15 +3,15 @@
 from typing import Any
 
 import torch
-from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.posteriors import GPyTorchPosterior
 from gpytorch.models import GP
 from torch import Tensor
 from torch.nn import ModuleList
 
+from mfgp_torch.data.arrays import as_tensor
 from mfgp_torch.errors import InputError
-from mfgp_torch.models.outputs import Composite, OutputsGaussian, copied, share
+from mfgp_torch.models.outputs import Composite, OutputsGaussian, copied, rows_for, share
+from mfgp_torch.models.transforms import joined
 from mfgp_torch.solvers.distribution import Gaussian, ScaleFreeCovariance
 
 
@@ -25,10 +25,14 @@ class ModelBatch(Composite, GPyTorchModel, GP):  # type: ignore[misc]
         self.models = ModuleList()
         if len(train_Y) != len(train_X):
             raise InputError(f"train_X holds {len(train_X)} data sets and train_Y {len(train_Y)}.")
-        for k, (X, Y) in enumerate(zip(train_X, train_Y, strict=True)):
+        # A fold may lack a source or a category that the others have.
+        points = train_X.reshape(-1, train_X.shape[-1])
+        values = as_tensor(train_Y, "train_Y").reshape(len(points), -1)
+        columns = rows_for(kind, points, values, options)[0]
+        for k, (X, Y) in enumerate(zip(as_tensor(train_X, "train_X"), train_Y, strict=True)):
             own = {name: share(each, k, len(train_X)) for name, each in copied(options).items()}
             own["train_Yvar"] = None if train_Yvar is None else train_Yvar[k]
-            self.models.append(kind(X, Y, **own))
+            self.models.append(kind(columns.mark(X) if X.ndim == 2 else X, Y, **own))
         self._num_outputs = self.models[0].num_outputs
         self.likelihood = self.models[0].likelihood
 
@@ -46,10 +50,12 @@ class ModelBatch(Composite, GPyTorchModel, GP):  # type: ignore[misc]
                 for each in (X, noise)
             )
             parts.append(model.posterior(x, chosen, own))
-        if not isinstance(parts[0], GPyTorchPosterior):
-            raise UnsupportedError("A batch takes no nonlinear transform; use cross_validate.")
-        mean = torch.cat([part.mean for part in parts], dim)
-        matrix = ScaleFreeCovariance(torch.cat([part.covariance_matrix for part in parts], dim))
-        if mean.shape[-1] == 1:
-            return GPyTorchPosterior(Gaussian(mean[..., 0], matrix))
-        return GPyTorchPosterior(OutputsGaussian(mean, matrix, interleaved=False))
+
+        def join(gaussians: Any) -> Any:
+            matrix = ScaleFreeCovariance(torch.cat([g.covariance_matrix for g in gaussians], dim))
+            means = [each.mean for each in gaussians]
+            if isinstance(gaussians[0], Gaussian):
+                return Gaussian(torch.cat(means, dim + 1), matrix)
+            return OutputsGaussian(torch.cat(means, dim), matrix, interleaved=False)
+
+        return joined(parts, join, dim)

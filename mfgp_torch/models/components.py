@@ -153,10 +153,10 @@ class PrincipalComponents(Composite, Model, GP):
         scales = scales.mT.flatten(-2)
         matrix = ScaleFreeCovariance(scales[..., None] * matrix * scales[..., None, :])
         posterior = GPyTorchPosterior(OutputsGaussian(mean, matrix, interleaved=False))
-        if transform := self.transform:
-            transform = transform.subset_output(output_indices) if output_indices else transform
-            posterior = transform.untransform_posterior(posterior)
-        return posterior
+        if not (transform := self.transform):
+            return posterior
+        transform = transform.subset_output(output_indices) if output_indices else transform
+        return transforms.untransformed(posterior, transform, lambda Z: transform.untransform(Z)[0])
 
     def training_rows(self) -> Pair:
         """Copies of `train_X` and `train_Y`."""
@@ -180,6 +180,10 @@ class PrincipalComponents(Composite, Model, GP):
         options["input_transform"] = getattr(like, "input_transform", None)
         options["outcome_transform"] = self.transform
         return self.of(type(like), self.columns.mark(X), self.outputs.mark(Y), Yvar, options)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        # As in the components' models, `.to()` changes the device only.
+        return super()._apply(lambda tensor: tensor.to(fn(tensor).device))
 
     def to_record(self) -> Record:
         record = {"latent": self.latent, "outcome_transform": transforms.describe(self.transform)}

@@ -38,6 +38,11 @@ _MOST_MEMBER_ROWS = 4000
 """Each member factorises all the rows of its source, so a large one has few."""
 _GIVEN = re.compile(r"identified|^outcome_|ensemble\.(field|loadings|weights)|given_points|perturb")
 """Buffers that hold a model's own data and arguments, which another's state must not replace."""
+_GROWING = re.compile(
+    r"^covar_module.*(kernels\.[1-9](?!.*(spherical|ratio|share))|moves|anchors|ranks|rho|weights)"
+    r"|raw_(noise|scale|correlation)$|^mean_module\.(centres|spreads|coefficients)"
+)
+"""What the default prior has more of as the rows bring new sources, categories or fidelities."""
 
 
 class Fitted(Surrogate):
@@ -97,8 +102,8 @@ class Fitted(Surrogate):
 
     @property
     def _restricted_by_hand(self) -> bool:
-        """Whether there is a prior outside the kernels and the mean."""
-        return bool(self._priors or self.likelihood._priors)
+        """Whether there is a prior or constraint outside the kernels and the mean."""
+        return bool(self._priors or self.likelihood._priors or self.likelihood._constraints)
 
     def _layouts(self) -> list[Layout]:
         """The parts that can be averaged, each on top of the sources before it."""
@@ -169,19 +174,27 @@ class Fitted(Surrogate):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         self.averaged = self.averaged.take(state_dict, f"{prefix}averaged.", self._y)
-        own = self.state_dict(keep_vars=True)
-        for key in {*own, *(k.removeprefix(prefix) for k in state_dict if k.startswith(prefix))}:
-            # Without a transform on both sides the units differ, which torch then reports.
-            lone = key.startswith("outcome_") and (key in own) != (prefix + key in state_dict)
-            if _GIVEN.search(key) and not (lone or isinstance(own.get(key), torch.nn.Parameter)):
-                state_dict.pop(prefix + key, None)
-                state_dict.update({prefix + key: own[key]} if key in own else {})
+        own, unmatched = self.state_dict(keep_vars=True), []
+        theirs = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
+        for key in sorted(own.keys() | theirs.keys()):
+            alike = key in own and key in theirs and own[key].shape == theirs[key].shape
+            if not alike and self._default_kernels and _GROWING.search(key):
+                unmatched.append(key)
+            elif not alike and key.startswith("outcome_"):
+                continue  # The hyperparameters are in other units, which torch then reports.
+            elif isinstance(own.get(key), torch.nn.Parameter) or not _GIVEN.search(key):
+                continue
+            state_dict.pop(prefix + key, None)
+            state_dict.update({prefix + key: own[key]} if key in own else {})
+        if unmatched:
+            message = f"The state is of other sources or categories, so {unmatched[0]} and the like"
+            warnings.warn(f"{message} were not loaded; call fit().", ModelWarning, stacklevel=2)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _refit(self, warm: bool) -> Self:
         if self._restricted_by_hand:
             raise InputError(
-                "fit() cannot heed a prior on the likelihood or the model itself; "
+                "fit() cannot heed a prior or constraint on the likelihood or the model itself; "
                 "use fit_gpytorch_mll, or pass noise=."
             )
         if self.link == "nonlinear" and not self.priors:

@@ -170,7 +170,9 @@ class Composite(Module):
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
         for prefix, model in self._parts().items():
             own = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
-            model.load_state_dict(own, *args, **kwargs)
+            # More rows may bring more principal components.
+            if own or not (prefix.startswith("latent") and any("latent" in k for k in state_dict)):
+                model.load_state_dict(own, *args, **kwargs)
 
 
 @storable("MultiOutput")
@@ -217,14 +219,19 @@ class MultiOutput(Composite, ModelListGP):  # type: ignore[misc]
         return type(self)(*models)
 
     def _posterior(self, X: Any, chosen: Any, noise: Any) -> Any:
-        posterior: Any = ModelListGP.posterior(self, X, chosen, noise)
-        if isinstance(getattr(posterior, "distribution", None), MultitaskMultivariateNormal):
-            joint = posterior.distribution
-            blocks = joint.lazy_covariance_matrix.base_linear_op
-            if blocks.shape[-1] <= _LARGEST_EAGER:
-                matrix = BlockDiagLinearOperator(ScaleFreeCovariance(blocks.to_dense()))
-                posterior.distribution = OutputsGaussian(joint.mean, matrix, interleaved=False)
-        return posterior
+        parts = [
+            self.models[k].posterior(X, None, _column(noise, place))
+            for place, k in enumerate(chosen or range(self.num_outputs))
+        ]
+        return transforms.joined(parts, self._join, -1) if len(parts) > 1 else parts[0]
+
+    def _join(self, gaussians: Any) -> MultitaskMultivariateNormal:
+        joint = MultitaskMultivariateNormal.from_independent_mvns(self._broadcast_mvns(gaussians))
+        blocks = joint.lazy_covariance_matrix.base_linear_op
+        if blocks.shape[-1] > _LARGEST_EAGER:
+            return joint
+        matrix = BlockDiagLinearOperator(ScaleFreeCovariance(blocks.to_dense()))
+        return OutputsGaussian(joint.mean, matrix, interleaved=False)
 
     def condition_on_observations(self, X: Any, Y: Any, noise: Any = None) -> Self:  # type: ignore[override]
         """Return a model that has also seen `... x q x m` values, with the same hyperparameters."""
@@ -234,7 +241,7 @@ class MultiOutput(Composite, ModelListGP):  # type: ignore[misc]
         for k, model in enumerate(self.models):
             rows = ~Y[..., k].isnan().reshape(-1, Y.shape[-2]).all(0)
             x, y = model.checked(X[k] if listed else X)[..., rows, :], Y[..., rows, k, None]
-            known = noise[..., rows, k % noise.shape[-1], None] if torch.is_tensor(noise) else None
+            known = _column(noise, k, rows)
             models.append(model.condition_on_observations(x, y, known))
         return type(self)(*models)
 
@@ -257,6 +264,10 @@ class MultiOutput(Composite, ModelListGP):  # type: ignore[misc]
     @classmethod
     def from_record(cls, record: Record) -> Self:
         return cls(*record["models"])
+
+
+def _column(noise: Any, output: int, rows: Any = slice(None)) -> Any:
+    return noise[..., rows, output % noise.shape[-1], None] if torch.is_tensor(noise) else noise
 
 
 def _stacked(pairs: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:

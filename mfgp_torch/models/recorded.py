@@ -77,7 +77,7 @@ class Recorded(Fitted):
         contents, mean, likelihood = self._contents, self.mean_module, self.likelihood
         if self._restricted_by_hand:
             raise InputError(
-                "A prior registered on the model or its likelihood cannot be saved; "
+                "A constraint or prior registered on the model or its likelihood cannot be saved; "
                 "register them on kernels and means, or use pickle."
             )
         kept = {name: name for name in (*_OPTIONS, *contents.arguments)}

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms import outcome as outcomes
-from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
 from scipy.special import ndtri
 from torch import Tensor
 from torch.nn import Module, ModuleDict
@@ -173,7 +173,10 @@ class Transformed(Module):
             covariance = covariance * scale**2
         mean, variance = (_rounded(each, covariance.dtype) for each in (mean, variance))
         rounded = GPyTorchPosterior(Gaussian(mean, covariance, variance))
-        return rounded if affine else self.outcome_transform.untransform_posterior(rounded, X=X)
+        if affine:
+            return rounded
+        physical = lambda Z: self.physical_values(Z[..., 0], X)[..., None]  # noqa: E731
+        return untransformed(rounded, self.outcome_transform, physical, X)
 
 
 class _Promoting(Tensor):
@@ -231,6 +234,28 @@ def moments(physical: Map, mean: Tensor, variance: Tensor) -> Pair:
         gap = physical(mean + node * variance.sqrt()) - median
         first, second = first + weight * gap, second + weight * gap**2
     return median + first, (second - first**2).clamp_min(0)
+
+
+def untransformed(gaussian: GPyTorchPosterior, transform: Any, physical: Map, X: Any = None) -> Any:
+    """The posterior of physical values. BoTorch's own has no moments, except under `Log`."""
+    if transform and transform._is_linear:
+        return transform.untransform_posterior(gaussian, X=X)
+
+    def moment(which: int) -> Any:
+        return lambda mean, variance: moments(physical, mean.double(), variance)[which].to(mean)
+
+    return TransformedPosterior(gaussian, lambda Z: physical(Z).to(Z), moment(0), moment(1))
+
+
+def joined(parts: Sequence[Any], join: Callable[[list[Any]], Any], dim: int) -> Any:
+    """One posterior of independent `parts`, whose Gaussians `join` sets side by side on `dim`."""
+    gaussian = GPyTorchPosterior(join([getattr(p, "_posterior", p).distribution for p in parts]))
+    maps = [getattr(part, "_sample_transform", torch.clone) for part in parts]
+
+    def physical(Z: Tensor) -> Tensor:
+        return torch.cat([f(z) for f, z in zip(maps, Z.split(1, dim), strict=True)], dim)
+
+    return gaussian if set(maps) == {torch.clone} else untransformed(gaussian, None, physical)
 
 
 def of_output(transform: Any, index: int) -> Any:

@@ -1,6 +1,6 @@
 """Observation noise that is known or learned, by source or by row."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -40,7 +40,7 @@ class SourceNoise(_GaussianLikelihoodBase):
         known: Tensor,
         fidelity_feature: int | None,
     ) -> None:
-        super().__init__(noise_covar=None)
+        super(_GaussianLikelihoodBase, self).__init__()
         self.fidelity_feature = fidelity_feature
         self.raw_noise = Parameter(initial.log(), requires_grad=bool(given.isnan().any()))
         self.register_buffer("given", given)
@@ -48,16 +48,25 @@ class SourceNoise(_GaussianLikelihoodBase):
         self.register_buffer("known", known, persistent=False)
 
     @property
+    def noise_covar(self) -> Self:
+        """Where GPyTorch's scripts register a prior or a constraint on the noise."""
+        return self
+
+    @property
     def noise(self) -> Tensor:
         """The noise variance of each source, in physical units."""
-        return torch.where(self.given.isnan(), self.raw_noise.exp(), self.given)
+        bound = self._constraints.get("raw_noise_constraint")
+        learned = bound.transform(self.raw_noise) if bound else self.raw_noise.exp()
+        return torch.where(self.given.isnan(), learned, self.given)
 
     @noise.setter
     def noise(self, value: Any) -> None:
         value = torch.as_tensor(value, dtype=self.given.dtype, device=self.given.device)
         if not (value >= 0).all():
             raise InputError(f"noise is {value.tolist()}; pass variances, none negative.")
-        self.raw_noise.data = value.expand_as(self.given).clamp_min(1e-300).log()
+        bound = self._constraints.get("raw_noise_constraint")
+        raw = bound.inverse_transform if bound else torch.log
+        self.raw_noise.data = raw(value.expand_as(self.given).clamp_min(1e-300))
         self.given = torch.where(self.given.isnan(), self.given, value)
 
     @property

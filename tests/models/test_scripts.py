@@ -7,9 +7,10 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
-from botorch.models.transforms import Log, Standardize
+from botorch.models.transforms import Bilog, Log, Standardize
 from botorch.models.transforms.input import InputPerturbation, Log10, OneHotToNumeric, Round
 from botorch.models.transforms.outcome import StratifiedStandardize
 from botorch.sampling import SobolQMCNormalSampler
@@ -19,7 +20,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
 import mfgp_torch as mf
-from tests.models.builders import SPECS, Units, points, simulator, truth
+from tests.models.builders import SPECS, Units, ensemble, points, simulator, truth
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model has not been fitted")
 SPEC = SPECS["CoKriging-single"]
@@ -68,10 +69,38 @@ def test_a_warm_start_keeps_given_points_perturbations_and_noise():
     assert new.likelihood.noise.tolist() == [2, 2]
 
 
+@pytest.mark.parametrize(
+    ("kind", "last"),
+    [
+        (mf.CoKriging, 2.0),
+        (mf.WeightedSumFusion, 2.0),
+        (mf.CommonCorrelationFusion, 2.0),
+        (mf.IndependentDiscrepancyFusion, 2.0),
+        (partial(mf.Kriging, cat_dims=[2]), 2.0),
+        (partial(mf.ContinuousCoKriging, target_fidelity=3), 3.0),
+    ],
+)
+def test_a_warm_start_survives_a_new_source_category_or_fidelity(kind, last):
+    old, grown = kind(X, Y), X.clone()
+    grown[-4:, 2] = last
+    name, scale = next(p for p in old.named_parameters() if p[0].endswith("raw_lengthscale"))
+    scale.data += 0.5
+    with pytest.warns(mf.ModelWarning, match="not loaded"):
+        assert warmed(kind(grown, Y), old).get_parameter(name).equal(scale)
+
+
 def test_a_state_of_other_inputs_or_units_is_refused():
     for old in mf.Kriging(X[:, :2], Y), mf.Kriging(X, Y, outcome_transform=Standardize(1)):
         with pytest.raises(RuntimeError, match="state_dict"):
             warmed(mf.Kriging(X, Y), old)
+
+
+def test_components_take_a_warm_start_and_stay_in_float64():
+    curves = torch.cat([BOTH, Y + X[:, 1:2] ** 2, Y.square()], 1)
+    old, new = (mf.Kriging(X, y, multi_output="components") for y in (Y.repeat(1, 4), curves))
+    old.latent.models[0].likelihood.noise = 0.25
+    assert warmed(new, old).latent.models[0].likelihood.noise.item() == pytest.approx(0.25)
+    assert_close(copy.deepcopy(new).float().predict(TOP), new.predict(TOP))
 
 
 def test_a_list_of_fixed_levels_is_conditioned_in_physical_units():
@@ -105,9 +134,14 @@ def test_an_assigned_kernel_is_used_like_one_that_was_passed():
             setattr(Model(X, Y), name, module)
 
 
-def test_a_prior_on_the_noise_is_heeded():
+@pytest.mark.parametrize("kind", ["prior", "constraint"])
+def test_a_prior_or_constraint_on_the_noise_is_heeded(kind):
     model = mf.Kriging(X[:18, :2], Y[:18])
-    model.likelihood.register_prior("belief", gpytorch.priors.LogNormalPrior(-2, 0.01), "noise")
+    if kind == "prior":
+        model.likelihood.register_prior("belief", gpytorch.priors.LogNormalPrior(-2, 0.01), "noise")
+    else:
+        floor = gpytorch.constraints.GreaterThan(0.135)
+        model.likelihood.noise_covar.register_constraint("raw_noise", floor)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     assert model.likelihood.noise.item() == pytest.approx(0.135, rel=0.02)
     with pytest.raises(mf.InputError, match="fit_gpytorch_mll"):
@@ -128,12 +162,46 @@ def test_prior_mode_gives_the_prior():
         assert_close(model.posterior(TOP).variance[:, 0], model.forward(TOP).variance)
 
 
-def test_several_outputs_share_out_a_batched_kernel():
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Model(X, Y, outcome_transform=Bilog()),
+        lambda: Model(X, BOTH, outcome_transform=Log()),
+        lambda: Model(X, BOTH, outcome_transform=Log([1])),
+        lambda: Model(X, BOTH, outcome_transform=Bilog(), multi_output="components"),
+        lambda: mf.PhIK(TEST / 2, truth(TEST / 2).abs(), ensemble(), positive=True),
+    ],
+)
+def test_a_transformed_posterior_has_moments_and_takes_a_sampler(build):
+    model = build()
+    posterior = model.posterior(TOP[:, : len(model.columns)])
+    mean, variance = model.predict(TEST)
+    assert_close(moments(posterior), (mean, variance))
+    assert ((sampler()(posterior).mean(0).squeeze(-1) - mean).abs() < 0.1 * variance.sqrt()).all()
+
+
+def test_several_outputs_share_out_a_batched_kernel_and_one_column_of_noise():
     kernel = RBFKernel(batch_shape=torch.Size([2])).double()
     kernel.lengthscale = torch.tensor([0.25, 0.5]).view(2, 1, 1)
     model = mf.Kriging(X, BOTH, covar_module=kernel)
     found = [each.covar_module.base_kernel.lengthscale.item() for each in model.models]
     assert found == pytest.approx([0.25, 0.5])
+    assert_close(
+        model.posterior(TOP, None, TEST[:, :1]).variance, model.predict(TOP)[1] + TEST[:, :1]
+    )
+
+
+@pytest.mark.parametrize("transform", [None, Log()])
+def test_batch_cross_validation_with_a_fold_that_lacks_a_level(transform):
+    x, y = X[10:19], Y[10:19]
+    folds = gen_loo_cv_folds(x, y)
+    folds = folds._replace(**{k: v[-2:] for k, v in folds._asdict().items() if v is not None})
+    options = {"outcome_transform": transform, "average": False}
+    result = batch_cross_validation(
+        mf.CoKriging, ExactMarginalLogLikelihood, folds, model_init_kwargs=options
+    )
+    alone = mf.CoKriging(x[:-1], y[:-1], num_sources=2, **options).fit().predict(x[-1:, :2])
+    assert_close([each[-1] for each in moments(result.posterior)], alone)
 
 
 def test_a_batch_keeps_its_shape_and_small_variances():
