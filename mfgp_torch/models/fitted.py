@@ -192,11 +192,6 @@ class Fitted(Surrogate):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _refit(self, warm: bool) -> Self:
-        if self._restricted_by_hand:
-            raise InputError(
-                "fit() cannot heed a prior or constraint on the likelihood or the model itself; "
-                "use fit_gpytorch_mll, or pass noise=."
-            )
         if self.link == "nonlinear" and not self.priors:
             raise InputError("link='nonlinear' needs its priors; leave out priors=False.")
         self._prepare_fit()
@@ -209,6 +204,11 @@ class Fitted(Surrogate):
                 fit, estimate, missed = self._fit_with(options._replace(nugget=_STRICT_NUGGET))
             shares = self._average(fit, estimate)
         messages = list(estimate.warnings)
+        if self._restricted_by_hand:
+            messages.append(
+                "fit() does not heed a prior or constraint on the likelihood or the model itself; "
+                "use fit_gpytorch_mll, or pass noise=."
+            )
         if missed > _INTERPOLATION:
             messages.append(
                 f"The fit misses exact data by up to {missed:.1g} of their spread. They may be "

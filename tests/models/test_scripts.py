@@ -144,7 +144,7 @@ def test_a_prior_or_constraint_on_the_noise_is_heeded(kind):
         model.likelihood.noise_covar.register_constraint("raw_noise", floor)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     assert model.likelihood.noise.item() == pytest.approx(0.135, rel=0.02)
-    with pytest.raises(mf.InputError, match="fit_gpytorch_mll"):
+    with pytest.warns(mf.ModelWarning, match="fit_gpytorch_mll"):
         model.fit()
 
 
