@@ -138,7 +138,7 @@ def explore(
         best = min(ends, key=attrgetter("value"))
         if (best.point.theta[noises] > _NOISY).any():
             # Noise rises faster than length scales shrink, so hold it down at first.
-            upper = np.where(noises, _QUIET, objective.upper)
+            upper = np.where(noises, objective.lower.clip(min=_QUIET), objective.upper)
             quiet = [point.clip(max=upper) for point in (*starts[::2], start)]
             start = min(quiet, key=lambda point: objective(point).value)
             held = descend(objective, start, 10 * tolerance, upper=upper)

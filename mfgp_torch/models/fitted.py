@@ -206,7 +206,7 @@ class Fitted(Surrogate):
         messages = list(estimate.warnings)
         if self._restricted_by_hand:
             messages.append(
-                "fit() does not heed a prior or constraint on the likelihood or the model itself; "
+                "fit() may not heed a prior or constraint on the likelihood or the model itself; "
                 "use fit_gpytorch_mll, or pass noise=."
             )
         if missed > _INTERPOLATION:
