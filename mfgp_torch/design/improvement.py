@@ -1,6 +1,7 @@
-"""Expected improvement per unit cost, for any source, objectives and constraints."""
+"""The worth of a run per unit cost, for any source, objectives and constraints."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,8 +10,8 @@ from botorch.models.model import Model
 from botorch.posteriors.torch import TorchPosterior
 from botorch.utils.multi_objective import is_non_dominated
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from botorch.utils.probability.utils import log_ndtr
 from botorch.utils.safe_math import log1mexp
-from botorch.utils.sampling import draw_sobol_normal_samples
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
@@ -18,8 +19,8 @@ from mfgp_torch.design.acquisition import noise_floor
 from mfgp_torch.design.fidelities import Fidelities
 from mfgp_torch.design.goal import Goal
 
-_RIVALS = 4
-_NODES = 16
+_CONTENDERS = 512
+_STEP = 1e-3
 
 
 class CostAwareImprovement(AcquisitionFunction):
@@ -27,8 +28,9 @@ class CostAwareImprovement(AcquisitionFunction):
 
     An accurate run is worth its expected improvement (of the hypervolume, with several
     objectives) times the probability that it is feasible. A cheap run improves nothing by itself.
-    It is valued together with the accurate run that would follow it, at the same point or at one
-    of the leading rivals, whichever then looks best. Call `choose_rivals` before scoring one.
+    It is valued by what it tells about whether its point is the best, after Wang and Jegelka,
+    Max-value Entropy Search. Call `set_bar` before scoring one: it then outscores the accurate
+    runs if it tells more per unit cost than any of them.
 
     Args:
         points: `N x d` points that stand for the domain, without a source column.
@@ -56,84 +58,76 @@ class CostAwareImprovement(AcquisitionFunction):
             cells = FastNondominatedPartitioning(reference, reached).get_hypercell_bounds()
             far = torch.cat([values + 100 * sd, cells[0]]).amax(0) + (best - reference).abs()
             self.lower, self.upper = cells[0], cells[1].minimum(far)
-        # Wider than a normal sample, and weighted back: a rare surprise can pay for a cheap run.
-        count, width = model.num_outputs, 1 + 1 / model.num_outputs
-        half = draw_sobol_normal_samples(count, _NODES, mean.device, mean.dtype, seed=0)
-        self.nodes = width * torch.cat([half, -half])
-        self.log_weights = ((width**-2 - 1) / 2 * self.nodes.square().sum(-1)).log_softmax(0)
-        self.rivals: list[Any] = []
+        self.margin: Any = None
 
     @torch.no_grad()
-    def choose_rivals(self, x: Tensor, scores: Tensor) -> None:
-        """Take the best accurate runs among `N x d` points, each unlike the ones before it."""
-        scores, order = scores.topk(min(128, len(x)))
-        x, first, chosen = x[order], self.goal.outputs[self.goal.objectives[0]], []
-        process, targets = first.process, first.query(first.at_source(x, None))
-        everywhere = process.project(targets)
-        variance = process.variance(everywhere)
-        for _ in range(_RIVALS if self.upper is None else 1):
-            chosen.append(best := int(scores.argmax()))
-            shared = process.covariance(everywhere, process.project(targets[[best]]))[:, 0]
-            unshared = 1 - shared.square() / (variance * variance[best])
-            scores = scores + unshared.clamp_min(1e-30).log()
-        self.rivals, rows = [], self.fidelities.rows(x[chosen])
-        self.rival_runs = *self._moments(rows)[:2], self.fidelities.cost(rows)
-        targets = first.at_source(x[chosen], None)
-        self.rivals = [each.process.project(each.query(targets)) for each in self.goal.outputs]
+    def set_bar(self, x: Tensor, scores: Tensor) -> None:
+        """Raise the bar for cheap runs until the best of `N x d` points has even odds of it.
+
+        Against the level to beat, each small record would look worth confirming at once, and
+        accurate runs would go on records that cheap ones soon break.
+
+        Args:
+            scores: Those of an accurate run at each point.
+        """
+        rows = self.fidelities.rows(x[scores.topk(min(_CONTENDERS, len(x))).indices])
+        mean, sd, shift = self._moments(rows)
+        reach = (self.goal.signed(mean) + 6 * sd[:, self.goal.objectives]).amax(0)
+        step, self.margin = mean.new_zeros(2, mean.shape[1])
+        step[self.goal.objectives] = self.goal.signs * (reach - self.lower.amin(0)).clamp_min(0)
+        for _ in range(20):
+            step = step / 2
+            chance = self._log_cells(log_ndtr, mean - self.margin - step, sd).exp()
+            if (1 - chance).prod() < 0.5:
+                self.margin = self.margin + step
+        told = self._log_information(mean - self.margin, sd, shift)
+        # Puts information on the scale of improvement, on which the accurate runs are ranked.
+        self.exchange = scores.max() - (told - self.fidelities.cost(rows).log()).max()
 
     @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Score `b x 1 x d` runs of one source, laid out as `train_X`; the result has shape `b`."""
-        rows, fidelities = X[:, 0], self.fidelities
-        mean, sd, shift = self._moments(rows)
-        cost = fidelities.cost(fidelities.rows(fidelities.inputs(rows)))
-        if fidelities.is_accurate(rows).all():
-            return self._log_improvement(mean, sd) - cost.log()
-        mean, sd, cost = (
-            torch.cat([theirs.expand(len(rows), *theirs.shape), own[:, None]], 1)
-            for theirs, own in zip(self.rival_runs, (mean, sd, cost), strict=True)
-        )
-        price = (cost + fidelities.cost(rows)[:, None]).log()
-        now, leader = (self._log_improvement(mean, sd) - price).max(-1)
-        rest = (sd.square() - shift.square()).maximum(1e-4 * sd.square()).sqrt()
-        then = self._log_improvement(mean + shift * self.nodes[:, None, None], rest) - price
-        # Only the gain from a change of mind is summed, so a useless run has no sampling error.
-        kept = then.take_along_dim(leader[None, :, None], -1)[..., 0]
-        gains = self.log_weights[:, None] + _log_difference(then.amax(-1), kept)
-        return torch.logaddexp(now, gains.logsumexp(0))
+        mean, sd, shift = self._moments(rows := X[:, 0])
+        if self.fidelities.is_accurate(rows).all():
+            shift = shift.abs().maximum(1e-3 * sd)
+            value = self._log_cells(_log_excess, mean, shift)
+            value = value + shift[:, self.goal.objectives].log().sum(-1)
+        else:
+            value = self._log_information(mean - self.margin, sd, shift) + self.exchange
+        return value - self.fidelities.cost(rows).log()
 
     def _moments(self, rows: Tensor) -> list[Tensor]:
-        """The targets' `N x m` means, and how far one standard deviation of a run moves them.
-
-        First for an accurate run at each point; then for the run itself, `N x (rivals + 1) x m`,
-        which moves the rivals too.
-        """
+        """The targets' `N x m` means and deviations, and how far a run typically moves them."""
         fidelities, found = self.fidelities, []
-        x = fidelities.inputs(rows)
-        # The target, the accurate run and the run itself; those that are the same count once.
-        accurate = int(fidelities.accurate != fidelities.target)
-        points = [fidelities.rows(x, fidelities.target), fidelities.rows(x)][: accurate + 1]
-        X = torch.stack(points if fidelities.is_accurate(rows).all() else [*points, rows], 1)
-        for k, model in enumerate(self.goal.outputs):
+        targets = fidelities.rows(fidelities.inputs(rows), fidelities.target)
+        X = rows[:, None] if targets.equal(rows) else torch.stack([targets, rows], 1)
+        for model in self.goal.outputs:
             projection = model.process.project(model.query(X))
             matrix = model.process.joint_covariance(projection)
-            total = (matrix.diagonal(0, 1, 2) + noise_floor(model, X, projection)).sqrt()
-            sd = matrix[:, 0, accurate].abs() / total[:, accurate]
-            sd = sd.maximum(1e-3 * matrix[:, 0, 0].sqrt())
-            shift = matrix[:, -1, :1]
-            if self.rivals:
-                others = model.process.covariance(projection, self.rivals[k])[:, -1]
-                shift = torch.cat([others, shift], 1)
-            found.append((projection.mean[:, 0], sd, shift / total[:, -1:]))
+            total = matrix[:, -1, -1] + noise_floor(model, X, projection)[:, -1]
+            shift = matrix[:, 0, -1] / total.sqrt()
+            found.append((projection.mean[:, 0], matrix[:, 0, 0].sqrt(), shift))
         return [torch.stack(part, -1) for part in zip(*found, strict=True)]
 
-    def _log_improvement(self, mean: Tensor, sd: Tensor) -> Tensor:
-        """Summed over the cells, for `... x m` independent outputs."""
+    def _log_information(self, mean: Tensor, sd: Tensor, shift: Tensor) -> Tensor:
+        """How much a run tells about whether its point is feasible and beats the level.
+
+        To second order, that is the variance that the run gives to the chance `p` of this, over
+        `2 p (1 - p)`. So an output counts only as far as the answer depends on it.
+        """
+        steps = _STEP * torch.eye(mean.shape[1] + 1).to(mean)[:, None, 1:]
+        chances = self._log_cells(log_ndtr, mean + steps * sd, sd)
+        now, moves = chances[0], (chances[1:] - chances[0]).T / _STEP * shift / sd
+        odds = now - _log_difference(torch.zeros_like(now), now)
+        return odds + (moves.square().sum(-1) / 2).clamp_min(1e-300).log()
+
+    def _log_cells(self, tail: Callable[[Tensor], Tensor], mean: Tensor, sd: Tensor) -> Tensor:
+        """A normal's log `tail` over the cells, times feasibility, for `... x m` outputs."""
         centre, scale = self.goal.signed(mean)[..., None, :], sd[..., None, self.goal.objectives]
-        sides = _log_excess((centre - self.lower) / scale)
+        sides = tail((centre - self.lower) / scale)
         if self.upper is not None:
-            sides = _log_difference(sides, _log_excess((centre - self.upper) / scale))
-        return (sides + scale.log()).sum(-1).logsumexp(-1) + self.goal.log_feasible(mean, sd)
+            sides = _log_difference(sides, tail((centre - self.upper) / scale))
+        return sides.sum(-1).logsumexp(-1) + self.goal.log_feasible(mean, sd.expand_as(mean))
 
 
 class _UnitNormal(Model):

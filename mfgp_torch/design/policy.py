@@ -32,6 +32,7 @@ _NAMES = ("max_variance", "integrated_variance", "optimize")
 _GOAL = ("direction", "constraints", "ref_point")
 _MOST_INTEGRATION_POINTS = 1024
 _STARTS = 8
+_ACCURATE_SHARE = 0.25
 
 
 def check_count(value: int, name: str, least: int) -> None:
@@ -143,10 +144,11 @@ class Policy:
         if improving := isinstance(function, CostAwareImprovement):
             starts = fidelities.inputs(measured_rows(function.model))
             starts = torch.cat([function.goal.best(starts, 0.5)[0], starts[-_STARTS:]])
+        screening = improving and len(values) > 1 and self._may_screen(function.model, values)
         for value in sorted(values, key=lambda each: each != fidelities.accurate):
             # A cheap run is of use to an optimiser only with an accurate one after it.
             cheap = improving and value != fidelities.accurate
-            if cheap and not function.rivals:
+            if cheap and function.margin is None:
                 break
             score = partial(self._score, function, value)
             x, scores = self.domain.search(score, function._log, starts)
@@ -156,11 +158,21 @@ class Policy:
             if keep.any():
                 x, scores = x[keep], scores[keep].nan_to_num(-math.inf)
                 found[value] = scores.max(), rows[keep][[int(scores.argmax())]]
-                if improving and not cheap and len(values) > 1:
-                    function.choose_rivals(x, scores)
+                if screening and not cheap:
+                    function.set_bar(x, scores)
                     starts = torch.cat([starts, x[scores.argsort()[-_STARTS:]]])
         ranked = [found[value] for value in values if value in found]
         return max(ranked, key=lambda pair: pair[0])[1] if ranked else avoid[:0]
+
+    def _may_screen(self, model: Any, values: list[Any]) -> bool:
+        """Whether to offer cheap runs. A model that trusts them fully would choose no others."""
+        rows, fidelities = measured_rows(model), self.fidelities
+        spent = {v: self._price(v) * int(fidelities.is_at(rows, v).sum()) for v in values}
+        return _ACCURATE_SHARE * sum(spent.values()) <= spent[fidelities.accurate]
+
+    def _price(self, value: float) -> float:
+        points = self.domain.points[:_MOST_INTEGRATION_POINTS]
+        return float(self.fidelities.cost(self.fidelities.rows(points, value)).mean())
 
     def _score(self, function: AcquisitionFunction, value: float, x: Tensor) -> Tensor:
         return function(self.fidelities.rows(x, value).unsqueeze(1))
@@ -189,9 +201,8 @@ class Policy:
         if self.acquisition == "optimize":
             # A design that cheap runs have found can be confirmed later, so it sets the level to
             # beat; otherwise accurate runs would be spent on records that are soon broken.
-            prices = [float(fidelities.cost(fidelities.rows(points, v)).mean()) for v in values]
             measured = fidelities.accurate_points(model)
-            if len(values) > 1 and len(measured) and left >= sum(prices):
+            if len(values) > 1 and len(measured) and left >= sum(map(self._price, values)):
                 measured = fidelities.inputs(measured_rows(model))
             goal = Goal(model, **self.goal)
             return CostAwareImprovement(model, goal, fidelities, points, measured)

@@ -1,16 +1,19 @@
 """Optimisation: the cost-aware rule, constraints, and what is recommended."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement
 from botorch.acquisition.multi_objective import ExpectedHypervolumeImprovement
 from botorch.models.transforms import Log
+from botorch.test_functions import Hartmann
 from botorch.utils.multi_objective import Hypervolume, is_non_dominated
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import norm
+from scipy.stats import bernoulli, norm
 from torch.testing import assert_close
 
 import mfgp_torch as mf
@@ -39,7 +42,7 @@ def improvement(model, x, costs=None, direction=None, constraints=None, ref_poin
         Fidelities(model, costs, None),
     )
     rule = CostAwareImprovement(model, goal, fidelities, CHOICES, fidelities.accurate_points(model))
-    rule.choose_rivals(x, rule(fidelities.rows(x)[:, None]))
+    rule.set_bar(x, rule(fidelities.rows(x)[:, None]))
     return rule
 
 
@@ -72,20 +75,68 @@ def test_several_objectives_score_botorchs_hypervolume_times_feasibility():
     assert_close(rule(X).exp(), gain * chance, rtol=1e-3, atol=1e-6)
 
 
-def test_a_cheap_run_scores_the_best_accurate_run_that_could_follow():
+def test_a_cheap_run_scores_what_it_tells_about_the_best_point():
     model = builders.cokriging(noise=0)
-    top, best = at_source(CHOICES, 1), high(points(5)).max()
-    leader = int(LogExpectedImprovement(model, best)(top[:, None]).argmax())
-    rule = improvement(model, CHOICES[[leader]], [1, 4])
+    model.covar_module.rho.data.mul_(0.1)  # The closed form is for a weak link.
+    rule, (mean, variance) = improvement(model, CHOICES, [1, 4]), model.predict(CHOICES)
+    bar = (rule.lower + rule.margin).item()
+    assert rule.margin > 0
+    assert norm.cdf(bar, mean, variance.sqrt()).prod() == pytest.approx(0.5, abs=1e-3)
     z = torch.from_numpy(norm.ppf((np.arange(2000) + 0.5) / 2000))
     for k in rule(at_source(CHOICES, 0)[:, None]).topk(3).indices.tolist():
         run = at_source(CHOICES[[k]], 0)
         now = model.posterior(run)
         after = model.condition_on_observations(
             run, now.mean + now.variance.sqrt() * z[:, None, None]
-        )
-        options = LogExpectedImprovement(after, best)(top[[leader, k], None, None]).exp()
-        assert float(rule(run).exp()) == pytest.approx(float(options.amax(0).mean() / 5), rel=0.05)
+        ).posterior(at_source(CHOICES[[k]], 1))
+        chances = norm.sf(bar, after.mean.detach(), after.variance.detach().sqrt()).ravel()
+        told = bernoulli.entropy(chances.mean()) - bernoulli.entropy(chances).mean()
+        assert float((rule(run) - rule.exchange).exp()) == pytest.approx(told, rel=0.05)
+
+
+def hartmann_study(seed, bias, costs):
+    """A learner on 300 points in six inputs, its measurement, and the top level's values."""
+
+    def measure(X):
+        return Hartmann(negate=True)(X[:, :6]) + bias * (1 - X[:, 6]) * X[:, 0]
+
+    x = torch.from_numpy(np.random.default_rng(seed).random((300, 6)))
+    X = torch.cat([at_source(x[:10], 0), at_source(x[:3], 1)])
+    model = CoKriging(X, measure(X), average=False).fit()
+    return (
+        ActiveLearner(model, x, costs=costs, direction="maximize"),
+        measure,
+        measure(at_source(x, 1)),
+    )
+
+
+def test_cheap_runs_screen_a_wide_domain_before_accurate_ones_are_spent():
+    regrets, cheap = [], []
+    for seed in range(200, 204):
+        learner, measure, y = hartmann_study(seed, 0.3, [1, 10])
+        history = learner.run(measure, budget=40)
+        regrets.append(float((y.max() - learner.recommend(measured=True).mean) / y.std()))
+        cheap.append(sum(int(step.X[0, -1] == 0) for step in history))
+    assert np.mean(regrets) < 1.5 and np.mean(cheap) > 16
+
+
+def test_an_output_that_decides_nothing_buys_no_cheap_run(several):
+    model = deepcopy(several)
+    model.models[0].covar_module.rho.data.zero_()
+
+    def source(limit):
+        goal = {"direction": {0: "minimize"}, "constraints": {1: (None, limit)}}
+        return int(ActiveLearner(model, CHOICES, costs=[1, 1e4], **goal).ask()[0, -1])
+
+    leader = ActiveLearner(model, CHOICES, direction={0: "minimize"}).recommend()
+    assert source(float(leader.mean[0, 1])) == 0 and source(100) == 1
+
+
+@pytest.mark.parametrize("seed", range(200, 203))
+def test_accurate_runs_get_their_share_without_a_budget(seed):
+    learner, *_ = hartmann_study(seed, 1e-3, [1, 2])
+    accurate = int(learner.ask(24)[:, -1].sum())
+    assert 0.22 < 2 * (3 + accurate) / (16 + 24 + accurate) < 0.5
 
 
 def test_the_source_follows_its_cost_and_its_worth(cokriging):
