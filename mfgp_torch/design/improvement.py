@@ -28,9 +28,9 @@ class CostAwareImprovement(AcquisitionFunction):
 
     An accurate run is worth its expected improvement (of the hypervolume, with several
     objectives) times the probability that it is feasible. A cheap run improves nothing by itself.
-    It is valued by what it tells about whether its point is the best, after Wang and Jegelka,
-    Max-value Entropy Search. Call `set_bar` before scoring one: it then outscores the accurate
-    runs if it tells more per unit cost than any of them.
+    It is valued by what it tells about whether its point is the best, as in max-value entropy
+    search. Call `set_bar` before scoring one: it then outscores the accurate runs if it tells
+    more per unit cost than any of them.
 
     Args:
         points: `N x d` points that stand for the domain, without a source column.
