@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
@@ -125,23 +126,37 @@ class IntegratedVarianceReduction(_VarianceAcquisition):
 
 
 def build_acquisition(
-    factory: Callable[..., AcquisitionFunction], model: Any, points: Tensor, fidelities: Fidelities
+    factory: Callable[..., AcquisitionFunction],
+    model: Any,
+    points: Tensor,
+    fidelities: Fidelities,
+    minimize: bool,
 ) -> AcquisitionFunction:
     """Call `factory(model)`, filling in the arguments that change as data arrive.
 
     `best_f` and `X_baseline` come from the top source alone, since a cheap source may have any
-    offset. `points`, which have no source column, become `mc_points`.
+    offset. `points`, which have no source column, become `mc_points`. With `minimize`, a factory
+    that has been given no direction of its own is turned round.
     """
     parameters = inspect.signature(factory).parameters
     needed = {name for name, value in parameters.items() if value.default is value.empty}
     measured = fidelities.accurate_points(model).unique(dim=0)
     baseline, top = (fidelities.rows(x, fidelities.target) for x in (measured, points))
     known = {"X_baseline": baseline if len(baseline) else top, "mc_points": top}
+    maximize = "maximize" not in parameters or parameters["maximize"].default
+    steering = [parameters[n] for n in ("posterior_transform", "objective") if n in parameters]
+    sign, turned = 1, dict[str, Any]()
+    if minimize and maximize and all(each.default is None for each in steering):
+        # A transform is preferred: `maximize=False` would also make an explorer seek certainty.
+        if "posterior_transform" in parameters:
+            sign, weights = -1, -points.new_ones(1)
+            turned["posterior_transform"] = ScalarizedPosteriorTransform(weights)
+        elif "maximize" in parameters:
+            turned["maximize"] = maximize = False
     if "best_f" in needed:
         if model.num_outputs > 1:
             raise InputError("best_f is unclear for several outputs; pass acquisition='optimize'.")
         with torch.no_grad():
             means = model.posterior(known["X_baseline"]).mean
-        maximize = "maximize" not in parameters or parameters["maximize"].default
-        known["best_f"] = means.max() if maximize else means.min()
-    return factory(model, **{name: known[name] for name in needed & known.keys()})
+        known["best_f"] = (sign * means).max() if maximize else means.min()
+    return factory(model, **{name: known[name] for name in needed & known.keys()}, **turned)

@@ -209,7 +209,8 @@ class Policy:
         if self.acquisition in ("integrated_variance", IntegratedVarianceReduction):
             return IntegratedVarianceReduction(model, points, fidelities.cost)
         factory = MaxVariance if isinstance(self.acquisition, str) else self.acquisition
-        function = build_acquisition(factory, model, points, fidelities)
+        minimize = self.goal["direction"] == ["minimize"]
+        function = build_acquisition(factory, model, points, fidelities, minimize)
         improvement = hasattr(function, "best_f") or hasattr(function, "X_baseline")
         if len(self.values) > 1 and (improvement or isinstance(function, MaxVariance)):
             raise InputError(

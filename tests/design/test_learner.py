@@ -10,6 +10,7 @@ from botorch.acquisition import (
     LogExpectedImprovement,
     PosteriorStandardDeviation,
     qKnowledgeGradient,
+    qLogExpectedImprovement,
     qLogNoisyExpectedImprovement,
 )
 
@@ -174,9 +175,22 @@ def test_a_minimising_acquisition_gets_the_lowest_value(kriging):
     assert seen == [pytest.approx(float(kriging.predict(points(8))[0].min()))]
 
 
+@pytest.mark.parametrize(
+    "acquisition", [LogExpectedImprovement, qLogExpectedImprovement, qLogNoisyExpectedImprovement]
+)
+def test_direction_turns_a_botorch_class_round(acquisition):
+    x, choices = np.linspace(0, 1, 6), np.linspace(0, 1, 101)[:, None]
+    model = Kriging(x, 10 + (x - 0.3) ** 2).fit()
+    for direction, best in ("minimize", 0.3), ("maximize", 1.0):
+        options = {"acquisition": acquisition, "direction": direction, "repeats": True}
+        assert abs(ActiveLearner(model, choices, **options).ask() - best) < 0.07
+
+
 def test_analytic_and_one_shot_acquisitions_work(cokriging):
     stock = ActiveLearner(cokriging, CHOICES, acquisition=PosteriorStandardDeviation)
     assert torch.equal(stock.ask(3), ActiveLearner(cokriging, CHOICES).ask(3))
+    lowering = {"acquisition": PosteriorStandardDeviation, "direction": "minimize"}
+    assert torch.equal(stock.ask(3), ActiveLearner(cokriging, CHOICES, **lowering).ask(3))
     gradient = partial(qKnowledgeGradient, num_fantasies=2)
     X = ActiveLearner(builders.kriging(), bounds=BOUNDS, acquisition=gradient).ask()
     assert X.shape == (1, 2) and ((X >= 0) & (X <= 1)).all()
