@@ -24,7 +24,8 @@ class Averaged(torch.nn.Module):
 
     @classmethod
     def of(cls, averages: list[Average], state: Tensor) -> Self:
-        buffers = {"state": state} if averages else {}
+        # Intervals grow beyond the data only with this mark, so a file without it predicts alike.
+        buffers = {"state": state, "widens": state.new_ones(())} if averages else {}
         for index, (frame, members, weights) in enumerate(averages):
             names = (f"{field}{index}" for field in _FIELDS)
             buffers.update(zip(names, (*frame, *members, weights), strict=True))

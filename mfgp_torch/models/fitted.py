@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from mfgp_torch.data.arrays import split_source
+from mfgp_torch.data.arrays import box_of, split_source
 from mfgp_torch.data.spreads import copies, source_spreads
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.errors import InputError, ModelWarning
@@ -25,12 +25,14 @@ from mfgp_torch.means import Trend
 from mfgp_torch.models.averaged import Averaged
 from mfgp_torch.models.summary import summarise
 from mfgp_torch.models.surrogate import Surrogate
+from mfgp_torch.solvers.beyond import Beyond
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.members import Layer, Layout
 from mfgp_torch.solvers.mixture import Average, Mixture, SourceRows
 from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.noise import SourceNoise
 from mfgp_torch.solvers.process import Process
+from mfgp_torch.solvers.sparse import Observations
 
 _INTERPOLATION = 1e-6
 _STRICT_NUGGET = 1e-14
@@ -156,7 +158,22 @@ class Fitted(Surrogate):
         averages, process = self._averages(), None
         for layout, found in averages:
             process = self._mixture(self._layer(layout, process), found)
-        return process or self.single_process()
+        return self._widened(process) if process else self.single_process()
+
+    def _widened(self, process: Process) -> Process:
+        """Allow for a kernel that extrapolates badly, as the rows of the lowest source may show."""
+        data = self._data()
+        box, fixed = box_of(data.X), self._fixed_columns()
+        inputs = [
+            i for i, varies in enumerate((box[1] > box[0]).tolist()) if varies and i not in fixed
+        ]
+        lowest = torch.as_tensor(self._copies(data)[0], device=box.device) & (data.source == 0)
+        wanted = self.average and hasattr(self.averaged, "widens")
+        # An ensemble is meant to reach beyond its sensors.
+        if self._physical_prior or not (wanted and inputs and lowest.any()):
+            return process
+        rows = Observations(data.X, data.y, self.likelihood.train_noise[: len(data.y)])
+        return Beyond(process, self._moments(), rows.take(lowest), box, inputs)
 
     def _layer(self, layout: Layout, base: Process | None) -> Layer:
         if base is None and layout.source:
