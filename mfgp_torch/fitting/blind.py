@@ -10,6 +10,7 @@ from itertools import combinations
 import numpy as np
 import torch
 
+from mfgp_torch.data.training import TrainingData
 from mfgp_torch.solvers.members import quadratics
 
 _UNSEEN = 0.01
@@ -27,6 +28,16 @@ def blind_trends(t: np.ndarray, inputs: list[int]) -> np.ndarray:
     others = [i for i in inputs if i not in alone[:, 0]]
     pairs = list(combinations(others, 2)) if len(others) <= _MOST_PAIRED else []
     return np.vstack([alone, _vanishing(t, pairs, 6)])
+
+
+def at_corners(data: TrainingData, fixed: list[int]) -> bool:
+    """Whether the top source's rows have two values at most of each input that cheap rows sweep."""
+    if len(data.spreads) < 2:
+        return False
+    X = np.delete(data.X.cpu().numpy(), fixed, 1)
+    top = (data.source == len(data.spreads) - 1).cpu().numpy()
+    swept = X[top][:, [len(np.unique(x)) > 2 for x in X[~top][:1000].T]]
+    return all(len(np.unique(x)) <= 2 for x in swept.T) and len(set(map(tuple, swept))) >= 4
 
 
 def _vanishing(t: np.ndarray, pairs: list[tuple[int, int]], terms: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from mfgp_torch.data.training import TrainingData
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.averaging import average
+from mfgp_torch.fitting.blind import at_corners
 from mfgp_torch.fitting.fit import Fit, FitOptions
 from mfgp_torch.fitting.result import Estimate, FitResult, Level, Share
 from mfgp_torch.kernels.separable import terms_of
@@ -221,6 +222,11 @@ class Fitted(Surrogate):
                 fit, estimate, missed = self._fit_with(options._replace(nugget=_STRICT_NUGGET))
             shares = self._average(fit, estimate)
         messages = list(estimate.warnings)
+        if not self._physical_prior and at_corners(self._data(), self._fixed_columns()):
+            messages.append(
+                "The accurate rows have at most two values of each input, so they cannot show "
+                "curvature, and the intervals between them may be far too narrow. Add a few inside."
+            )
         if self._restricted_by_hand:
             messages.append(
                 "fit() may not heed a prior or constraint on the likelihood or the model itself; "

@@ -1,5 +1,6 @@
 """Designs that cannot see a trend leave it in doubt."""
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -47,6 +48,16 @@ def test_intervals_widen_between_two_sweeps_and_not_on_them(seed, tmp_path):
     assert model.predict(np.c_[test[:, 0], [0.1] * 200])[1].max() < 0.01 * variance.mean()
     mf.save(model, tmp_path / "model")
     assert_allclose(mf.load(tmp_path / "model").predict(test)[1], variance)
+
+
+def test_accurate_rows_at_the_corners_warn_until_one_lies_inside():
+    cheap = np.random.default_rng(0).random((40, 2))
+    corners = np.array(list(product([0.05, 0.95], repeat=2)))
+    for top, warns in (corners, True), (np.vstack([corners, [0.5, 0.5]]), False):
+        data = mf.stack_levels([(cheap, 0.8 * truth(cheap)), (top, truth(top))])
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            mf.CoKriging(*data).fit()
+        assert any("cannot show curvature" in str(each.message) for each in caught) == warns
 
 
 def test_kriging_is_unsure_inside_a_factorial_design_in_any_units():
