@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.acquisition.objective import LinearMCObjective, ScalarizedPosteriorTransform
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
@@ -147,8 +147,11 @@ def build_acquisition(
     steering = [parameters[n] for n in ("posterior_transform", "objective") if n in parameters]
     sign, turned = 1, dict[str, Any]()
     if minimize and maximize and all(each.default is None for each in steering):
-        # A transform is preferred: `maximize=False` would also make an explorer seek certainty.
-        if "posterior_transform" in parameters:
+        # An objective also serves a posterior that is not Gaussian. `maximize=False` comes last,
+        # since it would make an explorer seek certainty.
+        if "objective" in parameters:
+            sign, turned["objective"] = -1, LinearMCObjective(-points.new_ones(1))
+        elif "posterior_transform" in parameters:
             sign, weights = -1, -points.new_ones(1)
             turned["posterior_transform"] = ScalarizedPosteriorTransform(weights)
         elif "maximize" in parameters:
@@ -159,4 +162,6 @@ def build_acquisition(
         with torch.no_grad():
             means = model.posterior(known["X_baseline"]).mean
         known["best_f"] = (sign * means).max() if maximize else means.min()
+    elif sign < 0 and "best_f" in parameters and parameters["best_f"].default is not None:
+        turned["best_f"] = -parameters["best_f"].default
     return factory(model, **{name: known[name] for name in needed & known.keys()}, **turned)

@@ -13,6 +13,7 @@ from botorch.acquisition import (
     qLogExpectedImprovement,
     qLogNoisyExpectedImprovement,
 )
+from botorch.models.transforms import Log
 
 from mfgp_torch import (
     CoKriging,
@@ -184,6 +185,17 @@ def test_direction_turns_a_botorch_class_round(acquisition):
     for direction, best in ("minimize", 0.3), ("maximize", 1.0):
         options = {"acquisition": acquisition, "direction": direction, "repeats": True}
         assert abs(ActiveLearner(model, choices, **options).ask() - best) < 0.07
+
+
+@pytest.mark.parametrize(
+    ("acquisition", "transform"),
+    [(partial(LogExpectedImprovement, best_f=10.01), None), (qLogExpectedImprovement, Log())],
+)
+def test_minimising_with_a_given_best_value_or_a_log(acquisition, transform):
+    x, choices = np.linspace(0, 1, 6), np.linspace(0, 1, 101)[:, None]
+    model = Kriging(x, 10 + (x - 0.3) ** 2, outcome_transform=transform).fit()
+    learner = ActiveLearner(model, choices, acquisition=acquisition, direction="minimize")
+    assert abs(learner.ask() - 0.3) < 0.07
 
 
 def test_analytic_and_one_shot_acquisitions_work(cokriging):
