@@ -6,14 +6,19 @@ Run `python -m tests.storage.make_files`. It adds missing files, and never repla
 import json
 from pathlib import Path
 
+import torch
+
 from mfgp_torch import save
 from mfgp_torch.storage.file import VERSION
-from tests.storage.examples import BUILDERS, MODELS, answers, fitted, new_rows
+from tests.storage import defaults
+from tests.storage.examples import BUILDERS, MODELS, answers, fitted, new_rows, solution
 
 
-def main():
-    folder = Path(__file__).parent / f"version{VERSION}"
-    folder.mkdir(exist_ok=True)
+def write_answers(path, parts):
+    path.with_suffix(".json").write_text(json.dumps(defaults.as_lists(parts)) + "\n")
+
+
+def write_examples(folder):
     for name in BUILDERS:
         path = folder / f"{name}.pt"
         if path.exists():
@@ -23,8 +28,28 @@ def main():
             X, y = new_rows(obj)
             obj = obj.condition_on_observations(X[:1], y[:1], y.new_full((1, 1), 0.02))
         save(obj, path)
-        expected = [part.flatten().tolist() for part in answers(obj)]
-        path.with_suffix(".json").write_text(json.dumps(expected) + "\n")
+        write_answers(path, answers(obj))
+
+
+def write_defaults(folder):
+    for name in (*defaults.UNFITTED, "CoKriging-changed", "Solution", "checkpoint"):
+        path = folder / f"{name}.pt"
+        if path.exists():
+            continue
+        if name == "checkpoint":
+            obj = defaults.interrupted_learner(path)
+        else:
+            obj = solution() if name == "Solution" else defaults.fitted(name)
+            save(obj, path)
+            torch.save(dict(obj.state_dict()), path.with_suffix(".state"))
+        write_answers(path, defaults.answers(obj, name))
+
+
+def main():
+    folder = Path(__file__).parent / f"version{VERSION}"
+    (folder / "defaults").mkdir(parents=True, exist_ok=True)
+    write_examples(folder)
+    write_defaults(folder / "defaults")
 
 
 if __name__ == "__main__":

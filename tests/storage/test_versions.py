@@ -7,12 +7,20 @@ import json
 from pathlib import Path
 
 import pytest
+import torch
 
 from mfgp_torch import load
 from mfgp_torch.storage.file import VERSION
-from tests.storage.examples import BUILDERS, answers, code_for
+from tests.storage import defaults
+from tests.storage.examples import BUILDERS, answers, code_for, solution
 
 FILES = sorted(Path(__file__).parent.glob("version*/*.pt"))
+DEFAULTS = sorted(Path(__file__).parent.glob("version*/defaults/*.pt"))
+STATES = sorted(Path(__file__).parent.glob("version*/defaults/*.state"))
+
+
+def name_of(path):
+    return f"{path.parents[1].name}-{path.stem}"
 
 
 def test_every_example_has_a_file():
@@ -26,3 +34,36 @@ def test_old_file(path):
         found, json.loads(path.with_suffix(".json").read_text()), strict=True
     ):
         assert part.flatten().tolist() == pytest.approx(expected, rel=1e-5, abs=1e-7)
+
+
+def assert_answers(obj, path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    for part, numbers in zip(defaults.answers(obj, path.stem), expected, strict=True):
+        # The size of rounding error is that of the largest entry, as in a covariance matrix.
+        floor = 1e-6 * max(map(abs, numbers))
+        assert part.flatten().tolist() == pytest.approx(numbers, rel=1e-4, abs=floor)
+
+
+@pytest.mark.parametrize("path", DEFAULTS, ids=name_of)
+def test_default_fit_inside_and_outside_its_data(path, reloaded):
+    code = defaults.code_for(path.stem)
+    obj = load(path, **code)
+    assert_answers(obj, path)
+    assert_answers(reloaded(obj, **code), path)
+
+
+@pytest.mark.parametrize("path", STATES, ids=name_of)
+def test_state_dict_in_a_new_model(path):
+    name = path.stem.replace("changed", "squared")
+    model = solution() if name == "Solution" else defaults.UNFITTED[name]()
+    model.load_state_dict(torch.load(path, weights_only=True))
+    assert_answers(model, path)
+
+
+@pytest.mark.parametrize("path", [p for p in DEFAULTS if p.stem == "checkpoint"], ids=name_of)
+def test_checkpoint_goes_on_with_its_batch(path):
+    learner, asked = load(path), []
+    (first,) = learner.history
+    learner.run(lambda X: asked.append(X) or defaults.measure(X), 2, 2)
+    assert learner.history[0].X.equal(first.X) and len(learner.history) > 1
+    assert learner.history[1].X.equal(asked[0])
