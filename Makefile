@@ -6,13 +6,16 @@ PYTEST := OMP_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pyt
 # glibc would hand freed matrices back to the kernel, and fault their pages in again.
 PYTEST := MALLOC_TRIM_THRESHOLD_=2000000000 MALLOC_MMAP_THRESHOLD_=1000000000 $(PYTEST)
 
-.PHONY: demo test test-manual check docs bench
+.PHONY: demo test test-statistical test-manual check docs bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python tutorials/demo.py
 
 test: $(VENV)/.dev
 	$(PYTEST)
+
+test-statistical: $(VENV)/.dev
+	$(PYTEST) -m statistical
 
 test-manual: $(VENV)/.dev
 	$(PYTEST) -m manual tests/test_manual.py
