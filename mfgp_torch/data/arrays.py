@@ -1,6 +1,7 @@
 """Turn what users pass into checked float64 tensors."""
 
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -9,8 +10,18 @@ from torch import Tensor
 from mfgp_torch.data.cells import as_table
 from mfgp_torch.errors import InputError
 
+
+class SupportsArray(Protocol):
+    """What NumPy can convert: an array, a tensor, a Series, a DataFrame or a DataArray."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+Table: TypeAlias = SupportsArray | Mapping[str, object] | Sequence[Mapping[str, object]]
+"""Named columns: a DataFrame, a structured array, a mapping of columns, or a list of records."""
+
 ArrayLike: TypeAlias = Any
-"""A tensor, a NumPy array, a pandas object or nested lists."""
+"""Whatever users may pass as numbers: a tensor, an array, nested lists, a Series or a table."""
 
 SOURCE_CONVENTION = (
     "Sources are numbered 0 .. L-1 with no gaps, and the highest is the most accurate; "
