@@ -18,27 +18,9 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.design.fidelities import Costs, Fidelities
+from mfgp_torch.design.model import each_output, kriging_believer
 from mfgp_torch.errors import InputError
-from mfgp_torch.models.outputs import outputs_of
-from mfgp_torch.models.surrogate import Surrogate
-from mfgp_torch.solvers.process import Projection, stable_cholesky, whiten
-
-# Below this share of the prior's, a variance is rounding error, and so is any ratio to it.
-_RESOLUTION = 1e-13
-
-
-def believing(model: Any, X: Tensor | None) -> Any:
-    """Return the model as it would be if `n x d` pending points were measured at their means."""
-    if X is None or len(X) == 0:
-        return model
-    with torch.no_grad():
-        Y = [m.physical_values(m.process.project(m.query(X)).mean, X) for m in outputs_of(model)]
-        return model.condition_on_observations(X, torch.stack(Y, -1))
-
-
-def noise_floor(model: Surrogate, rows: Tensor, projection: Projection) -> Tensor:
-    """The noise variance of a run at each row, and no less than rounding error."""
-    return model.noise_at(rows) + _RESOLUTION * model.process.magnitude(projection)
+from mfgp_torch.solvers.process import stable_cholesky, whiten
 
 
 class _VarianceAcquisition(AcquisitionFunction):
@@ -53,9 +35,10 @@ class _VarianceAcquisition(AcquisitionFunction):
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         super().set_X_pending(X_pending)
-        outputs = outputs_of(self.model)
-        self.outputs = [believing(each, self.X_pending) for each in outputs]
-        self.scales = [float(each.train_targets.var(correction=0)) or 1.0 for each in outputs]
+        model: Any = self.model
+        outputs = each_output(model)
+        self.outputs = each_output(kriging_believer(model, self.X_pending))
+        self.scales = [float(each.values.var(correction=0)) or 1.0 for each in outputs]
         self.scales = self.scales if len(outputs) > 1 else [1.0]
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
@@ -73,10 +56,11 @@ class MaxVariance(_VarianceAcquisition):
     """
 
     def _score(self, output: int, X: Tensor) -> Tensor:
-        process, X = self.outputs[output].process, self.outputs[output].query(X.double())
+        model, X = self.outputs[output], X.double()
+        process = model.process
         if X.shape[-2] == 1:
-            return process.variance(process.project(X.flatten(0, -2))).view(X.shape[:-2])
-        factor = stable_cholesky(process.joint_covariance(process.project(X)))
+            return process.variance(model.project(X.flatten(0, -2))).view(X.shape[:-2])
+        factor = stable_cholesky(process.joint_covariance(model.project(X)))
         return (2 * factor.diagonal(dim1=-2, dim2=-1).log().mean(-1)).exp()
 
 
@@ -99,26 +83,26 @@ class IntegratedVarianceReduction(_VarianceAcquisition):
         X_pending: Tensor | None = None,
     ) -> None:
         self.fidelities = None if costs is None else Fidelities(model, costs, None)
-        self.points = outputs_of(model)[0].at_source(points, None).detach()
+        self.points = each_output(model)[0].at_source(points, None).detach()
         if len(self.points) == 0:
             raise InputError("points is empty; pass the points over which to average the variance.")
         super().__init__(model, X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         super().set_X_pending(X_pending)
-        self.targets = [each.process.project(each.query(self.points)) for each in self.outputs]
+        self.targets = [each.project(self.points) for each in self.outputs]
 
     def _score(self, output: int, X: Tensor) -> Tensor:
         model, X = self.outputs[output], X.double()
         process, rows, points = model.process, X.shape[:-1], X.flatten(0, -2)
-        flat = process.project(model.query(points))
+        flat = model.project(points)
         cross = process.covariance(flat, self.targets[output]).reshape(*rows, -1)
-        noise = noise_floor(model, points, flat).view(rows)
+        noise = model.noise(points, flat).view(rows)
         if rows[-1] == 1:
             own = process.variance(flat).view(rows) + noise
             gain = cross.square().mean((-2, -1)) / own[..., 0]
         else:
-            own = process.joint_covariance(process.project(model.query(X))) + noise.diag_embed()
+            own = process.joint_covariance(model.project(X)) + noise.diag_embed()
             gain = whiten(stable_cholesky(own), cross.mT).square().sum(-1).mean(-1)
         if self.fidelities is None:
             return gain

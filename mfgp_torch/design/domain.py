@@ -106,7 +106,7 @@ class Box(Domain):
 
     def __init__(self, bounds: ArrayLike, layout: PointLayout, linear: dict[str, Any]) -> None:
         super().__init__(layout, linear)
-        self.ensemble, self.integers = getattr(layout.model, "ensemble", None), layout.integers
+        self.ensemble, self.integers = layout.model.ensemble, layout.integers
         self.bounds, self.listed = self._read(bounds)
         self.width = self.bounds[1] - self.bounds[0]
         self.cube = torch.stack([torch.zeros_like(self.width), torch.ones_like(self.width)])

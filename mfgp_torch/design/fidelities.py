@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, split_source, with_source
+from mfgp_torch.design.model import each_output
 from mfgp_torch.errors import InputError
-from mfgp_torch.models.outputs import outputs_of
 
 Costs: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
 
 
 def measured_rows(model: Any) -> Tensor:
     """The training points of each output in turn."""
-    return torch.cat([each.train_inputs[0] for each in outputs_of(model)])
+    return torch.cat([each.rows for each in each_output(model)])
 
 
 class Fidelities:
@@ -29,19 +29,19 @@ class Fidelities:
     """
 
     def __init__(self, model: Any, costs: Costs | None, fidelities: ArrayLike | None) -> None:
-        model = outputs_of(model)[0]
-        X, self.column, self.costs = model.train_inputs[0], model.fidelity_feature, costs
+        first = each_output(model)[0]
+        X, self.column, self.costs = first.rows, model.fidelity_feature, costs
         listed = not (costs is None or callable(costs))
         if self.column is None and (listed or fidelities is not None):
             raise InputError("This model has one source; pass no fidelities or list of costs.")
 
         def value(fidelity: Any) -> float:
-            row = model.at_source(self.inputs(X[:1]), fidelity, "A value of fidelities")
+            row = first.at_source(self.inputs(X[:1]), fidelity, "A value of fidelities")
             return float(split_source(row, self.column)[1])
 
         self.target, self.box = value(None), X.aminmax(dim=0)
         self.whole = self.column, *model.columns.categories
-        self.continuous = getattr(model, "target_fidelity", None) is not None
+        self.continuous = first.continuous
         if fidelities is None and self.continuous:
             # A mesh size of zero is a limit, which cannot be run.
             seen = {*X[:, self.column].tolist(), *([self.target] if self.target else [])}
@@ -49,13 +49,13 @@ class Fidelities:
             fidelities = ordered[
                 np.linspace(0, len(seen) - 1, min(len(seen), 6)).round().astype(int)
             ]
-        fidelities = model.sources if fidelities is None else fidelities
+        fidelities = first.sources if fidelities is None else fidelities
         fidelities = fidelities if isinstance(fidelities, tuple) else np.ravel(fidelities).tolist()
         self.values = [value(each) for each in fidelities] or [self.target]
         self.accurate = min(self.values, key=lambda each: abs(each - self.target))
         if listed:
             self.costs = prices = as_tensor(costs, "costs", X.device).detach().clone()
-            count = len(self.values) if self.continuous else model.num_sources
+            count = len(self.values) if self.continuous else len(first.sources)
             if prices.shape != (count,) or not (prices.isfinite() & (prices > 0)).all():
                 kinds = f"the fidelities {self.values}" if self.continuous else f"{count} sources"
                 raise InputError(

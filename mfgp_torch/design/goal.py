@@ -14,9 +14,8 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import split_source
 from mfgp_torch.design.domain import Box, Domain
+from mfgp_torch.design.model import each_output
 from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.models.outputs import outputs_of
-from mfgp_torch.solvers.distribution import marginals
 
 Direction = str | Sequence[str | None] | Mapping[int | str, str]
 Limits = Mapping[int | str, tuple[float | None, float | None]]
@@ -50,7 +49,7 @@ class Goal:
     """
 
     def __init__(self, model: Any, direction: Any, constraints: Any, ref_point: Any) -> None:
-        self.outputs, count = outputs_of(model), model.num_outputs
+        self.outputs, count = each_output(model), model.num_outputs
         limits = _for_each_output(model, {} if constraints is None else constraints, "constraints")
         if direction is None or isinstance(direction, str):
             free = [k for k in range(count) if limits[k] is None] or range(count)
@@ -59,12 +58,12 @@ class Goal:
         if not any(listed) or any(each not in (*_SIGNS, None) for each in listed):
             raise InputError(f"direction holds {listed}; pass 'maximize' or 'minimize'.")
         self.objectives = [k for k in range(count) if listed[k]]
-        self.signs = self.outputs[0].train_targets.new_tensor([_SIGNS[e] for e in listed if e])
+        self.signs = self.outputs[0].values.new_tensor([_SIGNS[e] for e in listed if e])
         self.limits = self.signs.new_tensor([[-math.inf, math.inf]] * count)
-        x = split_source(self.outputs[0].train_inputs[0][:1], model.fidelity_feature)[0]
+        x = split_source(self.outputs[0].rows[:1], model.fidelity_feature)[0]
         self.top = self.outputs[0].at_source(x, None)  # A transform may depend on the source.
         for k, pair in enumerate(limits):
-            reach = self.outputs[k].physical_values(self.limits[k, :, None], self.top).view(-1)
+            reach = self.outputs[k].physical(self.limits[k, :, None], self.top).view(-1)
             for side, value in enumerate(pair) if np.shape(pair) == (2,) else ():
                 # Zero or less is no lower limit under a transform, such as Log, that stays above.
                 moot = value is None or (not side and value <= reach[0] < reach[1])
@@ -89,7 +88,7 @@ class Goal:
             self.reference = self.signs * torch.stack(list(values))
 
     def _transformed(self, output: int, value: float) -> Tensor:
-        return self.outputs[output].transformed_values(self.signs.new_tensor([value]), self.top)[0]
+        return self.outputs[output].transformed(self.signs.new_tensor([value]), self.top)[0]
 
     def signed(self, values: Tensor) -> Tensor:
         """The objectives among `... x m` outputs."""
@@ -98,7 +97,7 @@ class Goal:
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The top source's `N x m` means and standard deviations."""
         with torch.no_grad():
-            found = [marginals(m.process, m.query(m.at_source(x, None))) for m in self.outputs]
+            found = [m.marginals(m.at_source(x)) for m in self.outputs]
         mean, variance = (torch.stack(part, -1) for part in zip(*found, strict=True))
         return mean, variance.sqrt()
 

@@ -15,7 +15,6 @@ from botorch.utils.safe_math import log1mexp
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mfgp_torch.design.acquisition import noise_floor
 from mfgp_torch.design.fidelities import Fidelities
 from mfgp_torch.design.goal import Goal
 
@@ -102,9 +101,9 @@ class CostAwareImprovement(AcquisitionFunction):
         targets = fidelities.rows(fidelities.inputs(rows), fidelities.target)
         X = rows[:, None] if targets.equal(rows) else torch.stack([targets, rows], 1)
         for model in self.goal.outputs:
-            projection = model.process.project(model.query(X))
+            projection = model.project(X)
             matrix = model.process.joint_covariance(projection)
-            total = matrix[:, -1, -1] + noise_floor(model, X, projection)[:, -1]
+            total = matrix[:, -1, -1] + model.noise(X, projection)[:, -1]
             shift = matrix[:, 0, -1] / total.sqrt()
             found.append((projection.mean[:, 0], matrix[:, 0, 0].sqrt(), shift))
         return [torch.stack(part, -1) for part in zip(*found, strict=True)]

@@ -9,19 +9,19 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, with_source
 from mfgp_torch.data.cells import as_table
 from mfgp_torch.data.columns import Columns
-from mfgp_torch.models.outputs import outputs_of
+from mfgp_torch.design.model import each_output
 
 
 class PointLayout:
     """A user's points have the source last if the learner chooses it, and otherwise have none."""
 
     def __init__(self, model: Any, choosing: bool, as_frame: bool, integers: Any) -> None:
-        self.model, self.as_frame = outputs_of(model)[0], as_frame
-        self.device, self.column = self.model.train_targets.device, model.fidelity_feature
+        self.model, self.as_frame = each_output(model)[0], as_frame
+        self.device, self.column = self.model.values.device, model.fidelity_feature
         self.choosing = choosing and self.column is not None
         self.order = sorted(range(len(model.columns)), key=lambda k: k == self.column)
         self.labelled = Columns(model.columns[k] for k in self.order)
-        self.inputs = self.model.inputs
+        self.inputs = model.columns.without(self.column)
         self.columns = self.labelled if self.choosing else self.inputs
         self.outputs = model.outputs
         integers = () if integers is None else np.array(integers, object, ndmin=1)

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
-from botorch.models import ModelListGP
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -23,10 +22,9 @@ from mfgp_torch.design.domain import Linear
 from mfgp_torch.design.fidelities import Costs, measured_rows
 from mfgp_torch.design.goal import Direction, Goal, Limits, Recommendation
 from mfgp_torch.design.measuring import Measure, outcomes
+from mfgp_torch.design.model import StudyModel, as_study_model, each_output
 from mfgp_torch.design.policy import Acquisition, Policy, check_count, check_limits
 from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.models.outputs import INDEPENDENT, MultiOutput, outputs_of
-from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.records import Passed, storable
 
 _STATE = ("failed", "_batch", "_values", "_retrying", "_checkpointed_steps", "_origin")
@@ -88,7 +86,7 @@ class ActiveLearner:
 
     def __init__(
         self,
-        model: Surrogate | MultiOutput,
+        model: StudyModel,
         choices: ArrayLike | None = None,
         bounds: ArrayLike | None = None,
         costs: Costs | None = None,
@@ -106,15 +104,13 @@ class ActiveLearner:
         seed: int = 0,
     ) -> None:
         settings = {k: v for k, v in locals().items() if k not in ("self", "model")}
-        if not all(isinstance(each, Surrogate) for each in outputs_of(model)):
-            raise InputError(f"model is a {type(model).__name__}; pass {INDEPENDENT}.")
-        model = MultiOutput(*model.models) if type(model) is ModelListGP else model
+        model = as_study_model(model)
         self.model: Any = model
-        settings["costs"] = by_source(costs, "costs", outputs_of(model)[0].sources)
+        settings["costs"] = by_source(costs, "costs", each_output(model)[0].sources)
         self.policy = Policy(model, settings)
         self.columns = self.policy.layout.columns
         self.history: list[Step] = []
-        X, y = measured_rows(model), torch.cat([m.train_targets for m in outputs_of(model)])
+        X, y = measured_rows(model), torch.cat([m.values for m in each_output(model)])
         self.failed = self.policy.layout.for_user(X[:0])
         # The batch that `run` is working on, with NaN where a value has yet to arrive.
         self._batch, self._values = self.failed, y.new_empty(0, model.num_outputs).squeeze(-1)
@@ -269,7 +265,7 @@ class ActiveLearner:
     def to(self, device: torch.device | str) -> Self:
         """Move to a device, with a copy of the model. Everything stays in float64."""
         record = self.state_dict()
-        device = record["model"].to(device).train_targets.device
+        device = each_output(record["model"].to(device))[0].values.device
         for part in record["state"], *record["history"]:
             part.update({k: v.to(device) for k, v in part.items() if isinstance(v, Tensor)})
         vars(self).update(vars(self.from_record(record)))
@@ -286,8 +282,7 @@ class ActiveLearner:
         if target is not None:
             variance = self.model.predict(self.policy.domain.points)[1]
             met = bool((variance <= as_tensor(target, "target_variance", variance.device)).all())
-            fits = (getattr(each, "fit_result", None) for each in outputs_of(self.model))
-            if met and all(getattr(fit, "determined", True) for fit in fits):
+            if met and all(each.determined for each in each_output(self.model)):
                 return False
         # A small variance that rests on an undetermined link is mended by accurate runs alone.
         X = self._choose(q, self._batch, math.inf if budget is None else budget - self.spent, met)

@@ -16,7 +16,6 @@ from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.design.acquisition import (
     IntegratedVarianceReduction,
     MaxVariance,
-    believing,
     build_acquisition,
 )
 from mfgp_torch.design.domain import Box, Choices
@@ -24,6 +23,7 @@ from mfgp_torch.design.fidelities import Fidelities, measured_rows
 from mfgp_torch.design.goal import Goal
 from mfgp_torch.design.improvement import CostAwareImprovement
 from mfgp_torch.design.layout import PointLayout
+from mfgp_torch.design.model import kriging_believer
 from mfgp_torch.errors import InputError
 
 Acquisition = str | Callable[..., AcquisitionFunction]
@@ -128,7 +128,7 @@ class Policy:
                 left = (budget - float(self.fidelities.cost(batch).sum())) * (1 + 1e-9)
                 taken = torch.cat([pending, batch])
                 avoid = taken if self.repeats else torch.cat([taken, measured])
-                function = self._build(believing(model, taken), values, left)
+                function = self._build(kriging_believer(model, taken), values, left)
                 if isinstance(function, OneShotAcquisitionFunction):
                     row = self._one_shot(function, values, left)
                 else:
