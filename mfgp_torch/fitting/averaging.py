@@ -19,6 +19,7 @@ from mfgp_torch.fitting.parameters import Assignment
 from mfgp_torch.fitting.result import Relation, Share
 from mfgp_torch.fitting.sampling import sample, thinned
 from mfgp_torch.solvers.dense_likelihood import NUGGET
+from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.members import Frame, Layer, Points
 from mfgp_torch.solvers.mixture import Average, SourceRows, rows_error, training_covariance
 from mfgp_torch.solvers.moments import active
@@ -170,28 +171,28 @@ class _Likelihood:
     ) -> None:
         self.layer, self.priors, self.points, self.rows = layer, priors, points, rows
         self.error = rows_error(layer, points, frame)
-        basis = points.basis[:, points.basis.any(0)]
-        orthogonal = torch.linalg.qr(basis, mode="complete").Q
-        self.contrasts = orthogonal[:, basis.shape[1] :] / priors.unit
-        self.freedom = self.contrasts.shape[1]
-        self.constant = self.freedom * np.log(priors.unit * (2 * np.pi) ** 0.5)
+        self.basis = points.basis[:, points.basis.any(0)]
+        self.freedom = len(self.basis) - self.basis.shape[1]
+        # With the trend's own volume taken out, this is the density of orthonormal contrasts.
+        volume = LeastSquares(torch.cat([self.basis, rows.y[:, None]], 1)).half_log_determinant
+        self.constant = self.freedom * np.log(2 * np.pi) / 2 - float(volume)
 
     def _system(self, z: np.ndarray, structure: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The covariances and the residuals of the contrasts, which the trend does not reach."""
-        members, points, Q = self.priors.members(z, structure), self.points, self.contrasts
+        """The `P x n x n` covariances and `P x n` residuals of the rows."""
+        members, points = self.priors.members(z, structure), self.points
         matrix = training_covariance(
             self.layer, members, points, self.rows, self.error, members.slope
         )
         matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + NUGGET)
-        residual = self.rows.y - points.offset - members.slope * points.u
-        return Q.T @ (matrix @ Q), (residual @ Q).unsqueeze(-1)
+        return matrix, self.rows.y - points.offset - members.slope * points.u
 
     def log_likelihood(self, z: np.ndarray, structure: np.ndarray) -> np.ndarray:
         matrix, residual = self._system(z, structure)
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        whitened = torch.linalg.solve_triangular(factor, residual, upper=False)
-        value = whitened.square().sum((1, 2)) / 2 + factor.diagonal(dim1=1, dim2=2).log().sum(1)
-        return -value.nan_to_num(1e30, 1e30).masked_fill(failed > 0, 1e30).cpu().numpy()
+        trend = LeastSquares.of(factor, self.basis, residual)
+        volume = factor.diagonal(dim1=1, dim2=2).log().sum(1) + trend.half_log_determinant
+        value = trend.quadratic / 2 + volume
+        return -value.nan_to_num(1e30, 1e30, 1e30).masked_fill(failed > 0, 1e30).cpu().numpy()
 
     def curvature(self, z: np.ndarray, structure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From finite differences of the covariance, which are exact enough for a proposal."""
@@ -199,16 +200,20 @@ class _Likelihood:
         nearby = (z[:, None] + _STEP * np.eye(size + 1, size, -1)).reshape(count * (size + 1), size)
         system = self._system(nearby, np.repeat(structure, size + 1))
         matrix, residual = (each.unflatten(0, (count, size + 1)) for each in system)
-        factor, failed = torch.linalg.cholesky_ex(matrix[:, :1])
-        identity = torch.eye(self.freedom, dtype=factor.dtype, device=factor.device)
-        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-        changes = (inverse @ (matrix[:, 1:] - matrix[:, :1]) @ inverse.mT).flatten(2) / _STEP
-        whitened = (inverse @ residual[:, :1])[:, 0]
-        moves = (residual[:, 1:] - residual[:, :1])[..., 0] @ inverse[:, 0].mT / _STEP
+        factor, failed = torch.linalg.cholesky_ex(matrix[:, 0])
+        trend = LeastSquares.of(factor, self.basis, residual[:, 0])
+        identity = torch.eye(len(self.basis), dtype=factor.dtype, device=factor.device)
+        # With `whitening = A`, the restricted precision is `A'A`.
+        whitening = trend.unexplained(torch.linalg.solve_triangular(factor, identity, upper=False))
+        changes = whitening[:, None] @ (matrix[:, 1:] - matrix[:, :1]) @ whitening[:, None].mT
+        changes = changes.flatten(2) / _STEP
+        moves = (residual[:, 1:] - residual[:, :1]) @ whitening.mT / _STEP
+        whitened = trend.residual.unsqueeze(-1)
         target = (whitened @ whitened.mT - identity).flatten(1).unsqueeze(-1)
+        gradient = changes @ target / 2 - moves @ whitened
         fisher = changes @ changes.mT / 2 + moves @ moves.mT
-        both = torch.cat([changes @ target / 2 - moves @ whitened, fisher], -1)
-        found = both.masked_fill(failed.unsqueeze(-1) > 0, 0).nan_to_num(0, 0, 0).cpu().numpy()
+        both = torch.cat([gradient, fisher], -1).masked_fill(failed[:, None, None] > 0, 0)
+        found = both.nan_to_num(0, 0, 0).cpu().numpy()
         # Capped, so that adding the prior's precision still makes it positive definite.
         scale = np.maximum(1, np.einsum("sii->si", found[..., 1:]) / 1e10) ** -0.5
         return found[..., 0] * scale**2, found[..., 1:] * scale[:, None] * scale[..., None]

@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 from torch.nn import Parameter
 
+from mfgp_torch.kernels.matern import blend
 from mfgp_torch.records import FromArguments
 
 
@@ -76,11 +77,7 @@ class BlendKernel(Kernel):
             half1, half2 = (-0.5 * z.square().sum(-1, keepdim=True) for z in (z1, z2))
             left = torch.cat([z1, half1, torch.ones_like(half1)], -1)
             exponent = left @ torch.cat([z2, torch.ones_like(half2), half2], -1).mT
-        distance = (-6 * exponent).clamp_min_(1e-30).sqrt_()
-        decay = distance.neg().exp_()
-        if exponent.requires_grad or roughness.requires_grad:
-            return torch.lerp(exponent.exp(), torch.addcmul(decay, decay, distance), roughness)
-        return exponent.exp_().lerp_(decay.addcmul_(decay, distance), roughness)
+        return blend(exponent, roughness)
 
 
 def length_scaled(kernel: Kernel, x: Tensor) -> Tensor:

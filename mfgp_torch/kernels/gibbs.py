@@ -15,31 +15,20 @@ from torch import Tensor, nn
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError, whole_number
+from mfgp_torch.kernels.matern import Matern
 
 # A local factor levels off at exp(+-this), so a kernel stays finite far outside its box.
 _LOG_FACTOR_LIMIT = 5.0
 
 
-class _Matern(torch.autograd.Function):
+class _ClosedForm(torch.autograd.Function):
     """Autograd steps through the closed forms, because sqrt has no derivative at zero."""
 
     @staticmethod
     def forward(ctx: Any, squared_distance: Tensor, nu: float, order: int) -> Tensor:
         ctx.save_for_backward(squared_distance)
         ctx.nu, ctx.order = nu, order
-        # The correlation is exp(-z) times a reverse Bessel polynomial, and each derivative in
-        # z^2 lowers that polynomial's index by one.
-        smoothness, index = int(nu), int(nu) - order
-        degree = index if index >= 0 else -index - 1
-        z = (2 * nu * squared_distance).sqrt()
-        polynomial = torch.ones_like(z)
-        for k in range(1, degree + 1):
-            polynomial = polynomial * z + math.perm(degree + k, 2 * k) / (2**k * math.factorial(k))
-        value = polynomial * (-z).exp() * ((-nu) ** order / math.prod(range(1, 2 * smoothness, 2)))
-        if index >= 0:
-            return value
-        # The chain rule multiplies these poles by powers of the distance that vanish faster.
-        return torch.where(z > torch.finfo(z.dtype).eps, value * z ** (2 * index + 1), 0.0)
+        return (-0.5) ** order * Matern(-0.5 * squared_distance, nu).derivative(order)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
@@ -49,8 +38,8 @@ class _Matern(torch.autograd.Function):
 def correlation(squared_distance: Tensor, nu: float, order: int = 0) -> Tensor:
     """The Matern correlation (Gaussian for infinite `nu`), or a derivative in its argument."""
     if math.isinf(nu):
-        return (-0.5) ** order * (-0.5 * squared_distance).exp()
-    return _Matern.apply(squared_distance, nu, order)
+        return (-0.5) ** order * Matern(-0.5 * squared_distance, nu).value()
+    return _ClosedForm.apply(squared_distance, nu, order)
 
 
 def _pairs(x1: Tensor, x2: Tensor, diag: bool) -> tuple[Tensor, Tensor]:

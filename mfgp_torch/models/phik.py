@@ -7,6 +7,7 @@ Gaussian-Process-Regression-Based Multifidelity Method for Data-Model Convergenc
 from dataclasses import replace
 
 import numpy as np
+import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.means import Mean
@@ -26,9 +27,10 @@ from mfgp_torch.models.recorded import Contents
 from mfgp_torch.records import storable
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, StandardisedRows, Term
+from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.loadings import Product
 from mfgp_torch.solvers.low_rank import LowRankProcess
-from mfgp_torch.solvers.process import Process
+from mfgp_torch.solvers.process import Process, stable_cholesky, whiten
 
 
 class ShiftedEnsembleMean(Trend):
@@ -157,13 +159,13 @@ def _leave_one_out(
     K: np.ndarray, rows: StandardisedRows, y: np.ndarray, learned: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The error at each row of a prediction from the others, and its variance."""
-    contrasts = np.linalg.qr(rows.basis, mode="complete")[0][:, rows.basis.shape[1] :]
     noise = rows.known_noise + learned + 1e-13 * (K.diagonal().mean() + 1e-10)
-    inverse = contrasts @ np.linalg.solve(
-        contrasts.T @ (K + np.diag(noise)) @ contrasts, contrasts.T
-    )
-    precision = inverse.diagonal().clip(1e-20)
-    return inverse @ y / precision, 1 / precision
+    matrix, basis, values = map(torch.from_numpy, (K + np.diag(noise), rows.basis, y))
+    factor = stable_cholesky(matrix)
+    trend = LeastSquares.of(factor, basis, values)
+    whitening = trend.unexplained(whiten(factor, torch.ones_like(values).diag()).T)
+    precision = whitening.square().sum(0).clamp_min(1e-20)
+    return (trend.residual @ whitening / precision).numpy(), 1 / precision.numpy()
 
 
 def _unexplained(ensemble: Ensemble, fit: Fit) -> float:

@@ -101,5 +101,4 @@ def _smooth_mean(rough: Mean, X: Tensor, priors: bool) -> KrigingMean:
     values, kernel = rough(X).detach(), family_kernel("gaussian", X, 1)
     model = Kriging(X, values, covar_module=kernel, priors=priors, average=False).fit()
     dense: Any = model.process
-    weights = torch.linalg.solve_triangular(dense.factor.mT, dense.residual[:, None], upper=True)
-    return KrigingMean(model.covar_module, X, weights[:, 0], model.mean_module(X[:1])[0].detach())
+    return KrigingMean(model.covar_module, X, dense.weights, model.mean_module(X[:1])[0].detach())

@@ -70,7 +70,7 @@ class HostArrays:
 
 
 class DeviceArrays(HostArrays):
-    """Tensors on an accelerator. Only `put` and `get` copy, or wait for it."""
+    """Tensors on any device. Only `put` and `get` copy, or wait for it."""
 
     lib, sigmoid = torch, staticmethod(torch.sigmoid)
 
@@ -100,12 +100,12 @@ class DeviceArrays(HostArrays):
         return factor.masked_fill(failed > 0, torch.nan)
 
     def qr(self, matrix: Matrix) -> tuple[Matrix, Callable[[], Matrix]]:
-        Q, R = torch.linalg.qr(torch.nn.functional.pad(matrix, (0, 0, 0, 1)))
-        return R, lambda: Q[:-1].clone()
+        padded = torch.nn.functional.pad(matrix, (0, 0, 0, 1))
+        return torch.linalg.qr(padded, mode="r").R, lambda: torch.linalg.qr(padded).Q[..., :-1, :]
 
     def solve(self, factor: Matrix, rhs: Matrix, transposed: bool = False) -> Matrix:
         return torch.linalg.solve_triangular(
-            factor.T if transposed else factor, rhs, upper=transposed
+            factor.mT if transposed else factor, rhs, upper=transposed
         )
 
     def downdated_inverse(self, factor: Matrix, vectors: Matrix) -> Matrix:

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.distribution import chunk_rows
+from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.moments import Part
-from mfgp_torch.solvers.process import Extended, Process, Projection
+from mfgp_torch.solvers.process import Extended, Process, Projection, whiten
 
 
 class ShapeDoubt(Extended):
@@ -17,14 +18,14 @@ class ShapeDoubt(Extended):
     def __init__(self, base: Process, fit: DenseProcess, sds: Tensor, fixed: list[int]) -> None:
         self.base, self.prior, self.rows, self.seen = base, fit.prior, fit.embedding, fit.seen
         self.context, self.width = (sds, fit.X, fixed), base.width + fit.width
-        solve, (size, count) = torch.linalg.solve_triangular, fit.basis.shape
-        self.alpha = solve(fit.factor.T, fit.residual[:, None], upper=True)
-        design = torch.cat([self._at(x)[0] for x in fit.X.split(chunk_rows(size))])
+        self.alpha, self.count = fit.weights.unsqueeze(-1), fit.trend.basis.shape[1]
+        design = torch.cat([self._at(x)[0] for x in fit.X.split(chunk_rows(fit.width))])
         # The trend comes first and has no prior; `base` already holds its share of the variance.
-        ridge = torch.ones_like(design[0]).diag()[count:]
-        Q, R = torch.linalg.qr(torch.cat([solve(fit.factor, design, upper=False), ridge]))
-        self.root = R.inverse()[:, count:]
-        self.weights = solve(fit.factor.T, Q[:size, count:], upper=True)
+        ridge = torch.ones_like(design[0]).diag()[self.count :]
+        regression = LeastSquares.of(fit.factor, design, torch.zeros_like(design[:, 0]), ridge)
+        self.factor = regression.factor
+        orthonormal = whiten(self.factor, regression.basis)[:, self.count :]
+        self.weights = torch.linalg.solve_triangular(fit.factor.T, orthonormal, upper=True)
 
     def _at(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The trend's regressors and the kernel's, and the prior covariance with the rows."""
@@ -38,5 +39,6 @@ class ShapeDoubt(Extended):
 
     def project(self, X: Tensor) -> Projection:
         base, (design, cross) = self.base.project(X), self._at(X)
+        root = whiten(self.factor, design)[..., self.count :] - cross @ self.weights
         # Doubled, since taking the slopes and the kernels as known leaves the doubt too small.
-        return replace(base, added=[*base.added, 2 * (design @ self.root - cross @ self.weights)])
+        return replace(base, added=[*base.added, 2 * root])

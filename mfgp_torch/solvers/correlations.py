@@ -5,12 +5,12 @@ diagonal halved. It adds the gradient of `sum(G * K * (F F')) / 2` to `grads` an
 `(G * K) F`.
 """
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from mfgp_torch.kernels.matern import Matern
 from mfgp_torch.solvers.backend import HostArrays, Matrix, Tile
 from mfgp_torch.solvers.likelihood import ByKey, Function, Unknown
 
@@ -82,28 +82,22 @@ class Stationary:
     def tile(self, tile: Tile) -> Matrix:
         if tile == self.last:
             return self.value
-        lib, self.last = self.xp.lib, tile
+        self.last = tile
         exponent = self.left[tile[0]] @ self.right[tile[1]].T
-        if self.nu == math.inf:
-            self.value = lib.exp(exponent)
-            return self.value
-        self.distance = r = lib.sqrt(abs(exponent * (4 * self.nu)))
-        self.decay = lib.exp(-r)
-        self.value = (1 + r if self.nu == 1.5 else 1 + r + r * r / 3) * self.decay
+        self.matern = Matern(exponent, self.nu)
+        self.value = self.matern.value()
         if self.roughness is not None:
-            self.smooth = lib.exp(exponent)
+            self.smooth = self.xp.lib.exp(exponent)
             self.excess = self.value - self.smooth
             self.value = self.smooth + self.share * self.excess
         return self.value
 
     def _slope(self) -> Matrix:
         """The derivative of the last tile in `-|z - z'|^2 / 2`."""
-        if self.nu == math.inf:
-            return self.value
-        if self.nu == 2.5:
-            return (1 + self.distance) * self.decay * (5 / 3)
-        slope = (3 * self.share) * self.decay
-        return slope if self.roughness is None else slope + (1 - self.share) * self.smooth
+        slope = self.matern.derivative(1)
+        if self.roughness is None:
+            return slope
+        return self.share * slope + (1 - self.share) * self.smooth
 
     def backward(self, weights: Tiles, F: Matrix, grads: ByKey) -> Matrix:
         xp, (count, rank), z = self.xp, F.shape, self.z

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.solvers.distribution import chunk_rows
+from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.moments import Part, PriorMoments
 from mfgp_torch.solvers.process import Process, Projection, stable_cholesky, whiten
 
@@ -31,26 +32,27 @@ class DenseProcess(Process):
         offset, basis = prior.trend(X)
         # A source without rows here has no trend to estimate.
         self.seen = basis.any(0)
-        whitened = whiten(self.factor, torch.cat([basis[:, self.seen].T, (y - offset)[None]]))
-        self.basis, residual = whitened[:-1].T, whitened[-1]
-        orthogonal, triangle = torch.linalg.qr(self.basis)
-        self.trend_factor = triangle.T
-        fitted = orthogonal.T @ residual
-        estimate = torch.linalg.solve_triangular(triangle, fitted[:, None], upper=True)[:, 0]
-        self.coefficients = X.new_zeros(len(self.seen)).masked_scatter(self.seen, estimate)
-        self.residual = residual - orthogonal @ fitted
+        self.trend = LeastSquares.of(self.factor, basis[:, self.seen], y - offset)
+        zeros = X.new_zeros(len(self.seen))
+        self.coefficients = zeros.masked_scatter(self.seen, self.trend.coefficients)
+
+    @property
+    def weights(self) -> Tensor:
+        """`K^-1 (y - trend)`: the weight of each row's covariance in the mean."""
+        residual = self.trend.residual.unsqueeze(-1)
+        return torch.linalg.solve_triangular(self.factor.T, residual, upper=True)[:, 0]
 
     def worst_rows(self, count: int) -> Tensor:
         """The rows with the largest weights: those that the nugget moves most."""
-        weights = torch.linalg.solve_triangular(self.factor.T, self.residual[:, None], upper=True)
-        return weights[:, 0].abs().masked_fill(self.noise > 0, -1).topk(min(count, len(self.X)))[1]
+        sizes = self.weights.abs().masked_fill(self.noise > 0, -1)
+        return sizes.topk(min(count, len(self.X))).indices
 
     def project(self, X: Tensor) -> Projection:
         embedding = self.prior.embed(X)
         explained = whiten(self.factor, self.prior.covariance(embedding, self.embedding))
         offset, basis = self.prior.trend(X)
-        mean = offset + basis @ self.coefficients + explained @ self.residual
+        mean = offset + basis @ self.coefficients + explained @ self.trend.residual
         basis, added = basis[..., self.seen], []
         if self.trend_variance and basis.shape[-1]:
-            added.append(whiten(self.trend_factor, basis - explained @ self.basis))
+            added.append(self.trend.uncertainty(basis, explained))
         return Projection(mean, embedding, [explained], added)

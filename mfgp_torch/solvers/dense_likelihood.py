@@ -13,6 +13,7 @@ import numpy as np
 from mfgp_torch.errors import InputError
 from mfgp_torch.solvers.backend import HostArrays, Matrix
 from mfgp_torch.solvers.correlations import Correlation
+from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.likelihood import (
     ByKey,
     Evaluation,
@@ -107,17 +108,16 @@ class DenseLikelihood:
             if factor is None:
                 continue
             result = xp.zeros(len(vector) + 3)
-            self.triangle, orthogonal = xp.qr(xp.solve(factor, self.columns))
-            pivots = self.triangle.diagonal()
-            quadratic = pivots[-1] ** 2 + 1e-30
+            self.trend = LeastSquares(xp.solve(factor, self.columns), xp=xp)
+            quadratic = self.trend.quadratic + 1e-30
             total = xp.lib.log(factor.diagonal()).sum()
             if self.restricted:
-                total = total + xp.lib.log(abs(pivots[:-1])).sum()
+                total = total + self.trend.half_log_determinant
             shift = result[-2] if rescale is None else rescale(quadratic, self.freedom, xp)
             result[-3] = total + 0.5 * (quadratic / xp.lib.exp(shift) + self.freedom * shift)
             result[-2], result[-1] = shift, quadratic
             if gradient:
-                weights, alpha = self._weights(factor, orthogonal(), pivots[-1], shift, nugget)
+                weights, alpha = self._weights(factor, shift, nugget)
                 self._backward(weights, alpha, nugget, values, views(result, self.places))
             result = xp.get(result)
             if not math.isnan(result[-3]):
@@ -128,8 +128,7 @@ class DenseLikelihood:
 
     def last_coefficient(self) -> float:
         """The generalised least squares coefficient of the last regressor, after a call."""
-        row = self.xp.get(self.triangle[self.columns.shape[1] - 2])
-        return row[-1] / row[-2]
+        return self.xp.get(self.trend.coefficients)[-1]
 
     def _prepare(self, values: ByKey) -> None:
         xp = self.xp
@@ -161,12 +160,11 @@ class DenseLikelihood:
         diagonal += nugget * diagonal + (self.noise + 1e-10 * nugget)
         return matrix
 
-    def _weights(
-        self, factor: Matrix, directions: Matrix, norm: Matrix, shift: Matrix, nugget: float
-    ) -> tuple[Matrix, Matrix]:
+    def _weights(self, factor: Matrix, shift: Matrix, nugget: float) -> tuple[Matrix, Matrix]:
         """The lower triangle of `G` with half its diagonal, and `alpha`."""
         xp, scale = self.xp, self.xp.lib.exp(-shift / 2)
-        directions[:, -1] *= norm * scale
+        directions = self.trend.orthogonal()
+        directions[:, -1] *= self.trend.pivots[-1] * scale
         if not self.restricted:
             directions = directions[:, -1:]
         directions = xp.solve(factor, directions, transposed=True)

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.moments import PriorMoments
-from mfgp_torch.solvers.process import Process, Projection
+from mfgp_torch.solvers.process import Process, Projection, whiten
 
 # Exact data outside the span of the features are fitted by least squares under this much noise.
 _NUGGET = 1e-14
@@ -32,13 +33,10 @@ class LowRankProcess(Process):
         typical = torch.maximum(features.square().sum(-1).mean(), (y - offset).square().mean())
         weights = (noise + _NUGGET * typical + 1e-200).rsqrt().unsqueeze(-1)
         rows = weights * torch.cat([features, basis, (y - offset).unsqueeze(-1)], -1)
-        ridge = torch.eye(rank, rows.shape[-1], dtype=X.dtype, device=X.device)
-        triangle = torch.linalg.qr(torch.cat([rows, ridge]), mode="r").R[: rows.shape[-1] - 1]
-        solution = torch.linalg.solve_triangular(triangle[:, :-1], triangle[:, -1:], upper=True)
-        self.weights, self.coefficients = solution[:rank, 0], solution[rank:, 0]
-        self.root = torch.linalg.solve_triangular(
-            triangle[:rank, :rank], ridge[:, :rank], upper=True
-        )
+        ridge = torch.eye(rank, rows.shape[-1] - 1, dtype=X.dtype, device=X.device)
+        regression = LeastSquares(rows, ridge)
+        self.weights, self.coefficients = regression.coefficients.tensor_split([rank])
+        self.root = whiten(regression.factor[:rank, :rank], ridge[:, :rank])
 
     def project(self, X: Tensor) -> Projection:
         features = self.prior.embed(X)[0].loading

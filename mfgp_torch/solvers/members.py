@@ -16,6 +16,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import split_source
 from mfgp_torch.kernels.blend import closed_form_nu, length_scaled
+from mfgp_torch.kernels.matern import Matern, blend
 from mfgp_torch.solvers.moments import Part, PriorMoments
 from mfgp_torch.solvers.process import Process
 
@@ -211,11 +212,6 @@ def _correlation(a: Tensor, b: Tensor, rates: Tensor, roughness: Tensor, nu: flo
     else:
         scales = rates.sqrt().reshape(len(rates), *[1] * (ndim - 2), -1)
         squares = torch.cdist(a * scales, b * scales).square()
-    if nu == torch.inf:
-        return (-0.5 * squares).exp()
-    distance = (2 * nu * squares).clamp_min(1e-30).sqrt()
-    decay = (-distance).exp()
-    rough = torch.addcmul(decay, decay, distance)
-    if nu == 2.5:
-        return rough + decay * squares * (5 / 3)
-    return torch.lerp((-0.5 * squares).exp(), rough, stretched(roughness, ndim))
+    if nu == 1.5:
+        return blend(-0.5 * squares, stretched(roughness, ndim))
+    return Matern(-0.5 * squares, nu).value()

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.members import Frame, Layer, Members, Points, outer, stretched
 from mfgp_torch.solvers.process import ROUNDING, Process, Projection, stable_cholesky, whiten
 
@@ -77,17 +78,11 @@ class Mixture(Process):
         matrix = training_covariance(self.layer, members, points, rows, error, self.gains)
         self.factor = stable_cholesky(matrix)
         residual = rows.y - points.offset - members.slope * points.u
-        basis = points.basis[:, self.seen].T.expand(len(matrix), -1, -1)
-        whitened = whiten(self.factor, torch.cat([basis, residual.unsqueeze(1)], 1)).mT
-        self.basis, count = whitened[..., :-1], basis.shape[1]
-        ridge = torch.eye(count, count + 1, dtype=matrix.dtype, device=matrix.device)
-        ridge = (ridge * (1e-8 if len(rows.y) else 1.0)).expand(len(matrix), -1, -1)
-        triangle = torch.linalg.qr(torch.cat([whitened, ridge], 1), mode="r").R[:, :count]
-        self.trend_factor = triangle[..., :-1].mT
-        self.trend = torch.linalg.solve_triangular(
-            triangle[..., :-1], triangle[..., -1:], upper=True
-        )
-        self.residual = whitened[..., -1:] - self.basis @ self.trend
+        basis = points.basis[:, self.seen]
+        ridge = torch.eye(basis.shape[1], dtype=matrix.dtype, device=matrix.device)
+        ridge = ridge * (1e-8 if len(rows.y) else 1.0)
+        self.trend = LeastSquares.of(self.factor, basis, residual, ridge)
+        self.residual = self.trend.residual.unsqueeze(-1)
         self.alpha = torch.linalg.solve_triangular(self.factor.mT, self.residual, upper=True)
 
     def _gains(self, points: Points, slope: Tensor | None) -> Tensor:
@@ -113,9 +108,10 @@ class Mixture(Process):
             means = torch.where(points.own, means, shaped.below.mean.flatten())
             gains = (gains * self.weights.sqrt().unsqueeze(-1)).T.reshape(*shape, len(gains))
         explained = whiten(self.factor, cross)
-        means = means + (basis @ self.trend + explained @ self.residual)[..., 0]
+        trend = basis @ self.trend.coefficients.unsqueeze(-1)
+        means = means + (trend + explained @ self.residual)[..., 0]
         mean = self.weights @ means
-        uncertain = whiten(self.trend_factor, basis - explained @ self.basis)
+        uncertain = self.trend.uncertainty(basis, explained)
         blocks = explained, torch.cat([uncertain, (means - mean).unsqueeze(-1)], -1)
         roots = stretched(self.weights.sqrt(), 3)
         explained, added = (

@@ -4,6 +4,7 @@
 import torch
 from torch import Tensor
 
+from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import ROUNDING, Process, Projection, stable_cholesky, whiten
 
@@ -28,9 +29,9 @@ class RealizationProcess(Process):
         self.factors = stable_cholesky(low, reference), stable_cholesky(discrepancy + noise.diag())
 
         offset, basis = prior.trend(X)
-        white_basis, residual = whiten(self.factors[1], torch.stack([basis[:, 0], y - offset]))
-        constant = (white_basis @ residual) / white_basis.square().sum().clamp_min(1e-100)
-        self.coefficients, residual = constant[None], residual - constant * white_basis
+        # Where the discrepancy has faded at every row, its constant stays at zero.
+        trend = LeastSquares.of(self.factors[1], basis, y - offset, X.new_full((1, 1), 1e-50))
+        self.coefficients, residual = trend.coefficients, trend.residual
 
         ensemble = prior.leaves[0].ensemble
         anomalies = prior.kernel.rho * (ensemble.members_at(X) - ensemble.mean_at(X))

@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from mfgp_torch.solvers.base_points import RESOLUTION, draw, seeded
 from mfgp_torch.solvers.distribution import chunk_rows
+from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import Process, Projection, stable_cholesky, whiten
 from mfgp_torch.solvers.workers import HERE, Workers
@@ -110,11 +111,9 @@ class SparseProcess(Process):
         """Condition exactly on the rows of a level that has not been seen yet."""
         features = self._features(rows.X, rows.X, rows.noise)
         residual = whiten(features.factor, (rows.y - features.base.mean).unsqueeze(0))[0]
-        orthogonal, triangle = torch.linalg.qr(features.interpolant)
-        trend = torch.linalg.solve_triangular(
-            triangle, orthogonal.T @ residual[:, None], upper=True
-        )
-        return self.extended(Stage(features, torch.cat([residual, trend[:, 0]]), triangle.T))
+        trend = LeastSquares(torch.cat([features.interpolant, residual.unsqueeze(-1)], -1))
+        weights = torch.cat([residual, trend.coefficients])
+        return self.extended(Stage(features, weights, trend.factor))
 
     def summarising(
         self, rows: Observations, base: Tensor, workers: Workers = HERE, count_misfit: bool = True

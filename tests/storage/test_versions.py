@@ -40,7 +40,8 @@ def assert_answers(obj, path):
     expected = json.loads(path.with_suffix(".json").read_text())
     for part, numbers in zip(defaults.answers(obj, path.stem), expected, strict=True):
         # The size of rounding error is that of the largest entry, as in a covariance matrix.
-        floor = 1e-6 * max(map(abs, numbers))
+        # A blackbox's variance at its own level is nothing but rounding error, of about 1e-14.
+        floor = max(1e-6 * max(map(abs, numbers)), 1e-12)
         assert part.flatten().tolist() == pytest.approx(numbers, rel=1e-4, abs=floor)
 
 
