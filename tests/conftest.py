@@ -1,6 +1,7 @@
 import gc
 import os
 
+import pytest
 import torch
 from hypothesis import settings
 
@@ -9,6 +10,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    # In these folders a warning is shown, and is not an error.
+    for item in items:
+        if item.path.parent.name in ("design", "storage"):
+            item.add_marker(pytest.mark.filterwarnings("default"), append=False)
 
 
 def pytest_collection_finish():

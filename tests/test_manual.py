@@ -82,7 +82,6 @@ def test_every_public_name_is_listed_and_has_an_example():
     assert listed == set(EXAMPLES)
 
 
-@pytest.mark.filterwarnings("error::mfgp_torch.ModelWarning")
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

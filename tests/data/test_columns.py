@@ -44,7 +44,6 @@ def test_each_kind_is_converted_and_comes_back():
     assert Columns.from_record(COLUMNS.to_record()) == COLUMNS
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "other",
     [

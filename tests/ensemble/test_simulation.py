@@ -148,6 +148,7 @@ def test_bad_input(change):
         simulate(**{"simulator": np.sin, "samples": SAMPLES} | change)
 
 
+@pytest.mark.statistical
 def test_dask_cluster_with_a_worker_killed_midway(tmp_path):
     distributed = pytest.importorskip("distributed")
     marker, test_process = tmp_path / "killed", os.getpid()

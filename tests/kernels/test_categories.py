@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -73,6 +74,7 @@ def test_two_rows_per_category_do_not_make_it_overconfident():
     assert mf.metrics.coverage(*model.predict(test), truth) > 0.85
 
 
+@pytest.mark.statistical
 def test_a_category_that_only_the_cheap_source_has_seen(tmp_path):
     rng, phases = np.random.default_rng(0), np.array([0, 2, 0, 2, 0.2, 4])
     low, high, test = design(rng, 60, 6), design(rng, 20, 5), design(rng, 120, 6)

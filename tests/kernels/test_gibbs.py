@@ -106,6 +106,7 @@ def test_bad_arguments_are_named(arguments):
         GibbsKernel(**arguments)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "make",
     [

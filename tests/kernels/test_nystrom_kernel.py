@@ -69,6 +69,7 @@ def test_repeated_base_points_change_nothing():
     torch.testing.assert_close(twice(X).to_dense(), once(X).to_dense())
 
 
+@pytest.mark.filterwarnings("ignore:Non-strict enforcement of botorch tensor conventions")
 def test_stock_model_is_exact_with_every_point_a_base_point():
     X, new, test = points(15, 2), points(2, 2, seed=1), points(3, 1, 2, seed=2).requires_grad_()
     kernels = MaternKernel(), NystromKernel(MaternKernel(), torch.cat([X, new]))
@@ -96,7 +97,7 @@ def test_stock_model_fits_and_predicts_where_a_square_matrix_would_not_fit():
     assert posterior.variance.max() < 1e-4
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:GPyTorch is factorising")
 def test_stock_model_runs_an_optimisation_step():
     X = points(30, 1)
     model = SingleTaskGP(X, wave(X), covar_module=NystromKernel(RBFKernel(), X[:8]))

@@ -5,6 +5,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 import torch
 
 import mfgp_torch as mf
@@ -109,6 +110,14 @@ SPECS = {
     "Sparse": Spec(partial(SparseCoKriging, num_inducing=14), 2),
     "Blackbox": Spec(BlackboxCoKriging, 2, lambda u: {"low_fidelity": partial(low_fidelity, u)}),
 }
+
+
+def quick_only(quick, cases):
+    """Parameters for a slow test, of which all but the `quick` are left to the statistical tier."""
+    return [c if c in quick else pytest.param(c, marks=pytest.mark.statistical) for c in cases]
+
+
+FEW_ARE_QUICK = quick_only(["Kriging", "CoKriging-linear", "PhIK"], SPECS)
 
 
 @cache

@@ -99,6 +99,7 @@ def test_the_joint_covariance_of_all_levels_is_positive(seed, top, link):
     assert spectrum[0] > -1e-8 * spectrum[-1]
 
 
+@pytest.mark.statistical
 def test_scarce_rows_are_calibrated_where_the_single_fit_is_not():
     scores = []
     for seed in range(12):
@@ -112,6 +113,7 @@ def test_scarce_rows_are_calibrated_where_the_single_fit_is_not():
     assert averaged[1] < single[1] - 0.2
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("make", WITH_SOURCES)
 def test_cheap_data_help_and_the_intervals_hold(make):
     ratios, held = [], []
@@ -124,6 +126,7 @@ def test_cheap_data_help_and_the_intervals_hold(make):
     assert np.median(ratios) < 0.5 and np.mean(held) > 0.8
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "low, options", [(150, {}), (3000, {"num_inducing": 100, "fit_size": 150})]
 )
@@ -146,6 +149,7 @@ def bent_levels(seed, *counts):
     return data, levels[len(counts) - 1](LINE)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("counts", [(50, 15), (50, 20, 9)])
 def test_nonlinear_links_are_found(counts):
     errors, held = [], []
@@ -173,6 +177,7 @@ def test_a_nearly_linear_discrepancy_keeps_its_accuracy():
     assert rrms(model.fit().predict(LINE)[0], forrester.high(LINE)) < 0.03
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("make", WITH_SOURCES)
 @pytest.mark.parametrize("noise", [0.0, 0.02])
 def test_accurate_points_on_a_plateau_do_not_hide_the_rise(make, noise):
@@ -201,6 +206,7 @@ def test_the_tails_of_a_peak_give_its_height(unit):
     assert model.predict([0.3])[0].item() == pytest.approx(20, rel=0.02)
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore:The points of source")
 @pytest.mark.parametrize("make", [mf.CoKriging, mf.WeightedSumFusion])
 @pytest.mark.parametrize("top", [2, 3, 5])

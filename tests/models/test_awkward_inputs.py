@@ -72,6 +72,7 @@ def test_many_exact_points_of_a_smooth_function():
     assert rrms(model.predict(x[1900:])[0], high(x[1900:])) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:The data contradict")
 def test_points_that_nearly_coincide(spec):
     X, Y = spec.data()
     close = X[-3:].clone()
@@ -129,6 +130,7 @@ def test_a_million_points_are_predicted_in_chunks(monkeypatch):
     assert mean.shape == (sum(sizes),) == (1_000_000,) and max(sizes) < 50_000
 
 
+@pytest.mark.filterwarnings("ignore:The data contradict")
 @pytest.mark.parametrize("kind", ["constant input", "collinear inputs", "constant output", "zeros"])
 def test_degenerate_data(spec, kind):
     X, Y = spec.data()
@@ -141,6 +143,7 @@ def test_degenerate_data(spec, kind):
     assert finite(spec.build(X, Y).fit())
 
 
+@pytest.mark.filterwarnings("ignore:The points of source")
 @pytest.mark.parametrize("name", [name for name in SPECS if name != "CoKriging-linear"])
 def test_a_single_row_per_source(name):
     X, Y = SPECS[name].data()
@@ -214,6 +217,7 @@ def test_an_empty_level_is_refused():
         mf.stack_levels([(TEST, truth(TEST)), ([], [])])
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("make", [mf.CoKriging, mf.WeightedSumFusion])
 def test_a_useless_or_opposed_low_level_does_no_harm(make):
     ratios = {"useless": [], "opposed": []}

@@ -9,20 +9,19 @@ from botorch.acquisition import qMultiFidelityMaxValueEntropy
 from gpytorch.kernels import MaternKernel
 
 import mfgp_torch as mf
-from tests.models.builders import points, simulator, truth
+from tests.models.builders import points, quick_only, simulator, truth
 
 pytest.importorskip("ax")
-pytestmark = pytest.mark.filterwarnings("ignore")
 
-from ax.adapter.cross_validation import cross_validate  # noqa: E402
-from ax.adapter.registry import Generators, MBM_X_trans  # noqa: E402
-from ax.api.client import Client  # noqa: E402
-from ax.core import ChoiceParameter, Experiment, ParameterType, RangeParameter, SearchSpace  # noqa: E402
-from ax.generation_strategy.generation_node import GenerationNode  # noqa: E402
-from ax.generation_strategy.generation_strategy import GenerationStrategy  # noqa: E402
-from ax.generation_strategy.generator_spec import GeneratorSpec  # noqa: E402
-from ax.generators.torch.botorch_modular.kernels import ScaleMaternKernel  # noqa: E402
-from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec  # noqa: E402
+from ax.adapter.cross_validation import cross_validate
+from ax.adapter.registry import Generators, MBM_X_trans
+from ax.api.client import Client
+from ax.core import ChoiceParameter, Experiment, ParameterType, RangeParameter, SearchSpace
+from ax.generation_strategy.generation_node import GenerationNode
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generation_strategy.generator_spec import GeneratorSpec
+from ax.generators.torch.botorch_modular.kernels import ScaleMaternKernel
+from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
 
 TABLE_MODELS = [
     "Kriging",
@@ -83,7 +82,7 @@ def error(study, level=1):
     return mf.metrics.rrms(torch.tensor([each["y"][0] for each in found]), truth(test))
 
 
-@pytest.mark.parametrize("name", TABLE_MODELS)
+@pytest.mark.parametrize("name", quick_only(["CoKriging", "BlackboxCoKriging"], TABLE_MODELS))
 def test_every_table_model_proposes_predicts_and_is_saved(name, tmp_path):
     options = {}
     if name == "BlackboxCoKriging":
@@ -112,6 +111,7 @@ def test_a_kernel_class_reaches_the_model(kernel):
     assert error(study, "fine") < 0.5
 
 
+@pytest.mark.filterwarnings("ignore:The points of source")
 @pytest.mark.parametrize("counts", [(12, 0), (0, 8), (12, 1)])
 def test_trials_may_all_be_of_one_level_and_are_cross_validated(counts):
     study = client(mf.CoKriging, counts)
@@ -131,6 +131,9 @@ def test_other_fidelity_values_need_the_continuous_model():
     assert error(study, 1.0) < 0.4
 
 
+@pytest.mark.filterwarnings("ignore:Encountered a `MultiObjective` without objective thresholds")
+@pytest.mark.filterwarnings("ignore:To copy construct from a tensor:UserWarning")
+@pytest.mark.filterwarnings("ignore:Negative variance values")  # any below 1e-10
 def test_several_metrics_and_parallel_trials():
     options = {"fidelity_feature": 0, "num_sources": 2}
     study = client(mf.CoKriging, metrics=3, model_options=options)
@@ -140,6 +143,7 @@ def test_several_metrics_and_parallel_trials():
     assert torch.pdist(chosen).min() > 0.01 and chosen[:, 0].max() < 0.65 and error(study) < 0.4
 
 
+@pytest.mark.filterwarnings("ignore:Encountered a `MultiObjective` without objective thresholds")
 def test_the_level_may_be_given_by_name():
     options = {"fidelity_feature": "level", "num_sources": 2, "average": False}
     study = client(mf.CoKriging, metrics=3, model_options=options)
@@ -148,6 +152,7 @@ def test_the_level_may_be_given_by_name():
     assert spec.fitted_adapter.generator.surrogate.model.models[0].fidelity_feature == 0
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "first", ["import ax", "import mfgp_torch; assert 'ax' not in sys.modules"]
 )

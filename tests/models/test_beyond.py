@@ -1,5 +1,7 @@
 """Intervals beyond the data allow for a kernel that extrapolates badly within them."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -47,13 +49,14 @@ def test_the_deviation_grows_by_how_badly_one_half_predicts_the_other():
     assert_allclose(found[1], scale**2 * variance, rtol=1e-5)
 
 
-@pytest.fixture(scope="module")
-def models():
-    studies = (rastrigin.training_data(1000, seed=seed, extrapolation=True) for seed in range(3))
-    return [mf.CoKriging(*data).fit() for data in studies]
+@cache
+def half_sampled(seed):
+    return mf.CoKriging(*rastrigin.training_data(1000, seed=seed, extrapolation=True)).fit()
 
 
-def test_the_unsampled_half_of_an_input_is_covered_more_often(models):
+@pytest.mark.statistical
+def test_the_unsampled_half_of_an_input_is_covered_more_often():
+    models = [half_sampled(seed) for seed in range(3)]
     test = rastrigin.design(500, seed=99)
     truth, top = rastrigin.high(test), torch.cat([test, torch.ones(500, 1)], 1)
     widened = [coverage(*model.predict(test), truth) for model in models]
@@ -61,8 +64,8 @@ def test_the_unsampled_half_of_an_input_is_covered_more_often(models):
     assert np.mean(widened) > np.mean(plain) + 0.1
 
 
-def test_the_joint_posterior_and_conditioning_use_the_wider_intervals(models):
-    model, X = models[0], torch.cat([rastrigin.design(8, seed=1), torch.ones(8, 1)], 1)
+def test_the_joint_posterior_and_conditioning_use_the_wider_intervals():
+    model, X = half_sampled(0), torch.cat([rastrigin.design(8, seed=1), torch.ones(8, 1)], 1)
     X = X[X[:, 0].argsort(descending=True)]
     assert model.predict(X[:, :-1])[1][0] > 2 * marginals(model.process.base, X)[1][0]
     joint = model.posterior(X).distribution.covariance_matrix.detach()

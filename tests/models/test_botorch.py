@@ -18,7 +18,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from torch.testing import assert_close
 
 import mfgp_torch as mf
-from tests.models.builders import SPECS, points, truth
+from tests.models.builders import FEW_ARE_QUICK, SPECS, points, quick_only, truth
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.BotorchWarning")
 QUICK = {"num_restarts": 1, "raw_samples": 8, "options": {"maxiter": 2}}
@@ -53,7 +53,7 @@ ACQUISITIONS = {
 }
 
 
-@pytest.mark.parametrize("kind", ACQUISITIONS)
+@pytest.mark.parametrize("kind", quick_only(["LogEI", "sd", "qLogNEI", "Thompson"], ACQUISITIONS))
 def test_acquisition_functions_are_optimised(spec, model, kind):
     function = ACQUISITIONS[kind](model, spec.at(TEST))
     X, value = optimize_acqf(function, bounds(spec), 1, fixed_features=top(spec), **QUICK)
@@ -75,6 +75,7 @@ def test_acquisition_steps_reuse_the_factor(spec, model):
     assert model.process is process
 
 
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 @pytest.mark.parametrize("kind", ["KG", "MES"])
 def test_multi_fidelity_acquisitions_choose_a_source(spec, model, kind):
     if spec.sources == 1:
@@ -99,6 +100,7 @@ def test_multi_fidelity_acquisitions_choose_a_source(spec, model, kind):
     assert {column: X[0, column].item()} in choices and value.isfinite()
 
 
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_model_lists_fit_condition_and_optimise_under_constraints(spec):
     X, Y = spec.data(noise=0.02)
     models = ModelListGP(spec.build(X, Y), spec.build(X, Y + 0.1 * X[:, :1]))

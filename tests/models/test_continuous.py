@@ -102,6 +102,7 @@ def test_the_doubt_about_the_shape_is_the_dense_formula(sizes):
     assert_close(posterior.mean[:, 0], rest.mean)
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore:The target is farther")
 @pytest.mark.parametrize(
     "error, sizes, target, noise",
@@ -159,6 +160,7 @@ def test_the_gradient_of_the_fit_equals_finite_differences(monkeypatch):
     np.testing.assert_allclose(objective(theta, True).gradient, slopes, atol=1e-5)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "error, order",
     [

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import cache
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from torch.testing import assert_close
 
 import mfgp_torch as mf
-from tests.models.builders import Units, fitted, points, truth
+from tests.models.builders import SPECS, Units, fitted, points, truth
 
 TEST = points(30, 9)
 
@@ -90,12 +91,18 @@ def test_fitting_is_deterministic_and_leaves_global_state_alone(name, spec):
     assert torch.equal(state, torch.get_rng_state()) and torch.get_num_threads() == threads
 
 
+@cache
+def in_plain_units(name):
+    spec = SPECS[name]
+    return spec.build(*spec.data(noise=0.02)).fit().predict(TEST)
+
+
 @pytest.mark.parametrize(
     "units",
     [Units((2e-9, 1e6), y_scale=1e-9), Units((1.0, 1e3), (1e6, -5.0), 1e9), Units(y_offset=1e6)],
 )
-def test_units_do_not_matter(spec, units):
-    expected = spec.build(*spec.data(noise=0.02)).fit().predict(TEST)
+def test_units_do_not_matter(name, spec, units):
+    expected = in_plain_units(name)
     model = spec.build(*spec.data(units, noise=0.02), units=units).fit()
     mean, variance = model.predict(units.x(TEST))
     assert_same(

@@ -54,7 +54,7 @@ def test_a_table_gives_the_model_of_its_numbers(spec, model, tmp_path):
     table = pd.DataFrame({"lift": Y[:, 0], "alpha": X[:, 1], "note": "spare", "mach": X[:, 0]})
     make, sources = getattr(spec.make, "func", spec.make), {}
     if model.num_sources == 1 < spec.sources:
-        table["mesh"], sources = X[:, 2], {"source": "mesh"}
+        table["mesh"], sources = X[:, 2].numpy(), {"source": "mesh"}
     elif spec.sources > 1:
         table["solver"] = np.array(LABELS)[X[:, 2].long()]
         sources = {"source": "solver", "order": LABELS[: spec.sources]}

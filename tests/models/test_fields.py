@@ -14,7 +14,6 @@ from mfgp_torch import CoPhIK, Ensemble, Footprint, InputError, ModelWarning, Ph
 from mfgp_torch.metrics import coverage, rmse
 
 xr, pd = pytest.importorskip("xarray"), pytest.importorskip("pandas")
-pytestmark = pytest.mark.filterwarnings("error::mfgp_torch.ModelWarning")
 LINE = np.linspace(0, 1, 101)
 
 
@@ -124,6 +123,7 @@ def test_observing_one_variable_informs_another_in_any_units(seed):
     assert_allclose(model.predict_field()[0][1], mean.t, atol=0.01)
 
 
+@pytest.mark.statistical
 def test_each_variable_has_its_own_offset_and_noise(tmp_path):
     data, rng = weather(0), np.random.default_rng(0)
     stations = pd.DataFrame({"variable": ["p"] * 101 + ["t"] * 101, "x": [*LINE, *LINE]})

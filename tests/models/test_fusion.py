@@ -132,6 +132,7 @@ def test_any_number_of_simulators(name, simulators):
         model.predict_discrepancy(TEST, simulators)
 
 
+@pytest.mark.statistical
 def test_compare_models_ranks_by_held_out_density():
     X, Y = SPECS["CoKriging"].data()
     table = mf.compare_models(X, Y, [mf.Kriging, mf.CoKriging, mf.CommonCorrelationFusion], folds=3)

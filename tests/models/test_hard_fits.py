@@ -12,6 +12,7 @@ import mfgp_torch as mf
 from mfgp_torch.metrics import rrms
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("inputs, rows, frequency", [(4, 60, 15), (10, 100, 12), (1, 400, 300)])
 @pytest.mark.parametrize("seed", range(3))
 def test_fine_detail_in_one_input_is_not_taken_for_noise(inputs, rows, frequency, seed):
@@ -22,6 +23,7 @@ def test_fine_detail_in_one_input_is_not_taken_for_noise(inputs, rows, frequency
     assert rrms(model.predict(X[rows:])[0], y[rows:]) < 0.15
 
 
+@pytest.mark.statistical
 def test_a_rippled_discrepancy_is_not_taken_for_noise():
     errors = []
     for seed in range(5):
@@ -33,6 +35,7 @@ def test_a_rippled_discrepancy_is_not_taken_for_noise():
     assert np.median(errors) < 0.05
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("rows", [30, 100, 400])
 @pytest.mark.parametrize(
     "function",
@@ -86,6 +89,6 @@ def test_new_rows_update_the_trend_and_the_noise():
 
 def test_predicting_in_inference_mode_leaves_gradients_working():
     model, x = mf.Kriging([0, 1, 2], [0, 1, 4]), torch.ones(1, 1, requires_grad=True)
-    with torch.inference_mode():
+    with torch.inference_mode(), pytest.warns(mf.ModelWarning, match="not been fitted"):
         model.predict([0.5])
     assert torch.autograd.grad(model.posterior(x).mean, x)[0].item() > 0

@@ -152,6 +152,7 @@ def test_scarce_and_conditioned_rows_are_exact():
     assert torch.autograd.grad(value.sum(), candidates)[0].isfinite().all()
 
 
+@pytest.mark.statistical
 def test_a_rough_field_gets_neighbours_and_its_error_keeps_falling(fitted):
     assert fitted.solver.num_neighbours and "nearest neighbours" in fitted.summary()
     test = points(1000, 99)

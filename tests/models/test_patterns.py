@@ -20,6 +20,7 @@ from botorch.acquisition.predictive_entropy_search import qPredictiveEntropySear
 from botorch.acquisition.risk_measures import CVaR
 from botorch.acquisition.utils import get_optimal_samples, project_to_target_fidelity
 from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds
+from botorch.exceptions import OptimizationWarning
 from botorch.fit import fit_gpytorch_mll
 from botorch.generation import MaxPosteriorSampling
 from botorch.models import ModelListGP
@@ -36,7 +37,16 @@ from torch.testing import assert_close
 
 import mfgp_torch as mf
 from mfgp_torch import at_fidelity
-from tests.models.builders import SPECS, UNIT, fitted, members, points, simulator, truth
+from tests.models.builders import (
+    FEW_ARE_QUICK,
+    SPECS,
+    UNIT,
+    fitted,
+    members,
+    points,
+    simulator,
+    truth,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.warnings.BotorchWarning")
 BOX = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
@@ -82,6 +92,7 @@ def could_be_the_peak(model, x, candidates=GRID):
     return mean + 3 * variance.sqrt() > model.predict(candidates)[0].max() and truth(x) > 1
 
 
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_entropy_search_from_optimal_samples(model):
     view = at_fidelity(model)
     X, Y = get_optimal_samples(view, BOX, 3, raw_samples=64, num_restarts=1)
@@ -95,13 +106,15 @@ def test_entropy_search_from_optimal_samples(model):
         assert could_be_the_peak(model, best(function, GRID))
 
 
-def test_optimal_samples_within_bounds_on_the_source_are_at_a_whole_source():
+def test_optimal_samples_within_bounds_on_the_source_are_at_a_whole_source(recwarn):
     spec = SPECS["CoKriging-linear"]
     X, Y = spec.data()
     model = spec.build(X, Y + 5 * X[:, 2:], average=False).fit()
     bounds = torch.cat([spec.at(BOX[:1], 0), spec.at(BOX[1:])])
     X, Y = get_optimal_samples(model, bounds, 4, raw_samples=64, num_restarts=1)
     assert (X[:, -1] == 1).all() and truth(X).mean() > GOOD and Y.min() > 6
+    # BoTorch reports a line search that stalls, whatever the filters say.
+    assert {each.category for each in recwarn} <= {OptimizationWarning}
     with pytest.raises(mf.InputError, match="source"):
         get_optimal_samples(model, 2 * bounds, 2)
 
@@ -141,6 +154,8 @@ def two_outputs(name):
     return ModelListGP(fitted(name), other)
 
 
+@pytest.mark.filterwarnings("ignore:The data contradict")
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 @pytest.mark.parametrize("kind", ["qLogNEHVI", "qLogNParEGO"])
 def test_constrained_multi_objective_search(name, spec, kind):
     models, both = two_outputs(name), IdentityMCMultiOutputObjective([0, 1])
@@ -153,6 +168,8 @@ def test_constrained_multi_objective_search(name, spec, kind):
     assert 0.7 < truth(best(function, spec.at(GRID))) < 1.75
 
 
+@pytest.mark.filterwarnings("ignore:A not p.d., added jitter")
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_a_risk_measure_sees_each_perturbed_point(spec, model):
     shifts = torch.nn.functional.pad(0.02 * points(6, 4), (0, spec.sources > 1))
     risky = spec.build(
@@ -187,6 +204,7 @@ def test_a_fixed_level_is_fitted_by_botorch_and_has_its_kernels_length_scales():
     )
 
 
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_batch_cross_validation_refits_each_fold(spec):
     X, Y = spec.data(noise=0.02)
     folds = gen_loo_cv_folds(X, Y)
@@ -249,6 +267,7 @@ def cost_utility(weight):
     return InverseCostWeightedUtility(AffineFidelityCostModel({2: weight}, fixed_cost=1.0))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("levels", [None, [0.5, 0.75, 1.0]], ids=["continuous", "discrete"])
 def test_the_knowledge_gradient_with_the_tutorials_fidelities(levels):
     model, bounds = continuous().subset_output([0]), torch.cat([BOX, BOX[:, :1]], 1)
@@ -283,6 +302,7 @@ def test_momf_trades_the_objectives_against_trust_in_the_fidelity():
     assert actual > 0 and function(chosen[None]).item() == pytest.approx(float(actual), rel=0.5)
 
 
+@pytest.mark.statistical
 def test_the_hypervolume_knowledge_gradient_prefers_the_cheap_fidelity():
     model, front = continuous(), SPECS["Sparse"].at(GRID[[18, 26]])
     reference = BOX.new_tensor([0, -1])
@@ -357,6 +377,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("learn", [False, True], ids=["fixed", "learned"])
 @pytest.mark.parametrize("kind", KERNELS)
 def test_a_variational_model_trains_on_minibatches(kind, learn):

@@ -191,6 +191,7 @@ def test_several_outputs_share_out_a_batched_kernel_and_one_column_of_noise():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The points of source")
 @pytest.mark.parametrize("transform", [None, Log()])
 def test_batch_cross_validation_with_a_fold_that_lacks_a_level(transform):
     x, y = X[10:19], Y[10:19]

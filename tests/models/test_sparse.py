@@ -134,6 +134,7 @@ def test_several_large_levels_converge_to_the_exact_posterior():
     assert errors[0] > errors[1] > errors[2] and errors[2] < 1e-4
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("noise", "limit"), [(0.0, 1e-3), (0.05, 0.1)])
 def test_fits_a_large_sample_in_any_units_and_order(noise, limit):
     X, Y = data(3000, 25, noise=noise)
@@ -207,6 +208,7 @@ def test_the_streamed_likelihood_and_its_gradient_are_those_of_the_dense_matrix(
     assert_close(*gradients, rtol=1e-5, atol=0)
 
 
+@pytest.mark.statistical
 def test_refinement_learns_from_every_row():
     X, Y = data(1500, 1100, 12, noise=0.1, seed=1)
     options = {"num_inducing": 30, "fit_size": 50}

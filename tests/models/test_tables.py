@@ -65,8 +65,9 @@ def test_a_cheap_source_may_lack_an_input():
 
     for seed in range(3):
         low, top = points(30, seed), points(8, 10 + seed)
-        cheap = frame(low).assign(y=wave(low), solver="strip").drop(columns="b")
-        table = pd.concat([cheap, frame(top).assign(y=wave(top) + top[:, 1], solver="full")])
+        cheap = frame(low).assign(y=wave(low).numpy(), solver="strip").drop(columns="b")
+        full = frame(top).assign(y=(wave(top) + top[:, 1]).numpy(), solver="full")
+        table = pd.concat([cheap, full])
         model = mf.CoKriging.from_table(table, ["a", "b"], "y", "solver", ["strip", "full"]).fit()
         assert rrms(model.predict(frame(TEST))[0], wave(TEST) + TEST[:, 1]) < 0.05
         assert rrms(model.predict(frame(TEST)[["a"]], level="strip")[0], wave(TEST)) < 0.05
@@ -87,6 +88,7 @@ def test_transforms_mean_what_they_do_in_a_stock_model():
         ours, stock = (m.condition_on_observations(*new, noise=rows[2][:1]) for m in (ours, stock))
 
 
+@pytest.mark.statistical
 def test_a_warp_is_learned_and_saved(tmp_path):
     """The function is a plain sine of `x^4`, which is the warp with concentrations 4 and 1."""
     bounds, found = torch.tensor([[0.0, 0, 0], [1, 1, 1]]).double(), []
@@ -157,6 +159,7 @@ def curves(x, source=1):
     return (1 + 0.3 * source * t) * truth(x)[:, None] * t.cos() + x[:, 1:] * (3 * t).sin() + 4
 
 
+@pytest.mark.statistical
 def test_components_predict_curves(tmp_path):
     for seed in range(3):
         low, top = points(30, seed), points(6, 10 + seed)

@@ -41,6 +41,7 @@ def test_a_cluster_gives_the_local_result(client, size):
     assert pickle.loads(pickle.dumps(model)).client is None
 
 
+@pytest.mark.statistical
 def test_a_prediction_survives_the_loss_of_a_worker(client):
     model, test = local(client=client), points(20_000, 5)
     model.predict(TEST)

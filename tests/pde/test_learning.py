@@ -35,6 +35,7 @@ def dense(kernel, X=GRID):
     return kernel(X).to_dense().detach().numpy()
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("family", "distance"),
     [
@@ -86,6 +87,7 @@ def test_length_scales_stop_at_half_the_grid_spacing():
     assert kernel.base_kernel.lengthscale[0, 0].item() == pytest.approx(1 / 14, rel=0.1)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("use", ["kernel", "mean+kernel", "mean"])
 @pytest.mark.parametrize("ensemble", [ENSEMBLE, Ensemble.from_function(runs)])
 def test_a_learned_prior_solves_an_elliptic_problem(use, ensemble):

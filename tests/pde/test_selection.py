@@ -16,8 +16,6 @@ from mfgp_torch.metrics import coverage
 from mfgp_torch.pde.sampling import fills_region, midpoints
 from tests.pde.examples import SQUARE, coarse, elliptic_conditions, error, gaussian, wave
 
-pytestmark = pytest.mark.filterwarnings("error::mfgp_torch.ModelWarning")
-
 X = pde.sample_interior(SQUARE, 300, seed=50)
 LINE = torch.linspace(0, 1, 60, dtype=torch.float64)
 
@@ -105,6 +103,7 @@ def test_the_error_estimate_tracks_the_error_and_widens_the_bars(stored):
             assert coverage(*solution.predict(X), ripple(X)) > 0.7
 
 
+@pytest.mark.statistical
 def test_an_unstable_equation_is_accurate_or_warned_of():
     # Its estimate alone is a hundred times too low; the candidates' disagreement exposes that.
     conditions, (points, truth) = allen_cahn(seed=1, count=600)

@@ -9,7 +9,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.kernels import MaternKernel
 from gpytorch.means import Mean
 
-from mfgp_torch import InputError, pde
+from mfgp_torch import InputError, ModelWarning, pde
 from mfgp_torch.design import ActiveLearner
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.kernels.gibbs import GibbsKernel
@@ -36,6 +36,8 @@ def test_derivatives_are_those_of_the_posterior_also_after_conditioning(solution
         torch.testing.assert_close(variance, expected, rtol=0.02, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore:The equation or its boundary values do not hold")
+@pytest.mark.filterwarnings("ignore:The solution misses noisy Values")
 def test_conditioning_equals_solving_with_the_data_for_a_linear_equation():
     inside, edge = elliptic_conditions(20)
     conditions = [pde.Residual(lambda u, x: u.d(0, 0) + u.d(1, 1) - 1, inside.points), edge]
@@ -52,7 +54,8 @@ def test_conditioning_equals_solving_with_the_data_for_a_linear_equation():
 @pytest.mark.parametrize("kernel", [MaternKernel(2.5), GibbsKernel(3.5)])
 def test_acquisition_gradients_are_right_at_collocation_points(kernel):
     inside, edge = elliptic_conditions(20)
-    model = pde.solve([inside, edge], pde.Prior(kernel))
+    with pytest.warns(ModelWarning, match="do not hold between the points"):
+        model = pde.solve([inside, edge], pde.Prior(kernel))
     points = torch.cat([inside.points[:2], X[:1]]).unsqueeze(1).requires_grad_()
     assert torch.autograd.gradcheck(PosteriorStandardDeviation(model), points, atol=1e-4)
     on_edge = edge.points[:2, None].clone().requires_grad_()
@@ -75,7 +78,8 @@ def test_botorch_optimises_and_fantasises(solution):
 def test_an_active_learner_places_sensors_where_the_boundary_is_unknown():
     inside, _ = elliptic_conditions(40)
     known = pde.Values(pde.sample_boundary(SQUARE, 21, [(0, 0), (1, 0), (1, 1)]), wave)
-    model = pde.solve([inside, known], PRIOR)
+    with pytest.warns(ModelWarning, match="A boundary condition may be missing"):
+        model = pde.solve([inside, known], PRIOR)
     learner = ActiveLearner(model, bounds=SQUARE)
     learner.run(wave, steps=3)
     assert learner.model.train_inputs[0][21, 0] > 0.9

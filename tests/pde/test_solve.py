@@ -12,8 +12,6 @@ from mfgp_torch import InputError, ModelWarning, pde
 from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel, Matern72Kernel
 from tests.pde.examples import SQUARE, coarse, elliptic, elliptic_conditions, error, gaussian, wave
 
-pytestmark = pytest.mark.filterwarnings("error::mfgp_torch.ModelWarning")
-
 PRIOR = pde.Prior(gaussian())
 LINE = np.linspace(0, 1, 40)
 

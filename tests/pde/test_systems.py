@@ -10,8 +10,6 @@ from scipy.optimize import curve_fit
 from mfgp_torch import InputError, ModelWarning, load, pde, save
 from tests.pde.examples import SQUARE, elliptic_conditions, error, gaussian
 
-pytestmark = pytest.mark.filterwarnings("error::mfgp_torch.ModelWarning")
-
 LINE = torch.linspace(0, 1, 40, dtype=torch.float64)
 PRIOR = pde.Prior(gaussian([0.3]), calibrate=True)
 

@@ -39,6 +39,7 @@ def test_cheap_runs_approach_the_true_solutions():
     assert math.log2(coarse / fine) == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.statistical
 def test_the_whole_method_beats_the_papers_error():
     members = burgers.low_fidelity(burgers.sample_parameters(30))
     X, test = burgers.grid(10, 10), burgers.grid(20, 40)

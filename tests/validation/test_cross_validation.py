@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import mfgp_torch as mf
 from mfgp_torch import ContinuousCoKriging, cross_validate
-from tests.models.builders import SPECS, points, simulator, truth
+from tests.models.builders import FEW_ARE_QUICK, SPECS, points, simulator, truth
 
 INPUTS = ["mach", "day", "flap"]
 
@@ -61,7 +61,7 @@ def test_a_fold_per_row_is_leaving_each_out(transform):
     assert [score.model for score in result.scores] == ["CoKriging", "Kriging, top rows alone"]
 
 
-@pytest.mark.parametrize("name", SPECS)
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_no_model_sees_the_value_that_it_predicts(name):
     spec = SPECS[name]
     X, Y = spec.data(noise=0.02)
