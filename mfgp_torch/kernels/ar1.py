@@ -34,14 +34,14 @@ class AR1Kernel(SeparableKernel):
         **kwargs: Any,
     ) -> None:
         super().__init__(kernels, len(kernels), fidelity_feature, **kwargs)
-        initial = as_tensor(rho, "rho")
+        initial = self._like_kernels(as_tensor(rho, "rho"))
         shape = (*self._batch_shape, self.num_sources - 1)
         if initial.ndim > 1 or initial.numel() not in (1, shape[-1]):
             raise InputError(f"rho has shape {tuple(initial.shape)}; pass 1 or {shape[-1]} values.")
         self.rho = Parameter(initial.detach().expand(shape).clone())
         self.rho_slope: Parameter | None = None
         if linear_in is not None:
-            lower, upper = as_points(linear_in, "linear_in")
+            lower, upper = as_points(linear_in, "linear_in").to(initial.device)
             self.rho_slope = Parameter(initial.new_zeros(*shape, len(lower)))
             # In a child module, where indexing a batch of kernels does not slice them.
             self.box = torch.nn.Module()

@@ -39,6 +39,7 @@ class SourceCovariance(torch.nn.Module):
 
     def set_covariance(self, covariance: Tensor) -> None:
         """Take the values that give this `L x L` positive definite matrix."""
+        covariance = covariance.double()
         scales = covariance.diagonal().sqrt()
         correlation, shift = covariance / scales / scales[:, None], torch.zeros_like(scales)
         # Rescale the rows until the logarithm's diagonal vanishes. Its slope in the shifts lies
@@ -51,7 +52,8 @@ class SourceCovariance(torch.nn.Module):
                 break
             shift = shift - logarithm.diagonal() * 2 / (5 + logs[-1] - logs[0])
         rows, columns = torch.tril_indices(len(scales), len(scales), -1, device=scales.device)
-        self.raw_scale.data, self.raw_correlation.data = scales.log(), logarithm[rows, columns]
+        self.raw_scale.data = scales.log().to(self.raw_scale)
+        self.raw_correlation.data = logarithm[rows, columns].to(self.raw_correlation)
 
 
 class CSCKernel(TableKernel):
@@ -70,7 +72,8 @@ class CSCKernel(TableKernel):
     ) -> None:
         num_sources = whole_number(num_sources, "num_sources", 1)
         super().__init__([base_kernel], num_sources, fidelity_feature, **kwargs)
-        self.sources = SourceCovariance(torch.ones(*self._batch_shape, num_sources))
+        scales = self._like_kernels(torch.ones(*self._batch_shape, num_sources))
+        self.sources = SourceCovariance(scales)
 
     @property
     def source_covariance(self) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator, MatmulLinearOperator, RootLinearOperator
 from torch import Tensor
 
@@ -37,6 +38,14 @@ class Chords(Coordinates):
         return self.geometry.chords(x)
 
 
+class _LazyCovariance(LazyEvaluatedKernelTensor):
+    """Has the dtype of the inputs, as its values will. GPyTorch's has that of the kernel."""
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.x1.dtype
+
+
 class EnsembleKernel(Kernel):
     """The sample covariance of an ensemble: of low rank, differentiable, with nothing to train.
 
@@ -50,9 +59,8 @@ class EnsembleKernel(Kernel):
         # GPyTorch reads the dtype and device from parameters, and there are none.
         self.placement = torch.nn.Module()
         example = next(ensemble.buffers(), torch.empty(0, device="cpu"))
-        self.placement.register_buffer(
-            "example", example.new_empty(0, dtype=torch.float64), persistent=False
-        )
+        example = example.new_empty(0, dtype=torch.float64)
+        self.placement.register_buffer("example", example, persistent=False)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -64,6 +72,14 @@ class EnsembleKernel(Kernel):
     @property
     def device(self) -> torch.device:
         return self.placement.get_buffer("example").device
+
+    def __call__(self, *args: object, **params: object) -> Tensor | LinearOperator:
+        result = super().__call__(*args, **params)
+        if not isinstance(result, LazyEvaluatedKernelTensor):
+            return result
+        return _LazyCovariance(
+            result.x1, result.x2, self, result.last_dim_is_batch, **result.params
+        )
 
     def features(self, x: Tensor) -> Tensor:
         """`... x n x rank` features, whose inner products are the covariance before tapering."""

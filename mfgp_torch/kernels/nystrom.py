@@ -3,10 +3,13 @@
 See Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", section 4.
 """
 
+import traceback
+import warnings
 from typing import Any
 
 import torch
 from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
@@ -16,15 +19,22 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.operators import NystromLinearOperator
+
+_CUBIC_TIME = (
+    "GPyTorch is factorising the n x n matrix of a NystromKernel, so training takes O(n^3) time. "
+    "For O(n m^2), train inside `with gpytorch.settings.fast_computations(log_prob=True):`. "
+    "Importing BoTorch turns that setting off."
+)
 
 
 class NystromKernel(Kernel):
     """`q(x, x') = k(x, Z) k(Z, Z)^-1 k(Z, x')`, for a base kernel `k` and base points `Z`.
 
     `kernel(X)` evaluates to a `NystromLinearOperator`, and a stock exact model that uses this
-    kernel predicts in `O(n m^2)`.
+    kernel predicts in `O(n m^2)`. It trains in that time too under
+    `gpytorch.settings.fast_computations(log_prob=True)`; otherwise the kernel warns, once.
 
     Args:
         base_kernel: `k`.
@@ -32,6 +42,8 @@ class NystromKernel(Kernel):
         correct_variance: Add `k(x, x) - q(x, x)` to the diagonal of `kernel(X)`, so that the
             variance does not vanish far from the base points.
     """
+
+    _warned = False
 
     def __init__(
         self,
@@ -57,7 +69,7 @@ class NystromKernel(Kernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
-        Z = self.inducing_points.to(x1.dtype)
+        Z = self.inducing_points.to(x1)
         if x1.shape[-1] != Z.shape[-1]:
             raise InputError(
                 f"The inputs have {x1.shape[-1]} columns and inducing_points has {Z.shape[-1]}; "
@@ -71,6 +83,9 @@ class NystromKernel(Kernel):
             missing: Tensor | float = 0.0
             if self.correct_variance:
                 missing = (self.base_kernel(x, diag=True) - features.square().sum(-1)).clamp_min(0)
+            if not self._warned and x.shape[-2] > len(Z) and _inside_dense_log_prob():
+                self._warned = True
+                warnings.warn(_CUBIC_TIME, ModelWarning, stacklevel=2)
             covariance = NystromLinearOperator(features, missing)
             return covariance.diagonal() if diag else covariance
         features = to_dense(self.base_kernel(x1, Z)) @ whiten.mT
@@ -92,6 +107,17 @@ class NystromKernel(Kernel):
 
     def prediction_strategy(self, *args: Any, **kwargs: Any) -> DefaultPredictionStrategy:
         return _WeightSpaceStrategy(*args, **kwargs)
+
+
+def _inside_dense_log_prob() -> bool:
+    """Whether a lazy covariance is being evaluated for a log density that makes it dense.
+
+    The setting alone does not tell: predictions, and this package's own fits, never read it.
+    """
+    if settings.fast_computations.log_prob.on():
+        return False
+    callers = (frame.f_code for frame, _ in traceback.walk_stack(None))
+    return MultivariateNormal.log_prob.__code__ in callers
 
 
 def _inverse_factor(covariance: Tensor) -> Tensor:

@@ -41,6 +41,11 @@ class SeparableKernel(Kernel):
         self.num_sources = num_sources
         self.fidelity_feature = fidelity_feature
 
+    def _like_kernels(self, values: Tensor) -> Tensor:
+        """Values for a new parameter. GPyTorch wants all of a kernel's to have one dtype."""
+        example = next(self.kernels.parameters(), None)
+        return values.to(torch.get_default_dtype()) if example is None else values.to(example)
+
     @abstractmethod
     def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
         """One `... x n x r_j` tensor per kernel, for `... x n x d` inputs and their sources."""

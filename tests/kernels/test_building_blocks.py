@@ -48,7 +48,7 @@ class SignCSC(WithSources, CSCKernel):
 
 class TestAR1Kernel(unittest.TestCase, base_kernel_test_case.BaseKernelTestCase):
     def create_kernel_no_ard(self, **kwargs):
-        return SignAR1([RBFKernel(), MaternKernel()], rho=0.7, **kwargs).float()
+        return SignAR1([RBFKernel(), MaternKernel()], rho=0.7, **kwargs)
 
 
 class TestCSCKernel(unittest.TestCase, base_kernel_test_case.BaseKernelTestCase):
