@@ -5,7 +5,9 @@ import math
 from collections.abc import Iterable
 from numbers import Integral
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
+
+OptionT = TypeVar("OptionT")
 
 
 class InputError(ValueError):
@@ -16,7 +18,7 @@ class ModelWarning(UserWarning):
     """A result was produced, but there is a reason not to trust it."""
 
 
-def whole_number(value: Any, name: str, least: int, most: float = math.inf) -> int:
+def whole_number(value: object, name: str, least: int, most: float = math.inf) -> int:
     """Return a count that is within these limits."""
     if not isinstance(value, Integral) or not least <= int(value) <= most:
         limits = f"at least {least}" if most == math.inf else f"from {least} to {most}"
@@ -24,7 +26,7 @@ def whole_number(value: Any, name: str, least: int, most: float = math.inf) -> i
     return int(value)
 
 
-def one_of(value: Any, name: str, options: Iterable[str | None]) -> Any:
+def one_of(value: OptionT, name: str, options: Iterable[str | None]) -> OptionT:
     """Return an option that is among these."""
     if not isinstance(value, str | None) or value not in options:
         raise InputError(f"{name} is {value!r}; pass one of {list(options)}.")

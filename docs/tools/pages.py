@@ -6,8 +6,10 @@ import re
 from functools import reduce
 from pathlib import Path
 
+from gpytorch.kernels import Kernel
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
+from torch.nn import Module
 
 import mfgp_torch
 from mfgp_torch.fitting.result import FitResult
@@ -16,10 +18,9 @@ ROOT = Path(__file__).parents[2]
 ROOT_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
 # Members that the package's modules share with each other, and that users have no need of.
 INTERNAL = (
-    "_.*|adapt_to|assemble|at_source|check_members|checked|columns_at|columns_on|departures|"
-    "expand_batch|expect_members|extra_repr|footprints|forward|from_record|index|loadings|mean_jet|"
-    "noise_at|physical_values|query|random_features|ranks|read_points|recombined|replaced|"
-    "single_process|snapshots|split|stretched|suited_to|to_record|unit_inputs|variable"
+    "_.*|adapt_to|at_source|checked|columns_at|columns_on|footprints|from_record|loadings|noise_at|"
+    "physical_values|query|random_features|ranks|read_points|replaced|single_process|snapshots|"
+    "split|suited_to|to_record|unit_inputs|variable"
 )
 
 
@@ -36,8 +37,15 @@ def tutorial(script):
     return "\n\n".join([*parts, f"Run this page with `python tutorials/{script.name}`."])
 
 
+def hidden(thing):
+    """A pattern for the members to leave out. torch and GPyTorch document their own methods."""
+    bases = [base for base in (Module, Kernel) if base in getattr(thing, "__mro__", ())]
+    theirs = [name for base in bases for name in vars(base) if not name.startswith("_")]
+    return "|".join([INTERNAL, *theirs])
+
+
 def docstring(thing, **options):
-    options["filters"] = [f"!^({INTERNAL})$"]
+    options["filters"] = [f"!^({hidden(thing)})$"]
     return f"::: {thing.__module__}.{thing.__qualname__}\n    options: {json.dumps(options)}"
 
 
@@ -53,7 +61,7 @@ def reference(match):
         if kind.__module__.startswith("mfgp_torch") and kind not in mfgp_torch.Kriging.__mro__
     ]
     inherited = [
-        each for kind in parents for each in vars(kind) if not re.fullmatch(INTERNAL, each)
+        each for kind in parents for each in vars(kind) if not re.fullmatch(hidden(thing), each)
     ]
     blocks = [f'<a id="{name.replace(".", "").lower()}"></a>']
     blocks += [docstring(thing, heading=name, toc_label=name, inherited_members=inherited)]

@@ -30,7 +30,7 @@ SOURCE_CONVENTION = (
 )
 
 
-def as_tensor(data: ArrayLike, name: str, device: torch.device | None = None) -> Tensor:
+def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tensor:
     """Convert to float64. The result may share memory with `data`, so never write to it.
 
     Times become days since 1970 in UTC, durations seconds, and missing cells NaN.
@@ -53,6 +53,11 @@ def as_tensor(data: ArrayLike, name: str, device: torch.device | None = None) ->
     if not array.flags.writeable or any(step < 0 or step % 8 for step in array.strides):
         array = array.copy()
     return torch.from_numpy(array).to(device or "cpu")
+
+
+def shape_of(data: Any) -> tuple[int, ...]:
+    """The shape of anything that NumPy can read; `()` for a mapping."""
+    return tuple(np.shape(data))
 
 
 def check_finite(data: Tensor, name: str) -> None:

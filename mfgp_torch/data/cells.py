@@ -3,17 +3,20 @@
 import copy
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from itertools import chain
 from numbers import Real
-from typing import Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeGuard
 
 import numpy as np
 from torch import Tensor
 
 from mfgp_torch.errors import InputError, import_extra
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
 
 Label = str | int | float
 EPOCH = "days since 1970-01-01"
@@ -31,7 +34,7 @@ _NOT_A = {
 }
 
 
-def as_label(value: Any) -> Label | None:
+def as_label(value: object) -> Label | None:
     """A cell as a plain number or trimmed text; None if it is missing."""
     if isinstance(value, Real | np.bool_) and not isinstance(value, np.timedelta64):
         return None if value != value else np.asarray(value).item()
@@ -39,24 +42,25 @@ def as_label(value: Any) -> Label | None:
     return None if value is None or text.lower() in _MISSING else text
 
 
-def _tidy(text: Any) -> str:
+def _tidy(text: object) -> str:
     return unicodedata.normalize("NFC", str(text)).strip("\ufeff").strip()
 
 
 class Cells:
     """One column of a table. Messages call it `place`, and quote the frame's own `index`."""
 
-    def __init__(self, values: Any, place: str, index: Sequence[Any] | None = None) -> None:
+    def __init__(self, values: Any, place: str, index: Sequence[object] | None = None) -> None:
         dtype: Any = getattr(values, "dtype", None)
         self.categories = list(getattr(dtype, "categories", ()))
-        self.ordered, self.zone = getattr(dtype, "ordered", False), getattr(dtype, "tz", None)
+        self.ordered = getattr(dtype, "ordered", False)
+        self.zone = getattr(dtype, "tz", None)
         values = values.detach().cpu() if isinstance(values, Tensor) else values
         self.values = np.atleast_1d(np.asarray(values, f"M8[{dtype.unit}]" if self.zone else None))
         self.place, self.index, self.rows = place, index, np.arange(len(self.values))
         if self.values.ndim != 1 or self.values.dtype.kind == "c":
             raise InputError(f"{place} must hold one real value per row; it is complex or nested.")
 
-    def refuse(self, row: Any, reason: str) -> NoReturn:
+    def refuse(self, row: int | np.integer, reason: str) -> NoReturn:
         value, row = self.values[row], int(self.rows[row])
         label = row if self.index is None else self.index[row]
         where = f"row {row}" if label == row else f"row {row} (index {label})"
@@ -86,7 +90,9 @@ class Cells:
     def numbers(self, kind: str, calendar: str | None = None) -> np.ndarray:
         """Float64, NaN where missing. Times are days since 1970 in UTC; durations are seconds."""
         kind = kind if kind in _NOT_A else "number"
-        convert: Callable[[Any], Any] = {"time": _days, "duration": _seconds}.get(kind, np.float64)
+        convert: Callable[..., np.ndarray | float] = {"time": _days, "duration": _seconds}.get(
+            kind, np.float64
+        )
         if calendar:
             convert = partial(_calendar_days, calendar)
         elif self.values.dtype.kind in {"time": "M", "duration": "m"}.get(kind, "biuf"):
@@ -116,7 +122,7 @@ class Cells:
         return positions
 
 
-def _kind(value: Any, label: Label) -> str:
+def _kind(value: object, label: Label) -> str:
     if isinstance(value, timedelta | np.timedelta64):
         return "duration"
     if hasattr(value, "start_time") or (isinstance(label, str) and _DATE.search(label)):
@@ -132,7 +138,7 @@ def _loosely(label: Label) -> Label:
         return str(label).casefold() if len(str(label)) > 2 else label
 
 
-def _days(time: Any) -> Any:
+def _days(time: Any) -> np.ndarray:
     time = getattr(time, "start_time", time)
     if getattr(time, "calendar", None) in ("standard", "gregorian", "proleptic_gregorian"):
         time = time.isoformat()
@@ -159,11 +165,11 @@ def _calendar_days(calendar: str, time: Any) -> float:
     return cftime.date2num(time, EPOCH, calendar)
 
 
-def _seconds(duration: Any) -> Any:
-    duration = np.timedelta64(duration) if isinstance(duration, timedelta) else duration
-    if np.asarray(duration).dtype.kind != "m":
+def _seconds(duration: np.ndarray | np.timedelta64 | timedelta) -> np.ndarray:
+    spans = np.asarray(np.timedelta64(duration) if isinstance(duration, timedelta) else duration)
+    if spans.dtype.kind != "m":
         raise TypeError
-    return duration / np.timedelta64(1, "s")
+    return spans / np.timedelta64(1, "s")
 
 
 class Table(NamedTuple):
@@ -201,15 +207,19 @@ class Table(NamedTuple):
         return None
 
 
+def is_indexed(data: object) -> "TypeGuard[DataFrame | Series]":
+    """Whether the rows have labels, as in pandas and the libraries that imitate it."""
+    return hasattr(data, "iloc")
+
+
 def with_index(data: Any, names: Sequence[str]) -> Any:
     """A table with those of `names` that only its index or coordinates hold made into columns."""
     if hasattr(data, "data_vars"):
         return {name: data[name] for name in data.coords if name in names} | dict(data)
-    if hasattr(data, "iloc") and data.ndim == 2:
+    if is_indexed(data) and data.ndim == 2:
         levels = [name for name in data.index.names if name in names and name not in data]
-        return (
-            data.assign(**{n: data.index.get_level_values(n) for n in levels}) if levels else data
-        )
+        if levels:
+            return data.assign(**{name: data.index.get_level_values(name) for name in levels})
     return data
 
 
@@ -217,7 +227,7 @@ def as_table(data: Any, name: str) -> Table | None:
     """Split a frame, a mapping, or an array with text or dates; None for plain numbers."""
     if isinstance(data, Tensor | Table):
         return data if isinstance(data, Table) else None
-    keys: list[Any] | None = None
+    keys: list[Hashable] | None = None
     if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
         data = {key: [row.get(key) for row in data] for key in dict.fromkeys(chain(*data))}
     if hasattr(data, "columns"):
@@ -242,7 +252,7 @@ def as_table(data: Any, name: str) -> Table | None:
     names = None
     if keys is not None and keys != list(range(len(keys))):
         names = [_tidy(key) for key in keys]
-    rows = data.index if hasattr(data, "iloc") else None
+    rows = data.index if is_indexed(data) else None
     cells = [
         Cells(column, f"Column {names[index] if names else index!r} of {name}", rows)
         for index, column in enumerate(columns)

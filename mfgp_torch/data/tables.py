@@ -1,15 +1,16 @@
 """Build a training set from one table per source, or from one table of all sources."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mfgp_torch.data import arrays
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values, check_finite, with_source
-from mfgp_torch.data.cells import Cells, Label, Table, as_table, with_index
+from mfgp_torch.data.cells import Cells, Label, Table, as_table, is_indexed, with_index
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.errors import InputError, ModelWarning
 
@@ -29,7 +30,8 @@ def stack_levels(levels: Iterable[tuple[ArrayLike, ArrayLike]]) -> tuple[Tensor,
     for level, pair in enumerate(pairs):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise InputError(f"Level {level} is not an (X, y) pair; pass a list of such pairs.")
-        tables.append(table := as_table(pair[0], f"X of level {level}"))
+        table = as_table(pair[0], f"X of level {level}")
+        tables.append(table)
         if not (table.size if table else as_tensor(pair[0], f"X of level {level}").numel()):
             raise InputError(f"Level {level} is empty; give it at least one row or leave it out.")
     columns = _shared_columns(tables) if any(tables) else Columns.of(pairs[0][0], "X of level 0")
@@ -65,7 +67,9 @@ def _shared_columns(tables: list[Table | None]) -> Columns:
     return Columns(_column(name, [*part.values()], given.keys() - part) for name, part in pairs)
 
 
-def _column(name: str | None, parts: list[Cells], lacking: Any, kind: str | None = None) -> Column:
+def _column(
+    name: str | None, parts: list[Cells], lacking: Collection[int], kind: str | None = None
+) -> Column:
     """A column that the `lacking` sources do not have: they are given its median."""
     column = Column.of(name, parts, kind)
     if not lacking:
@@ -77,7 +81,7 @@ def _column(name: str | None, parts: list[Cells], lacking: Any, kind: str | None
 
 def check_pairing(X: ArrayLike, Y: ArrayLike, name: str) -> None:
     """Warn if the indexes of two pandas objects say that their rows are in different orders."""
-    if not (hasattr(X, "iloc") and hasattr(Y, "iloc")) or X.index.equals(Y.index):
+    if not (is_indexed(X) and is_indexed(Y)) or X.index.equals(Y.index):
         return
     # Values that were computed from X have a fresh index, which says nothing.
     if list(Y.index) != list(range(len(Y))) and set(X.index) == set(Y.index):
@@ -98,7 +102,9 @@ def output_columns(Y: ArrayLike) -> Columns:
     return Columns.marked(Y) or Columns([Column()] * (shape[1] if len(shape) == 2 else 1))
 
 
-def read_outputs(outputs: Columns, Y: ArrayLike, name: str, count: int, device: Any) -> Tensor:
+def read_outputs(
+    outputs: Columns, Y: ArrayLike, name: str, count: int, device: torch.device | None
+) -> Tensor:
     """Return `count x m` values. Several outputs are matched by name, and NaN where missing."""
     if table := outputs.table_of(Y, name):
         found = [table.find(column.name) if column.name else None for column in outputs]
@@ -121,8 +127,12 @@ def read_outputs(outputs: Columns, Y: ArrayLike, name: str, count: int, device: 
     return values
 
 
+def _names(given: Sequence[str] | str) -> list[str]:
+    return [str(given)] if np.ndim(given) == 0 else [str(name) for name in given]
+
+
 def read_table(
-    data: Any,
+    data: arrays.Table,
     inputs: Sequence[str] | str,
     outputs: Sequence[str] | str,
     source: str | None,
@@ -131,7 +141,7 @@ def read_table(
     variances: Any = None,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Return `train_X`, `train_Y` and `train_Yvar` from the named columns of a table."""
-    ins, outs = ([str(n)] if np.ndim(n) == 0 else list(map(str, n)) for n in (inputs, outputs))
+    ins, outs = _names(inputs), _names(outputs)
     wanted = [*ins, *outs, *([] if source is None else [str(source)])]
     table = as_table(with_index(data, wanted), "the table")
     if table is None or table.names is None:

@@ -1,7 +1,7 @@
 """Read xarray's arrays and Datasets by the CF conventions: which coordinates are the inputs."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,6 +14,9 @@ from mfgp_torch.ensemble.interpolation.stack import VariableStack
 from mfgp_torch.ensemble.labels import Geometry, Labels, encode
 from mfgp_torch.errors import InputError, import_extra
 
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
 ANGLE_NAMES = {
     "latitude": ("lat", "latitude", "nav_lat", "xlat"),
     "longitude": ("lon", "longitude", "long", "nav_lon", "xlong"),
@@ -21,19 +24,22 @@ ANGLE_NAMES = {
 _LIMITS = {"latitude": 90.5, "longitude": 720}
 
 
-def variables(data: Any, member_dim: str) -> tuple[list[Any], str]:
+def variables(data: "DataArray | Dataset", member_dim: str) -> tuple[list["DataArray"], str]:
     """Return an array per variable, members first and still lazy, and the `form` of `Labels`."""
-    xr, form = import_extra("xarray", "xarray"), "dataset"
+    xr = import_extra("xarray", "xarray")
     import_extra("cf_xarray", "xarray")
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise InputError(f"data_array is a {type(data).__name__}; pass a DataArray or a Dataset.")
     data = data.reset_index([dim for dim in data.dims if data.get_index(dim).nlevels > 1])
+    form = "dataset"
     if isinstance(data, xr.DataArray):
         # Text counts variables, unless it names places.
         spanned = {member_dim}.union(*(angle.dims for angle in find_angles(data).values()))
         text = [d for d in data.dims if _is_text(data[d]) and data.ndim > 2]
         form = next((str(dim) for dim in text if dim not in spanned), "array")
-        arrays, data = [data], data if form == "array" else data.to_dataset(form)
+        arrays = [data]
+        if form != "array":
+            data = data.to_dataset(form)
     if form != "array":
         cf = data.cf
         places = [*cf.grid_mapping_names.values(), *map(cf.standard_names.get, ANGLE_NAMES)]
@@ -55,7 +61,7 @@ def variables(data: Any, member_dim: str) -> tuple[list[Any], str]:
 
 
 def arrange(
-    arrays: list[Any], form: str, inputs: Sequence[str] | None, smooth: bool
+    arrays: list["DataArray"], form: str, inputs: Sequence[str] | None, smooth: bool
 ) -> layout.Nodes:
     """Return the nodes of what `variables` gave, with `inputs` as in `Ensemble.from_xarray`."""
     parts, geographic = [], None
@@ -63,10 +69,14 @@ def arrange(
         angles, names = find_angles(array), list(array.dims[1:])
         if len(angles) == 2 and not set(angles) <= set(names):
             spanned = {dim for angle in angles.values() for dim in angle.dims}
-            geographic = [dim for dim in names if dim not in spanned] + list(angles)
+            located = [dim for dim in names if dim not in spanned] + list(angles)
             if form != "array" or any(_is_text(array[dim]) for dim in spanned):
-                names, geographic = geographic, None
-        known = {alias: a for a in angles.values() for alias in ANGLE_NAMES[a.role]}
+                names = located
+            else:
+                geographic = [str(name) for name in located]
+        known: dict[Hashable, DataArray] = {}
+        for angle in angles.values():
+            known |= dict.fromkeys(ANGLE_NAMES[angle.role], angle)
         known |= {name: array[name] for name in (*array.dims[1:], *array.coords)} | angles
         coords = [known[name] for name in inputs or names if name in known]
         parts.append(_place(array, coords, smooth))
@@ -85,9 +95,9 @@ def relocate(labels: Labels, columns: Tensor) -> layout.Nodes:
     return arrange([array], "array", labels.geographic, False)
 
 
-def _stack(parts: list[layout.Nodes], arrays: list[Any], form: str) -> layout.Nodes:
+def _stack(parts: list[layout.Nodes], arrays: list["DataArray"], form: str) -> layout.Nodes:
     """Join variables, with a last input that tells them apart."""
-    columns: dict[Any, Column] = {}
+    columns: dict[Hashable, Column] = {}
     uses, index, roles, start = [], [], {}, 0
     for _, values, labels in parts:
         # Staggered variables name their latitudes and longitudes differently.
@@ -108,17 +118,17 @@ def _stack(parts: list[layout.Nodes], arrays: list[Any], form: str) -> layout.No
     return layout.Nodes(domain, torch.cat([part.values for part in parts], -1), labels)
 
 
-def _place(array: Any, coords: list[Any], smooth: bool) -> layout.Nodes:
+def _place(array: "DataArray", coords: list["DataArray"], smooth: bool) -> layout.Nodes:
     """Return the nodes of one variable, whose inputs are `coords`."""
     # A rotated grid's own coordinates are angles too.
     rotated = {f"grid_{role}": role for role in ANGLE_NAMES}
-    roles = [c.attrs.get("role", rotated.get(c.attrs.get("standard_name"))) for c in coords]
+    roles = [c.attrs.get("role", rotated.get(c.attrs.get("standard_name", ""))) for c in coords]
     north, east = (roles.index(role) if role in roles else None for role in ANGLE_NAMES)
     pair = [] if north is None or east is None else [north, east]
     if [coords[i].ndim for i in pair] == [1, 1] and len({coords[i].dims for i in pair}) == 2:
         pair = []
     # Sorted by name, so that the order of the dimensions cannot change the triangles.
-    across = sorted({dim for i in pair for dim in coords[i].dims})
+    across = sorted({dim for i in pair for dim in coords[i].dims}, key=str)
     along = [coord for i, coord in enumerate(coords) if i not in pair]
     dims = [dim for coord in along for dim in coord.dims] + across
     scattered = len(set(dims)) < len(dims) or any(coord.ndim != 1 for coord in along)
@@ -129,7 +139,7 @@ def _place(array: Any, coords: list[Any], smooth: bool) -> layout.Nodes:
         )
     broadcast = import_extra("xarray", "xarray").broadcast
     if scattered:
-        dims = sorted(set(dims))
+        dims = sorted(set(dims), key=str)
         coords = [coord.transpose(*dims) for coord in broadcast(*coords)]
     columns, axes = [], []
     for i, coord in enumerate(coords):
@@ -141,7 +151,7 @@ def _place(array: Any, coords: list[Any], smooth: bool) -> layout.Nodes:
                 raise InputError(f"{cells.place} holds text; give it numbers, or select one value.")
             axes.append(column.read(cells))
             column = column._replace(optional=coord.size == 1, fill=float(axes[-1][0]))
-        columns.append(column._replace(aliases=ANGLE_NAMES.get(coord.attrs.get("role"), ())))
+        columns.append(column._replace(aliases=ANGLE_NAMES.get(coord.attrs.get("role", ""), ())))
     members = array.transpose(array.dims[0], *dims).to_numpy()
     if (pair or scattered) and smooth:
         raise InputError("smooth needs a coordinate vector for each input; leave it out.")
@@ -157,11 +167,11 @@ def _place(array: Any, coords: list[Any], smooth: bool) -> layout.Nodes:
     return nodes._replace(labels=nodes.labels._replace(columns=Columns(columns), rows=[index]))
 
 
-def _is_text(coord: Any) -> bool:
+def _is_text(coord: "DataArray") -> bool:
     return all(isinstance(value, str) for value in coord.values)
 
 
-def _squeezed(coord: Any) -> Any:
+def _squeezed(coord: "DataArray") -> "DataArray":
     """Drop the dimensions along which a coordinate does not vary, but for the last."""
     coord = coord.reset_coords(drop=True)
     for dim in coord.dims:
@@ -170,7 +180,7 @@ def _squeezed(coord: Any) -> Any:
     return coord
 
 
-def find_angles(array: Any) -> dict[str, Any]:
+def find_angles(array: "DataArray") -> dict[Hashable, "DataArray"]:
     """The true latitude and longitude by name, in degrees, each with the attribute `role`."""
     import_extra("cf_xarray", "xarray")
     found, cf = {}, array.cf
@@ -182,7 +192,7 @@ def find_angles(array: Any) -> dict[str, Any]:
             if not angle.ndim or angle.dtype.kind not in "iuf" or name in rotated:
                 continue
             if units.startswith("rad") and name not in array.dims:
-                angle, units = np.rad2deg(angle), "degrees"
+                angle, units = angle.copy(data=np.rad2deg(angle.data)), "degrees"
             # Unlike an axis, a further coordinate may hold fill values.
             size = abs(angle).max() if name in array.dims else abs(angle).min()
             if units.startswith(("deg", "°")) and size <= _LIMITS[role]:

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,8 +14,13 @@ from mfgp_torch.ensemble.layout import check_member_count, partly_missing
 from mfgp_torch.ensemble.representations import centre
 from mfgp_torch.errors import InputError, import_extra
 
+if TYPE_CHECKING:
+    from dask.array import Array
 
-def compress_chunks(members: Any, rank: int | None, share: float | None) -> tuple[Tensor, Tensor]:
+
+def compress_chunks(
+    members: "Array", rank: int | None, share: float | None
+) -> tuple[Tensor, Tensor]:
     """Compress a Dask array of `M x n1 x ... x nd` members in two passes over its chunks.
 
     The first is Dask's tall-and-skinny QR of the features, and the second projects them. The

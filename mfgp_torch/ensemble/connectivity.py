@@ -1,19 +1,25 @@
 """Read the cells of a mesh as meshio, scikit-fem or plain arrays give them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from mfgp_torch.data.arrays import as_tensor
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.ensemble.interpolation.elements import CELL_TYPES, element
 from mfgp_torch.errors import InputError
+
+if TYPE_CHECKING:
+    import meshio
+    import skfem
 
 Block = tuple[str, np.ndarray]
 """A type of cell, and the `C x k` node numbers of some cells of it."""
 
+MeshObject: TypeAlias = "meshio.Mesh | skfem.Mesh | skfem.CellBasis"
 
-def unpack_mesh(mesh: Any) -> tuple[Any, Any]:
+
+def unpack_mesh(mesh: MeshObject) -> tuple[np.ndarray, ArrayLike]:
     """Return the nodes and cells of a meshio mesh, or of a scikit-fem mesh or scalar basis."""
     if hasattr(mesh, "cells_dict"):
         return mesh.points, mesh.cells
@@ -44,7 +50,8 @@ def read_blocks(cells: Any, nodes: np.ndarray) -> tuple[list[Block], np.ndarray]
         if name == "pyramid":  # a hexahedron whose top has shrunk to a point
             name, numbers = "hexahedron", np.pad(numbers, ((0, 0), (0, 3)), "edge")
         blocks.append((name, numbers))
-        dims.append(element(name).dim if name in CELL_TYPES else 0 if name == "vertex" else np.inf)
+        unlisted = 0 if name == "vertex" else np.inf
+        dims.append(element(name).dim if name in CELL_TYPES else unlisted)
     kept = np.array(dims) == max(dims)
     top = [block for block, keep in zip(blocks, kept, strict=True) if keep]
     for name, numbers in top:
@@ -53,7 +60,7 @@ def read_blocks(cells: Any, nodes: np.ndarray) -> tuple[list[Block], np.ndarray]
     return top, kept.repeat([len(numbers) for _, numbers in blocks])
 
 
-def _as_numbers(cells: Any, count: int, distinct: bool) -> np.ndarray:
+def _as_numbers(cells: ArrayLike, count: int, distinct: bool) -> np.ndarray:
     numbers = as_tensor(cells, "cells").cpu().numpy()
     if numbers.ndim != 2 or not len(numbers) or numbers.shape[1] < 1 + distinct:
         raise InputError(f"cells has shape {numbers.shape}; pass a row of node numbers per cell.")

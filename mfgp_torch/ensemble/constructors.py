@@ -4,23 +4,30 @@ See Yang, Barajas-Solano, Tartakovsky and Tartakovsky, "Physics-Informed CoKrigi
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values
-from mfgp_torch.ensemble import algebra, cf, chunked, connectivity, fidelity, layout
+from mfgp_torch.ensemble import algebra, cf, chunked, connectivity, fidelity, layout, runs
 from mfgp_torch.ensemble.labels import Labels
-from mfgp_torch.ensemble.representations import Computed, Tabulated, field_from_record
-from mfgp_torch.ensemble.runs import Runs
+from mfgp_torch.ensemble.representations import (
+    Computed,
+    MemberFunction,
+    Tabulated,
+    field_from_record,
+)
 from mfgp_torch.ensemble.taper import KernelTaper, Taper
 from mfgp_torch.errors import InputError
-from mfgp_torch.records import Passed, storable
+from mfgp_torch.records import Passed, Record, storable
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
 
 
 @storable("Ensemble")
-class Ensemble(Runs):
+class Ensemble(runs.Runs):
     """Simulated fields, as a mean and a low-rank covariance that can be evaluated at any point.
 
     An ensemble never changes: methods return a new one, which shares tables where it can.
@@ -42,7 +49,7 @@ class Ensemble(Runs):
     @classmethod
     def _on(cls, nodes: layout.Nodes, extrapolate: str | None) -> "Ensemble":
         table = Tabulated.of_members(nodes.domain, nodes.values)
-        return cls.assemble(table, extrapolate=extrapolate, labels=nodes.labels)
+        return runs.assemble(cls, table, extrapolate=extrapolate, labels=nodes.labels)
 
     @classmethod
     def from_grid(
@@ -62,8 +69,8 @@ class Ensemble(Runs):
     @classmethod
     def from_mesh(
         cls,
-        points: Any,
-        cells: Any = None,
+        points: "ArrayLike | connectivity.MeshObject",
+        cells: ArrayLike | None = None,
         members: ArrayLike | None = None,
         *,
         location: str | None = None,
@@ -79,15 +86,18 @@ class Ensemble(Runs):
             location: "nodes" or "cells"; by default, whichever matches `members`, nodes first.
             tolerance: How far a point may lie from the mesh; by default, just off a surface.
         """
-        if cells is None or members is None:
-            members = cells if members is None else members
+        if members is None:
+            cells, members = None, cells
+        if cells is None:
             points, cells = connectivity.unpack_mesh(points)
+        if members is None:
+            raise InputError("members is missing; pass one row of values for each run.")
         return cls._on(layout.meshed(points, cells, members, location, tolerance), extrapolate)
 
     @classmethod
     def from_xarray(
         cls,
-        data_array: Any,
+        data_array: "DataArray | Dataset",
         member_dim: str = "member",
         *,
         inputs: Sequence[str] | None = None,
@@ -119,14 +129,14 @@ class Ensemble(Runs):
         compressed = arrays[0][[0] * len(columns)].copy(data=columns.numpy())
         domain, columns, labels = cf.arrange([compressed], form, inputs, smooth)
         table = Tabulated(domain, columns.mT)
-        return cls.assemble(table, loadings=loadings, extrapolate=extrapolate, labels=labels)
+        return runs.assemble(cls, table, loadings=loadings, extrapolate=extrapolate, labels=labels)
 
     @classmethod
-    def from_function(cls, fn: Callable[[Tensor], ArrayLike]) -> "Ensemble":
+    def from_function(cls, fn: MemberFunction) -> "Ensemble":
         """Build from `fn`, which maps an `N x d` tensor to the `M x N` values of the members."""
         if not callable(fn):
             raise InputError(f"fn is a {type(fn).__name__}; pass a function from N x d to M x N.")
-        return cls.assemble(Computed(fn))
+        return runs.assemble(cls, Computed(fn))
 
     @classmethod
     def bifidelity(
@@ -181,7 +191,7 @@ class Ensemble(Runs):
         as in sparse grids, are allowed; a function then needs `points` to be compared on.
         """
         shares = as_values(weights, "weights", device=self.device).detach()
-        self.expect_members(len(shares))
+        runs.expect_members(self, len(shares))
         if len(shares) != self.num_members or not shares.sum() > 0:
             raise InputError(
                 f"weights has {len(shares)} entries that sum to {float(shares.sum()):g}; pass one "
@@ -190,7 +200,7 @@ class Ensemble(Runs):
         # More features than nodes are redundant, and would make the work grow as M squared.
         redundant = isinstance(self.field, Tabulated) and self.rank > len(self.field.columns)
         source = self.compress(share=1) if redundant and self.loadings is None else self
-        return source.recombined(None, shares / shares.sum(), points)
+        return runs.recombined(source, None, shares / shares.sum(), points)
 
     def transformed(self, function: Callable[[Tensor], Tensor]) -> "Ensemble":
         """Return the ensemble of `function(members)`, such as their logarithms."""
@@ -198,8 +208,8 @@ class Ensemble(Runs):
             raise InputError(
                 "This ensemble cannot be transformed; transform its function's values."
             )
-        self.check_members()
-        members = self.field.columns[:, 0] + self.departures(self.field.columns[:, 1:].mT)
+        runs.check_members(self)
+        members = runs.members_of(self, self.field.columns)
         table = Tabulated.of_members(self.field.domain, function(members))
         result = self.replaced(field=table, loadings=None, weights=None)
         return result if self.weights is None else result.with_weights(self.weights)
@@ -222,16 +232,18 @@ class Ensemble(Runs):
         root = algebra.gram_root(columns[:, 1:], self.quadrature(quadrature, points, columns))
         directions = algebra.leading_directions(root, rank, share)
         mix = torch.block_diag(directions.new_ones(1, 1), directions)
-        return self.replaced(field=self.field.mixed(mix), loadings=self.departures(directions))
+        return self.replaced(
+            field=self.field.mixed(mix), loadings=runs.departures(self, directions)
+        )
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         """Return plain data from which `from_record` rebuilds the ensemble, except a function."""
-        record: dict[str, Any] = {
+        record: Record = {
             "field": self.field.to_record(),
             "loadings": self.loadings,
             "weights": self.weights,
-            "taper_radius": getattr(self.taper, "radius", None),
-            "taper_kernel": getattr(self.taper, "kernel", None),
+            "taper_radius": self.taper.radius if isinstance(self.taper, Taper) else None,
+            "taper_kernel": self.taper.kernel if isinstance(self.taper, KernelTaper) else None,
             "extrapolate": self.extrapolate,
             "labels": self.labels.to_record(),
         }
@@ -240,7 +252,7 @@ class Ensemble(Runs):
         return record
 
     @classmethod
-    def from_record(cls, record: dict[str, Any], fn: Any = None) -> "Ensemble":
+    def from_record(cls, record: Record, fn: MemberFunction | None = None) -> "Ensemble":
         """Invert `to_record`. An ensemble made from a function needs that function again."""
         labels = Labels.from_record(record["labels"]) if "labels" in record else Labels()
         fn = record["fn"] if fn is None and callable(record.get("fn")) else fn
@@ -249,7 +261,8 @@ class Ensemble(Runs):
             parts["taper"] = Taper(record["taper_radius"], labels.geometry)
         elif record.get("taper_kernel") is not None:
             parts["taper"] = KernelTaper(record["taper_kernel"])
-        ensemble = cls.assemble(field_from_record(record["field"], fn), labels=labels, **parts)
-        if record.get("fn_rows") is not None:
-            ensemble.expect_members(record["fn_rows"])
+        ensemble = runs.assemble(
+            cls, field_from_record(record["field"], fn), labels=labels, **parts
+        )
+        runs.expect_members(ensemble, record.get("fn_rows"))
         return ensemble

@@ -7,7 +7,7 @@ Multilevel Monte Carlo follows Yang, Barajas-Solano, Tartakovsky and Tartakovsky
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import scipy.linalg
 import torch
@@ -16,10 +16,16 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.ensemble.algebra import as_quadrature, gram_root
 from mfgp_torch.ensemble.representations import Computed, Tabulated
-from mfgp_torch.ensemble.runs import Runs
+from mfgp_torch.ensemble.runs import (
+    Runs,
+    RunsT,
+    assemble,
+    departures,
+    expect_members,
+    members_of,
+    recombined,
+)
 from mfgp_torch.errors import InputError, whole_number
-
-RunsT = TypeVar("RunsT", bound=Runs)
 
 
 class LiftingError(NamedTuple):
@@ -73,7 +79,12 @@ def check_selection(count: int | None, tolerance: float | None, members: int) ->
 
 
 def lift(
-    low: Runs, high: RunsT, indices: ArrayLike, affine: bool, quadrature: Any, points: Any
+    low: Runs,
+    high: RunsT,
+    indices: ArrayLike,
+    affine: bool,
+    quadrature: ArrayLike | None,
+    points: ArrayLike | None,
 ) -> RunsT:
     """See `Ensemble.bifidelity`."""
     check_ensembles(low_ensemble=low, high_ensemble=high)
@@ -88,7 +99,7 @@ def lift(
         coefficients = _least_squares(basis, snapshots, basis)
     # If the chosen runs are dependent, least squares would blend them though each one is known.
     coefficients[chosen] = torch.eye(len(chosen), dtype=basis.dtype, device=basis.device)
-    return high.recombined(coefficients, low.weights, points if high.dim is None else None)
+    return recombined(high, coefficients, low.weights, points if high.dim is None else None)
 
 
 def lifting_error(
@@ -105,12 +116,11 @@ def lifting_error(
     by default its nodes, with a weight for each in `quadrature`.
     """
     check_ensembles(lifted=lifted, spare=spare)
-    exact = spare.columns_on(points)
+    members = members_of(spare, spare.columns_on(points))
     columns = lifted.columns_on(spare.points if points is None else points)
     chosen = _as_indices(indices, lifted, spare)
-    members = exact[:, 0] + spare.departures(exact[:, 1:].mT)
     identity = torch.eye(lifted.rank, dtype=columns.dtype, device=columns.device)
-    errors = columns[:, 0] + lifted.departures(identity)[chosen] @ columns[:, 1:].mT - members
+    errors = columns[:, 0] + departures(lifted, identity)[chosen] @ columns[:, 1:].mT - members
     weights = as_quadrature(quadrature, columns)
     weights = torch.ones_like(columns[:, 0]) if weights is None else weights
     squared = errors.square() @ weights
@@ -135,7 +145,7 @@ def telescope(coarse: RunsT, corrections: Sequence[tuple[RunsT, RunsT]]) -> Runs
     # Cell centres of a coarse grid stop short of those of a fine one.
     extended: list[Runs] = [level.replaced(extrapolate="nearest") for level in levels]
     if isinstance(finest.field, Computed):
-        return finest.assemble(Computed(partial(_level_members, extended)))
+        return assemble(type(finest), Computed(partial(_level_members, extended)))
     domain = finest.field.domain
     columns = torch.cat([_level_sum(extended, block) for block in domain.points.split(8192)])
     loadings = coarse.loadings
@@ -204,11 +214,11 @@ def _check_overlap(name: str, level: Runs, finest: Runs) -> None:
     )
 
 
-def _snapshots(ensemble: Runs, quadrature: ArrayLike, points: ArrayLike) -> Tensor:
+def _snapshots(ensemble: Runs, quadrature: ArrayLike | None, points: ArrayLike | None) -> Tensor:
     """Return a small matrix whose `M` columns have the same inner products as the members."""
     columns = ensemble.columns_on(points)
     root = gram_root(columns, ensemble.quadrature(quadrature, points, columns))
-    return root[:, :1] + ensemble.departures(root[:, 1:].mT).mT
+    return members_of(ensemble, root).mT
 
 
 def _least_squares(basis: Tensor, targets: Tensor, scale: Tensor) -> Tensor:
@@ -221,7 +231,7 @@ def _least_squares(basis: Tensor, targets: Tensor, scale: Tensor) -> Tensor:
 def _as_indices(indices: ArrayLike, parent: Runs, subset: Runs) -> Tensor:
     """Check the member numbers in `parent` of the runs that make up `subset`."""
     numbers = as_tensor(indices, "indices", parent.device).flatten()
-    subset.expect_members(len(numbers))
+    expect_members(subset, len(numbers))
     if len(numbers) != subset.num_members:
         raise InputError(
             f"indices has {len(numbers)} entries for {subset.num_members} accurate runs; pass "

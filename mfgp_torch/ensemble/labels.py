@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,6 +11,10 @@ from torch import Tensor
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.ensemble.interpolation.sphere import unit_vectors
 from mfgp_torch.errors import import_extra
+from mfgp_torch.records import Record
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 _EPOCH = "microseconds since 1970-01-01"
 
@@ -56,12 +60,14 @@ class Labels(NamedTuple):
     columns: Columns | None = None
     geometry: Geometry = Geometry()
     rows: Sequence[Tensor] = ()
-    arrays: Sequence[dict[str, Any]] = ()
+    arrays: Sequence[Record] = ()
     form: str = "array"
     geographic: Sequence[str] | None = None
     footprints: Any = None
 
-    def wrap(self, values: Tensor, leading: Mapping[str, Any] = {}, squared: bool = False) -> Any:
+    def wrap(
+        self, values: Tensor, leading: Mapping[str, object] = {}, squared: bool = False
+    ) -> Any:
         """Lay out `... x P` values as the members were, with NaN on masked cells.
 
         `leading` gives the names of the first dimensions, each with its labels or None.
@@ -74,7 +80,7 @@ class Labels(NamedTuple):
             return fields[0] if fields else values
         xr, arrays = import_extra("xarray", "xarray"), []
         for field, like in zip(fields, self.arrays, strict=True):
-            coords = {name: _decode(**each) for name, each in like["coords"].items()}
+            coords: Record = {name: _decode(**each) for name, each in like["coords"].items()}
             coords |= {dim: labels for dim, labels in leading.items() if labels is not None}
             attrs, dims = dict(like["attrs"]), [*leading, *like["dims"]]
             if squared:
@@ -85,22 +91,23 @@ class Labels(NamedTuple):
         dataset = xr.Dataset({array.name: array for array in arrays})
         return dataset if self.form == "dataset" else dataset.to_dataarray(self.form)
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         columns = self.columns and self.columns.to_record()
         return self._asdict() | {"columns": columns, "geometry": list(self.geometry)}
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Self:
+    def from_record(cls, record: Record) -> Self:
         columns = record["columns"] and Columns.from_record(record["columns"])
         return cls(**record)._replace(columns=columns, geometry=Geometry(*record["geometry"]))
 
 
-def encode(array: Any) -> dict[str, Any]:
+def encode(array: "DataArray") -> Record:
     """A `DataArray`'s labels as plain data, which a file can hold without xarray."""
     coords = {}
     for name, coord in array.coords.items():
         values, dtype = coord.to_numpy(), coord.dtype.str
-        if calendar := values.size and getattr(values.flat[0], "calendar", None):
+        calendar = getattr(values.flat[0], "calendar", None) if values.size else None
+        if calendar:
             values, dtype = import_extra("cftime", "xarray").date2num(values, _EPOCH), calendar
         values = np.asarray(values)
         if values.dtype.kind in "biufmM":
@@ -112,18 +119,18 @@ def encode(array: Any) -> dict[str, Any]:
     return {"name": name, "dims": array.dims, "coords": coords, "attrs": _plain(array)}
 
 
-def _plain(array: Any) -> dict[str, Any]:
+def _plain(array: "DataArray") -> Record:
     # Ranges describe the members, and a reader would mask a prediction outside them.
-    kept = {k: v for k, v in array.attrs.items() if not k.startswith(("valid_", "actual_", "_"))}
+    dropped = ("valid_", "actual_", "_")
     return {
-        k: np.array(v).item()
-        for k, v in kept.items()
-        if isinstance(v, str | float | np.number | int)
+        key: np.array(value).item()
+        for key, value in array.attrs.items()
+        if not key.startswith(dropped) and isinstance(value, str | float | np.number | int)
     }
 
 
-def _decode(dims: Sequence[str], values: Any, dtype: str, attrs: dict[str, Any]) -> tuple[Any, ...]:
-    values = values.cpu().numpy() if isinstance(values, Tensor) else np.array(values)
+def _decode(dims: Sequence[str], values: Tensor | list, dtype: str, attrs: Record) -> tuple:
+    array = values.cpu().numpy() if isinstance(values, Tensor) else np.array(values)
     if dtype[0] in "<>|":
-        return tuple(dims), values.astype(dtype), attrs
-    return tuple(dims), import_extra("cftime", "xarray").num2date(values, _EPOCH, dtype), attrs
+        return tuple(dims), array.astype(dtype), attrs
+    return tuple(dims), import_extra("cftime", "xarray").num2date(array, _EPOCH, dtype), attrs

@@ -9,7 +9,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, check_finite
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, check_finite, shape_of
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.ensemble.connectivity import read_blocks
 from mfgp_torch.ensemble.interpolation import sphere
@@ -98,7 +98,8 @@ def scattered(points: ArrayLike, members: ArrayLike, smooth: bool = False) -> No
         nodes, values, valid = nodes[distinct], values[:, distinct], valid[distinct]
 
     axes, indices = zip(*(x.unique(return_inverse=True) for x in nodes.mT), strict=True)
-    shape, rows, values = [len(axis) for axis in axes], _table_rows(valid), _unmasked(values, valid)
+    shape = [len(axis) for axis in axes]
+    rows, values = _table_rows(valid), _unmasked(values, valid)
     domain: Interpolator
     if math.prod(shape) == len(nodes):
         grid = Grid(axes, rows.new_empty(shape).index_put_(indices, rows), smooth)
@@ -130,7 +131,8 @@ def gridded(
         values = _unmasked(values, valid)
     assert isinstance(grid, Grid)
     domain, geometry = _recognise(grid, values, *angles)
-    named = {axis.name: axis[:1] for axis in axes if isinstance(getattr(axis, "name", 0), str)}
+    labelled: Sequence[Any] = axes  # Series and DataArrays have names
+    named = {axis.name: axis[:1] for axis in labelled if isinstance(getattr(axis, "name", 0), str)}
     columns = Columns.of(named) if len(named) == len(vectors) else None
     return Nodes(domain, values, Labels(columns, geometry, [index.int()]))
 
@@ -207,7 +209,11 @@ def on_sphere(
 
 
 def meshed(
-    points: ArrayLike, cells: Any, members: ArrayLike, location: str | None, tolerance: float | None
+    points: ArrayLike,
+    cells: ArrayLike,
+    members: ArrayLike,
+    location: str | None,
+    tolerance: float | None,
 ) -> Nodes:
     """Arrange members on the nodes or the cells of a mesh. A masked node takes its cells along."""
     if location not in (None, "nodes", "cells") or not (tolerance is None or tolerance >= 0):
@@ -216,7 +222,10 @@ def meshed(
     blocks, listed = read_blocks(cells, nodes.cpu().numpy())
     sizes = {len(listed): "cells", int(listed.sum()): "cells"} if location != "nodes" else {}
     sizes |= {len(nodes): "nodes"} if location != "cells" else {}
-    given = np.shape(members[0]) if hasattr(members, "__len__") and len(members) else ()
+    if isinstance(members, Sequence) and members:  # perhaps of tensors, which NumPy cannot stack
+        given = shape_of(members[0])
+    else:
+        given = shape_of(members)[1:]
     size = given[0] if given and given[0] in sizes else list(sizes)[-1]
     values, centred = as_members(members, (size,)), sizes[size] == "cells"
     nodes, valid = nodes.to(values.device), valid_points(values, (size,))

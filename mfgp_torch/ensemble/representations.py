@@ -6,7 +6,6 @@ A field maps `N x d` points to `N x (1 + rank)` columns: the mean, then the feat
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,6 +18,7 @@ from mfgp_torch.ensemble.interpolation.stack import VariableStack
 from mfgp_torch.ensemble.interpolation.stencil import Interpolator
 from mfgp_torch.ensemble.layout import check_member_count
 from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.records import Record
 
 MemberFunction = Callable[[Tensor], ArrayLike]
 
@@ -73,7 +73,7 @@ class Tabulated(torch.nn.Module):
         """Return the field whose columns are `columns @ mix`."""
         return Tabulated(self.domain, self.columns @ mix)
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         return {**self.domain.to_record(), "columns": self.columns}
 
 
@@ -125,17 +125,17 @@ class Computed(torch.nn.Module):
             current = centre(torch.eye(self.width - 1, dtype=mix.dtype, device=mix.device))
         return Computed(self.fn, current @ mix)
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         return {"kind": "function", "mix": self.mix}
 
 
-def _domain(kind: str, columns: Tensor | None = None, **arguments: Any) -> Interpolator:
+def _domain(kind: str, columns: Tensor | None = None, **arguments: object) -> Interpolator:
     if kind not in _DOMAINS:
         raise InputError(f"The ensemble is of the unknown kind {kind!r}; upgrade.")
     return _DOMAINS[kind](**arguments)
 
 
-def field_from_record(record: dict[str, Any], fn: MemberFunction | None) -> Tabulated | Computed:
+def field_from_record(record: Record, fn: MemberFunction | None) -> Tabulated | Computed:
     """Invert a field's `to_record`."""
     if record["kind"] != "function":
         return Tabulated(_domain(**record), record["columns"])

@@ -2,14 +2,13 @@
 
 import math
 import warnings
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_tensor
-from mfgp_torch.data.cells import as_table
+from mfgp_torch.data.arrays import ArrayLike, as_tensor, shape_of
+from mfgp_torch.data.cells import Table, as_table
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.ensemble import algebra, cf
 from mfgp_torch.ensemble.labels import Labels
@@ -45,17 +44,10 @@ class Runs(torch.nn.Module):
         self.register_buffer("loadings", loadings)
         self.register_buffer("weights", weights)
 
-    @classmethod
-    def assemble(cls, field: Tabulated | Computed, **parts: Any) -> Self:
-        """Return an ensemble made of the given attributes, which are not checked."""
-        ensemble = cls.__new__(cls)
-        Runs.__init__(ensemble, field, **parts)
-        return ensemble
-
     def replaced(self, **changes: Any) -> Self:
         """Return a copy with some attributes changed."""
         names = ("field", "loadings", "weights", "taper", "extrapolate", "labels")
-        return self.assemble(**{name: getattr(self, name) for name in names} | changes)
+        return assemble(type(self), **{name: getattr(self, name) for name in names} | changes)
 
     @property
     def dim(self) -> int | None:
@@ -108,8 +100,7 @@ class Runs(torch.nn.Module):
 
         Those of a multilevel ensemble are the coarse runs, moved to the corrected mean.
         """
-        mean, features = self.evaluate(X)
-        return mean.unsqueeze(-2) + self.departures(features.mT)
+        return members_of(self, self.columns_at(X))
 
     @property
     def device(self) -> torch.device | None:
@@ -151,11 +142,11 @@ class Runs(torch.nn.Module):
         names, columns, field = self.labels.geographic, self.columns, self.field
         if names is None or columns is None or isinstance(field, Computed):
             return self
-        table, width = as_table(X, "X"), np.shape(X)[1:][-1:]
+        table = as_table(X, "X")
         if table is not None and table.names:
             located = _has_latitude(table, names[-2])
         else:
-            located = width == (len(names),) != (len(columns),)
+            located = len(names) != len(columns) and shape_of(X)[1:][-1:] == (len(names),)
             if len(names) == len(columns) and Columns.marked(X) is None:
                 warnings.warn(
                     f"Points without column names are read as {columns.names}, though they could "
@@ -188,60 +179,20 @@ class Runs(torch.nn.Module):
         weights, column = algebra.as_quadrature(weights, columns), self.labels.geometry.variable
         if column is None:
             return weights
-        X = self.read_points(self.points if points is None else points)
+        X = self.points if points is None else self.read_points(points)
+        assert X is not None
         _, variable, counts = X[:, column].round().unique(return_inverse=True, return_counts=True)
         variance = columns[:, 1:].norm(dim=-1).square()
         totals = variance.new_zeros(len(counts)).index_add(0, variable, variance)
         balance = torch.where(totals > 0, counts / totals, 0)[variable]
         return balance if weights is None else balance * weights
 
-    def check_members(self) -> None:
-        """Raise unless the members hold all of the covariance."""
-        if self.loadings is not None and self.loadings.shape[-1] < self.rank:
-            raise InputError(
-                "The members of a multilevel ensemble don't hold all its covariance; weight, "
-                "transform or lift each level before combining them."
-            )
-
-    def expect_members(self, count: int) -> None:
-        """Tell a function that was never evaluated how many members to expect."""
-        if isinstance(self.field, Computed) and self.field.count is None:
-            self.field.count = count
-
-    def departures(self, features: Tensor) -> Tensor:
-        """Map `rank x N` features to `M x N` departures of the members from the mean."""
-        if self.loadings is None:
-            return math.sqrt(self.rank - 1) * features
-        leading = features[..., : self.loadings.shape[-1], :]
-        if self.loadings.ndim == 1:
-            return self.loadings.unsqueeze(-1) * leading
-        return self.loadings.to(leading) @ leading
-
-    def recombined(
-        self, coefficients: Tensor | None, weights: Tensor | None, points: ArrayLike | None
-    ) -> Self:
-        """Return the ensemble whose members are `coefficients @ members`, or else the same."""
-        self.check_members()
-        like: Any = weights if coefficients is None else coefficients
-        identity = torch.eye(self.rank, dtype=like.dtype, device=like.device)
-        members = torch.nn.functional.pad(self.departures(identity), (1, 0), value=1.0)
-        members = members if coefficients is None else coefficients @ members
-        metric = None
-        if weights is not None and (weights < 0).any():
-            columns = self.columns_on(points)
-            metric = algebra.gram_root(columns, self.quadrature(None, points, columns))
-        mix, loadings = algebra.moments(members, weights, metric)
-        # Coefficients that sum to one leave no spread where the members agree, not even rounding.
-        if coefficients is None or ((members[:, 0] - 1).abs() <= 1e-14 * like.abs().sum(-1)).all():
-            mix[0, 0], mix[0, 1:] = 1.0, 0.0
-        return self.replaced(field=self.field.mixed(mix), loadings=loadings, weights=weights)
-
     def read_points(self, X: ArrayLike, name: str = "X") -> Tensor:
         """Return `... x d` points, given as an array or as a table with the inputs' names."""
         table, columns = as_table(X, name), self.columns
-        if columns is not None and (table is not None or np.shape(X)[-1:] != (self.dim,)):
-            known = not table or any(c.aliases or table.find(str(c.name)) for c in columns)
-            if not known and self.labels.arrays and _has_latitude(table):
+        if columns is not None and (table is not None or shape_of(X)[-1:] != (self.dim,)):
+            known = table and any(c.aliases or table.find(str(c.name)) for c in columns)
+            if table and not known and self.labels.arrays and _has_latitude(table):
                 raise InputError(
                     f"{name} has a latitude, but the ensemble's inputs are {columns.names}. For a "
                     'rotated grid, open the file with decode_coords="all".'
@@ -256,15 +207,76 @@ class Runs(torch.nn.Module):
             )
         return X
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(self, *args: object) -> None:
         # Loading writes in place, and other ensembles share these tables.
         for module in self.modules():
             for name, buffer in module.named_buffers(recurse=False):
                 setattr(module, name, buffer.clone())
-        super()._load_from_state_dict(*args, **kwargs)
+        super()._load_from_state_dict(*args)
 
 
-def _has_latitude(table: Any, *names: str) -> bool:
+RunsT = TypeVar("RunsT", bound=Runs)
+
+
+def assemble(kind: type[RunsT], field: Tabulated | Computed, **parts: Any) -> RunsT:
+    """Return an ensemble made of the given attributes, which are not checked."""
+    ensemble = kind.__new__(kind)
+    Runs.__init__(ensemble, field, **parts)
+    return ensemble
+
+
+def check_members(runs: Runs) -> None:
+    """Raise unless the members hold all of the covariance."""
+    if runs.loadings is not None and runs.loadings.shape[-1] < runs.rank:
+        raise InputError(
+            "The members of a multilevel ensemble don't hold all its covariance; weight, "
+            "transform or lift each level before combining them."
+        )
+
+
+def expect_members(runs: Runs, count: int | None) -> None:
+    """Tell a function that was never evaluated how many members to expect."""
+    if isinstance(runs.field, Computed) and runs.field.count is None:
+        runs.field.count = count
+
+
+def departures(runs: Runs, features: Tensor) -> Tensor:
+    """Map `rank x N` features to `M x N` departures of the members from the mean."""
+    if runs.loadings is None:
+        return math.sqrt(runs.rank - 1) * features
+    leading = features[..., : runs.loadings.shape[-1], :]
+    if runs.loadings.ndim == 1:
+        return runs.loadings.unsqueeze(-1) * leading
+    return runs.loadings.to(leading) @ leading
+
+
+def members_of(runs: Runs, columns: Tensor) -> Tensor:
+    """Map `N x (1 + rank)` columns, the mean and the features, to the `M x N` members."""
+    return columns[..., 0].unsqueeze(-2) + departures(runs, columns[..., 1:].mT)
+
+
+def recombined(
+    runs: RunsT, coefficients: Tensor | None, weights: Tensor | None, points: ArrayLike | None
+) -> RunsT:
+    """Return the ensemble whose members are `coefficients @ members`, or else the same."""
+    check_members(runs)
+    like = weights if coefficients is None else coefficients
+    assert like is not None
+    members = members_of(runs, torch.eye(1 + runs.rank, dtype=like.dtype, device=like.device))
+    if coefficients is not None:
+        members = coefficients @ members
+    metric = None
+    if weights is not None and (weights < 0).any():
+        columns = runs.columns_on(points)
+        metric = algebra.gram_root(columns, runs.quadrature(None, points, columns))
+    mix, loadings = algebra.moments(members, weights, metric)
+    # Coefficients that sum to one leave no spread where the members agree, not even rounding.
+    if coefficients is None or ((members[:, 0] - 1).abs() <= 1e-14 * like.abs().sum(-1)).all():
+        mix[0, 0], mix[0, 1:] = 1.0, 0.0
+    return runs.replaced(field=runs.field.mixed(mix), loadings=loadings, weights=weights)
+
+
+def _has_latitude(table: Table, *names: str) -> bool:
     return any(map(table.find, (*names, *cf.ANGLE_NAMES["latitude"])))
 
 

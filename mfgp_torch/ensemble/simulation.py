@@ -1,12 +1,12 @@
 """Run a simulator once per sample: in this process, on a pool, or on a Dask cluster."""
 
 from collections import Counter
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Future
 from contextlib import closing
 from functools import partial, reduce
 from queue import SimpleQueue
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -17,7 +17,16 @@ from mfgp_torch.data.arrays import ArrayLike, as_tensor, check_finite
 from mfgp_torch.ensemble.cache import Folder, RunCache
 from mfgp_torch.errors import InputError
 
-Simulator = Callable[[Any], ArrayLike]
+Simulator = Callable[..., ArrayLike]
+"""From one row of parameters to the values of one run."""
+
+
+@runtime_checkable
+class SupportsSubmit(Protocol):
+    """A `concurrent.futures.Executor` or a Dask client."""
+
+    @property
+    def submit(self) -> Callable[..., Future]: ...
 
 
 class SimulationError(RuntimeError):
@@ -30,7 +39,7 @@ class SimulationError(RuntimeError):
 def simulate(
     simulator: Simulator,
     samples: ArrayLike,
-    executor: Any = None,
+    executor: SupportsSubmit | None = None,
     cache: Folder | None = None,
     *,
     rows: ArrayLike | None = None,
@@ -53,7 +62,7 @@ def simulate(
     """
     if not callable(simulator):
         raise InputError(f"simulator is a {type(simulator).__name__}; pass a function of one row.")
-    if executor is not None and not hasattr(executor, "submit"):
+    if not isinstance(executor, SupportsSubmit | None):
         raise InputError(f"executor is {executor!r}; pass an Executor or a Dask client.")
     table = as_samples(samples)
     wanted = _as_rows(rows, len(table))
@@ -115,7 +124,7 @@ def _as_rows(rows: ArrayLike | None, count: int) -> list[int]:
 
 
 def finished_runs(
-    simulator: Simulator, pending: dict[int, Any], executor: Any
+    simulator: Simulator, pending: Mapping[int, object], executor: SupportsSubmit | None
 ) -> Generator[tuple[int, Callable[[], ArrayLike]], None, None]:
     """Yield each row with a function that returns its result, or raises its exception."""
     if executor is None:
@@ -124,8 +133,8 @@ def finished_runs(
     # Dask would otherwise run equal rows of a random simulator only once. Its own futures are
     # used, since those of its executor fail when a finished run is lost with its worker.
     options = {"pure": False} if hasattr(executor, "get_executor") else {}
-    finished: SimpleQueue[Future[Any]] = SimpleQueue()
-    futures: dict[Future[Any], int] = {}
+    finished: SimpleQueue[Future] = SimpleQueue()
+    futures: dict[Future, int] = {}
     try:
         for row, sample in pending.items():
             try:
@@ -179,7 +188,8 @@ def _report(failures: dict[int, BaseException], members: Tensor, cached: bool) -
     if len(rows) > 10:
         lines.append(f"  and {len(rows) - 10} more, in this error's `failures`")
     advice = "in this error's `members`; pass cache= to be able to resume"
-    advice = "in the cache; call again to repeat only the failed ones" if cached else advice
+    if cached:
+        advice = "in the cache; call again to repeat only the failed ones"
     lines = [f"{len(rows)} of {len(members)} runs failed:", *lines, f"The other runs are {advice}."]
     error = SimulationError("\n".join(lines))
     error.failures, error.members = {row: failures[row] for row in rows}, members

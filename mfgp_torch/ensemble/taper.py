@@ -4,9 +4,8 @@ The taper is the twice differentiable function of Wendland, "Piecewise polynomia
 definite and compactly supported radial functions of minimal degree".
 """
 
-from typing import Any
-
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfgp_torch.ensemble.labels import Geometry
@@ -35,7 +34,7 @@ class Taper(torch.nn.Module):
 class KernelTaper(torch.nn.Module):
     """A taper that a model learns: any GPyTorch correlation."""
 
-    def __init__(self, kernel: Any) -> None:
+    def __init__(self, kernel: Kernel) -> None:
         super().__init__()
         self.kernel = kernel
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.ensemble import fidelity
 from mfgp_torch.ensemble.cache import Folder
 from mfgp_torch.ensemble.constructors import Ensemble
-from mfgp_torch.ensemble.simulation import Simulator, as_samples, simulate
+from mfgp_torch.ensemble.simulation import Simulator, SupportsSubmit, as_samples, simulate
 from mfgp_torch.errors import InputError, ModelWarning
 
 
@@ -36,7 +36,7 @@ def simulate_bifidelity(
     spare: int = 0,
     affine: bool = False,
     quadrature: ArrayLike | None = None,
-    executor: Any = None,
+    executor: SupportsSubmit | None = None,
     cache: Folder | None = None,
     progress: bool | None = None,
 ) -> BifidelityResult:

@@ -2,7 +2,6 @@
 approximations are available"."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -31,7 +30,7 @@ class AR1Kernel(SeparableKernel):
         fidelity_feature: int = -1,
         rho: ArrayLike = 1.0,
         linear_in: ArrayLike | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         super().__init__(kernels, len(kernels), fidelity_feature, **kwargs)
         initial = self._like_kernels(as_tensor(rho, "rho"))

@@ -39,7 +39,8 @@ class CategoryCoordinates(Coordinates):
     def __init__(self, counts: Sequence[int], anchors: Tensor, ranks: Tensor) -> None:
         super().__init__()
         self.counts = list(counts)
-        self.groups = [i for i, k in enumerate(counts) for _ in range(k + 2 if k else 1)]
+        widths = [count + 2 if count else 1 for count in counts]
+        self.groups = [i for i, width in enumerate(widths) for _ in range(width)]
         self.register_buffer("anchors", anchors)
         self.register_buffer("ranks", ranks)
         self.moves = Parameter(torch.zeros_like(anchors))

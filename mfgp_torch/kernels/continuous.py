@@ -2,6 +2,7 @@
 Computer Experiments With Different Mesh Densities"."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -36,9 +37,10 @@ class ConvergenceKernel(SeparableKernel, FromArguments):
         gap = max((s - self.target).tolist(), key=abs) or -self.target or 1.0
         self.marks = s.new_tensor([self.target, self.target + gap, s.abs().median() or abs(gap)])
 
-    def weights(self, lib: Any, s: Any, marks: Any, term: int, *shape: Any) -> Any:
+    def weights(self, lib: ModuleType, s: Any, marks: Any, term: int, *shape: Any) -> Any:
         """A term's loadings at the fidelities `s`, in NumPy or torch."""
-        (rate, bend, gain), away = shape, s != self.target
+        rate, bend, gain = shape
+        away = s != self.target
         here, goal, far = (lib.arcsinh(v * lib.exp(bend) / marks[2]) for v in (s, *marks[:2]))
         power = 1 if self.first_order and term == len(self.kernels) - 1 else lib.exp(rate)
         # Masked twice, or the gradient at the target would be NaN.

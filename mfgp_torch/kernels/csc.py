@@ -1,8 +1,6 @@
 """The common spatial correlation of Chen, Jiang, Yang, Apley and Chen, "Nonhierarchical
 Multi-model Fusion Using Spatial Random Processes"."""
 
-from typing import Any
-
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -68,7 +66,7 @@ class CSCKernel(TableKernel):
     """
 
     def __init__(
-        self, base_kernel: Kernel, num_sources: int, fidelity_feature: int = -1, **kwargs: Any
+        self, base_kernel: Kernel, num_sources: int, fidelity_feature: int = -1, **kwargs: object
     ) -> None:
         num_sources = whole_number(num_sources, "num_sources", 1)
         super().__init__([base_kernel], num_sources, fidelity_feature, **kwargs)

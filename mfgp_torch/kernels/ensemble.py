@@ -1,8 +1,6 @@
 """The covariance of a simulation ensemble, as in Yang, Barajas-Solano, Tartakovsky and
 Tartakovsky, "Physics-Informed CoKriging"."""
 
-from typing import Any
-
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
@@ -13,11 +11,12 @@ from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.ensemble.fidelity import check_ensembles
 from mfgp_torch.ensemble.labels import Geometry
 from mfgp_torch.kernels.blend import Coordinates
+from mfgp_torch.operators.nystrom import BatchIndex
 from mfgp_torch.records import storable
 from mfgp_torch.snapshot import snapshot
 
 
-def check_ensemble(ensemble: Any) -> Ensemble:
+def check_ensemble(ensemble: Ensemble) -> Ensemble:
     """Return a view that shares the tables, so that casting or moving it spares the original."""
     check_ensembles(ensemble=ensemble)
     return snapshot(ensemble, trainable=True)
@@ -52,7 +51,7 @@ class EnsembleKernel(Kernel):
     It is in physical units, so give a stock BoTorch model `outcome_transform=None`.
     """
 
-    def __init__(self, ensemble: Ensemble, **kwargs: Any) -> None:
+    def __init__(self, ensemble: Ensemble, **kwargs: object) -> None:
         with torch.device("cpu"):  # GPyTorch checks a constraint that it never uses.
             super().__init__(**kwargs)
         self.ensemble = check_ensemble(ensemble)
@@ -86,7 +85,7 @@ class EnsembleKernel(Kernel):
         return self.ensemble.evaluate(x.double())[1].to(x.dtype)
 
     def forward(
-        self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
+        self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object
     ) -> Tensor | LinearOperator:
         left = self.features(x1)
         if self.batch_shape:
@@ -104,7 +103,7 @@ class EnsembleKernel(Kernel):
             return (left @ right.mT) * taper(x1, x2).to(left)
         return RootLinearOperator(left) if x2 is x1 else MatmulLinearOperator(left, right.mT)
 
-    def __getitem__(self, index: Any) -> "EnsembleKernel":
+    def __getitem__(self, index: BatchIndex) -> "EnsembleKernel":
         if not self.batch_shape:
             return self
         shape = torch.empty(self.batch_shape, device="cpu")[index].shape

@@ -5,7 +5,6 @@ See Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", sec
 
 import traceback
 import warnings
-from typing import Any
 
 import torch
 from gpytorch import settings
@@ -21,6 +20,7 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.operators import NystromLinearOperator
+from mfgp_torch.operators.nystrom import BatchIndex
 
 _CUBIC_TIME = (
     "GPyTorch is factorising the n x n matrix of a NystromKernel, so training takes O(n^3) time. "
@@ -50,7 +50,7 @@ class NystromKernel(Kernel):
         base_kernel: Kernel,
         inducing_points: ArrayLike,
         correct_variance: bool = True,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         super().__init__(**kwargs)
         points = as_points(inducing_points, "inducing_points").detach().clone()
@@ -67,7 +67,7 @@ class NystromKernel(Kernel):
         return self.table.get_buffer("points")
 
     def forward(
-        self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
+        self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object
     ) -> Tensor | LinearOperator:
         Z = self.inducing_points.to(x1)
         if x1.shape[-1] != Z.shape[-1]:
@@ -99,13 +99,13 @@ class NystromKernel(Kernel):
         cross = LazyEvaluatedKernelTensor(Z, x2, self.base_kernel)
         return MatmulLinearOperator(features, MatmulLinearOperator(whiten, cross))
 
-    def __getitem__(self, index: Any) -> Kernel:
+    def __getitem__(self, index: BatchIndex) -> Kernel:
         kernel = super().__getitem__(index)
         # GPyTorch reads the new shape from a kernel's own parameters, and this one has none.
         kernel.batch_shape = kernel.base_kernel.batch_shape
         return kernel
 
-    def prediction_strategy(self, *args: Any, **kwargs: Any) -> DefaultPredictionStrategy:
+    def prediction_strategy(self, *args: object, **kwargs: object) -> DefaultPredictionStrategy:
         return _WeightSpaceStrategy(*args, **kwargs)
 
 
@@ -137,7 +137,10 @@ class _WeightSpaceStrategy(DefaultPredictionStrategy):
     _weights: tuple[Tensor, Tensor] | None = None
 
     def exact_prediction(
-        self, test_mean: Tensor, test_test_covar: NystromLinearOperator, test_train_covar: Any
+        self,
+        test_mean: Tensor,
+        test_test_covar: NystromLinearOperator,
+        test_train_covar: LinearOperator,
     ) -> tuple[Tensor, LinearOperator]:
         weights, precision_factor = self._weight_posterior()
         features = test_test_covar.features
@@ -154,5 +157,5 @@ class _WeightSpaceStrategy(DefaultPredictionStrategy):
         self._weights = weights.detach(), factor.detach()
         return self._weights if settings.detach_test_caches.on() else (weights, factor)
 
-    def get_fantasy_strategy(self, *args: Any, **kwargs: Any) -> None:
+    def get_fantasy_strategy(self, *args: object, **kwargs: object) -> None:
         """Leave the conditioned model to build its own strategy."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import as_sources, split_source
 from mfgp_torch.errors import InputError
+from mfgp_torch.operators.nystrom import BatchIndex
 
 
 class SeparableKernel(Kernel):
@@ -31,7 +32,7 @@ class SeparableKernel(Kernel):
         kernels: Sequence[Kernel],
         num_sources: int,
         fidelity_feature: int | None = -1,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         with torch.device("cpu"):  # GPyTorch checks a constraint that it never uses.
             super().__init__(**kwargs)
@@ -61,7 +62,7 @@ class SeparableKernel(Kernel):
             return x, source
         return x, as_sources(source, "X", self.num_sources)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         if params.get("last_dim_is_batch"):
             raise InputError("last_dim_is_batch would split off the source column; drop it.")
         inputs1, source1 = self.split(x1)
@@ -74,7 +75,7 @@ class SeparableKernel(Kernel):
         ]
         return sum(terms[1:], terms[0])
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: BatchIndex) -> Self:
         return self._rebatched(lambda t, shape: t[index], lambda kernel: kernel[index])
 
     def expand_batch(self, *sizes: Any) -> Self:

@@ -2,10 +2,10 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
+from torch import Tensor
 
 from mfgp_torch.data.arrays import span_of
 from mfgp_torch.data.training import TrainingData
@@ -16,7 +16,10 @@ from mfgp_torch.snapshot import snapshot
 
 
 def spatial_kernel(
-    kernel: Kernel | None, data: TrainingData, variance: Any, columns: Sequence[int] | None = None
+    kernel: Kernel | None,
+    data: TrainingData,
+    variance: Tensor,
+    columns: Sequence[int] | None = None,
 ) -> Kernel:
     """The default kernel for the data's inputs, or the user's, given a variance if it has none.
 
@@ -25,8 +28,9 @@ def spatial_kernel(
     x = data.x
     if kernel is None:
         inputs = list(range(x.shape[1]) if columns is None else columns)
-        used, counts, coordinates = x[:, inputs], [data.categories.get(i, 0) for i in inputs], None
-        span = span_of(used)
+        used = x[:, inputs]
+        counts = [data.categories.get(i, 0) for i in inputs]
+        coordinates, span = None, span_of(used)
         if any(counts):
             y = (data.y - data.centres[data.source]) / data.spreads[data.source]
             coordinates = CategoryCoordinates.of(used, y, counts)
@@ -46,8 +50,9 @@ def spatial_kernel(
     kernel.to(x)
     if columns is not None:
         # Renumbered columns would be wrong in the next model that the user's kernel is given to.
-        renumbered, x = list(columns) != list(range(len(columns))), x[:, list(columns)]
-        kernel = snapshot(kernel, trainable=True) if renumbered else kernel
+        if list(columns) != list(range(len(columns))):
+            kernel = snapshot(kernel, trainable=True)
+        x = x[:, list(columns)]
     for module in kernel.modules():
         if hasattr(module, "adapt_to"):
             module.adapt_to(x)
@@ -66,7 +71,9 @@ def spatial_kernel(
     return kernel
 
 
-def one_each(kernels: Any, count: int, what: str) -> list[Kernel | None]:
+def one_each(
+    kernels: Kernel | Sequence[Kernel | None] | None, count: int, what: str
+) -> list[Kernel | None]:
     """`count` separate kernels, from None, one kernel to copy, or a list."""
     if not isinstance(kernels, list | tuple | torch.nn.ModuleList):
         return [kernels, *(copy.deepcopy(kernels) for _ in range(count - 1))]

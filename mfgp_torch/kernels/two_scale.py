@@ -21,7 +21,7 @@ class TwoScaleKernel(BlendKernel):
     Two scales follow weather within seasons, and fields that are rougher than Matern-3/2.
     """
 
-    def __init__(self, coordinates: Coordinates | None = None, **kwargs: Any) -> None:
+    def __init__(self, coordinates: Coordinates | None = None, **kwargs: object) -> None:
         super().__init__(coordinates, **kwargs)
         self._add_second_scale()
 
@@ -32,26 +32,28 @@ class TwoScaleKernel(BlendKernel):
     @classmethod
     def of(cls, blend: BlendKernel) -> Self:
         """The same correlation, ready for a second scale."""
-        kernel: Any = object.__new__(cls)
-        vars(kernel).update(vars(blend), _parameters=dict(blend._parameters))
+        kernel = object.__new__(cls)
+        kernel.__dict__.update(vars(blend), _parameters=dict(blend._parameters))
         kernel._add_second_scale()
         return kernel
 
     def scale(self, second: bool) -> BlendKernel:
         """Either scale as a kernel of its own, which shares this one's parameters."""
         raw = self.raw_lengthscale + self.raw_ratio if second else self.raw_lengthscale
-        kernel: Any = object.__new__(BlendKernel)
+        kernel = object.__new__(BlendKernel)
         parameters = {"raw_lengthscale": raw, "raw_roughness": self.raw_roughness}
         kernel.__dict__.update(vars(self), _parameters=parameters)
         return kernel
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         first = super().forward(x1, x2, diag)
         if self.raw_share <= UNUSED:
             return first
         return torch.lerp(first, self.scale(True).forward(x1, x2, diag), self.raw_share.sigmoid())
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Tensor], prefix: str, *args: object
+    ) -> None:
         state_dict.setdefault(f"{prefix}raw_ratio", self.raw_ratio)
         state_dict.setdefault(f"{prefix}raw_share", torch.full_like(self.raw_share, UNUSED))
         super()._load_from_state_dict(state_dict, prefix, *args)

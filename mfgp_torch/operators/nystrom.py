@@ -3,7 +3,7 @@
 The QR form follows Foster et al., "Stable and Efficient Gaussian Process Calculations".
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from linear_operator import LinearOperator
@@ -17,6 +17,9 @@ from linear_operator.utils.memoize import cached
 from torch import Tensor
 
 from mfgp_torch.errors import InputError
+
+AxisIndex = int | slice | Tensor
+BatchIndex = AxisIndex | tuple[AxisIndex, ...]
 
 
 class _Factors(NamedTuple):
@@ -74,7 +77,9 @@ class NystromLinearOperator(LinearOperator):
         low_rank = (self.features[*batch, row_index] * self.features[*batch, col_index]).sum(-1)
         return low_rank + self.added_diagonal[*batch, row_index] * (row_index == col_index)
 
-    def _getitem(self, row_index: Any, col_index: Any, *batch: Any) -> LinearOperator:
+    def _getitem(
+        self, row_index: AxisIndex, col_index: AxisIndex, *batch: AxisIndex
+    ) -> LinearOperator:
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
             rows = (*batch, row_index)
             return NystromLinearOperator(self.features[rows], self.added_diagonal[rows])
@@ -91,7 +96,7 @@ class NystromLinearOperator(LinearOperator):
             self.features * other.sqrt().unsqueeze(-1), self.added_diagonal * other
         )
 
-    def __add__(self, other: Any) -> LinearOperator | Tensor:
+    def __add__(self, other: LinearOperator | Tensor | float) -> LinearOperator | Tensor:
         if isinstance(other, DiagLinearOperator):
             return self.add_diagonal(other.diagonal())
         return super().__add__(other)
@@ -128,7 +133,7 @@ class NystromLinearOperator(LinearOperator):
         solution = self._residual(right_tensor)[..., : self.shape[-1], :] / self._factors().scale
         return solution if left_tensor is None else left_tensor @ solution
 
-    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Tensor:
+    def _solve(self, rhs: Tensor, preconditioner: object = None, num_tridiag: int = 0) -> Tensor:
         return self.solve(rhs)
 
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
@@ -164,7 +169,10 @@ class NystromLinearOperator(LinearOperator):
         return _root(self._factors().scale, self.features, self._root_update().mT)
 
     def root_inv_decomposition(
-        self, initial_vectors: Any = None, test_vectors: Any = None, method: str | None = None
+        self,
+        initial_vectors: Tensor | None = None,
+        test_vectors: Tensor | None = None,
+        method: str | None = None,
     ) -> LinearOperator:
         """The inverse transpose of the root that `root_decomposition` gives."""
         if method is not None:

@@ -4,8 +4,9 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from itertools import product
-from typing import Any
+from operator import add
 
 from torch import Tensor
 from torch.nn import Parameter
@@ -14,7 +15,8 @@ from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, as_values
 from mfgp_torch.errors import InputError, whole_number
 from mfgp_torch.pde.gram import Partial
 
-ResidualFunction = Callable[..., Tensor | Sequence[Tensor]]
+Residuals = Tensor | Sequence[Tensor]
+ResidualFunction = Callable[..., Residuals]
 _Read = Callable[[Partial], Tensor]
 
 
@@ -44,7 +46,7 @@ class Condition(ABC):
             raise InputError(f"{name} is empty; give it a row or leave the condition out.")
 
     @abstractmethod
-    def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Any:
+    def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Residuals:
         """The residuals at `x`. `others` are the derivatives that the other conditions read."""
 
 
@@ -66,7 +68,7 @@ class Residual(Condition):
         required = sum(a.default is a.empty and a.kind < a.VAR_POSITIONAL for a in arguments)
         self.function, self.unknowns = function, max(required - 1, 1)
 
-    def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Any:
+    def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Residuals:
         def field(unknown: int) -> Field:
             return Field(lambda inputs: read(Partial(inputs, unknown)))
 
@@ -85,7 +87,7 @@ class Periodic(Condition):
         if len(self.shift) != self.points.shape[1] or not any(self.shift):
             raise InputError(f"shift is {self.shift}; pass one step per input, not all zero.")
 
-    def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Any:
+    def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Residuals:
         unit = {s: step / math.hypot(*self.shift) for s, step in enumerate(self.shift) if step}
 
         def terms(unknown: int, order: int) -> Iterator[Tensor]:
@@ -94,7 +96,8 @@ class Periodic(Condition):
                 yield math.prod(unit[s] for s in inputs) * jump
 
         orders = [(p.unknown, max(sum(s in unit for s in p.inputs), 1)) for p in others]
-        return [sum(terms(*pair)) for pair in sorted({(k, m) for k, n in orders for m in range(n)})]
+        matched = {(unknown, lower) for unknown, order in orders for lower in range(order)}
+        return [reduce(add, terms(*pair)) for pair in sorted(matched)]
 
 
 class Values(Condition):
@@ -113,7 +116,11 @@ class Values(Condition):
     function: Callable[[Tensor], ArrayLike] | None
 
     def __init__(
-        self, points: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0, unknown: int = 0
+        self,
+        points: ArrayLike,
+        values: ArrayLike | Callable[[Tensor], ArrayLike],
+        noise: ArrayLike = 0.0,
+        unknown: int = 0,
     ) -> None:
         super().__init__(points)
         self.values = self._per_point(values(self.points) if callable(values) else values, "values")
@@ -123,7 +130,8 @@ class Values(Condition):
         if len(rows := (self.noise < 0).nonzero()):
             raise InputError(f"noise of Values is negative in row {int(rows[0])}; pass a variance.")
         tolerance = 1e-6 * float(self.values.max() - self.values.min())
-        points, values, seen = self.points.tolist(), self.values.tolist(), dict[tuple, int]()
+        points, values = self.points.tolist(), self.values.tolist()
+        seen: dict[tuple, int] = {}
         for row in (self.noise == 0).nonzero()[:, 0].tolist():
             first = seen.setdefault(tuple(points[row]), row)
             if abs(values[row] - values[first]) > tolerance:
@@ -132,7 +140,7 @@ class Values(Condition):
                     "remove one, or pass their variance as noise."
                 )
 
-    def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Any:
+    def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Residuals:
         return read(Partial((), self.unknown)) - self.values
 
     def _per_point(self, data: ArrayLike, name: str) -> Tensor:

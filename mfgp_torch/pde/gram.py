@@ -7,13 +7,13 @@ A condition of `E` equations has `n E` *rows*, point by point, and its slopes ar
 from collections.abc import Sequence
 from functools import cache
 from itertools import accumulate, product
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from mfgp_torch.pde.derivatives import Index, KernelDerivatives
-from mfgp_torch.pde.prior import Prior
+from mfgp_torch.pde.prior import Prior, mean_jet
 
 # Tiles of this many points keep the chain rule's intermediate arrays in the cache.
 TILE = 256
@@ -29,7 +29,7 @@ class Partial(NamedTuple):
 
 def means(priors: Sequence[Prior], X: Tensor, partials: Sequence[Partial]) -> Tensor:
     """The `T x n` prior means of the partials at `n x d` points."""
-    jet = cache(lambda unknown, shift: priors[unknown].mean_jet(_shifted(X, shift)))
+    jet = cache(lambda unknown, shift: mean_jet(priors[unknown], _shifted(X, shift)))
     return torch.stack([jet(a.unknown, a.shift).dense(a.inputs) for a in partials])
 
 
@@ -60,11 +60,17 @@ def weigh(block: dict[tuple[int, int], Tensor], slopes: Tensor) -> dict[tuple[in
     return sums
 
 
+class ReadsPartials(Protocol):
+    """A condition, in any of its forms."""
+
+    points: Tensor
+    partials: list[Partial]
+
+
 class Gram:
     """The lower triangle of that covariance, as one array per pair of tiles and derivatives."""
 
-    def __init__(self, priors: Sequence[Prior], parts: Sequence[Any]) -> None:
-        """`parts` have the `points` and the `partials` of each condition."""
+    def __init__(self, priors: Sequence[Prior], parts: Sequence[ReadsPartials]) -> None:
         starts = [(c, i) for c, part in enumerate(parts) for i in range(0, len(part.points), TILE)]
         tiles, self._blocks = [(c, slice(i, i + TILE)) for c, i in starts], []
         self.deviations = [p.points.new_empty(len(p.partials), len(p.points)) for p in parts]

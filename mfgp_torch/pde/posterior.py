@@ -1,7 +1,7 @@
 """The prior conditioned on linearised conditions."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mfgp_torch.pde.gram import TILE, Gram, Partial, covariances, means, weigh
 from mfgp_torch.pde.prior import Prior
+from mfgp_torch.records import Record
 from mfgp_torch.solvers.process import Process, Projection, stable_cholesky, whiten
 
 # The weight of the exact conditions beside noisy values, in fitting constants. In full, they would
@@ -30,7 +31,11 @@ class LinearCondition(nn.Module):
     values: Tensor | None
     sensitivity: Tensor | None
 
-    def __init__(self, partials: Sequence[Sequence[Any]], **tensors: Tensor | None) -> None:
+    def __init__(
+        self,
+        partials: Sequence[tuple[Sequence[int], int, Sequence[float]]],
+        **tensors: Tensor | None,
+    ) -> None:
         super().__init__()
         self.partials = [Partial(tuple(inputs), k, tuple(shift)) for inputs, k, shift in partials]
         self.shift = max(partial.shift for partial in self.partials)  # not empty if periodic
@@ -58,11 +63,11 @@ class LinearCondition(nn.Module):
                 tensors[name] = by_point[kept].flatten(0, 1).movedim(0, axis)
         return LinearCondition(self.partials, **tensors)
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         return {"partials": [list(partial) for partial in self.partials], **self._buffers}
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Self:
+    def from_record(cls, record: Record) -> Self:
         partials = record.get("partials") or [Partial(index) for index in record["indices"]]
         return cls(partials, **{k: v.clone() for k, v in record.items() if isinstance(v, Tensor)})
 

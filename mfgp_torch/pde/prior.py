@@ -3,9 +3,8 @@
 import copy
 import math
 from collections.abc import Iterable, Iterator
-from functools import partial
 from numbers import Integral
-from typing import Any, Self
+from typing import Self
 
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
@@ -18,7 +17,7 @@ from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.blend import log_scale
 from mfgp_torch.kernels.gibbs import GibbsKernel, Matern72Kernel
 from mfgp_torch.pde.derivatives import Index, Jet, KernelDerivatives, autograd_jet, smoothness
-from mfgp_torch.records import FromArguments, storable
+from mfgp_torch.records import FromArguments, Record, storable
 
 MAX_ORDER = 4
 
@@ -40,11 +39,11 @@ class KrigingMean(Mean):
         value = KernelDerivatives(self.kernel, x.unsqueeze(-2), self.points)(index) @ self.weights
         return value if index else value + self.constant
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         return {"arguments": {"kernel": self.kernel, **self._buffers}}
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Self:
+    def from_record(cls, record: Record) -> Self:
         return cls(**record["arguments"])
 
 
@@ -89,60 +88,67 @@ class Prior(nn.Module, FromArguments):
             lengths[columns] = kernel.lengthscale[0]
         return lengths
 
-    def stretched(self, factors: Tensor) -> "Prior":
-        """A calibrated copy, with every length scale along input `s` times `factors[s]`."""
-        prior = Prior(self.covar_module, self.mean_module, True, self.adapt)
-        for kernel, columns in dict(_correlations(prior.covar_module, range(len(factors)))).items():
-            logs = (kernel.lengthscale * factors[columns]).log()
-            kernel.raw_lengthscale, kernel.ard_num_dims = nn.Parameter(logs, False), len(columns)
-            kernel.register_constraint("raw_lengthscale", log_scale().to(logs))
-        return prior
-
-    def index(self, inputs: Iterable[int], dim: int) -> Index:
-        """Check that the prior has the derivative in these inputs, and put them in order."""
-        inputs = tuple(inputs)
-        if not all(isinstance(s, Integral) and 0 <= s < dim for s in inputs):
-            raise InputError(f"The derivative d{inputs} names no input; they are 0 to {dim - 1}.")
-        if len(inputs) > MAX_ORDER:
-            raise InputError(f"The derivative d{inputs} exceeds order {MAX_ORDER}, the highest.")
-        if len(inputs) > self.smoothness:
-            raise InputError(
-                f"The prior's kernel is too rough for the derivative d{inputs}: its functions "
-                f"have {self.smoothness:g} derivative(s). Use a Gaussian kernel, or a Matern one "
-                f"with nu of {len(inputs) + 0.5} or more."
-            )
-        return tuple(sorted(int(s) for s in inputs))
-
-    def mean_jet(self, X: Tensor) -> Jet:
-        """The mean and its derivatives at `n x d` points."""
-        if isinstance(kriged := self.mean_module, KrigingMean):
-            return Jet(lambda _, index: kriged.derivative(X, index))
-
-        def mean(x: Tensor) -> Tensor:
-            values = self.mean_module(x)
-            if values.shape not in ((len(x),), (len(x), 1)):
-                raise InputError(f"mean_module gave shape {(*values.shape,)} for {len(x)} points.")
-            if not values.requires_grad and (values != values[:1]).any():
-                raise InputError("mean_module is not differentiable; write it in torch.")
-            return values.reshape(-1)
-
-        return autograd_jet(mean, X)
-
     def covariance(
         self, X1: ArrayLike, X2: ArrayLike, left: Iterable[int] = (), right: Iterable[int] = ()
     ) -> Tensor:
         """The `n1 x n2` covariance between `u.d(*left)` at `X1` and `u.d(*right)` at `X2`."""
-        dim = (X1 := as_points(X1, "X1")).shape[1]
+        X1 = as_points(X1, "X1")
+        dim = X1.shape[1]
         X2 = as_points(X2, "X2", dim, X1.device)
         derivatives = KernelDerivatives(self.covar_module, X1.unsqueeze(1), X2.unsqueeze(0))
-        return derivatives(self.index(left, dim), self.index(right, dim))
+        return derivatives(derivative_index(self, left, dim), derivative_index(self, right, dim))
 
 
-def matern(nu: float, dim: int, **options: Any) -> Kernel:
+def stretched(prior: Prior, factors: Tensor) -> Prior:
+    """A calibrated copy, with every length scale along input `s` times `factors[s]`."""
+    prior = Prior(prior.covar_module, prior.mean_module, True, prior.adapt)
+    for kernel, columns in dict(_correlations(prior.covar_module, range(len(factors)))).items():
+        logs = (kernel.lengthscale * factors[columns]).log()
+        kernel.raw_lengthscale, kernel.ard_num_dims = nn.Parameter(logs, False), len(columns)
+        kernel.register_constraint("raw_lengthscale", log_scale().to(logs))
+    return prior
+
+
+def derivative_index(prior: Prior, inputs: Iterable[int], dim: int) -> Index:
+    """Check that the prior has the derivative in these inputs, and put them in order."""
+    inputs = tuple(inputs)
+    if not all(isinstance(s, Integral) and 0 <= s < dim for s in inputs):
+        raise InputError(f"The derivative d{inputs} names no input; they are 0 to {dim - 1}.")
+    if len(inputs) > MAX_ORDER:
+        raise InputError(f"The derivative d{inputs} exceeds order {MAX_ORDER}, the highest.")
+    if len(inputs) > prior.smoothness:
+        raise InputError(
+            f"The prior's kernel is too rough for the derivative d{inputs}: its functions "
+            f"have {prior.smoothness:g} derivative(s). Use a Gaussian kernel, or a Matern one "
+            f"with nu of {len(inputs) + 0.5} or more."
+        )
+    return tuple(sorted(int(s) for s in inputs))
+
+
+def mean_jet(prior: Prior, X: Tensor) -> Jet:
+    """The mean and its derivatives at `n x d` points."""
+    if isinstance(kriged := prior.mean_module, KrigingMean):
+        return Jet(lambda _, index: kriged.derivative(X, index))
+
+    def mean(x: Tensor) -> Tensor:
+        values = prior.mean_module(x)
+        if values.shape not in ((len(x),), (len(x), 1)):
+            raise InputError(f"mean_module gave shape {(*values.shape,)} for {len(x)} points.")
+        if not values.requires_grad and (values != values[:1]).any():
+            raise InputError("mean_module is not differentiable; write it in torch.")
+        return values.reshape(-1)
+
+    return autograd_jet(mean, X)
+
+
+def matern(nu: float, dim: int, **options: object) -> Kernel:
     """A Matern correlation with a length scale per input; the Gaussian for infinite `nu`."""
-    family = {math.inf: RBFKernel, 3.5: Matern72Kernel}.get(nu)
-    family = family or partial(MaternKernel if nu < 3 else GibbsKernel, nu)
-    return family(ard_num_dims=dim, **options)
+    if math.isinf(nu):
+        return RBFKernel(ard_num_dims=dim, **options)
+    if nu == 3.5:
+        return Matern72Kernel(ard_num_dims=dim, **options)
+    family: type[Kernel] = MaternKernel if nu < 3 else GibbsKernel
+    return family(nu, ard_num_dims=dim, **options)
 
 
 def stationary_prior(lengths: Tensor, nu: float, mean: Tensor, deviation: Tensor) -> Prior:

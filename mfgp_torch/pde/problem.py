@@ -3,18 +3,18 @@
 import copy
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.graph import Node
 from torch.nn import Parameter
 
 from mfgp_torch.data.arrays import span_of
 from mfgp_torch.errors import InputError
 from mfgp_torch.pde.conditions import Condition, Periodic, Residual, Values
 from mfgp_torch.pde.gram import Partial, means
-from mfgp_torch.pde.prior import Prior
+from mfgp_torch.pde.prior import Prior, derivative_index
 from mfgp_torch.pde.sampling import face_gaps, fills_region, midpoints
 
 _MOST_CONSTANTS = 100
@@ -28,7 +28,7 @@ class Equations:
         found: dict[Partial, Tensor] = {}
 
         def read(partial: Partial) -> Tensor:
-            inputs = priors[partial.unknown].index(partial.inputs, self.points.shape[1])
+            inputs = derivative_index(priors[partial.unknown], partial.inputs, self.points.shape[1])
             if (partial := partial._replace(inputs=inputs)) not in found:
                 found[partial] = means(priors, self.points, [partial])[0]
             return found[partial].clone()
@@ -87,8 +87,8 @@ class Equations:
 
     def _call(self, read: Callable[[Partial], Tensor], points: Tensor) -> Tensor:
         result, count = self.condition.formula(read, points.clone(), self._others), len(points)
-        parts = result if isinstance(result, tuple | list) and result else [result]
-        for part in parts:
+        columns = []
+        for part in result if isinstance(result, tuple | list) and result else [result]:
             if not isinstance(part, Tensor) or part.shape not in ((count,), (count, 1)):
                 found = tuple(part.shape) if isinstance(part, Tensor) else type(part)
                 raise InputError(
@@ -100,7 +100,8 @@ class Equations:
                     "function of Residual is complex; write the real and imaginary parts as a "
                     "system of two unknowns: lambda re, im, x: (first, second)."
                 )
-        return torch.stack([part.reshape(-1).double() for part in parts], -1).flatten()
+            columns.append(part.reshape(-1).double())
+        return torch.stack(columns, -1).flatten()
 
 
 class Problem:
@@ -174,7 +175,7 @@ def _gradient(output: Tensor, variable: Tensor, create_graph: bool = False) -> T
     return torch.zeros_like(variable) if gradient is None else gradient
 
 
-def _graph(tensor: Tensor) -> dict[Any, Tensor | None]:
+def _graph(tensor: Tensor) -> dict[Node, Tensor | None]:
     """The autograd nodes behind a tensor, from left to right, each with its leaf if it is one."""
     nodes, stack = {}, [tensor.grad_fn]
     while stack:

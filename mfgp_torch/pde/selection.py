@@ -18,7 +18,7 @@ from mfgp_torch.pde.conditions import Values
 from mfgp_torch.pde.gram import Gram, means
 from mfgp_torch.pde.newton import Collocation, Outcome, Start
 from mfgp_torch.pde.posterior import LinearSystem
-from mfgp_torch.pde.prior import Prior, stationary_prior
+from mfgp_torch.pde.prior import Prior, stationary_prior, stretched
 from mfgp_torch.pde.problem import Problem
 from mfgp_torch.pde.sampling import worst_apart
 
@@ -38,7 +38,9 @@ def choose_prior(
     limits: tuple[int, float],
 ) -> Verdict:
     """Solve under new stationary priors, or the `given` ones stretched, and return the best."""
-    width, best, answers = problem.width, list[Verdict](), []
+    width = problem.width
+    verdicts: list[Verdict] = []
+    answers = []
     X = torch.cat([part.points[:: 1 + len(part.points) // 200] for part in problem.equations])
     outcome: Outcome
     count = 1 + max(partial.unknown for part in problem.equations for partial in part.partials)
@@ -51,13 +53,15 @@ def choose_prior(
     def priors(logs: np.ndarray, nu: float = math.inf) -> list[Prior]:
         lengths = width * width.new_tensor(logs.clip(*_LOG_LENGTHS)).exp()
         if given:
-            return [prior.stretched(lengths / given[0].lengthscale(width)) for prior in given]
+            return [stretched(prior, lengths / given[0].lengthscale(width)) for prior in given]
         return [stationary_prior(lengths, nu, *pair) for pair in zip(level, spread, strict=True)]
 
-    def attempt(priors: Sequence[Prior], start: Start, default: float) -> None:
+    def attempt(priors: Sequence[Prior], start: Start, default: float) -> Verdict:
+        """Solve under these priors, and return the best verdict so far."""
         new = check(Collocation(problem, priors).solve(start, nugget or default, *limits))
         answers.append((new.outcome.system.state(X, new.outcome.system.values), new.error))
-        best[:] = [min([*best, new], key=_doubt)]
+        verdicts.append(new)
+        return min(verdicts, key=_doubt)
 
     def likeliest(z: np.ndarray, nu: float, default: float, mean: float | None) -> np.ndarray:
         """The log length scales of highest evidence, with the given `mean` if there is one."""
@@ -77,31 +81,31 @@ def choose_prior(
 
     logs = np.full(len(width), math.log(max(2.5 * problem.spacing, 0.05)))
     if given:
-        attempt(given, guess, DEFAULT_NUGGET)
-    if given and _doubt(best[0]) < 0.01:
-        outcome, logs = best[0].outcome, (given[0].lengthscale(width) / width).log().cpu().numpy()
+        best = attempt(given, guess, DEFAULT_NUGGET)
+    if given and _doubt(best) < 0.01:
+        outcome, logs = best.outcome, (given[0].lengthscale(width) / width).log().cpu().numpy()
     else:
         # A first linearisation. For a system, one step before it finds the unknowns' sizes.
         for steps in [1] * (count > 1) + [min(limits[0], 15)]:
             outcome = Collocation(problem, priors(logs)).solve(guess, _ROUGH_NUGGET, steps, 1e-2)
             level, spread = spreads(outcome, X)
     smooth = priors(likeliest(logs + 0.4, math.inf, _SMOOTH_NUGGET, None))
-    attempt(smooth, outcome.state, _SMOOTH_NUGGET)
+    best = attempt(smooth, outcome.state, _SMOOTH_NUGGET)
     for extra, spacings in _FALLBACKS:
-        if best[0].outcome.settled:
-            outcome = best[0].outcome
-            if best[0].error < _GOOD_ENOUGH and not best[0].misfit:
-                return best[0]
+        if best.outcome.settled:
+            outcome = best.outcome
+            if best.error < _GOOD_ENOUGH and not best.misfit:
+                return best
         nu, mean = max(problem.order, 1) + extra, math.log(spacings * problem.spacing)
         logs = likeliest(logs[:-1] - logs[-1], nu, _ROUGH_NUGGET, mean)
-        attempt(priors(logs, nu), outcome.state, _ROUGH_NUGGET)
+        best = attempt(priors(logs, nu), outcome.state, _ROUGH_NUGGET)
 
     # Two answers that differ by more than their estimated errors show those to be too low.
-    outcome, error, *_ = best[0]
+    outcome, error, *_ = best
     values = outcome.system.state(X, outcome.system.values)
     size = spreads(outcome, X)[1] * len(X) ** 0.5
     gaps = (((values - other).norm(dim=1) / size).max() / (error + own) for other, own in answers)
-    return best[0].distrusted(max(float(sorted(gaps)[len(answers) // 2]), 1.0))
+    return best.distrusted(max(float(sorted(gaps)[len(answers) // 2]), 1.0))
 
 
 def _doubt(verdict: Verdict) -> float:

@@ -18,10 +18,10 @@ from mfgp_torch.pde.conditions import Condition, Periodic, Residual, ResidualFun
 from mfgp_torch.pde.gram import Partial
 from mfgp_torch.pde.newton import Collocation
 from mfgp_torch.pde.posterior import CollocationProcess, LinearCondition, LinearSystem
-from mfgp_torch.pde.prior import Prior, stationary_prior
+from mfgp_torch.pde.prior import Prior, derivative_index, stationary_prior
 from mfgp_torch.pde.problem import Problem
 from mfgp_torch.pde.selection import DEFAULT_NUGGET, add_points, choose_prior
-from mfgp_torch.records import Passed, storable
+from mfgp_torch.records import Passed, Record, storable
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import marginals
 
@@ -113,7 +113,9 @@ def solve(
     return Solution(*parts, options | {"max_points": max_points}, code, system=system)
 
 
-def _checked(conditions: Any, prior: Any) -> tuple[list[Condition], list[Prior]]:
+def _checked(
+    conditions: Iterable[Condition], prior: Prior | Sequence[Prior] | None
+) -> tuple[list[Condition], list[Prior]]:
     """The conditions, and a prior per unknown. A default one only finds what the equations read."""
     listed = list(conditions) if isinstance(conditions, Iterable) else [conditions]
     if not listed:
@@ -135,7 +137,7 @@ def _checked(conditions: Any, prior: Any) -> tuple[list[Condition], list[Prior]]
         )
     ones = torch.ones_like(listed[0].points[0])
     prior = stationary_prior(ones, math.inf, 0 * ones[0], ones[0]) if prior is None else prior
-    priors = list(prior) if isinstance(prior, list | tuple) else [prior] * count
+    priors: list = list(prior) if isinstance(prior, list | tuple) else [prior] * count
     if len(priors) != count or not all(isinstance(each, Prior) for each in priors):
         raise InputError(f"prior must be None, a pde.Prior(covar_module), or a list of {count}.")
     if len({each.calibrate for each in priors}) > 1:
@@ -160,10 +162,10 @@ class _Code:
     functions: Sequence[ResidualFunction] | None
     constants: Sequence[nn.Parameter] = ()
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         try:
             pickle.dumps(self.functions)
         except (pickle.PicklingError, AttributeError, TypeError):
@@ -187,7 +189,7 @@ class Solution(Surrogate):
         rows: Sequence[LinearCondition],
         report: Tensor,
         checks: Tensor,
-        options: dict[str, Any],
+        options: Record,
         code: _Code,
         unknown: int | None = None,
         system: LinearSystem | None = None,
@@ -269,7 +271,9 @@ class Solution(Surrogate):
         if self._unknown is None:
             return self._columns(lambda view: view.predict_derivative(X, *inputs))
         points = self.at_source(X, None)
-        index = points.new_tensor(self.priors[self._unknown].index(inputs, points.shape[1]))
+        index = points.new_tensor(
+            derivative_index(self.priors[self._unknown], inputs, points.shape[1])
+        )
         return marginals(self.process, torch.cat([points, index.expand(len(points), -1)], -1))
 
     def checked(self, X: ArrayLike) -> Tensor:
@@ -315,7 +319,7 @@ class Solution(Surrogate):
 
         return solve(conditions, self.priors, initial=initial, adapt=0, **self.options).unknown(own)
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         """Plain data and the prior's modules, from which `from_record` rebuilds the solution."""
         functions = self._code.functions
         return {
@@ -332,7 +336,9 @@ class Solution(Surrogate):
         }
 
     @classmethod
-    def from_record(cls, record: dict[str, Any], residuals: Any = None) -> Self:
+    def from_record(
+        cls, record: Record, residuals: ResidualFunction | Sequence[ResidualFunction] | None = None
+    ) -> Self:
         """Invert `to_record`. Only `with_data` needs `residuals`: one function per `Residual`."""
         rows = [LinearCondition.from_record(part) for part in record["rows"]]
         needed = sum(part.values is None and not part.shift for part in rows)
@@ -373,7 +379,9 @@ class Solution(Surrogate):
         system.priors, system.rows = [*map(snapshot, self.priors)], [*map(snapshot, self.rows)]
         return CollocationProcess(system, self._unknown or 0, float(self._checks[0]))
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Tensor], prefix: str, *args: object
+    ) -> None:
         state_dict.setdefault(f"{prefix}_checks", self._checks.new_tensor(_UNCHECKED))
         # Another solve may have added another number of points.
         for path, old in self.rows.named_buffers(remove_duplicate=False):

@@ -1,6 +1,7 @@
 """What all figures share: Matplotlib, imported on first use, and checked arrays."""
 
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def as_deviation(variance: ArrayLike, count: int) -> np.ndarray:
     return np.sqrt(variance)
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     return import_extra("matplotlib.pyplot", "plot")
 
 

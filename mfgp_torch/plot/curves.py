@@ -100,8 +100,8 @@ def u_pooling(
     ax = ax or new_axes()
     (line,) = ax.plot(corners, heights, label="Observed")
     ax.plot([0, 1], [0, 1], "k--", lw=1, label="Uniform")
-    shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.2, "lw": 0}
-    ax.fill_between(corners, heights, corners, label=f"Area {area:.3f}", **shade)
+    label = f"Area {area:.3f}"
+    ax.fill_between(corners, heights, corners, label=label, color=line.get_color(), alpha=0.2, lw=0)
     ax.set(xlabel="u", ylabel="Share of values at or below u", aspect="equal")
     ax.legend()
     return ax

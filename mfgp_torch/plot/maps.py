@@ -14,7 +14,9 @@ from mfgp_torch.plot.canvas import as_array, as_deviation, as_flat, pyplot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import Collection
     from matplotlib.figure import Figure
+    from xarray import DataArray
 
 
 def field(
@@ -94,7 +96,11 @@ def _oriented(values: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | 
 
 
 def _labelled(
-    fields: list[Any], sensors: Any, labels: Sequence[str], transpose: bool, axes: Any
+    fields: list[Any],
+    sensors: ArrayLike | None,
+    labels: Sequence[str],
+    transpose: bool,
+    axes: "Sequence[Axes] | None",
 ) -> "Figure":
     """Draw xarray's mean, variance and truth, of which the last two may be None."""
     names = list(getattr(fields[0], "data_vars", [None]))
@@ -121,7 +127,7 @@ def _labelled(
     return figure
 
 
-def _cells_of(array: Any, like: Any) -> np.ndarray:
+def _cells_of(array: Any, like: "DataArray") -> np.ndarray:
     """The values in the order of `like`'s cells; another file may list them in another."""
     if not hasattr(array, "dims"):
         return np.ravel(_oriented(array, like.shape))  # type: ignore[arg-type]
@@ -133,7 +139,9 @@ def _cells_of(array: Any, like: Any) -> np.ndarray:
     return array.transpose(*like.dims).values.ravel()
 
 
-def _plane(like: Any, sensors: Any) -> tuple[list[str], Any, np.ndarray, dict[str, Any]]:
+def _plane(
+    like: "DataArray", sensors: ArrayLike | None
+) -> tuple[list[str], float | None, np.ndarray, dict[str, Any]]:
     """Return an array's axis titles, aspect (None if free), points, and sensors and cells."""
     coords = list(find_angles(like).values())[::-1]
     spherical = len(coords) == 2 and {*coords[0].dims, *coords[1].dims} == set(like.dims)
@@ -165,8 +173,13 @@ def _plane(like: Any, sensors: Any) -> tuple[list[str], Any, np.ndarray, dict[st
 
 
 def _paint(
-    ax: "Axes", x: np.ndarray, y: np.ndarray, values: np.ndarray, cells: ArrayLike, style: dict
-) -> Any:
+    ax: "Axes",
+    x: np.ndarray,
+    y: np.ndarray,
+    values: np.ndarray,
+    cells: ArrayLike | None,
+    style: dict,
+) -> "Collection":
     """Colour one panel, and return what its colour bar describes."""
     (xs, column), (ys, row) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)
     # Scattered points fill only 1 / P of the grid that their coordinates span.

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, split_source
 from mfgp_torch.errors import InputError
@@ -17,8 +18,8 @@ if TYPE_CHECKING:
 def parity(result: CrossValidation, output: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
     """Draw one output's held-out predictions and 95% intervals against its values."""
     k, ax = result.model.outputs.position(output, "output"), ax or new_axes()
-    truth, *ends = (_of(k, v) for v in (result.truth, result.lower, result.upper))
-    ax.vlines(truth, *ends, alpha=0.3)
+    truth, lower, upper = (_of(k, v) for v in (result.truth, result.lower, result.upper))
+    ax.vlines(truth, lower, upper, alpha=0.3)
     for each, style in zip(filter(None, (result, result.baseline)), "ox", strict=False):
         label = "{}\nRMSE {:.3g}, NLPD {:.3g}, coverage {:.0%}".format(*each.scores[k])
         ax.plot(truth, _of(k, each.mean), style, markersize=4, label=label)
@@ -62,5 +63,5 @@ def slices(model: Any, at: ArrayLike | None = None, output: int | str = 0) -> "F
     return figure
 
 
-def _of(output: int, values: Any) -> Any:
+def _of(output: int, values: Tensor) -> np.ndarray:
     return values.reshape(len(values), -1)[:, output].cpu().numpy()

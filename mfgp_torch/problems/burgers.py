@@ -12,7 +12,7 @@ differential equations":
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -28,10 +28,14 @@ BOUNDS = ((0.0, -1.0), (1.0, 1.0))
 VISCOSITY = 0.02
 CASES = ("burgers", "linearized", "varying")
 
+_Array = TypeVar("_Array", Tensor, np.ndarray)
 
-def _speed(u: Any, sine: Any, case: str) -> Any:
+
+def _speed(u: _Array, sine: _Array, case: str) -> _Array:
     """The factor of `u_x`, given `sine = sin(pi x)`."""
-    return -sine if case == "linearized" else u * (1 + 0.2 * sine) if case == "varying" else u
+    if case == "linearized":
+        return -sine
+    return u * (1 + 0.2 * sine) if case == "varying" else u
 
 
 def residual(u: Field, x: Tensor, case: str = "burgers") -> Tensor:

@@ -9,6 +9,7 @@ by its own rotation and by the pull of its blades, at a speed for which both lim
 """
 
 from math import pi
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -17,6 +18,9 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError, import_extra
+
+if TYPE_CHECKING:
+    from skfem import DiscreteField
 
 BOUNDS = ((10.0, 120.0, 150.0, 170.0, 4.0, 4.0), (110.0, 140.0, 168.0, 200.0, 50.0, 50.0))
 LIMITS = (0.3, 600.0)
@@ -112,10 +116,10 @@ def _solve(radius: np.ndarray, thickness: np.ndarray, layers: int) -> tuple[floa
     stiffness = np.diag([2 * shear, 2 * shear, 2 * shear, shear])
     stiffness[:3, :3] += 2 * shear * POISSON / (1 - 2 * POISSON)
 
-    def strain(u: ArrayLike, r: np.ndarray) -> np.ndarray:
+    def strain(u: "DiscreteField", r: np.ndarray) -> np.ndarray:
         return np.array([u.grad[0, 0], u.grad[1, 1], u[0] / r, u.grad[0, 1] + u.grad[1, 0]])
 
-    def stress(u: ArrayLike, r: np.ndarray) -> np.ndarray:
+    def stress(u: "DiscreteField", r: np.ndarray) -> np.ndarray:
         return np.tensordot(stiffness, strain(u, r), 1)
 
     basis = fem.Basis(mesh, element, intorder=4)

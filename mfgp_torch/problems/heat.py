@@ -9,7 +9,7 @@ cavities are insulated.
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -20,10 +20,15 @@ from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.ensemble import Ensemble, simulate
 from mfgp_torch.errors import InputError, import_extra
 
+if TYPE_CHECKING:
+    from skfem import CellBasis, DiscreteField
+    from skfem.assembly.form.form import FormExtraParams
+
 FINE, COARSE = 0.017, 0.075
 """Node spacings that give about the paper's 1,319 and 96 nodes."""
 
 _CAVITIES = ((-0.3, 0.1), (0.2, 0.15))  # centre's x, and radius
+_OfTemperature = Callable[[np.ndarray], np.ndarray | float]
 
 
 def mesh(spacing: float = FINE) -> tuple[Tensor, Tensor]:
@@ -74,13 +79,13 @@ def _reference() -> Ensemble:
     return Ensemble.from_mesh(*mesh(), field.expand(2, -1))
 
 
-def _newton(conductivity: Callable[..., Any], slope: Callable[..., Any], spacing: float) -> Tensor:
+def _newton(conductivity: _OfTemperature, slope: _OfTemperature, spacing: float) -> Tensor:
     skfem = import_extra("skfem", "problems")
 
-    def residual(v: Any, w: Any) -> Any:
+    def residual(v: "DiscreteField", w: "FormExtraParams") -> np.ndarray:
         return conductivity(np.asarray(w.field)) * (w.field.grad * v.grad).sum(0)
 
-    def jacobian(u: Any, v: Any, w: Any) -> Any:
+    def jacobian(u: "DiscreteField", v: "DiscreteField", w: "FormExtraParams") -> np.ndarray:
         return ((w.kappa * u.grad + u * w.drift) * v.grad).sum(0)
 
     basis, inflow = _discretisation(spacing)
@@ -102,7 +107,7 @@ def _newton(conductivity: Callable[..., Any], slope: Callable[..., Any], spacing
 
 
 @cache
-def _discretisation(spacing: float) -> tuple[Any, np.ndarray]:
+def _discretisation(spacing: float) -> tuple["CellBasis", np.ndarray]:
     """Return the finite element basis, and the heat that enters each node through the sides."""
     skfem = import_extra("skfem", "problems")
     points, cells = _triangulation(spacing)

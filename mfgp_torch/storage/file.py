@@ -22,11 +22,11 @@ PathLike = str | os.PathLike[str]
 _ZIP_SIGNATURE = b"PK\x03\x04"
 
 
-def checksum(content: Any) -> str:
+def checksum(content: object) -> str:
     """The SHA-256 of plain data. `torch.load` alone accepts a tensor with damaged bytes."""
     digest = hashlib.sha256()
 
-    def visit(value: Any) -> None:
+    def visit(value: object) -> None:
         if isinstance(value, Tensor):
             array = value.contiguous().numpy()
             digest.update(f"{array.dtype.name}{list(array.shape)};".encode())
@@ -45,7 +45,7 @@ def checksum(content: Any) -> str:
     return digest.hexdigest()
 
 
-def write(content: Any, path: PathLike) -> None:
+def write(content: object, path: PathLike) -> None:
     """Write under another name and rename, so that `path` is never seen half written."""
     # Through a link to its target, or the rename would replace the link.
     target = Path(os.path.realpath(_checked(path)))

@@ -27,7 +27,7 @@ def _describe(obj: Any) -> Record | None:
     return modules.describe(obj)
 
 
-def _build(record: Record) -> Any:
+def _build(record: Record) -> object:
     name = record["class"]
     if name == "Parameter":
         return Parameter(record["value"].clone(), record["trainable"])
@@ -53,9 +53,9 @@ class Writer:
     def __init__(self) -> None:
         self.left_out: dict[str, list[Any]] = defaultdict(list)
         # Holding each object keeps its id from being used again.
-        self._seen: dict[int, tuple[Any, Any]] = {}
+        self._seen: dict[int, tuple[object, Record | Tensor]] = {}
 
-    def write(self, value: Any, keyword: str = "") -> Any:
+    def write(self, value: object, keyword: str = "") -> Any:
         """Return plain data; `keyword` is the argument through which a user supplied `value`."""
         if value is None or isinstance(value, bool | np.bool_):
             return None if value is None else bool(value)
@@ -77,7 +77,7 @@ class Writer:
             self._seen[id(value)] = value, self._write_object(value, keyword)
         return self._seen[id(value)][1]
 
-    def _write_object(self, obj: Any, keyword: str) -> Any:
+    def _write_object(self, obj: object, keyword: str) -> Record | Tensor:
         if isinstance(obj, Tensor) and not isinstance(obj, Parameter):
             tensor = obj.detach().cpu()
             # A view would bring all of the tensor that it was cut from.
@@ -114,10 +114,10 @@ class Reader:
 
     def __init__(self, left_out: Mapping[str, list[Any]], device: torch.device) -> None:
         self.left_out, self.device = left_out, device
-        self._built: dict[int, Any] = {}
+        self._built: dict[int, object] = {}
         self._used: Counter[tuple[str, str]] = Counter()
 
-    def read(self, value: Any) -> Any:
+    def read(self, value: object) -> Any:
         if isinstance(value, list):
             return [self.read(item) for item in value]
         if not isinstance(value, dict | Tensor):
@@ -127,7 +127,7 @@ class Reader:
             self._built[id(value)] = built
         return self._built[id(value)]
 
-    def _read_record(self, plain: Any) -> Any:
+    def _read_record(self, plain: Record) -> object:
         record = {key: self.read(item) for key, item in plain.items()}
         name = record.get("class")
         if name is None:
@@ -139,7 +139,7 @@ class Reader:
         built = _build(record)
         return built.to(self.device) if isinstance(built, Module) else built
 
-    def _passed(self, record: Record) -> Any:
+    def _passed(self, record: Record) -> object:
         keyword, index = record["keyword"], record["index"]
         values = self.left_out.get(keyword, [])
         value = values[index] if index < len(values) else None

@@ -1,7 +1,6 @@
 """Multilinear and continuously differentiable interpolation on a rectilinear grid."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from mfgp_torch.ensemble.interpolation.stencil import (
     Stencil,
     extent,
 )
+from mfgp_torch.records import Record
 
 
 class Grid(Interpolator):
@@ -42,7 +42,7 @@ class Grid(Interpolator):
         valid = (rows >= 0).nonzero().squeeze(-1)
         return self._positions(torch.empty_like(valid).index_copy_(0, rows[valid], valid))
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         axes = [axis.clone() for axis in self.axes]
         return {"kind": "grid", "axes": axes, "rows": self.rows, "smooth": int(self.smooth)}
 

@@ -1,7 +1,6 @@
 """Interpolation on simplices of any dimension, and on finite elements."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +16,7 @@ from mfgp_torch.ensemble.interpolation.stencil import (
     Stencil,
     extent,
 )
+from mfgp_torch.records import Record
 
 MAX_SIMPLICES = 500_000
 """Points that span more than three dimensions are triangulated only up to about this size."""
@@ -43,7 +43,7 @@ class Mesh(Interpolator):
     def points(self) -> Tensor:
         return self.nodes.clone()
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         return {"kind": "mesh", "points": self.nodes, "cells": self.cells}
 
     def stencil(self, X: Tensor) -> Stencil:
@@ -106,7 +106,7 @@ class ElementMesh(Mesh):
             centres[chosen] = weights @ self.nodes[self.cells[chosen, : len(weights)]]
         return centres
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         own = {"types": self.types, "tolerance": self.tolerance, "centred": self.centred}
         return super().to_record() | own | {"kind": "elements"}
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from mfgp_torch.ensemble.interpolation.elements import CELL_TYPES
 from mfgp_torch.ensemble.interpolation.grid import Grid
 from mfgp_torch.ensemble.interpolation.mesh import ElementMesh
 from mfgp_torch.ensemble.interpolation.stencil import Interpolator, Stencil, extent
+from mfgp_torch.records import Record
 
 SAME_PLACE = 5e-5
 """Degrees within which two nodes coincide; covers float32 longitudes."""
@@ -55,7 +55,7 @@ class Globe(_Spherical, Grid):
         super().__init__(axes, rows, smooth)
         self.latitude, self.longitude = latitude, longitude
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         own = {"kind": "globe", "latitude": self.latitude, "longitude": self.longitude}
         return super().to_record() | own
 
@@ -89,9 +89,8 @@ class Globe(_Spherical, Grid):
         gaps, size = east.diff(append=east[:1] + 360), len(east)
         closed = size > 1 and bool(gaps.max() < 1.5 * gaps.topk(2).values[1])
         start = (int(gaps.argmax()) + 1) % size
-        steps = torch.arange(
-            *(-2, size + 3) if closed else (start, start + size), device=east.device
-        )
+        first, stop = (-2, size + 3) if closed else (start, start + size)
+        steps = torch.arange(first, stop, device=east.device)
         axes[dim] = east[steps % size] + 360 * (steps // size)
         rows, rings = self.rows.index_select(dim, order[steps % size]), order.new_empty(0, size)
         if closed and (up := self.latitude) is not None and len(axes[up]) > 1:
@@ -102,7 +101,8 @@ class Globe(_Spherical, Grid):
                     ring = edge[..., 2:-3].reshape(-1, size)
                     numbers = count + len(rings) + torch.arange(len(ring), device=ring.device)
                     numbers = numbers.where((ring >= 0).any(-1), -1).reshape(*edge.shape[:-1], 1)
-                    cap, side = numbers.expand_as(edge).movedim(-1, dim), 1 if pole > 0 else -1
+                    cap = numbers.expand_as(edge).movedim(-1, dim)
+                    side = 1 if pole > 0 else -1
                     rows, rings = torch.cat([rows, cap][::side], up), torch.cat([rings, ring])
                     axes[up] = torch.cat([north, north.new_tensor([pole])][::side])
         return Grid(axes, rows, self.smooth), rings
@@ -147,7 +147,7 @@ class Curvilinear(_Spherical):
         others = [] if self.levels is None else [self.levels.points[level]]
         return torch.cat([*others, self.sites[site]], -1)[:, self.order]
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         axes = [] if self.levels is None else self.levels.to_record()["axes"]
         own = {name: getattr(self, name) for name in ("sites", "rows", "latitude", "longitude")}
         return own | {"kind": "curvilinear", "cells": self.surface.cells, "axes": axes}
@@ -155,15 +155,18 @@ class Curvilinear(_Spherical):
     def interpolate(self, table: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
         north, ones = X[:, self.latitude], torch.ones_like(X[:, :1])
         sites, weights, outside = self.surface.stencil(unit_vectors(north, X[:, self.longitude]))
-        weights, outside = ones if weights is None else weights, outside | (north.abs() > 90)
+        weights = ones if weights is None else weights
+        outside = outside | (north.abs() > 90)
         if self.levels is not None:
             levels, shares, beyond = self.levels.stencil(X[:, self.others])
             sites = (levels.unsqueeze(-1) * len(self.sites) + sites.unsqueeze(-2)).flatten(1)
-            shares, outside = ones if shares is None else shares, outside | beyond
+            shares = ones if shares is None else shares
+            outside = outside | beyond
             weights = (shares.unsqueeze(-1) * weights.unsqueeze(-2)).flatten(1)
         nodes = self.rows.take(sites)
         masked = nodes.gather(-1, weights.argmax(-1, keepdim=True)) < 0
-        weights, on_mask = torch.where(masked, 1.0, weights * (nodes >= 0)), masked.squeeze(-1)
+        weights = torch.where(masked, 1.0, weights * (nodes >= 0))
+        on_mask = masked.squeeze(-1)
         if on_mask.any():
             nodes[on_mask] = self.nearest_nodes(X[on_mask])[1].unsqueeze(-1)
         weights = weights / weights.sum(-1, keepdim=True)

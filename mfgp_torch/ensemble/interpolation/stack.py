@@ -1,12 +1,13 @@
 """Several variables in one table, each on nodes of its own."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from mfgp_torch.ensemble.interpolation.stencil import Interpolator
+from mfgp_torch.records import Record
 
 
 class VariableStack(Interpolator):
@@ -23,7 +24,7 @@ class VariableStack(Interpolator):
             ends[number, :, list(columns)], ends[number, :, -1] = part.bounds, number
         lower, upper = ends[:, 0].nan_to_num(torch.inf), ends[:, 1].nan_to_num(-torch.inf)
         super().__init__(torch.stack([lower.amin(0), upper.amax(0)]))
-        self.parts: Any = torch.nn.ModuleList(parts)
+        self.parts = cast(Sequence[Interpolator], torch.nn.ModuleList(parts))
         self.uses, self.sizes = list(map(list, uses)), [len(part.points) for part in parts]
 
     @property
@@ -33,7 +34,7 @@ class VariableStack(Interpolator):
             block[:, self.uses[number]], block[:, -1] = self.parts[number].points, number
         return points
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         return {"kind": "stack", "parts": [p.to_record() for p in self.parts], "uses": self.uses}
 
     def interpolate(self, table: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:

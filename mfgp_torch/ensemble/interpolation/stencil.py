@@ -1,14 +1,17 @@
 """Where an ensemble is defined, and how a point is written as a weighted sum of its nodes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import embedding_bag
+
+from mfgp_torch.records import Record
 
 EDGE_TOLERANCE = 1e-6
 """Share of the domain's extent by which a point may lie outside; covers float32 coordinates."""
@@ -50,7 +53,7 @@ class Interpolator(torch.nn.Module, ABC):
 
     bounds: Tensor
     outside_reason: str
-    stencil: Any
+    stencil: Callable[[Tensor], Stencil]
     """From `N x d` points to their `Stencil`, unless a subclass has its own `interpolate`."""
 
     def __init__(self, bounds: Tensor) -> None:
@@ -69,7 +72,7 @@ class Interpolator(torch.nn.Module, ABC):
         return self.stencil(X).apply(table, X)
 
     @abstractmethod
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self) -> Record:
         """Return `kind` and the constructor's arguments."""
 
     def to_unit(self, X: Tensor) -> np.ndarray:
@@ -81,11 +84,11 @@ class Interpolator(torch.nn.Module, ABC):
         distance, nodes = self._trees.nodes.query(self.to_unit(X))
         return torch.as_tensor(distance, device=X.device), torch.as_tensor(nodes, device=X.device)
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(self, *args: object) -> None:
         self._trees = _no_trees()  # they describe the nodes that are being replaced
-        super()._load_from_state_dict(*args, **kwargs)
+        super()._load_from_state_dict(*args)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_trees": _no_trees()}
 
 
