@@ -2,9 +2,9 @@
 
     python -m benchmarks.optimisation [PROBLEM ...] [--methods ...] [--seeds 15]
 
-Each seed draws 600 candidates (COF has 608 in all) and a nested first design. Costs are counted in
-top-level runs, at each level's mean run time. Regret is the best candidate's value less the best
-top-level value measured, over the candidates' standard deviation, so cheap runs alone earn nothing.
+Each seed draws a nested first design, and for a pool up to 608 candidates. Costs are counted in
+top-level runs. Regret is the best value less the best top-level value measured, over the
+candidates' standard deviation, so cheap runs alone earn nothing.
 
 - CoKriging: `ActiveLearner(acquisition="optimize")` with its defaults.
 - SingleTaskMultiFidelityGP: BoTorch's lower-bound max-value entropy search per unit cost.
@@ -12,15 +12,18 @@ top-level value measured, over the candidates' standard deviation, so cheap runs
 
 Every method is refitted after each top-level run and at every 16th row, conditions on the rows in
 between, and is offered cheap runs only while the budget still holds a top-level run after them.
-"useless" is Hartmann's top level with an unrelated cheap one. The results file has the regret at
-each whole cost, and that of the candidate with the best final mean, measured or not. Rows of the
-problems and methods that were not run are kept.
+"useless" is Hartmann's top level with an unrelated cheap one, and the cheap level of "misleading"
+peaks in the wrong place. The results file has the regret of the first design, that at each whole
+cost, and that of the candidate with the best final mean, measured or not. Rows of the problems
+and methods that were not run are kept.
 """
 
 import argparse
 import csv
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,10 +36,10 @@ from botorch.acquisition import (
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.models.deterministic import GenericDeterministicModel
-from botorch.optim import optimize_acqf_discrete
+from botorch.optim import optimize_acqf_discrete, optimize_acqf_mixed
 from botorch.test_functions.multi_fidelity import AugmentedHartmann
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from scipy import stats
+from scipy import optimize, stats
 
 from benchmarks import functions
 from benchmarks.common import RESULTS, print_table, read_table, save_results
@@ -51,6 +54,7 @@ class Problem(NamedTuple):
     costs: list
     fidelities: list  # what BoTorch's model is told of each level
     start: list  # rows of each level in the first design
+    function: Callable | None = None  # gives `y` anywhere, if the whole unit box is searched
 
 
 def hartmann(rng):
@@ -95,7 +99,60 @@ def lcbench(rng):
     return Problem(x[levels[0][chosen]], y, [ratio, 1.0], [fidelity, 1.0], [10, 3])
 
 
-PROBLEMS = {each.__name__: each for each in (hartmann, branin, cof, lcbench, useless)}
+def misleading(rng):
+    x = rng.random((CANDIDATES, 3))
+    high, mirrored = (-functions.hartmann3(each)[-1] for each in (x, 1 - x))
+    return Problem(x, [0.4 * high + mirrored, high], [0.1, 1.0], [0.5, 1.0], [10, 3])
+
+
+def simulator(name, objective, rng):
+    """A pool of 300 designs. An input that spans a factor of 20 is taken on a log scale."""
+    if (table := read_table(f"simulators/{name}.csv")) is None:
+        return None
+    x = np.column_stack([table[title] for title in table if title.startswith("x_")])
+    wide = (x.min(0) > 0) & (x.max(0) > 20 * x.min(0))
+    x[:, wide] = np.log(x[:, wide])
+    order = rng.permutation(len(x) // 2)
+    y = [objective(table)[table["source"] == source][order] for source in (0, 1)]
+    return Problem(x[table["source"] == 1][order], y, [0.1, 1.0], [0.5, 1.0], [10, 3])
+
+
+def box(function, dim, sign, rng):
+    def levels(x):
+        values = function(x)
+        return [sign * values[0], sign * values[-1]]
+
+    x = rng.random((CANDIDATES, dim))
+    return Problem(x, levels(x), [0.2, 1.0], [0.5, 1.0], [8, 3], levels)
+
+
+OBJECTIVES = {
+    "aerofoil": lambda table: table["y_lift"] / table["y_drag"],
+    "battery": lambda table: table["y_energy"],
+    "bracket": lambda table: -np.log(table["y_deflection"]),
+    "flame": lambda table: table["y_temperature"],
+    "option": lambda table: table["y_price"],
+    "scattering": lambda table: table["y_extinction"],
+}
+PROBLEMS = {each.__name__: each for each in (hartmann, branin, cof, lcbench, useless, misleading)}
+PROBLEMS |= {name: partial(simulator, name, objective) for name, objective in OBJECTIVES.items()}
+PROBLEMS |= {
+    "currin_box": partial(box, functions.currin, 2, 1),
+    "hartmann3_box": partial(box, functions.hartmann3, 3, -1),
+    "hartmann6_box": partial(box, functions.hartmann6, 6, -1),
+}
+
+
+def best_value(problem):
+    if problem.function is None:
+        return problem.y[-1].max()
+    starts, bounds = problem.x[problem.y[-1].argsort()[-20:]], [(0, 1)] * problem.x.shape[1]
+    lower = partial(optimize.minimize, lambda x: -problem.function(x[None])[-1][0], bounds=bounds)
+    return -min(lower(start).fun for start in starts)
+
+
+def unit_box(x):
+    return torch.stack([torch.zeros_like(x[0]), torch.ones_like(x[0])])
 
 
 def at_level(x, level):
@@ -112,7 +169,10 @@ class Ours:
 
     def choose(self, model, choices, cheap):
         costs = self.costs if cheap else None
-        learner = ActiveLearner(model, self.x, costs=costs, acquisition="optimize", seed=self.seed)
+        domain = {"bounds": unit_box(self.x)} if choices is None else {"choices": self.x}
+        learner = ActiveLearner(
+            model, **domain, costs=costs, acquisition="optimize", seed=self.seed
+        )
         return learner.ask() if cheap else at_level(learner.ask(), self.labels[-1])
 
 
@@ -139,7 +199,12 @@ class MultiFidelity:
         )
 
     def choose(self, model, choices, cheap):
-        return optimize_acqf_discrete(self.acquisition(model), 1, choices)[0]
+        if choices is not None:
+            with torch.no_grad():
+                return optimize_acqf_discrete(self.acquisition(model), 1, choices)[0]
+        levels = [{self.x.shape[1]: float(s)} for s in self.labels[0 if cheap else -1 :]]
+        bounds, options = unit_box(at_level(self.x, 0)), {"maxiter": 50}
+        return optimize_acqf_mixed(self.acquisition(model), bounds, 1, 4, levels, 256, options)[0]
 
 
 class SingleFidelity(MultiFidelity):
@@ -163,35 +228,39 @@ def trial(problem, kind, seed):
     """Return the regret at each whole cost, the runs chosen, and the CPU seconds."""
     torch.manual_seed(seed)
     began, x, top = time.process_time(), torch.from_numpy(problem.x), len(problem.costs) - 1
-    x = (x - x.amin(0)) / (x.amax(0) - x.amin(0))
+    if problem.function is None:
+        x = (x - x.amin(0)) / (x.amax(0) - x.amin(0))
     method, start = kind(x, problem, seed), problem.start
     if kind is SingleFidelity:
         start = [0] * top + [round(np.dot(problem.costs, start))]
-    # One entry for each candidate at each level.
+    # One entry for each candidate at each level. A point of a box is added when it is chosen.
     X = torch.cat([at_level(x, label) for label in method.labels])
     Y, level = x.new_tensor(np.concatenate(problem.y))[:, None], np.arange(len(X)) // len(x)
-    price = np.array(problem.costs)[level]
     rows = [s * len(x) + i for s, count in enumerate(start) for i in range(count)]
-    while (left := BUDGET + 1e-9 - price[rows].sum()) >= 1:
+    while (left := BUDGET + 1e-9 - np.take(problem.costs, level[rows]).sum()) >= 1:
         if level[rows[-1]] == top or len(rows) % 16 == 0:
             model = method.fit(X[rows], Y[rows])
         else:
             model = model.condition_on_observations(X[rows[-1:]], Y[rows[-1:]])
         cheap = kind is not SingleFidelity and left >= 1 + max(problem.costs[:-1])
-        free = np.setdiff1d(np.flatnonzero(cheap | (level == top)), rows)
-        with torch.no_grad():
+        if problem.function is None:
+            free = np.setdiff1d(np.flatnonzero(cheap | (level == top)), rows)
             chosen = method.choose(model, X[free], cheap)
-        rows.append(int(free[(X[free] - chosen).norm(dim=1).argmin()]))
-    truth, paid, accurate = problem.y[-1], price[rows].cumsum(), level[rows] == top
-    found = np.where(accurate, Y[rows, 0].numpy(), truth.min())
+            rows.append(int(free[(X[free] - chosen).norm(dim=1).argmin()]))
+        else:
+            chosen = method.choose(model, None, cheap).detach()
+            level = np.append(level, int((method.labels - chosen[0, -1]).abs().argmin()))
+            value = x.new_tensor(problem.function(chosen[:, :-1].numpy())[level[-1]])
+            X, Y, rows = torch.cat([X, chosen]), torch.cat([Y, value[None]]), [*rows, len(X)]
+    paid, accurate = np.take(problem.costs, level[rows]).cumsum(), level[rows] == top
+    regret = (best_value(problem) - Y[:, 0].numpy()) / problem.y[-1].std()
+    found = np.where(accurate, regret[rows], np.inf)
     model = model.condition_on_observations(X[rows[-1:]], Y[rows[-1:]])
     recommended = int(model.posterior(X[level == top]).mean.argmax())
     return {
-        **{
-            f"regret_{cost}": float((truth.max() - found[paid <= cost + 1e-9].max()) / truth.std())
-            for cost in range(6, BUDGET + 1)
-        },
-        "recommended_regret": float((truth.max() - truth[recommended]) / truth.std()),
+        "first_regret": float(regret[level == top][: problem.start[-1]].min()),
+        **{f"regret_{c}": float(found[paid <= c + 1e-9].min()) for c in range(6, BUDGET + 1)},
+        "recommended_regret": float(regret[level == top][recommended]),
         "cheap_runs": int((~accurate[sum(start) :]).sum()),
         "top_runs": int(accurate[sum(start) :].sum()),
         "cpu_seconds": time.process_time() - began,
