@@ -4,21 +4,19 @@ Maximum variance is the greedy rule of Yang, Barajas-Solano, Tartakovsky & Tarta
 Physics-Informed CoKriging.
 """
 
-import inspect
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.acquisition.objective import LinearMCObjective, ScalarizedPosteriorTransform
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.design.fidelities import Costs, Fidelities
-from mfgp_torch.design.model import each_output, kriging_believer
+from mfgp_torch.design.layout import PointLayout
+from mfgp_torch.design.model import Output, StudyModel, each_output, kriging_believer
 from mfgp_torch.errors import InputError
 from mfgp_torch.solvers.process import stable_cholesky, whiten
 
@@ -29,25 +27,25 @@ class _VarianceAcquisition(AcquisitionFunction):
     Several outputs are summed, each over the variance of its training values.
     """
 
-    def __init__(self, model: Model, X_pending: Tensor | None = None) -> None:
-        super().__init__(model)
+    def __init__(self, model: StudyModel, X_pending: Tensor | None = None) -> None:
+        super().__init__(cast(Model, model))
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         super().set_X_pending(X_pending)
-        model: Any = self.model
+        model = cast(StudyModel, self.model)
         outputs = each_output(model)
-        self.outputs = each_output(kriging_believer(model, self.X_pending))
-        self.scales = [float(each.values.var(correction=0)) or 1.0 for each in outputs]
-        self.scales = self.scales if len(outputs) > 1 else [1.0]
+        self._outputs = each_output(kriging_believer(model, self.X_pending))
+        self._scales = [float(each.values.var(correction=0)) or 1.0 for each in outputs]
+        self._scales = self._scales if len(outputs) > 1 else [1.0]
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Score `b x q x d` points laid out as `train_X`; the result has shape `b`."""
-        return torch.stack([self._score(k, X) / s for k, s in enumerate(self.scales)]).sum(0)
+        return torch.stack([self._score(k, X) / s for k, s in enumerate(self._scales)]).sum(0)
 
     @abstractmethod
-    def _score(self, output: int, X: Tensor) -> Any: ...
+    def _score(self, output: int, X: Tensor) -> Tensor: ...
 
 
 class MaxVariance(_VarianceAcquisition):
@@ -56,7 +54,7 @@ class MaxVariance(_VarianceAcquisition):
     """
 
     def _score(self, output: int, X: Tensor) -> Tensor:
-        model, X = self.outputs[output], X.double()
+        model, X = self._outputs[output], X.double()
         process = model.process
         if X.shape[-2] == 1:
             return process.variance(model.project(X.flatten(0, -2))).view(X.shape[:-2])
@@ -77,12 +75,12 @@ class IntegratedVarianceReduction(_VarianceAcquisition):
 
     def __init__(
         self,
-        model: Model,
+        model: StudyModel,
         points: ArrayLike,
         costs: Costs | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        self.fidelities = None if costs is None else Fidelities(model, costs, None)
+        self._fidelities = None if costs is None else Fidelities(PointLayout.of(model), costs, None)
         self.points = each_output(model)[0].at_source(points, None).detach()
         if len(self.points) == 0:
             raise InputError("points is empty; pass the points over which to average the variance.")
@@ -90,13 +88,13 @@ class IntegratedVarianceReduction(_VarianceAcquisition):
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         super().set_X_pending(X_pending)
-        self.targets = [each.project(self.points) for each in self.outputs]
+        self._targets = [each.project(self.points) for each in self._outputs]
 
     def _score(self, output: int, X: Tensor) -> Tensor:
-        model, X = self.outputs[output], X.double()
+        model, X = self._outputs[output], X.double()
         process, rows, points = model.process, X.shape[:-1], X.flatten(0, -2)
         flat = model.project(points)
-        cross = process.covariance(flat, self.targets[output]).reshape(*rows, -1)
+        cross = process.covariance(flat, self._targets[output]).reshape(*rows, -1)
         noise = model.noise(points, flat).view(rows)
         if rows[-1] == 1:
             own = process.variance(flat).view(rows) + noise
@@ -104,48 +102,22 @@ class IntegratedVarianceReduction(_VarianceAcquisition):
         else:
             own = process.joint_covariance(model.project(X)) + noise.diag_embed()
             gain = whiten(stable_cholesky(own), cross.mT).square().sum(-1).mean(-1)
-        if self.fidelities is None:
+        if self._fidelities is None:
             return gain
-        return gain / self.fidelities.cost(points).view(rows).sum(-1)
+        return gain / self._fidelities.cost(points).view(rows).sum(-1)
 
 
-def build_acquisition(
-    factory: Callable[..., AcquisitionFunction],
-    model: Any,
-    points: Tensor,
-    fidelities: Fidelities,
-    minimize: bool,
-) -> AcquisitionFunction:
-    """Call `factory(model)`, filling in the arguments that change as data arrive.
+def run_moments(outputs: list[Output], fidelities: Fidelities, rows: Tensor) -> list[Tensor]:
+    """The target's `N x m` means and deviations at the rows' points, and their shifts.
 
-    `best_f` and `X_baseline` come from the top source alone, since a cheap source may have any
-    offset. `points`, which have no source column, become `mc_points`. With `minimize`, a factory
-    that has been given no direction of its own is turned round.
+    The shift is the deviation of the change in the mean that a run of that row will make.
     """
-    parameters = inspect.signature(factory).parameters
-    needed = {name for name, value in parameters.items() if value.default is value.empty}
-    measured = fidelities.accurate_points(model).unique(dim=0)
-    baseline, top = (fidelities.rows(x, fidelities.target) for x in (measured, points))
-    known = {"X_baseline": baseline if len(baseline) else top, "mc_points": top}
-    maximize = "maximize" not in parameters or parameters["maximize"].default
-    steering = [parameters[n] for n in ("posterior_transform", "objective") if n in parameters]
-    sign, turned = 1, dict[str, Any]()
-    if minimize and maximize and all(each.default is None for each in steering):
-        # An objective also serves a posterior that is not Gaussian. `maximize=False` comes last,
-        # since it would make an explorer seek certainty.
-        if "objective" in parameters:
-            sign, turned["objective"] = -1, LinearMCObjective(-points.new_ones(1))
-        elif "posterior_transform" in parameters:
-            sign, weights = -1, -points.new_ones(1)
-            turned["posterior_transform"] = ScalarizedPosteriorTransform(weights)
-        elif "maximize" in parameters:
-            turned["maximize"] = maximize = False
-    if "best_f" in needed:
-        if model.num_outputs > 1:
-            raise InputError("best_f is unclear for several outputs; pass acquisition='optimize'.")
-        with torch.no_grad():
-            means = model.posterior(known["X_baseline"]).mean
-        known["best_f"] = (sign * means).max() if maximize else means.min()
-    elif sign < 0 and "best_f" in parameters and parameters["best_f"].default is not None:
-        turned["best_f"] = -parameters["best_f"].default
-    return factory(model, **{name: known[name] for name in needed & known.keys()}, **turned)
+    targets = fidelities.rows(fidelities.inputs(rows), fidelities.target)
+    X, found = rows[:, None] if targets.equal(rows) else torch.stack([targets, rows], 1), []
+    for output in outputs:
+        projection = output.project(X)
+        matrix = output.process.joint_covariance(projection)
+        total = matrix[:, -1, -1] + output.noise(X, projection)[:, -1]
+        shift = matrix[:, 0, -1].abs() / total.sqrt()
+        found.append((projection.mean[:, 0], matrix[:, 0, 0].sqrt(), shift))
+    return [torch.stack(part, -1) for part in zip(*found, strict=True)]

@@ -1,268 +1,302 @@
-"""Where a learner may measure, and the search for the best points there.
+"""Where a learner may measure: a finite set of choices, or a box. Points have no source column."""
 
-Points here have no source column. Both domains hold `points`, which stand for the whole domain.
-Their `search` returns points with their scores, the best of the domain among them, and `free` says
-which of those are clear of the points to avoid.
-"""
-
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from typing import Any, TypeAlias
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
-from botorch.exceptions.errors import CandidateGenerationError
-from botorch.optim import optimize_acqf, optimize_acqf_mixed_alternating
-from botorch.utils.sampling import get_polytope_samples
+from numpy.random import Generator
+from scipy import optimize
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike
-from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.arrays import box_of
+from mfgp_torch.design.bounds import Bounds, Scale
 from mfgp_torch.design.layout import PointLayout
+from mfgp_torch.design.linear import LinearConstraints
 from mfgp_torch.errors import InputError
 
-Linear: TypeAlias = Sequence[tuple[ArrayLike, ArrayLike, float]]
-Score = Callable[[Tensor], Tensor]
+SPACING = 0.0101
+"""Points of the unit cube that are closer than this nearly repeat each other."""
 
-_RAW_SAMPLES = 512
-_RESTARTS = 8
-_MOST_LISTED_INTEGERS = 20
-_CLIMB: Any = {"maxiter": 50}
-_LOG_CLIMB: Any = {"maxfun": 30, "maxls": 8, "factr": 1e11}  # A logarithm needs few decimals.
-_SLSQP_CLIMB: Any = {"maxiter": 20, "ftol": 1e-5, "max_optimization_problem_aggregation_size": 1}
-_MIXED_CLIMB = {"maxiter_alternating": 2, "maxiter_continuous": 2, "num_spray_points": 32}
+Climbed = Callable[[Tensor], Tensor]
+"""Scores `R x k x d` points, where `R` counts the starts of a climb."""
+
+_SAMPLES = 512
+_MOST_REFERENCE_POINTS = 1024
+_DIFFERENCE = 1e-5
+_FIRST_STEP = 0.1
 
 
-class Domain:
-    """Points that meet linear constraints, which are given under BoTorch's two keywords."""
+class Domain(ABC):
+    """The points that can be measured."""
 
     points: Tensor
-    arguments: dict[str, Any]
+    """`N x d` points that stand for the whole domain."""
+    scale: Scale
+    continuous: bool
 
-    def __init__(self, layout: PointLayout, linear: dict[str, Linear | None]) -> None:
-        self.columns, self.device = layout.inputs, layout.device
-        self.linear = {
-            kind: [self._dense(c) for c in given or ()] for kind, given in linear.items()
-        }
+    @cached_property
+    def reference(self) -> Tensor:
+        """Few enough of `points` to average over. Any first few of them are spread out too."""
+        return self.points
 
-    def _dense(self, constraint: Any) -> tuple[Tensor, float]:
-        row = torch.zeros(len(self.columns), dtype=torch.float64, device=self.device)
-        try:
-            inputs, coefficients, bound = constraint
-            for each, coefficient in zip(inputs, coefficients, strict=True):
-                row[self.columns.position(each, "an input")] += float(coefficient)
-            return row, float(bound)
-        except (TypeError, ValueError) as error:
-            form = "pass (inputs, coefficients, bound)"
-            raise InputError(f"A linear constraint is {constraint}; {form}: {error}") from error
-
+    @abstractmethod
     def contains(self, x: Tensor) -> Tensor:
-        """Which of `N x d` points are allowed."""
-        inside = x.isfinite().all(-1)
-        for kind, constraints in self.linear.items():
-            for row, bound in constraints:
-                slack = -(x @ row - bound).abs() if kind.startswith("equality") else x @ row - bound
-                inside &= slack >= -1e-7 * (x.abs() @ row.abs())
-        return inside
+        """Which points, such as those measured already, are designs of the kind that is sought."""
+
+    @abstractmethod
+    def sequence(self, rng: Generator) -> Tensor:
+        """Points in an order that fills the domain."""
+
+    @abstractmethod
+    def candidates(self, rng: Generator, starts: Tensor) -> Tensor:
+        """The points that a search scores first. Good ones are expected near `starts`."""
+
+    @abstractmethod
+    def repeats(self, x: Tensor, measured: Tensor) -> Tensor:
+        """Which of the domain's points `x` are among `measured`."""
+
+    def near(self, x: Tensor, rng: Generator, count: int) -> Tensor:
+        """Further random points, at all distances from these."""
+        return x[:0]
+
+    def climb(self, score: Climbed, starts: Tensor) -> Tensor:
+        """A local maximum for each start."""
+        return starts
+
+    def within(self, x: Tensor, others: Tensor, radius: float) -> Tensor:
+        """Which of `x` lie within `radius` of one of `others`, in the unit cube."""
+        if not len(x) or not len(others):
+            return x.new_zeros(len(x), dtype=torch.bool)
+        tree = KDTree(self.scale.unit(others).cpu().numpy())
+        distance = tree.query(self.scale.unit(x).cpu().numpy(), distance_upper_bound=radius)[0]
+        return torch.as_tensor(distance < radius, device=x.device)
 
 
 class Choices(Domain):
     """A finite set of `N x d` points."""
 
-    def __init__(self, choices: ArrayLike, layout: PointLayout, linear: dict[str, Any]) -> None:
-        super().__init__(layout, linear)
-        points = self.columns.read(choices, "choices (without a source column)", self.device)
-        points = points.detach()[self.contains(points)]
+    continuous = False
+
+    def __init__(self, points: Tensor, linear: LinearConstraints, logarithmic: list[int]) -> None:
+        points = points.detach()[linear.hold(points)]
         if len(points) == 0:
             raise InputError("choices is empty, or none is allowed; pass points to measure.")
         first = np.unique(points.cpu().numpy(), axis=0, return_index=True)[1]
-        self.points = points[np.sort(first)]
-        self.arguments = {"choices": self.points}
+        self.points, self.linear = points[np.sort(first)], linear
+        self.scale = Scale(box_of(self.points), logarithmic)
 
-    def search(self, score: Score, log: bool, starts: Tensor) -> tuple[Tensor, Tensor]:
-        # On a symmetric design, the first of equals wins, rather than rounding error.
-        values = _scores(score, self.points)
-        tied = values >= values.max() - 1e-7 * (values.max() - values.median()).nan_to_num(posinf=0)
-        return self.points, values.where(~tied, values.max())
+    @cached_property
+    def reference(self) -> Tensor:
+        return self.sequence(np.random.default_rng(0))
 
-    def free(self, x: Tensor, avoid: Tensor) -> Tensor:
-        # Only the nearest choice goes: the tolerance is for values told back in float32.
-        free, width = torch.ones_like(x[:, 0], dtype=torch.bool), x.amax(0) - x.amin(0)
-        scale = torch.where(width > 0, width, x[0].abs() + 1e-100)
-        tree = KDTree((x / scale).cpu().numpy(), balanced_tree=False)
-        distance, nearest = tree.query((avoid / scale).cpu().numpy())
-        free[nearest[distance < 1e-6]] = False
-        return free
+    def contains(self, x: Tensor) -> Tensor:
+        # A run that is no choice counts if it is like them, as it does not where they pin an input.
+        lower, upper = self.scale.box
+        margin = 0.25 * (upper - lower) + 1e-6 * upper.abs()
+        return self.linear.hold(x) & ((x >= lower - margin) & (x <= upper + margin)).all(-1)
+
+    def sequence(self, rng: Generator) -> Tensor:
+        return self.points[rng.permutation(len(self.points))[:_MOST_REFERENCE_POINTS]]
+
+    def candidates(self, rng: Generator, starts: Tensor) -> Tensor:
+        return self.points
+
+    def repeats(self, x: Tensor, measured: Tensor) -> Tensor:
+        # A run may be told back in float32, or to a few decimals. It then uses up one choice.
+        size, tree = self._tree
+        nearest = self.points[tree.query((measured / size).cpu().numpy())[1]]
+        tolerance = _rounding(measured, size) + 1e-6 * (size + measured.abs())
+        return self.within(x, nearest[((nearest - measured).abs() <= tolerance).all(1)], 1e-14)
+
+    @cached_property
+    def _tree(self) -> tuple[Tensor, KDTree]:
+        lower, upper = self.scale.box
+        size = torch.where(upper > lower, upper - lower, upper.abs() + 1e-30)
+        return size, KDTree((self.points / size).cpu().numpy(), balanced_tree=False)
+
+
+def _rounding(x: Tensor, size: Tensor) -> Tensor:
+    """Half a unit in the last decimal place of each number, taken to show two digits of `size`."""
+    units = 10 ** (size.log10().round() - size.new_tensor(range(2, 8))[:, None, None])
+    whole = (x / units - (x / units).round()).abs() < 1e-6
+    return (units * whole).amax(0) / 2
 
 
 class Box(Domain):
-    """The points between `2 x d` bounds, clear of an ensemble's masks and holes.
+    """The points within bounds that meet linear constraints, clear of an ensemble's masks."""
 
-    Optimisers have absolute tolerances, so they work in the unit cube, on values of order one.
-    """
+    continuous = True
 
-    def __init__(self, bounds: ArrayLike, layout: PointLayout, linear: dict[str, Any]) -> None:
-        super().__init__(layout, linear)
-        self.ensemble, self.integers = layout.model.ensemble, layout.integers
-        self.bounds, self.listed = self._read(bounds)
-        self.width = self.bounds[1] - self.bounds[0]
-        self.cube = torch.stack([torch.zeros_like(self.width), torch.ones_like(self.width)])
-        self.constraints: Any = {
-            k: [self._sparse(*c) for c in v] for k, v in self.linear.items() if v
-        }
-        unit = self._sobol(0)
-        if self.constraints:
-            with suppress(ValueError):  # An empty polytope is reported below.
-                options: Any = {"seed": 0, "n_burnin": 200, "n_thinning": 4, **self.constraints}
-                unit = get_polytope_samples(_RAW_SAMPLES, self.cube, **options)
-        self.points, nodes = self._allowed(unit), getattr(self.ensemble, "points", None)
-        if nodes is not None and len(self.points) < _RAW_SAMPLES // 8:
+    def __init__(
+        self, bounds: Bounds, linear: LinearConstraints, logarithmic: list[int], layout: PointLayout
+    ) -> None:
+        self.box, listed = bounds.with_integers(layout.integers)
+        self.listed = {k: values for k, values in enumerate(listed) if values is not None}
+        self.linear, self.integers = linear, list(layout.integers)
+        self.ensemble = None if layout.model is None else layout.model.ensemble
+        self.scale = Scale(self.box, logarithmic)
+        # The width of each input that can move freely, and zero for the others.
+        self.width = self.box[1] - self.box[0]
+        self.width[[*self.integers, *self.listed]] = 0
+        self.points = self._sobol(np.random.default_rng(0))
+        if len(linear) and (linear.equal.any() or len(self.points) < _SAMPLES // 4):
+            points = self._allowed(linear.sample(self.box, self.integers, _SAMPLES))
+            self.points = points[:_SAMPLES] if len(points) else self.points
+        nodes = None if self.ensemble is None else self.ensemble.points
+        if nodes is not None and len(self.points) < _SAMPLES // 8:
             # Random points miss a surface or a thin domain.
             nodes = nodes[self.contains(nodes)]
-            self.points = torch.cat([self.points, nodes[:: len(nodes) // _RAW_SAMPLES + 1]])
+            self.points = torch.cat([self.points, nodes[:: len(nodes) // _SAMPLES + 1]])
         if len(self.points) == 0:
             raise InputError(
                 "No point was found within bounds that meets the linear constraints and lies in "
                 "the model's domain. Check them, or pass choices."
             )
 
-    def _read(self, bounds: Any) -> tuple[Tensor, dict[int, Tensor]]:
-        """The `2 x d` bounds, and the values of each category and of each short run of integers."""
-        columns, named = self.columns, {}
-        if columns.categories and (isinstance(bounds, Mapping) or hasattr(bounds, "columns")):
-            bounds = dict(bounds.items())
-            for k in columns.categories:
-                name, labels = columns.names[k], columns[k].labels
-                named[k] = list(bounds.get(name, labels))
-                bounds[name] = [labels[0], labels[-1]]
-        box = columns.read(bounds, "bounds (without a source column)", self.device).detach().clone()
-        if len(box) != 2:
-            raise InputError(f"bounds has {len(box)} rows; pass 2 x {len(columns)}: lower, upper.")
-        table = {name: named.get(k, box[:, k].tolist()) for k, name in enumerate(columns.names)}
-        self.arguments, listed = {"bounds": table if named else box.clone()}, {}
-        for k in self.integers:
-            box[0, k], box[1, k] = box[0, k].ceil(), box[1, k].floor()
-            if box[1, k] - box[0, k] < _MOST_LISTED_INTEGERS:
-                listed[k] = box.new_tensor(range(int(box[0, k]), int(box[1, k]) + 1))
-        for k in columns.categories:
-            values = box.new_tensor(columns[k].values)
-            listed[k] = values[(values >= box[0, k]) & (values <= box[1, k])]
-            if k in named:
-                column = Columns([columns[k]._replace(name=columns.names[k])])
-                listed[k] = column.read({column.names[0]: named[k]}, "bounds", self.device).unique()
-        for k in range(len(columns)):
-            if box[0, k] > box[1, k] or not len(listed.get(k, box)):
-                raise InputError(f"bounds is empty or reversed in column {k}; pass lower, upper.")
-            box[:, k] = torch.stack(listed.get(k, box[:, k]).aminmax())
-        if box.shape == (2, 2) and box[0].equal(box[1]) and not isinstance(bounds, Mapping):
-            raise InputError("bounds is one point; pass all lower bounds, then all upper ones.")
-        return box, listed
-
-    def _sparse(self, row: Tensor, bound: float) -> tuple[Tensor, Tensor, float]:
-        """A linear constraint on the unit cube, as BoTorch takes it."""
-        used, size = row.nonzero()[:, 0], float((row * self.width).abs().max()) or 1.0
-        return used, (row * self.width)[used] / size, float(bound - row @ self.bounds[0]) / size
-
     def contains(self, x: Tensor) -> Tensor:
-        inside = super().contains(x) & ((x >= self.bounds[0]) & (x <= self.bounds[1])).all(-1)
+        inside = self.linear.hold(x) & ((x >= self.box[0]) & (x <= self.box[1])).all(-1)
         inside &= (x[:, self.integers] % 1 == 0).all(-1)
         for k, values in self.listed.items():
             inside &= torch.isin(x[:, k], values)
         return inside if self.ensemble is None else inside & self.ensemble.contains(x)
 
-    def near(self, x: Tensor) -> Tensor:
-        """Random points of the domain, at all distances from these."""
-        a, b, start = (
-            self._unit(each[torch.randint(len(each), (_RAW_SAMPLES // 2,), device=x.device)])
-            for each in (self.points, self.points, x)
-        )
-        # A step along the difference of two points keeps to linear equalities.
-        step = (a - b) * 1e-3 ** torch.rand_like(a[:, :1])
-        if "equality_constraints" not in self.constraints:
-            step *= torch.rand_like(step) < torch.rand_like(a[:, :1]) + 1 / x.shape[1]
-        return self._allowed((start + step).clamp(0, 1))
+    def sequence(self, rng: Generator) -> Tensor:
+        shuffled = self.points[rng.permutation(len(self.points))]
+        return shuffled if self.linear.equal.any() else torch.cat([self._sobol(rng), shuffled])
 
-    def search(self, score: Score, log: bool, starts: Tensor) -> tuple[Tensor, Tensor]:
+    def candidates(self, rng: Generator, starts: Tensor) -> Tensor:
         # Variances peak on faces and in corners, which a plain Sobol sample never touches.
-        unit = self._sobol(int(torch.randint(2**31, (), device="cpu")))
-        unit[::2] = (1.4 * unit[::2] - 0.2).clamp(0, 1)
-        raw, starts = [self._allowed(unit)], starts[self.contains(starts)]
-        raw += [self.points] if len(raw[0]) < _RAW_SAMPLES // 2 else []
-        x = torch.cat([*raw, starts, self.near(starts) if len(starts) else starts]).unique(dim=0)
-        values = _scores(score, x)
-        best, spread = values.max(), values.max() - values.median()
-        scale = spread if spread > 0 and not log else 1.0
+        x = self._sobol(rng, overshoot=0.2)
+        x = torch.cat([x, self.points]) if len(x) < _SAMPLES // 2 else x
+        starts = starts[self.contains(starts)]
+        return torch.cat([x, starts, self.near(starts, rng, _SAMPLES // 4)]).unique(dim=0)
 
-        def scaled(unit: Tensor) -> Tensor:
-            points = self._place(unit.flatten(0, -2))
-            if self.ensemble is None:
-                return (score(points) - best) / scale
-            inside = self.ensemble.contains(points.detach())
-            found = score(points.where(inside[:, None], x[0])).where(inside, values.min())
-            return (found - best) / scale
+    def repeats(self, x: Tensor, measured: Tensor) -> Tensor:
+        return self.within(x, measured, 1e-6 if self.width.any() else 1e-12)
 
-        peaks = self._unit(x[values.topk(min(_RESTARTS, len(x))).indices])
-        # A failed climb loses nothing: the points that it began from are still on offer.
-        with suppress(CandidateGenerationError), warnings.catch_warnings(action="ignore"):
-            peaks = self._climb(scaled, peaks, log)
-        peaks = self._allowed(peaks)
-        return torch.cat([peaks, x]), torch.cat([_scores(score, peaks), values])
+    def near(self, x: Tensor, rng: Generator, count: int) -> Tensor:
+        if not len(x):
+            return x
+        drawn = (
+            each[rng.integers(len(each), size=count)] for each in (self.points, self.points, x)
+        )
+        a, b, start = map(self.scale.unit, drawn)
+        # A step along the difference of two points keeps to linear equalities.
+        share = 1e-3 ** rng.random((count, 1))
+        if not self.linear.equal.any():
+            share = share * (rng.random(a.shape) < rng.random((count, 1)) + 1 / x.shape[1])
+        return self._allowed(self.scale.place(start + (a - b) * x.new_tensor(share)))
 
-    def _climb(self, function: Any, starts: Tensor, log: bool) -> Tensor:
-        """Local maxima in the unit cube, by BoTorch's optimisers."""
-        listed, limits = {k: v for k, v in self.listed.items() if len(v) > 1}, self.constraints
-        steps = {k: ((v - self.bounds[0, k]) / self.width[k]).tolist() for k, v in listed.items()}
-        if listed:
-            function.X_baseline = starts  # BoTorch scatters its first points about these.
-            categories = {k: steps.pop(k) for k in self.columns.categories if k in steps}
-            options = _MIXED_CLIMB | {"initialization_strategy": "random"}
-            found, _ = optimize_acqf_mixed_alternating(
-                function, self.cube, steps, categories, options, 1, 64, 4, **limits
-            )
-            starts = torch.cat([found, starts[:-1]])
-        if len(listed) == len(self.width):
-            return starts
-        starts = starts[:3] if limits else starts  # These are climbed one by one.
-        return optimize_acqf(
-            function,
-            self.cube,
-            q=1,
-            num_restarts=len(starts),
-            batch_initial_conditions=starts[:, None],
-            fixed_features={k: starts[:, k] for k in listed} if limits and listed else None,
-            options=_SLSQP_CLIMB if limits else _LOG_CLIMB if log else _CLIMB,
-            return_best_only=False,
-            retry_on_optimization_warning=False,
-            **limits,
-        )[0][:, 0]
-
-    def free(self, x: Tensor, avoid: Tensor) -> Tensor:
-        tolerance = 1e-4 * self.width
-        tolerance[[*self.integers, *self.listed]] = 0
-        return ~((x[:, None] - avoid).abs() <= tolerance).all(-1).any(-1)
-
-    def _place(self, unit: Tensor) -> Tensor:
-        """From the unit cube to the box, with each listed column at its nearest value."""
-        x = self.bounds[0].lerp(self.bounds[1], unit)
-        for k, values in self.listed.items():
-            x = x.select_scatter(values[(x[:, k, None] - values).abs().argmin(1)], 1, k)
+    def climb(self, score: Climbed, starts: Tensor) -> Tensor:
+        """Move the discrete inputs and the continuous ones by turns."""
+        x = self._ascend(score, starts)
+        for _ in range(len(self.listed) + len(self.integers)):
+            if (moved := self._best_neighbours(score, x)).equal(x):
+                break
+            x = self._ascend(score, moved)
         return x
 
-    def _unit(self, x: Tensor) -> Tensor:
-        return (x - self.bounds[0]) / self.width.where(self.width > 0, 1)
+    def _best_neighbours(self, score: Climbed, x: Tensor) -> Tensor:
+        """For each point, the best that differs from it in at most one discrete input."""
+        tried = [x[:, None]]
+        for k in {*self.listed, *self.integers}:
+            powers = x.new_tensor([sign * 3**n for n in range(6) for sign in (-1, 1)])
+            values = self.listed[k] if k in self.listed else x[:, k, None] + powers
+            tried.append(x[:, None].repeat(1, values.shape[-1], 1))
+            tried[-1][..., k] = values
+        points = self._repaired(torch.cat(tried, 1).flatten(0, 1))
+        allowed = self.contains(points).view(len(x), -1, 1)
+        points = points.view(len(x), -1, x.shape[1]).where(allowed, x[:, None])
+        points[:, 0] = x
+        return points[range(len(x)), score(points).argmax(1)]
 
-    def _allowed(self, unit: Tensor) -> Tensor:
-        x = self._place(unit.detach())
+    def _ascend(self, score: Climbed, starts: Tensor) -> Tensor:
+        """Climb in the continuous inputs, from all the starts at once.
+
+        Slopes are differences, taken inwards and in one call. A user's costs, objective or
+        blackbox may then be written in NumPy, and sees only allowed values of discrete inputs.
+        """
+        free = (self.width > 0).nonzero()[:, 0]
+        if not len(free):
+            return starts
+        # Linear constraints stay linear only on a linear scale.
+        unbound = [k for k in self.scale.logarithmic if not self.linear.matrix[:, k].any()]
+        scale, shape = Scale(self.box, unbound), (len(starts), len(free))
+        origin = scale.unit(starts)[:, free]
+        probes = torch.eye(len(free) + 1, dtype=origin.dtype, device=origin.device)[:, 1:]
+
+        def placed(unit: Tensor) -> Tensor:
+            x = starts[:, None].repeat(1, unit.shape[1], 1)
+            x[..., free] = scale.place(torch.zeros_like(x).index_copy(2, free, unit))[..., free]
+            return x
+
+        def descent(steps: np.ndarray) -> tuple[float, np.ndarray]:
+            unit = origin + _FIRST_STEP * origin.new_tensor(steps).view(shape)
+            difference = _DIFFERENCE * (1 - 2 * (unit > 0.5).to(unit))
+            x = placed(unit[:, None] + probes * difference[:, None])
+            if self.ensemble is None:
+                values = score(x)
+            else:
+                inside = self.ensemble.contains(x)
+                values = score(x.where(inside[..., None], starts[:, None])) - 10 * ~inside
+            slopes = ((values[:, 1:] - values[:, :1]) / difference).nan_to_num(0, 0, 0)
+            total = float(values[:, 0].clamp_min(-1e100).sum())
+            levels.append(total)
+            return levels[0] - total, -_FIRST_STEP * slopes.flatten().cpu().numpy()
+
+        levels: list[float] = []
+        reach = [(ends / _FIRST_STEP).flatten().cpu().numpy() for ends in (-origin, 1 - origin)]
+        limits = self.linear.on_steps(starts, _FIRST_STEP * self.width)
+        steps = optimize.minimize(
+            descent,
+            np.zeros(origin.numel()),
+            method="SLSQP" if limits else "L-BFGS-B",
+            jac=True,
+            bounds=optimize.Bounds(*reach),
+            constraints=limits,
+            options={"maxiter": 20, "ftol": 1e-5} if limits else {"maxfun": 15, "ftol": 1e-5},
+        ).x
+        unit = origin + _FIRST_STEP * origin.new_tensor(steps).view(shape)
+        x = placed(unit.round(decimals=14)[:, None])[:, 0]
+        return x.where(self.contains(x)[:, None], starts)
+
+    def _sobol(self, rng: Generator, overshoot: float = 0.0) -> Tensor:
+        """The allowed points of a Sobol sample, half of which is stretched beyond the box."""
+        unit = self.box.new_tensor(qmc.Sobol(len(self.width), seed=rng).random(_SAMPLES))
+        unit[::2] += overshoot * (2 * unit[::2] - 1)
+        x = self.scale.place(unit)
+        for k, values in self.listed.items():
+            x[:, k] = values[(unit[:, k] * len(values)).long().clamp(0, len(values) - 1)]
+        return self._allowed(x)
+
+    def _repaired(self, x: Tensor) -> Tensor:
+        """Round the discrete inputs, and restore the equalities with the continuous ones."""
+        x = x.clone()
         x[:, self.integers] = x[:, self.integers].round()
+        for k, values in self.listed.items():
+            x[:, k] = values[(x[:, k, None] - values).abs().argmin(1)]
+        return self.linear.projected(x, self.width).clamp(*self.box)
+
+    def _allowed(self, x: Tensor) -> Tensor:
+        x = self._repaired(x)
         return x[self.contains(x)]
 
-    def _sobol(self, seed: int) -> Tensor:
-        return self.bounds.new_tensor(qmc.Sobol(len(self.width), seed=seed).random(_RAW_SAMPLES))
 
-
-def _scores(score: Score, x: Tensor) -> Tensor:
-    with torch.no_grad():
-        return torch.cat([x[:0, 0], *(score(part) for part in x.split(256) if len(part))])
+def logarithmic_inputs(layout: PointLayout, box: Tensor, named: Sequence[int]) -> list[int]:
+    """The inputs to search on a log scale: those named, and those that the model takes logs of."""
+    for k in named:
+        if box[0, k] <= 0 or layout.inputs[k].kind != "number":
+            raise InputError(f"log_inputs holds column {k}, which has to be a number above zero.")
+    found = set(named)
+    for k, column in enumerate(layout.inputs):
+        if layout.model and column.kind == "number" and 0 < 1.01 * box[0, k] < box[1, k]:
+            rows = layout.model.rows[:1].repeat(3, 1)
+            rows[:, layout.order[k]] = torch.cat([box[:, k], box[:, k].prod(0, True).sqrt()])
+            lower, upper, middle = layout.model.kernel_inputs(rows)
+            if ((lower + upper) / 2 - middle).norm() < 1e-6 * (upper - lower).norm():
+                found.add(k)
+    return sorted(found)

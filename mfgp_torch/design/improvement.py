@@ -1,147 +1,143 @@
-"""The worth of a run per unit cost, for any source, objectives and constraints."""
+"""The rule that looks for the best design, at any source, for any objectives and constraints."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement
-from botorch.models.model import Model
-from botorch.posteriors.torch import TorchPosterior
 from botorch.utils.multi_objective import is_non_dominated
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
-from botorch.utils.probability.utils import log_ndtr
-from botorch.utils.safe_math import log1mexp
-from botorch.utils.transforms import t_batch_mode_transform
+from botorch.utils.safe_math import log1mexp, log_fatplus, logmeanexp
 from torch import Tensor
 
-from mfgp_torch.design.fidelities import Fidelities
-from mfgp_torch.design.goal import Goal
+from mfgp_torch.design.acquisition import run_moments
+from mfgp_torch.design.goal import leaders
+from mfgp_torch.design.situation import Situation
 
-_CONTENDERS = 512
+_LATEST_STARTS = 4
+_CONTENDERS = 256
+_CHEAP_DISCOUNT = 2.0
 _STEP = 1e-3
 
 
-class CostAwareImprovement(AcquisitionFunction):
-    """The logarithm of the improvement that a run buys, per unit cost.
+class ImprovementRule:
+    """Run what promises most improvement for its cost.
 
-    An accurate run is worth its expected improvement (of the hypervolume, with several
-    objectives) times the probability that it is feasible. A cheap run improves nothing by itself.
-    It is valued by what it tells about whether its point is the best, as in max-value entropy
-    search. Call `set_bar` before scoring one: it then outscores the accurate runs if it tells
-    more per unit cost than any of them.
-
-    Args:
-        points: `N x d` points that stand for the domain, without a source column.
-        measured: The points whose predicted values are the level to beat.
+    An accurate run is worth its expected improvement. A cheap one is worth half of that, times the
+    share of the variance at its point that it removes.
     """
 
-    _log = True
+    def choose(self, situation: Situation) -> Tensor:
+        fidelities, score = situation.fidelities, Improvement(situation)
+        latest = fidelities.inputs(situation.succeeded[-_LATEST_STARTS:])
+        x = situation.domain.candidates(situation.rng, torch.cat([score.leaders, latest]))
+        rows = situation.on_offer(fidelities.rows(x))
+        values = situation.scores(score, rows)
+        # A cheap run scores a share of the accurate one at its point, so few points can matter.
+        contenders = rows[values.argsort(descending=True, stable=True)[:_CONTENDERS]]
+        cheap = situation.at_each_source(fidelities.inputs(contenders))
+        cheap = situation.on_offer(cheap[~fidelities.is_accurate(cheap) & score.affords(cheap)])
+        values = torch.cat([values, situation.scores(score, cheap)])
+        return situation.best(score, torch.cat([rows, cheap]), values)
 
-    @torch.no_grad()
-    def __init__(
-        self, model: Any, goal: Goal, fidelities: Fidelities, points: Tensor, measured: Tensor
-    ) -> None:
-        super().__init__(model)
-        self.goal, self.fidelities = goal, fidelities
-        mean, sd = goal.moments(torch.cat([measured, points]))
-        values, feasible = goal.signed(mean), goal.log_feasible(mean, sd) > math.log(0.5)
-        reached, sd = values[: len(measured)][feasible[: len(measured)]], sd[:, goal.objectives]
+
+class Improvement:
+    """The logarithm of each row's worth per unit cost.
+
+    With several objectives, improvement is that of the hypervolume. It is multiplied by the chance
+    that the design is feasible.
+
+    Attributes:
+        leaders: The best of the designs that have been run at any source.
+    """
+
+    def __init__(self, situation: Situation) -> None:
+        self.situation, self.fidelities = situation, situation.fidelities
+        self.goal = goal = situation.goal
+        runs = torch.cat([situation.succeeded, situation.pending])
+        self.cheap_spending = self._cheap_spending(runs)
+        # A run outside the domain sets no level to beat, however good it is.
+        runs = runs[situation.domain.contains(self.fidelities.inputs(runs))]
+        x = self.fidelities.inputs(runs)
+        mean, sd = goal.moments(torch.cat([x, situation.working_points]))
+        values, chance = goal.objectives(mean, sd), goal.log_feasible(mean, sd)
+        self.leaders = x[leaders(values[: len(x)], chance[: len(x)], 0.5)]
+        self.largest_sd = sd[len(x) :].median(0).values
+        feasible = chance > math.log(0.5)
+        reached = values[: len(x)][feasible[: len(x)] & self.fidelities.is_accurate(runs)]
+        defined = values[values.isfinite().all(1) & (values > -1e99).all(1)]
+        if not len(defined):
+            defined = torch.zeros_like(values[:1])
+        self.softness = 1e-4 * (float((defined - defined.median()).abs().median()) or 1.0)
         # The corners of the cells that no measured design dominates.
-        self.lower, self.upper = torch.cat([values.amin(0, True), reached]).amax(0, True), None
-        if len(goal.objectives) > 1:
-            front = values[feasible] if feasible.any() else values
+        self.lower, self.upper = torch.cat([defined.amin(0, True), reached]).amax(0, True), None
+        if values.shape[1] > 1:
+            sd, front = sd[:, goal.aims.objectives], values[feasible] if feasible.any() else values
             worst, best = front[is_non_dominated(front)].aminmax(dim=0)
             reference = worst - 0.1 * (best - worst + sd.mean(0))
             reference = reference if goal.reference is None else goal.reference
             cells = FastNondominatedPartitioning(reference, reached).get_hypercell_bounds()
             far = torch.cat([values + 100 * sd, cells[0]]).amax(0) + (best - reference).abs()
             self.lower, self.upper = cells[0], cells[1].minimum(far)
-        self.margin: Any = None
 
-    @torch.no_grad()
-    def set_bar(self, x: Tensor, scores: Tensor) -> None:
-        """Raise the bar for cheap runs until the best of `N x d` points has even odds of it.
+    def _cheap_spending(self, runs: Tensor) -> float:
+        """What cheap runs have cost since the last accurate one."""
+        after = self.fidelities.is_accurate(runs).flip(0).cumsum(0).flip(0) == 0
+        return float(self.situation.costs.expected(runs[after]).sum())
 
-        Against the level to beat, each small record would look worth confirming at once, and
-        accurate runs would go on records that cheap ones soon break.
+    def affords(self, rows: Tensor) -> Tensor:
+        """Which cheap rows leave room for an accurate run, and would not put it off too long."""
+        costs, budget = self.situation.costs, self.situation.budget
+        accurate = self.fidelities.rows(self.fidelities.inputs(rows))
+        in_turn = self.cheap_spending + costs.expected(rows) <= costs.expected(accurate) * (
+            1 + 1e-9
+        )
+        return in_turn & (costs.allowance(rows) + costs.allowance(accurate) <= budget)
 
-        Args:
-            scores: Those of an accurate run at each point.
-        """
-        rows = self.fidelities.rows(x[scores.topk(min(_CONTENDERS, len(x))).indices])
-        mean, sd, shift = self._moments(rows)
-        reach = (self.goal.signed(mean) + 6 * sd[:, self.goal.objectives]).amax(0)
-        step, self.margin = mean.new_zeros(2, mean.shape[1])
-        step[self.goal.objectives] = self.goal.signs * (reach - self.lower.amin(0)).clamp_min(0)
-        for _ in range(20):
-            step = step / 2
-            chance = self._log_cells(log_ndtr, mean - self.margin - step, sd).exp()
-            if (1 - chance).prod() < 0.5:
-                self.margin = self.margin + step
-        told = self._log_information(mean - self.margin, sd, shift)
-        # Puts information on the scale of improvement, on which the accurate runs are ranked.
-        self.exchange = scores.max() - (told - self.fidelities.cost(rows).log()).max()
+    def __call__(self, rows: Tensor) -> Tensor:
+        mean, sd, shift = run_moments(self.goal.outputs, self.fidelities, rows)
+        cheap = ~self.fidelities.is_accurate(rows)
+        # Noise lowers how far an accurate run can move the mean.
+        reach = shift.where(~cheap[:, None], sd).maximum(1e-3 * sd)
+        value = self._log_improvement(mean, sd, reach)
+        if cheap.any():
+            share = self._share(mean[cheap], sd[cheap], shift[cheap])
+            value[cheap] += (share * self.affords(rows[cheap]) / _CHEAP_DISCOUNT).log()
+        return value - self.situation.costs.expected(rows).log()
 
-    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
-    def forward(self, X: Tensor) -> Tensor:
-        """Score `b x 1 x d` runs of one source, laid out as `train_X`; the result has shape `b`."""
-        mean, sd, shift = self._moments(rows := X[:, 0])
-        if self.fidelities.is_accurate(rows).all():
-            shift = shift.abs().maximum(1e-3 * sd)
-            value = self._log_cells(_log_excess, mean, shift)
-            value = value + shift[:, self.goal.objectives].log().sum(-1)
-        else:
-            value = self._log_information(mean - self.margin, sd, shift) + self.exchange
-        return value - self.fidelities.cost(rows).log()
-
-    def _moments(self, rows: Tensor) -> list[Tensor]:
-        """The targets' `N x m` means and deviations, and how far a run typically moves them."""
-        fidelities, found = self.fidelities, []
-        targets = fidelities.rows(fidelities.inputs(rows), fidelities.target)
-        X = rows[:, None] if targets.equal(rows) else torch.stack([targets, rows], 1)
-        for model in self.goal.outputs:
-            projection = model.project(X)
-            matrix = model.process.joint_covariance(projection)
-            total = matrix[:, -1, -1] + model.noise(X, projection)[:, -1]
-            shift = matrix[:, 0, -1] / total.sqrt()
-            found.append((projection.mean[:, 0], matrix[:, 0, 0].sqrt(), shift))
-        return [torch.stack(part, -1) for part in zip(*found, strict=True)]
-
-    def _log_information(self, mean: Tensor, sd: Tensor, shift: Tensor) -> Tensor:
-        """How much a run tells about whether its point is feasible and beats the level.
-
-        To second order, that is the variance that the run gives to the chance `p` of this, over
-        `2 p (1 - p)`. So an output counts only as far as the answer depends on it.
-        """
+    def _share(self, mean: Tensor, sd: Tensor, shift: Tensor) -> Tensor:
+        """The share of the variance that a run removes, over the outputs as far as they matter."""
+        shares = (shift / sd).square().clamp(1e-100, 1)
+        if mean.shape[1] == 1:
+            return shares[:, 0]
         steps = _STEP * torch.eye(mean.shape[1] + 1).to(mean)[:, None, 1:]
-        chances = self._log_cells(log_ndtr, mean + steps * sd, sd)
-        now, moves = chances[0], (chances[1:] - chances[0]).T / _STEP * shift / sd
-        odds = now - _log_difference(torch.zeros_like(now), now)
-        return odds + (moves.square().sum(-1) / 2).clamp_min(1e-300).log()
+        values = self._log_improvement(mean + steps * sd, sd, sd)
+        weights = (values[1:] - values[0]).T.square() + 1e-100
+        return (weights * shares).sum(1) / weights.sum(1)
 
-    def _log_cells(self, tail: Callable[[Tensor], Tensor], mean: Tensor, sd: Tensor) -> Tensor:
-        """A normal's log `tail` over the cells, times feasibility, for `... x m` outputs."""
-        centre, scale = self.goal.signed(mean)[..., None, :], sd[..., None, self.goal.objectives]
-        sides = tail((centre - self.lower) / scale)
+    def _log_improvement(self, mean: Tensor, sd: Tensor, reach: Tensor) -> Tensor:
+        """For `... x m` outputs, whose means a run moves with the deviation `reach`."""
+        goal, feasible = self.goal, self.goal.log_feasible(mean, sd)
+        # An averaged model's variance explodes at outlying points, which would attract every run.
+        reach = reach * (self.largest_sd / sd).clamp_max(1)
+        if goal.aims.function is not None:
+            gains = (goal.samples(mean, reach) - self.lower[0]) / self.softness
+            return feasible + logmeanexp(log_fatplus(gains), -1) + math.log(self.softness)
+        centre = goal.objectives(mean, sd)[..., None, :]
+        scale = reach[..., None, goal.aims.objectives]
+        sides = _log_excess((centre - self.lower) / scale)
         if self.upper is not None:
-            sides = _log_difference(sides, tail((centre - self.upper) / scale))
-        return sides.sum(-1).logsumexp(-1) + self.goal.log_feasible(mean, sd.expand_as(mean))
-
-
-class _UnitNormal(Model):
-    """A unit normal about its input, which keeps BoTorch's floor on variances out of play."""
-
-    num_outputs = 1
-
-    def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> TorchPosterior:
-        return TorchPosterior(torch.distributions.Normal(X, 1.0, validate_args=False))
+            beyond = _log_excess((centre - self.upper) / scale)
+            sides = sides + log1mexp((beyond - sides).clamp_max(-1e-12))
+        return feasible + (sides + scale.log()).sum(-1).logsumexp(-1)
 
 
 def _log_excess(z: Tensor) -> Tensor:
-    """`log E[max(z + e, 0)]` for a standard normal `e`."""
-    return LogExpectedImprovement(_UnitNormal(), z.new_zeros(()))(z.reshape(-1, 1, 1)).view(z.shape)
+    """`log E[max(z + e, 0)]` for a standard normal `e`, far into the tail.
 
-
-def _log_difference(larger: Tensor, smaller: Tensor) -> Tensor:
-    return larger + log1mexp((smaller - larger).clamp_max(-1e-12))
+    BoTorch's LogEI has a floor under the variance, which is in the output's units.
+    """
+    log_density = -z.square() / 2 - math.log(2 * math.pi) / 2
+    mills_ratio = math.sqrt(math.pi / 2) * torch.special.erfcx(-z / math.sqrt(2))
+    tail = torch.where(z > -1e3, (z * mills_ratio).log1p(), -2 * z.abs().log())
+    return torch.where(
+        z > 0, (log_density.exp() + z * torch.special.ndtr(z)).log(), log_density + tail
+    )

@@ -1,7 +1,8 @@
 """What a learner needs of a model. No other file of this folder reaches inside one."""
 
-from collections.abc import Callable, Sequence
-from inspect import signature
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from inspect import Parameter, signature
 from typing import Any, Protocol, Self, cast
 
 import torch
@@ -55,7 +56,7 @@ class Output:
         self.ensemble: Ensemble | None = getattr(model, "ensemble", None)
         self.continuous = getattr(model, "target_fidelity", None) is not None
 
-    @property
+    @cached_property
     def process(self) -> Process:
         return self._model.process
 
@@ -116,13 +117,21 @@ def build_model(
     return as_study_model(builder(columns.mark(rows.clone()), outputs.mark(Y.clone()), **options))
 
 
-def class_options(builder: Builder, sources: int, logarithmic: list[int]) -> dict[str, object]:
+def class_options(
+    builder: Builder, sources: Sequence[Label], logarithmic: list[int]
+) -> dict[str, object]:
     """What a model class has to be told beside its rows. A function makes its own choices."""
     if not isinstance(builder, type):
         return {}
     options: dict[str, object] = {"input_transform": Log10(logarithmic)} if logarithmic else {}
-    takes_sources = "num_sources" in signature(builder.__init__).parameters  # type: ignore[misc]
-    return options | ({"num_sources": sources} if takes_sources else {})
+    if "target_fidelity" in arguments_of(builder):
+        return options | {"target_fidelity": sources[-1]}
+    return options | ({"num_sources": len(sources)} if sources else {})
+
+
+def arguments_of(builder: Builder) -> Mapping[str, Parameter]:
+    function = builder.__init__ if isinstance(builder, type) else builder  # type: ignore[misc]
+    return signature(function).parameters
 
 
 @torch.no_grad()

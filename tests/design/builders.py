@@ -36,3 +36,32 @@ def cokriging(**options):
 
 def at_source(X, source):
     return torch.nn.functional.pad(X, (0, 1), value=source)
+
+
+def bowl(X):
+    """Least at (0.8, 0.4)."""
+    return 1 + (X[:, 0] - 0.8) ** 2 + (X[:, 1] - 0.4) ** 2
+
+
+def runs_of(learner):
+    return torch.cat([step.X for step in learner.history])
+
+
+class Logged:
+    """A `measure` that remembers the points and the values of its calls."""
+
+    def __init__(self, function):
+        self.function, self.points, self.values = function, [], []
+
+    def __call__(self, X):
+        self.points.append(X)
+        self.values.append(self.function(X))
+        return self.values[-1]
+
+    @property
+    def X(self):
+        return torch.cat(self.points)
+
+    @property
+    def y(self):
+        return torch.cat(self.values)

@@ -6,7 +6,7 @@ from botorch.optim import optimize_acqf_discrete
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfgp_torch.design import IntegratedVarianceReduction, MaxVariance
+from mfgp_torch.design import ActiveLearner, IntegratedVarianceReduction, MaxVariance
 from tests.design.builders import at_source, cokriging, kriging, points
 
 NOISE = np.array([0.05, 0.001])
@@ -67,3 +67,20 @@ def test_botorch_builds_a_batch_through_pending_points(model):
         assert torch.equal(
             batch[count], choices[dense_variance(model, choices, batch[:count]).argmax()]
         )
+
+
+def test_the_gradient_includes_that_of_a_cost_in_numpy(model):
+    rule = IntegratedVarianceReduction(model, points(20, 2), lambda X: np.exp(X.numpy().sum(1)))
+    x = points(3, 8).requires_grad_()
+    torch.autograd.gradcheck(
+        lambda x: rule(at_source(x, 0)[:, None]).log(), x, atol=1e-3, rtol=1e-3
+    )
+
+
+@pytest.mark.parametrize("count", [600, 20_000])
+def test_screening_finds_nearly_the_best_of_many_choices(count):
+    choices, single = points(count, 4), cokriging(average=False)
+    asked = ActiveLearner(single, choices, costs=[1, 5]).ask()
+    reduction = IntegratedVarianceReduction(single, choices[:1024], [1, 5])
+    rows = torch.cat([at_source(choices[:600], source) for source in (0, 1)])
+    assert reduction(asked) > 0.93 * reduction(rows[:, None]).max()

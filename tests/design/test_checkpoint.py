@@ -9,6 +9,7 @@ import torch
 from botorch.acquisition import UpperConfidenceBound
 
 from mfgp_torch import ActiveLearner, BlackboxCoKriging, CoKriging, InputError, storage
+from mfgp_torch.design.study import Study
 from tests.design import builders
 from tests.design.builders import BOUNDS, either, high, low, points
 
@@ -52,13 +53,13 @@ def study(folder, domain, kill=None):
 
 
 KILLS = {
-    "choosing": (ActiveLearner, "_open_batch", 2),
+    "choosing": (Study, "choose", 2),
     "first measurement": (builders, "high", 2),
     "mid-batch": (builders, "high", 3),
     "last measurement": (builders, "high", 5),
     "first refit": (CoKriging, "with_data", 1),
     "last refit": (CoKriging, "with_data", 2),
-    "saving a refit": (os, "replace", 4),
+    "saving a refit": (os, "replace", 5),
 }
 
 

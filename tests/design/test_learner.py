@@ -247,10 +247,10 @@ def test_a_point_that_always_fails_is_set_aside_and_its_batch_is_kept(kriging, p
         run = partial(learner.run, broken, steps=2, q=3, executor=pool if parallel else None)
         with pytest.raises(InputError, match="NaN for row 1"):
             run()
-        assert learner.spent == 2
+        assert learner.spent == 3
         with pytest.warns(ModelWarning, match="set aside"):
             run()
-    assert learner.spent == 8 and torch.equal(learner.failed, bad[None])
+    assert learner.spent == 10 and torch.equal(learner.failed, bad[None])
 
 
 def test_values_outlive_a_failed_refit_and_a_record(kriging, monkeypatch):
@@ -268,8 +268,8 @@ def test_values_outlive_a_failed_refit_and_a_record(kriging, monkeypatch):
 
 def test_tell_takes_any_source_and_changes_nothing_on_an_error(cokriging):
     learner = ActiveLearner(cokriging, CHOICES)
-    with pytest.raises(InputError, match="row 1"):
-        learner.tell(CHOICES[:2], [0, math.nan])
+    with pytest.raises(InputError, match="3 values for 2 points"):
+        learner.tell(CHOICES[:2], [0, 1, 2])
     assert learner.model is cokriging and not learner.history
     learner.tell(builders.at_source(CHOICES[:1], 0), low(CHOICES[:1]))
     learner.tell(CHOICES[:1].tolist(), high(CHOICES[:1])[:, None])

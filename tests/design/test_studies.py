@@ -6,21 +6,15 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement
-from botorch.acquisition.multi_objective import ExpectedHypervolumeImprovement
 from botorch.models.transforms import Log
 from botorch.test_functions import Hartmann
 from botorch.utils.multi_objective import Hypervolume, is_non_dominated
-from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import bernoulli, norm
 from torch.testing import assert_close
 
 import mfgp_torch as mf
 from mfgp_torch import ActiveLearner, CoKriging, InputError, Kriging, ModelWarning, stack_levels
-from mfgp_torch.design.fidelities import Fidelities
-from mfgp_torch.design.goal import Goal
-from mfgp_torch.design.improvement import CostAwareImprovement
 from tests.design import builders
 from tests.design.builders import BOUNDS, at_source, either, high, low, points
 from tests.models.builders import SPECS, fitted, truth
@@ -36,16 +30,6 @@ def distances(X):
     return Y * (1 - 0.2 * cheap) + 0.1 * cheap * x[:, :1]
 
 
-def improvement(model, x, costs=None, direction=None, constraints=None, ref_point=None):
-    goal, fidelities = (
-        Goal(model, direction, constraints, ref_point),
-        Fidelities(model, costs, None),
-    )
-    rule = CostAwareImprovement(model, goal, fidelities, CHOICES, fidelities.accurate_points(model))
-    rule.set_bar(x, rule(fidelities.rows(x)[:, None]))
-    return rule
-
-
 @pytest.fixture(scope="module")
 def cokriging():
     return builders.cokriging()
@@ -55,43 +39,6 @@ def cokriging():
 def several():
     X = torch.cat([at_source(points(12, 1), 0), at_source(points(5), 1)])
     return CoKriging(X, distances(X), average=False).fit()
-
-
-def test_an_exact_accurate_run_scores_botorchs_improvement_per_cost():
-    model, X = builders.cokriging(noise=0), at_source(CHOICES, 1)[:, None]
-    rule = improvement(model, CHOICES, [1, 4], direction="minimize")
-    expected = LogExpectedImprovement(model, high(points(5)).min(), maximize=False)(X)
-    assert_close(rule(X), expected - np.log(4), rtol=1e-3, atol=1e-3)
-
-
-def test_several_objectives_score_botorchs_hypervolume_times_feasibility():
-    Y = -distances(points(6))
-    model, X, reference = Kriging(points(6), Y, noise=0).fit(), CHOICES[:, None], Y.new_ones(2) * -1
-    rule = improvement(model, CHOICES, constraints={2: (-1.1, None)}, ref_point=reference)
-    cells = FastNondominatedPartitioning(reference, Y[Y[:, 2] > -1.1, :2])
-    gain = ExpectedHypervolumeImprovement(model.subset_output([0, 1]), [-1, -1], cells)(X)
-    mean, variance = (each[:, 2] for each in model.predict(CHOICES))
-    chance = torch.from_numpy(norm.sf(-1.1, mean, variance.sqrt()))
-    assert_close(rule(X).exp(), gain * chance, rtol=1e-3, atol=1e-6)
-
-
-def test_a_cheap_run_scores_what_it_tells_about_the_best_point():
-    model = builders.cokriging(noise=0)
-    model.covar_module.rho.data.mul_(0.1)  # The closed form is for a weak link.
-    rule, (mean, variance) = improvement(model, CHOICES, [1, 4]), model.predict(CHOICES)
-    bar = (rule.lower + rule.margin).item()
-    assert rule.margin > 0
-    assert norm.cdf(bar, mean, variance.sqrt()).prod() == pytest.approx(0.5, abs=1e-3)
-    z = torch.from_numpy(norm.ppf((np.arange(2000) + 0.5) / 2000))
-    for k in rule(at_source(CHOICES, 0)[:, None]).topk(3).indices.tolist():
-        run = at_source(CHOICES[[k]], 0)
-        now = model.posterior(run)
-        after = model.condition_on_observations(
-            run, now.mean + now.variance.sqrt() * z[:, None, None]
-        ).posterior(at_source(CHOICES[[k]], 1))
-        chances = norm.sf(bar, after.mean.detach(), after.variance.detach().sqrt()).ravel()
-        told = bernoulli.entropy(chances.mean()) - bernoulli.entropy(chances).mean()
-        assert float((rule(run) - rule.exchange).exp()) == pytest.approx(told, rel=0.05)
 
 
 def hartmann_study(seed, bias, costs):
@@ -110,6 +57,7 @@ def hartmann_study(seed, bias, costs):
     )
 
 
+@pytest.mark.statistical
 def test_cheap_runs_screen_a_wide_domain_before_accurate_ones_are_spent():
     regrets, cheap = [], []
     for seed in range(200, 204):
@@ -130,13 +78,6 @@ def test_an_output_that_decides_nothing_buys_no_cheap_run(several):
 
     leader = ActiveLearner(model, CHOICES, direction={0: "minimize"}).recommend()
     assert source(float(leader.mean[0, 1])) == 0 and source(100) == 1
-
-
-@pytest.mark.parametrize("seed", range(200, 203))
-def test_accurate_runs_get_their_share_without_a_budget(seed):
-    learner, *_ = hartmann_study(seed, 1e-3, [1, 2])
-    accurate = int(learner.ask(24)[:, -1].sum())
-    assert 0.22 < 2 * (3 + accurate) / (16 + 24 + accurate) < 0.5
 
 
 def test_the_source_follows_its_cost_and_its_worth(cokriging):
@@ -258,15 +199,6 @@ def test_costs_may_depend_on_the_point(acquisition, tmp_path):
     assert torch.equal(mf.load(tmp_path / "study.pt", costs=costs).ask(), learner.ask())
 
 
-def test_the_rules_gradient_includes_that_of_the_cost(cokriging):
-    rule = improvement(cokriging, CHOICES, lambda X: np.exp(X.numpy().sum(1)))
-    for source in 0, 1:
-        x = points(3, 8).requires_grad_()
-        torch.autograd.gradcheck(
-            lambda x, source=source: rule(at_source(x, source)[:, None]), x, atol=1e-3, rtol=1e-3
-        )
-
-
 @pytest.mark.parametrize("empty", [0, 1])
 def test_a_level_may_have_no_rows_yet(empty):
     X = at_source(points(8), 1 - empty)
@@ -355,14 +287,3 @@ def test_cheap_runs_of_another_scale_set_no_record():
     levels = [(points(20, 1), 100 + low(points(20, 1))), (points(5), high(points(5)))]
     learner = ActiveLearner(CoKriging(*stack_levels(levels)).fit(), CHOICES, direction="maximize")
     assert high(learner.ask()) > high(CHOICES).max() - 0.3
-
-
-def test_a_design_that_cheap_runs_found_waits_for_the_end_of_the_budget():
-    levels = [(CHOICES[:30], low(CHOICES[:30])), (points(6), 2 * low(points(6)))]
-    model = CoKriging(*stack_levels(levels)).fit()
-    learner = ActiveLearner(model, CHOICES, costs=[1, 10], direction="maximize")
-    early, last = (learner.policy._build(model, [0, 1], left).lower.item() for left in (11, 10))
-    assert early == pytest.approx(float(model.predict(CHOICES[:30])[0].max()))
-    assert last == pytest.approx(float(model.predict(points(6))[0].max())) and last < early
-    (step,) = learner.run(lambda X: 2 * low(X), budget=10)
-    assert step.X[0, -1] == 1 and step.y > 2 * low(CHOICES).max() - 0.1

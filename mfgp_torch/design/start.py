@@ -1,0 +1,106 @@
+"""A study that starts without data: its columns, and how its models are built."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.cells import Cells, Label
+from mfgp_torch.data.columns import Column, Columns
+from mfgp_torch.design.bounds import describe_bounds
+from mfgp_torch.design.fidelities import Costs
+from mfgp_torch.design.layout import PointLayout
+from mfgp_torch.design.model import Builder, StudyModel, arguments_of, build_model, class_options
+from mfgp_torch.errors import InputError
+from mfgp_torch.records import STORABLE, Passed, Record
+
+
+@dataclass(frozen=True)
+class ColdStart:
+    """What stands in for a model until there are runs to build one from.
+
+    Attributes:
+        columns: Those of `train_X`, with the source last if there are `sources`.
+        sources: Their labels, or the values of a continuous fidelity; least accurate first.
+    """
+
+    builder: Builder
+    columns: Columns
+    sources: list[Label]
+
+    @classmethod
+    def of(
+        cls,
+        builder: Builder,
+        choices: ArrayLike | None,
+        bounds: ArrayLike | None,
+        costs: Costs | None,
+        fidelities: ArrayLike | None,
+    ) -> Self:
+        """Take the inputs from the domain, and the sources from the costs or the fidelities."""
+        inputs = describe_bounds(bounds) if choices is None else Columns.of(choices, "choices")
+        takes, labels = (
+            arguments_of(builder),
+            np.ravel(() if fidelities is None else fidelities).tolist(),
+        )
+        if keyed := isinstance(costs, Mapping) or hasattr(costs, "iloc"):
+            labels = list(dict(costs))  # type: ignore[arg-type]
+        count = len(labels) if keyed or costs is None or callable(costs) else np.size(costs)
+        if isinstance(builder, type) and ("fidelity_feature" in takes) != (count > 0):
+            fix = "list the sources in costs, or in fidelities" if not count else "pass no sources"
+            raise InputError(f"To start a study with {builder.__name__}, {fix}.")
+        named = [p for p in takes.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        for each in [p for p in named if p.default is p.empty and p.name != "self"][2:]:
+            raise InputError(f"model needs {each.name}; pass a function of train_X and train_Y.")
+        if not count:
+            return cls(builder, inputs, [])
+        if "source" in inputs.names:
+            raise InputError("An input is called 'source', as the runs' own column is; rename it.")
+        name = "source" if inputs.named else None
+        if isinstance(builder, type) and "target_fidelity" in takes:
+            if len(labels) != count or any(isinstance(each, str) for each in labels):
+                raise InputError("Pass the values of the fidelity, as fidelities or keys of costs.")
+            return cls(builder, Columns([*inputs, Column(name)]), labels)
+        if len(labels) != count:
+            return cls(builder, Columns([*inputs, Column(name, "source")]), list(range(count)))
+        column = Column.of_sources(name, Cells(labels, "The sources"), labels)
+        return cls(builder, Columns([*inputs, column]), list(column.labels))
+
+    def layout(self, device: torch.device) -> PointLayout:
+        column = len(self.columns) - 1 if self.sources else None
+        return PointLayout(self.columns, column, self.sources or range(1), device)
+
+    def build(
+        self, rows: Tensor, outputs: Columns, Y: Tensor, Yvar: Tensor | None, logarithmic: list[int]
+    ) -> StudyModel:
+        """A model of these runs, as the builder gives it."""
+        options = class_options(self.builder, self.sources, logarithmic)
+        if Yvar is not None:
+            if "train_Yvar" not in arguments_of(self.builder):
+                raise InputError("To be told Yvar, the function for model must take train_Yvar.")
+            options["train_Yvar"] = Yvar
+        model = build_model(self.builder, self.columns, rows, outputs, Y, **options)
+        if model.fidelity_feature != self.layout(rows.device).column:
+            has = "the source last" if self.sources else "no source column"
+            raise InputError(f"The function for model is given points with {has}; build it so.")
+        return model
+
+    def to_record(self) -> Record:
+        builder = STORABLE.get(self.builder) if isinstance(self.builder, type) else None
+        return {
+            "builder": builder or Passed("model", self.builder),
+            "columns": self.columns.to_record(),
+            "sources": self.sources,
+        }
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        builder = record["builder"]
+        if isinstance(builder, str):
+            builder = next(kind for kind, name in STORABLE.items() if name == builder)
+        builder = builder.value if isinstance(builder, Passed) else builder
+        return cls(builder, Columns.from_record(record["columns"]), record["sources"])
