@@ -94,6 +94,19 @@ def two_sources(table, seed, output, sources=None):
     return table_case(X, y, y, low, top[:count], top[count : count + 250])
 
 
+def simulated(table, seed, output):
+    """16 cheap runs per input, and three accurate ones (at least 10): nested on odd seeds."""
+    source, y = table["source"], table[f"y_{output}"]
+    X = np.column_stack([column for title, column in table.items() if title.startswith("x_")])
+    X, dim = X[source == 0], X.shape[1]
+    order, count = np.random.default_rng(seed).permutation(len(X)), max(10, 3 * dim)
+    low, apart, test = np.split(order, [16 * dim, 16 * dim + count])
+    case = table_case(
+        X, y[source == 0], y[source == 1], low, low[:count] if seed % 2 else apart, test
+    )
+    return case._replace(measured=False)
+
+
 def from_functions(*rows):
     return {
         function.__name__: partial(function_case, function, dim, sizes, nested=nested, noise=noise)
@@ -157,6 +170,18 @@ FRESH = from_functions(
     "aerofoil_lower_49": task("aerofoil_cp", "cp_lower_49"),
     "dns_source_3": partial(from_file, dns, "dns_rom", source=3),
     "plate": task("plate_mesh", "frequency_hz"),
+}
+SIMULATORS = {
+    f"{file}_{output}": partial(from_file, simulated, f"simulators/{file}", output=output)
+    for file, outputs in {
+        "aerofoil": ("lift", "drag", "moment"),
+        "battery": ("energy", "voltage"),
+        "bracket": ("deflection",),
+        "flame": ("temperature", "water"),
+        "option": ("price", "delta"),
+        "scattering": ("extinction",),
+    }.items()
+    for output in outputs
 }
 GROUPS = {"functions": FUNCTIONS, "tables": TABLES, "fresh": FRESH}
 

@@ -1,6 +1,7 @@
 """Multi-fidelity Gaussian processes as GPyTorch kernels and BoTorch models."""
 
 from mfgp_torch import constraints, kernels, means, metrics, operators, pde, plot
+from mfgp_torch.data.observations import Footprint
 from mfgp_torch.data.tables import stack_levels
 from mfgp_torch.design import ActiveLearner
 from mfgp_torch.ensemble import (
@@ -12,17 +13,18 @@ from mfgp_torch.ensemble import (
     simulate_bifidelity,
 )
 from mfgp_torch.errors import InputError, ModelWarning
-from mfgp_torch.kernels.footprints import Footprint
 from mfgp_torch.models.blackbox import BlackboxCoKriging
 from mfgp_torch.models.cokriging import CoKriging
-from mfgp_torch.models.common_correlation import CommonCorrelationFusion
 from mfgp_torch.models.continuous import ContinuousCoKriging
 from mfgp_torch.models.cophik import CoPhIK
-from mfgp_torch.models.independent_discrepancy import IndependentDiscrepancyFusion
+from mfgp_torch.models.fusion import (
+    CommonCorrelationFusion,
+    IndependentDiscrepancyFusion,
+    WeightedSumFusion,
+)
 from mfgp_torch.models.kriging import Kriging
 from mfgp_torch.models.phik import PhIK
 from mfgp_torch.models.sparse import SparseCoKriging
-from mfgp_torch.models.weighted_sum import WeightedSumFusion
 from mfgp_torch.storage import load, save
 from mfgp_torch.validation.compare import compare_models, cross_validate
 

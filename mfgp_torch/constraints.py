@@ -8,7 +8,7 @@ Norms are Euclidean. The bounds hold in exact arithmetic, so a bound of zero all
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import scipy.sparse
 import torch
@@ -18,10 +18,11 @@ from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, check_finite
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.ensemble.fidelity import check_ensembles
 from mfgp_torch.errors import InputError
+from mfgp_torch.means import Trend
 from mfgp_torch.models.cophik import CoPhIK
 from mfgp_torch.models.phik import PhIK
+from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.solvers.distribution import marginals
-from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import Conditioned
 from mfgp_torch.solvers.realization import RealizationProcess
 
@@ -51,7 +52,7 @@ class BifidelityBounds(NamedTuple):
 @torch.no_grad()
 def check_constraint(
     model: PhIK | CoPhIK,
-    operator: Any,
+    operator: ArrayLike,
     rhs: ArrayLike = 0.0,
     *,
     points: ArrayLike | None = None,
@@ -78,7 +79,9 @@ def check_constraint(
     images = apply(ensemble.members_at(points))
     targets, count = _as_targets(rhs, images), len(images)
     target = targets.mean(0) if ensemble.weights is None else ensemble.weights @ targets
-    violation = (apply(marginals(model.single_process(), points)[0][None]) - target).norm()
+    violation = (
+        apply(marginals(model._planned_regression().process(), points)[0][None]) - target
+    ).norm()
 
     mean, features = ensemble.evaluate(points)
     # The maxima change nothing for a plain ensemble; they extend the proofs to the other kinds.
@@ -91,7 +94,7 @@ def check_constraint(
         bound = _bound(model, apply, points, target, epsilon, scatter * deviations.sum())
     else:
         lifting = _operator_bound(apply, points) * bifidelity_bounds(model, ensemble, points)[1]
-        if isinstance(model, PhIK) and not model.shift_mean:
+        if isinstance(model, PhIK) and not isinstance(model.mean_module, Trend):
             model = _plain_phik(model, ensemble)
         bound = lifting + _bound(model, apply, points, target, epsilon, scatter * deviations.norm())
     return ConstraintCheck(float(violation), float(bound), float(epsilon))
@@ -140,14 +143,19 @@ def bifidelity_bounds(
 
 
 def _bound(
-    model: Any, apply: _Operator, points: Tensor, target: Tensor, epsilon: Tensor, images: Tensor
+    model: PhIK | CoPhIK,
+    apply: _Operator,
+    points: Tensor,
+    target: Tensor,
+    epsilon: Tensor,
+    images: Tensor,
 ) -> Tensor:
     """Bound the prior mean, the ensemble's update and the discrepancy's update in turn.
 
     `images` bounds the norm of `L k(., X) a` for the ensemble's `k` and any unit `a`.
     """
     X, y = model.train_inputs[0], model.train_targets
-    ensemble, process = model.ensemble, model.single_process()
+    ensemble, process = model.ensemble, model._planned_regression().process()
     prior, N = PriorMoments(model.mean_module, model.covar_module), len(X)
     rho = float(model.rho) if isinstance(model, CoPhIK) else 1.0
     everywhere = torch.cat([X, points])
@@ -155,7 +163,7 @@ def _bound(
     prior_mean = offset + basis @ process.coefficients
     mean, features = ensemble.evaluate(everywhere)
 
-    scale = 1.0 if isinstance(model, CoPhIK) and model.keep_certain else rho
+    scale = 1.0 if isinstance(model, CoPhIK) and model.covar_module.keep_certain else rho
     bound = abs(scale) * epsilon + abs(1 - scale) * target.norm()
     bound = bound + apply((prior_mean - scale * mean)[None, N:]).norm()
 
@@ -200,10 +208,11 @@ def _operator_bound(apply: _Operator, points: Tensor) -> float:
     return math.sqrt(float(rows.max()) * columns)
 
 
-def _checked_points(model: Any, points: ArrayLike | None) -> Tensor:
+def _checked_points(model: PhIK | CoPhIK, points: ArrayLike | None) -> Tensor:
     if not isinstance(model, PhIK | CoPhIK):
         raise InputError(f"model is a {type(model).__name__}; pass a PhIK or a CoPhIK.")
-    if model.footprints or model.variable is not None or hasattr(model, "outcome_transform"):
+    plain = model._dataset.operator.pointwise and model._outcome.transform is None
+    if not plain or model.ensemble.labels.geometry.variable is not None:
         raise InputError("The bounds are for one untransformed variable, observed at points.")
     if isinstance(model.process, Conditioned):
         raise InputError("model was conditioned on further observations; call its fit() first.")
@@ -213,7 +222,7 @@ def _checked_points(model: Any, points: ArrayLike | None) -> Tensor:
     return as_points(points, "points", X.shape[1], X.device)
 
 
-def _as_operator(operator: Any, points: Tensor) -> _Operator:
+def _as_operator(operator: ArrayLike, points: Tensor) -> _Operator:
     device = points.device
     if callable(operator):
 

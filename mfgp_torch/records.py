@@ -6,13 +6,17 @@ from operator import attrgetter
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self, TypeVar
 
+from torch import Tensor
+
 Record = dict[str, Any]
 """An object's `"class"` and named fields."""
+
+StateDict = dict[str, Tensor]
 
 Paths = Mapping[str, str]
 """From a field's name in the file, which is fixed, to the attribute that holds it today."""
 
-NOTHING: Mapping[str, Any] = MappingProxyType({})
+NOTHING: Paths = MappingProxyType({})
 
 
 class Passed(NamedTuple):
@@ -27,21 +31,35 @@ class Passed(NamedTuple):
 
 ClassT = TypeVar("ClassT", bound=type)
 
-STORABLE: dict[Any, str] = {}
-"""The classes that give their own records, with their names in a file."""
+
+class Codec(NamedTuple):
+    """From an object to its record, and from its class and that record back."""
+
+    write: Callable[[Any], Record]
+    read: Callable[[Any, Record], object]
+
+
+_OWN_METHODS = Codec(lambda obj: obj.to_record(), lambda cls, record: cls.from_record(record))
+
+STORABLE: dict[type, str] = {}
+"""The classes that have records, with their names in a file."""
+
+CODECS: dict[type, Codec] = {}
 
 PARTS: set[type] = set()
 """Those of them that are saved only inside another object."""
 
 
-def storable(name: str, part: bool = False) -> Callable[[ClassT], ClassT]:
-    """Register a class that has `to_record()` and `from_record(record)`, under a fixed name.
+def storable(
+    name: str, part: bool = False, codec: Codec = _OWN_METHODS
+) -> Callable[[ClassT], ClassT]:
+    """Register a class under a fixed name. By default it has `to_record` and `from_record`.
 
     A record is a dictionary of plain data, tensors, kernels, means, storable objects and `Passed`.
     """
 
     def register(cls: ClassT) -> ClassT:
-        STORABLE[cls] = name
+        STORABLE[cls], CODECS[cls] = name, codec
         if part:
             PARTS.add(cls)
         return cls
@@ -68,11 +86,11 @@ class FromArguments:
         return built
 
 
-def get_fields(owner: Any, paths: Paths) -> dict[str, Any]:
+def get_fields(owner: object, paths: Paths) -> Record:
     return {name: attrgetter(path)(owner) for name, path in paths.items()}
 
 
-def set_fields(owner: Any, paths: Paths, fields: Mapping[str, Any]) -> None:
+def set_fields(owner: object, paths: Paths, fields: Mapping[str, object]) -> None:
     """Set those that are there: a file of an earlier version may lack some."""
     for name, path in paths.items():
         parent, _, attribute = path.rpartition(".")

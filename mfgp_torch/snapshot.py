@@ -1,8 +1,9 @@
 """Cheap copies of modules."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
+import torch
 from torch import Tensor
 from torch.nn import Module, Parameter
 
@@ -18,7 +19,7 @@ def snapshot(
     So buffers are replaced, never written in place. `replaced` maps the `id` of a parameter to
     the tensor that stands for it in the copy.
     """
-    copies: dict[int, Any] = dict(replaced or {})
+    copies: dict[int, Tensor | Module] = dict(replaced or {})
 
     def visit(source: Module) -> Module:
         if id(source) not in copies:
@@ -32,10 +33,28 @@ def snapshot(
                     if id(value) not in copies:
                         learn = trainable and value.requires_grad
                         copies[id(value)] = Parameter(value.detach().clone(), learn)
-                    copy._parameters[name] = copies[id(value)]
+                    copy._parameters[name] = cast(Parameter, copies[id(value)])
             for name, child in source._modules.items():
                 if child is not None:
                     copy._modules[name] = visit(child)
-        return copies[id(source)]
+        return cast(Module, copies[id(source)])
 
-    return visit(module)  # type: ignore[return-value]
+    return cast(ModuleT, visit(module))
+
+
+def view(module: ModuleT) -> ModuleT:
+    """Copy a module tree that shares its parameters, so that only its attributes are its own."""
+    return snapshot(module, replaced={id(each): each for each in module.parameters()})
+
+
+def assign_vector(module: Module, vector: Tensor) -> None:
+    """Invert `parameter_vector`, in place."""
+    parameters = list(module.parameters())
+    for each, values in zip(parameters, vector.split([p.numel() for p in parameters]), strict=True):
+        each.data.copy_(values.view_as(each))
+
+
+def parameter_vector(module: Module) -> Tensor:
+    """A copy of all the parameters, end to end."""
+    parts = [each.data.reshape(-1) for each in module.parameters()]
+    return torch.cat(parts) if parts else torch.empty(0, device="cpu")

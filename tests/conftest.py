@@ -13,9 +13,9 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    # In these folders a warning is shown, and is not an error.
+    # In this folder a warning is shown, and is not an error.
     for item in items:
-        if item.path.parent.name in ("design", "storage"):
+        if item.path.parent.name == "design":
             item.add_marker(pytest.mark.filterwarnings("default"), append=False)
 
 

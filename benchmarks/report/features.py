@@ -36,6 +36,21 @@ def designs(designs):
     yield table(rows, "design", columns | {"Fits that warn": share("warned")})
 
 
+def ablation(ablation):
+    rows = ablation.assign(
+        ratio=ablation.error_without / ablation.error,
+        loss=(ablation.nlpd_without - ablation.nlpd).clip(-5, 5),
+    )
+    columns = {
+        "Pairs": RUNS,
+        "Error without, over with": Column("ratio", geometric, interval=True),
+        "NLPD without, less with": mean("loss"),
+        "Coverage with": Column("coverage", show="{:.1%}".format),
+        "Coverage without": Column("coverage_without", show="{:.1%}".format),
+    }
+    yield table(rows, "rule where", columns)
+
+
 def categories(categories):
     yield dots("Error with categories", categories, "problem", {"Error": mean("error")}, "method")
     yield table(

@@ -16,12 +16,7 @@ from mfgp_torch.fitting.result import FitResult
 
 ROOT = Path(__file__).parents[2]
 ROOT_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
-# Members that the package's modules share with each other, and that users have no need of.
-INTERNAL = (
-    "_.*|adapt_to|at_source|checked|columns_at|columns_on|footprints|from_record|loadings|noise_at|"
-    "physical_values|query|random_features|ranks|read_points|replaced|single_process|snapshots|"
-    "split|suited_to|to_record|unit_inputs|variable"
-)
+PRIVATE = "_.*|from_record|to_record"
 
 
 def tutorial(script):
@@ -41,7 +36,7 @@ def hidden(thing):
     """A pattern for the members to leave out. torch and GPyTorch document their own methods."""
     bases = [base for base in (Module, Kernel) if base in getattr(thing, "__mro__", ())]
     theirs = [name for base in bases for name in vars(base) if not name.startswith("_")]
-    return "|".join([INTERNAL, *theirs])
+    return "|".join([PRIVATE, *theirs])
 
 
 def docstring(thing, **options):

@@ -18,6 +18,9 @@ MAX_CATEGORIES = 200
 MAX_COLUMNS = 2500
 _MARK = "mfgp_columns"
 
+CategoryColumns = Sequence[int | str] | None
+"""The columns that hold categories, by position or by name."""
+
 
 class Column(NamedTuple):
     """One column, and how a tensor holds it.
@@ -135,7 +138,7 @@ class Columns(tuple[Column, ...]):
         cls,
         X: ArrayLike,
         name: str = "X",
-        cat_dims: Sequence[int | str] | None = None,
+        cat_dims: CategoryColumns = None,
         source: int | str | None = None,
     ) -> Self:
         """Describe `n x d` points. `cat_dims` and `source` give columns by position or name."""
@@ -202,6 +205,11 @@ class Columns(tuple[Column, ...]):
     def categories(self) -> dict[int, int]:
         """The number of categories in each column that has some."""
         return {i: len(c.labels) for i, c in enumerate(self) if c.kind == "category"}
+
+    @property
+    def discrete(self) -> list[int]:
+        """The columns that hold the source or a category."""
+        return [i for i, column in enumerate(self) if column.kind in ("source", "category")]
 
     def without(self, position: int | None) -> Self:
         return type(self)(column for i, column in enumerate(self) if i != position)

@@ -1,87 +1,86 @@
-"""Check a model's training data and noise."""
+"""A dataset as the mean and the kernel see it, and the noise that is given for its sources."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfgp_torch.data.arrays import (
-    ArrayLike,
-    as_sources,
-    as_tensor,
-    as_values,
-    split_source,
-)
-from mfgp_torch.data.cells import Cells
-from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.arrays import ArrayLike, as_tensor, split_source
+from mfgp_torch.data.cells import Cells, Label
+from mfgp_torch.data.dataset import Dataset
+from mfgp_torch.data.observations import Operator, Rows
 from mfgp_torch.data.spreads import source_spreads
-from mfgp_torch.data.tables import check_pairing, output_columns, read_outputs
-from mfgp_torch.errors import InputError, whole_number
-from mfgp_torch.records import NOTHING
+from mfgp_torch.errors import InputError
 
-MAX_SOURCES = 50
-
-Noise = float | Sequence[float | None] | Mapping[Any, float | None] | Tensor | None
+Noise = float | Sequence[float | None] | Mapping[Label, float | None] | Tensor | None
 """A variance, or one per source; None is learned and 0 means exact data."""
 
 
 class TrainingData(NamedTuple):
+    """The rows of one output, after the input transform, with categories as codes 0, 1, ..."""
+
     X: Tensor
     y: Tensor
     x: Tensor
     """`X` without its source column."""
     source: Tensor
+    operator: Operator
     fidelity_feature: int | None
     centres: Tensor
     spreads: Tensor
     """The size of each source's variation, never zero."""
-    categories: Mapping[Any, int] = NOTHING
-    """The number of categories in each column of `x` that holds them, as codes 0, 1, ..."""
-    inputs: Sequence[list[int] | None] = ()
+    categories: Mapping[int, int]
+    """The number of categories in each column of `x` that holds them."""
+    inputs: Sequence[list[int] | None]
     """For each source, the columns of `x` that it depends on; None for all."""
+    fixed_columns: list[int]
+    """Those of `X` that hold no ordinary number, but a source, a category or a fidelity."""
 
-
-def read_rows(
-    X: ArrayLike, Y: ArrayLike, cat_dims: Any, source: Any, count: Any
-) -> tuple[Columns, Tensor, Columns, Tensor, int]:
-    """Describe and check training points and `n x m` values, and count their sources."""
-    check_pairing(X, Y, "train_Y")
-    columns, outputs = Columns.of(X, "train_X", cat_dims, source), output_columns(Y)
-    X = columns.read(X, "train_X").detach()
-    Y = read_outputs(outputs, Y, "train_Y", len(X), X.device).detach()
-    if not len(X):
-        raise InputError("train_X is empty; pass at least one observation.")
-    if columns.source is None:
-        return columns, X, outputs, Y, 1
-    if len(columns) < 2:
-        raise InputError("train_X needs an input and a source column; see stack_levels.")
-    count = None if count is None else whole_number(count, "num_sources", 1)
-    count = count or len(columns[columns.source].labels) or None
-    highest = as_sources(X[:, columns.source], "train_X", count).max()
-    if (count := int(count or highest + 1)) > MAX_SOURCES:
-        raise InputError(
-            f"There are {count:,} sources, and the limit is {MAX_SOURCES}. If the source column "
-            "is a number, such as a mesh size, use ContinuousCoKriging."
+    @classmethod
+    def of(cls, data: Dataset, X: Tensor, fixed_columns: list[int]) -> Self:
+        """`X` holds the transformed points. A source without rows takes the nearest's centre."""
+        X, column, sources = X.detach(), data.columns.source, range(data.num_sources)
+        x, source = split_source(X, column)
+        groups = _by_source(data.y, source, len(sources))
+        seen = np.flatnonzero([len(group) for group in groups])
+        centres = [groups[seen[abs(seen - index).argmin()]].mean() for index in sources]
+        others = data.columns.without(column)
+        used = ([i for i, c in enumerate(others) if s not in c.lacking] for s in sources)
+        return cls(
+            X,
+            data.y,
+            x,
+            source.long(),
+            data.operator,
+            column,
+            X.new_tensor(centres),
+            X.new_tensor(source_spreads(groups)),
+            others.categories,
+            [each if 0 < len(each) < len(others) else None for each in used],
+            fixed_columns,
         )
-    return columns, X, outputs, Y, count
+
+    @property
+    def counts(self) -> list[int]:
+        """The number of rows of each source."""
+        return self.source.bincount(minlength=len(self.spreads)).tolist()
+
+    def take(self, rows: Rows) -> Self:
+        """Some of the rows, with their own spreads."""
+        y, source = self.y[rows], self.source[rows]
+        spreads = y.new_tensor(source_spreads(_by_source(y, source, len(self.spreads))))
+        X, x, operator = self.X[rows], self.x[rows], self.operator.take(rows)
+        return self._replace(X=X, y=y, x=x, source=source, operator=operator, spreads=spreads)
 
 
-def summarise(X: Tensor, y: Tensor, columns: Columns, count: int) -> TrainingData:
-    """Describe checked rows. A source that has none takes the centre of the nearest that has."""
-    X, y, others = X.detach(), y.detach(), columns.without(columns.source)
-    x, source = split_source(X, columns.source)
-    values, sources = y.cpu().numpy(), source.long().cpu().numpy()
-    groups, seen = [values[sources == index] for index in range(count)], np.unique(sources)
-    centres = [groups[seen[abs(seen - index).argmin()]].mean() for index in range(count)]
-    sizes = X.new_tensor(centres), X.new_tensor(source_spreads(groups))
-    used = ([i for i, c in enumerate(others) if s not in c.lacking] for s in range(count))
-    inputs = [each if 0 < len(each) < len(others) else None for each in used]
-    return TrainingData(X, y, x, source.long(), columns.source, *sizes, others.categories, inputs)
+def _by_source(y: Tensor, source: Tensor, count: int) -> list[np.ndarray]:
+    values, sources = y.cpu().numpy(), source.cpu().numpy()
+    return [values[sources == index] for index in range(count)]
 
 
-def by_source(values: Any, name: str, sources: Sequence[Any]) -> Any:
+def by_source(values: ArrayLike, name: str, sources: Sequence[Label]) -> ArrayLike:
     """A dictionary or Series that sources' labels index, as a list; anything else as it is."""
     # A Series that was given no index has a range, which has a step.
     series = hasattr(values, "iloc") and values.ndim == 1 and not hasattr(values.index, "step")
@@ -104,21 +103,6 @@ def noise_levels(noise: Noise, count: int, device: torch.device) -> Tensor:
         )
     given[[index for index, value in enumerate(listed) if value is None]] = torch.nan
     return given.expand(count).clone()
-
-
-def row_variances(values: ArrayLike, name: str, source: Tensor) -> Tensor:
-    """A variance for each row. Those of a whole source, but not of all, may be NaN."""
-    given = as_tensor(values, name, source.device).detach()
-    blank = torch.zeros_like(source, dtype=torch.bool)
-    if given.numel() == len(source) and not given.isnan().all():
-        blank = ~torch.isin(source, source[~given.isnan().flatten()])
-        given = given.masked_fill(blank.view_as(given), 0)
-    variances = as_values(given, name, len(source)).masked_fill(blank, torch.nan)
-    if (variances < 0).any():
-        raise InputError(
-            f"{name} is negative in row {int((variances < 0).nonzero()[0])}; pass variances."
-        )
-    return variances
 
 
 def conflicting_rows(

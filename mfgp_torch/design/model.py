@@ -71,28 +71,28 @@ class Output:
 
     def at_source(self, x: ArrayLike, source: Label | None = None, name: str = "level") -> Tensor:
         """Points as rows of a source, which is given by label or number; by default the target."""
-        return self._model.at_source(x, source, name)
+        return self._model._at_source(x, source, name)
 
     def checked(self, rows: Tensor) -> Tensor:
-        return self._model.checked(rows)
+        return self._model._checked(rows)
 
     def project(self, rows: Tensor) -> Projection:
-        return self.process.project(self._model.query(rows))
+        return self.process.project(self._model._query(rows))
 
     def marginals(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The means and variances at any number of rows."""
-        return marginals(self.process, self._model.query(rows))
+        return marginals(self.process, self._model._query(rows))
 
     def noise(self, rows: Tensor, projection: Projection) -> Tensor:
         """The noise variance of a run at each row, and no less than rounding error."""
-        return self._model.noise_at(rows) + _RESOLUTION * self.process.magnitude(projection)
+        return self._model._noise_at(rows) + _RESOLUTION * self.process.magnitude(projection)
 
     def physical(self, values: Tensor, rows: Tensor) -> Tensor:
-        return self._model.physical_values(values, rows)
+        return self._model._outcome.physical(values, rows)
 
     def transformed(self, values: Tensor, rows: Tensor) -> Tensor:
         """Invert `physical`. A value that the transform refuses raises an `InputError`."""
-        return self._model.transformed_values(values, rows)
+        return self._model._outcome.transformed(values, rows)
 
     def kernel_inputs(self, rows: Tensor) -> Tensor:
         """Rows after the input transform."""

@@ -175,14 +175,14 @@ class Ensemble(runs.Runs):
 
     def with_extrapolation(self, extrapolate: str | None = "nearest") -> "Ensemble":
         """Return a copy that accepts ("nearest") or refuses (None) points outside the domain."""
-        return self.replaced(extrapolate=extrapolate)
+        return self._replaced(extrapolate=extrapolate)
 
     def with_taper(self, radius: ArrayLike) -> "Ensemble":
         """Return a copy whose covariance fades to zero at `radius`: a length, or one per input."""
         lengths = as_tensor(radius, "radius", self.device).detach().flatten().clone()
         if len(lengths) not in (1, self.dim or len(lengths) or 1) or not (lengths > 0).all():
             raise InputError(f"radius is {radius}; pass one positive length, or one per input.")
-        return self.replaced(taper=Taper(lengths, self.labels.geometry))
+        return self._replaced(taper=Taper(lengths, self.labels.geometry))
 
     def with_weights(self, weights: ArrayLike, *, points: ArrayLike | None = None) -> "Ensemble":
         """Return a copy whose moments follow a quadrature rule, with one weight per member.
@@ -211,7 +211,7 @@ class Ensemble(runs.Runs):
         runs.check_members(self)
         members = runs.members_of(self, self.field.columns)
         table = Tabulated.of_members(self.field.domain, function(members))
-        result = self.replaced(field=table, loadings=None, weights=None)
+        result = self._replaced(field=table, loadings=None, weights=None)
         return result if self.weights is None else result.with_weights(self.weights)
 
     def compress(
@@ -228,11 +228,11 @@ class Ensemble(runs.Runs):
         for each in `quadrature`, such as its area.
         """
         algebra.check_truncation(rank, share)
-        columns = self.columns_on(points)
+        columns = self._columns_on(points)
         root = algebra.gram_root(columns[:, 1:], self.quadrature(quadrature, points, columns))
         directions = algebra.leading_directions(root, rank, share)
         mix = torch.block_diag(directions.new_ones(1, 1), directions)
-        return self.replaced(
+        return self._replaced(
             field=self.field.mixed(mix), loadings=runs.departures(self, directions)
         )
 

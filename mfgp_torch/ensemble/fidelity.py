@@ -116,8 +116,8 @@ def lifting_error(
     by default its nodes, with a weight for each in `quadrature`.
     """
     check_ensembles(lifted=lifted, spare=spare)
-    members = members_of(spare, spare.columns_on(points))
-    columns = lifted.columns_on(spare.points if points is None else points)
+    members = members_of(spare, spare._columns_on(points))
+    columns = lifted._columns_on(spare.points if points is None else points)
     chosen = _as_indices(indices, lifted, spare)
     identity = torch.eye(lifted.rank, dtype=columns.dtype, device=columns.device)
     errors = columns[:, 0] + departures(lifted, identity)[chosen] @ columns[:, 1:].mT - members
@@ -143,7 +143,7 @@ def telescope(coarse: RunsT, corrections: Sequence[tuple[RunsT, RunsT]]) -> Runs
     for name, level in zip(["coarse", *named], levels, strict=True):
         _check_overlap(name, level, finest)
     # Cell centres of a coarse grid stop short of those of a fine one.
-    extended: list[Runs] = [level.replaced(extrapolate="nearest") for level in levels]
+    extended: list[Runs] = [level._replaced(extrapolate="nearest") for level in levels]
     if isinstance(finest.field, Computed):
         return assemble(type(finest), Computed(partial(_level_members, extended)))
     domain = finest.field.domain
@@ -151,7 +151,7 @@ def telescope(coarse: RunsT, corrections: Sequence[tuple[RunsT, RunsT]]) -> Runs
     loadings = coarse.loadings
     if loadings is None:
         loadings = columns.new_full((coarse.rank,), (coarse.rank - 1) ** 0.5)
-    return finest.replaced(
+    return finest._replaced(
         field=Tabulated(domain, columns), loadings=loadings, weights=coarse.weights
     )
 
@@ -165,9 +165,9 @@ def check_ensembles(**arguments: object) -> None:
 
 def _level_sum(levels: list[Runs], X: Tensor) -> Tensor:
     """Return the multilevel mean and features, given `coarse, fine, partners, fine, ...`."""
-    parts = [levels[0].columns_at(X)]
+    parts = [levels[0]._columns_at(X)]
     for level, (fine, partners) in enumerate(zip(levels[1::2], levels[2::2], strict=True)):
-        upper, lower = fine.columns_at(X), partners.columns_at(X)
+        upper, lower = fine._columns_at(X), partners._columns_at(X)
         if fine.num_members != partners.num_members:
             raise InputError(
                 f"corrections[{level}] has {fine.num_members} fine runs and "
@@ -216,7 +216,7 @@ def _check_overlap(name: str, level: Runs, finest: Runs) -> None:
 
 def _snapshots(ensemble: Runs, quadrature: ArrayLike | None, points: ArrayLike | None) -> Tensor:
     """Return a small matrix whose `M` columns have the same inner products as the members."""
-    columns = ensemble.columns_on(points)
+    columns = ensemble._columns_on(points)
     root = gram_root(columns, ensemble.quadrature(quadrature, points, columns))
     return members_of(ensemble, root).mT
 

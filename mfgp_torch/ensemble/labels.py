@@ -54,7 +54,6 @@ class Labels(NamedTuple):
         arrays: If those were xarray's: their names, dimensions and coordinates, by `encode`.
         form: "array", "dataset", or the dimension along which an array held its variables.
         geographic: Other names that could be the inputs, until it is settled whether they are.
-        footprints: The weighted sums that a model has observed, if any.
     """
 
     columns: Columns | None = None
@@ -63,7 +62,6 @@ class Labels(NamedTuple):
     arrays: Sequence[Record] = ()
     form: str = "array"
     geographic: Sequence[str] | None = None
-    footprints: Any = None
 
     def wrap(
         self, values: Tensor, leading: Mapping[str, object] = {}, squared: bool = False

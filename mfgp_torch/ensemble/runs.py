@@ -44,7 +44,7 @@ class Runs(torch.nn.Module):
         self.register_buffer("loadings", loadings)
         self.register_buffer("weights", weights)
 
-    def replaced(self, **changes: Any) -> Self:
+    def _replaced(self, **changes: Any) -> Self:
         """Return a copy with some attributes changed."""
         names = ("field", "loadings", "weights", "taper", "extrapolate", "labels")
         return assemble(type(self), **{name: getattr(self, name) for name in names} | changes)
@@ -88,30 +88,30 @@ class Runs(torch.nn.Module):
         The covariance is `features @ features.mT`, times the taper if there is one.
         A point outside the domain raises `InputError`, whose `row` and `reason` describe it.
         """
-        columns = self.columns_at(X)
+        columns = self._columns_at(X)
         return columns[..., 0], columns[..., 1:]
 
     def mean_at(self, X: ArrayLike) -> Tensor:
         """Return the mean (`...`) at `... x d` points."""
-        return self.columns_at(X, mean_only=True)[..., 0]
+        return self._columns_at(X, mean_only=True)[..., 0]
 
     def members_at(self, X: ArrayLike) -> Tensor:
         """Return the `M x N` members at `N x d` points.
 
         Those of a multilevel ensemble are the coarse runs, moved to the corrected mean.
         """
-        return members_of(self, self.columns_at(X))
+        return members_of(self, self._columns_at(X))
 
     @property
     def device(self) -> torch.device | None:
         """Where the tables are; None for a function that has none."""
         return next((buffer.device for buffer in self.buffers()), None)
 
-    def columns_at(self, X: ArrayLike, mean_only: bool = False) -> Tensor:
+    def _columns_at(self, X: ArrayLike, mean_only: bool = False) -> Tensor:
         """Return the mean and the features side by side, `... x (1 + rank)`."""
         if self.labels.geographic:
-            return self.suited_to(X).columns_at(X, mean_only)
-        X = self.read_points(X)
+            return self._suited_to(X)._columns_at(X, mean_only)
+        X = self._read_points(X)
         flat = X.reshape(-1, X.shape[-1])
         if not torch.is_grad_enabled():
             flat = flat.detach()
@@ -131,13 +131,13 @@ class Runs(torch.nn.Module):
         The answer is the same whether or not the ensemble extrapolates.
         """
         if self.labels.geographic:
-            return self.suited_to(X).contains(X)
-        X = self.read_points(X).detach()
+            return self._suited_to(X).contains(X)
+        X = self._read_points(X).detach()
         flat = X.reshape(-1, X.shape[-1])
         outside = self.field(flat.nan_to_num(0.0, 0.0, 0.0), True)[1]
         return (flat.isfinite().all(-1) & ~outside).reshape(X.shape[:-1])
 
-    def suited_to(self, X: ArrayLike) -> Self:
+    def _suited_to(self, X: ArrayLike) -> Self:
         """Return the ensemble whose inputs are those of `X`: its dimensions, or places on Earth."""
         names, columns, field = self.labels.geographic, self.columns, self.field
         if names is None or columns is None or isinstance(field, Computed):
@@ -155,19 +155,19 @@ class Runs(torch.nn.Module):
                     stacklevel=4,
                 )
         if not located:
-            return self.replaced(labels=self.labels._replace(geographic=None))
+            return self._replaced(labels=self.labels._replace(geographic=None))
         if not self._relocated or self._relocated[0][0] is not field.columns:
             if self.taper is not None:
                 raise InputError(f"The taper is in {columns.names}; pass inputs= to from_xarray.")
             domain, values, labels = cf.relocate(self.labels, field.columns)
             moved = Tabulated(domain, values.mT).to(field.columns.device)
-            self._relocated = [(field.columns, self.replaced(field=moved, labels=labels))]
+            self._relocated = [(field.columns, self._replaced(field=moved, labels=labels))]
         return self._relocated[0][1]
 
-    def columns_on(self, points: ArrayLike | None) -> Tensor:
+    def _columns_on(self, points: ArrayLike | None) -> Tensor:
         """Return the columns at `points`, by default the nodes."""
         if points is not None:
-            return self.columns_at(points).flatten(0, -2).detach()
+            return self._columns_at(points).flatten(0, -2).detach()
         if isinstance(self.field, Computed):
             raise InputError("An ensemble made from a function has no nodes; pass points=.")
         return self.field.columns
@@ -179,7 +179,7 @@ class Runs(torch.nn.Module):
         weights, column = algebra.as_quadrature(weights, columns), self.labels.geometry.variable
         if column is None:
             return weights
-        X = self.points if points is None else self.read_points(points)
+        X = self.points if points is None else self._read_points(points)
         assert X is not None
         _, variable, counts = X[:, column].round().unique(return_inverse=True, return_counts=True)
         variance = columns[:, 1:].norm(dim=-1).square()
@@ -187,7 +187,7 @@ class Runs(torch.nn.Module):
         balance = torch.where(totals > 0, counts / totals, 0)[variable]
         return balance if weights is None else balance * weights
 
-    def read_points(self, X: ArrayLike, name: str = "X") -> Tensor:
+    def _read_points(self, X: ArrayLike, name: str = "X") -> Tensor:
         """Return `... x d` points, given as an array or as a table with the inputs' names."""
         table, columns = as_table(X, name), self.columns
         if columns is not None and (table is not None or shape_of(X)[-1:] != (self.dim,)):
@@ -267,13 +267,13 @@ def recombined(
         members = coefficients @ members
     metric = None
     if weights is not None and (weights < 0).any():
-        columns = runs.columns_on(points)
+        columns = runs._columns_on(points)
         metric = algebra.gram_root(columns, runs.quadrature(None, points, columns))
     mix, loadings = algebra.moments(members, weights, metric)
     # Coefficients that sum to one leave no spread where the members agree, not even rounding.
     if coefficients is None or ((members[:, 0] - 1).abs() <= 1e-14 * like.abs().sum(-1)).all():
         mix[0, 0], mix[0, 1:] = 1.0, 0.0
-    return runs.replaced(field=runs.field.mixed(mix), loadings=loadings, weights=weights)
+    return runs._replaced(field=runs.field.mixed(mix), loadings=loadings, weights=weights)
 
 
 def _has_latitude(table: Table, *names: str) -> bool:

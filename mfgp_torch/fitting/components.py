@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
+import gpytorch
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel, LinearKernel, PeriodicKernel, ProductKernel
@@ -14,14 +15,16 @@ from torch.nn import Module
 
 from mfgp_torch.data.arrays import span_of
 from mfgp_torch.fitting import defaults
-from mfgp_torch.fitting.parameters import Assignment, Autograd, Hyperparameter, Kind
+from mfgp_torch.fitting.autograd import Autograd
+from mfgp_torch.fitting.rounding import rounded
 from mfgp_torch.kernels.blend import BlendKernel, Coordinates, closed_form_nu
+from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, Kind
+from mfgp_torch.priors.moments import active, unscaled
 from mfgp_torch.solvers.backend import HostArrays
 from mfgp_torch.solvers.correlations import Correlation, General, Stationary
-from mfgp_torch.solvers.moments import active, unscaled
 
 
-def discover(module: Any, x: Tensor, spread: float = 1.0) -> list[Hyperparameter]:
+def discover(module: gpytorch.Module, x: Tensor, spread: float = 1.0) -> list[Hyperparameter]:
     """Every hyperparameter under a module, in units of the range of `x` and the values' spread."""
     found: list[Hyperparameter] = []
     if getattr(module, "active_dims", None) is not None and not hasattr(module, "base_kernel"):
@@ -35,7 +38,7 @@ def discover(module: Any, x: Tensor, spread: float = 1.0) -> list[Hyperparameter
         constraint = module._modules.get(f"{name}_constraint")
         positive = constraint is not None and bool((constraint.lower_bound >= 0).all())
         kind = defaults.POSITIVE if positive else defaults.UNBOUNDED
-        unit: Any = 1.0
+        unit: float | np.ndarray = 1.0
         reach = span if parameter.numel() == len(span) else np.exp(np.log(span).mean())
         if name == "raw_lengthscale" and isinstance(module, PeriodicKernel):
             kind = defaults.length(len(span))._replace(mean=0.0, sd=2.0)
@@ -131,6 +134,11 @@ class Component:
     def roughness(self) -> Hyperparameter | None:
         return self.inner[1] if type(self.leaf) is BlendKernel else None
 
+    @property
+    def columns(self) -> list[int] | None:
+        """The inputs that it uses; None for all."""
+        return None if self.kernel.active_dims is None else self.kernel.active_dims.tolist()
+
     def groups(self, inputs: int) -> list[int]:
         """The number of each coordinate's length scale."""
         mapping, count = getattr(self.leaf, "coordinates", None), self.leaf.lengthscale.numel()
@@ -153,15 +161,11 @@ class Component:
         if own is None:
             return self
         new = replace(own, kind=own.kind._replace(sd=defaults.DISCREPANCY_LENGTH_SD))
-        if below and other and values and other.size == own.size:
-            columns = [
-                k.active_dims is not None and k.active_dims.tolist()
-                for k in (self.kernel, below.kernel)
-            ]
-            if type(below.leaf) is type(self.leaf) and columns[0] == columns[1]:
-                # An input that the level below ignores may be just where it is wrong.
-                theirs = values[other].clip(max=np.maximum(own.mean, values[other].min()) + 1.5)
-                new = replace(new, mean=(own.mean + theirs) / 2)
+        alike = below and type(below.leaf) is type(self.leaf) and below.columns == self.columns
+        if alike and other and values and other.size == own.size:
+            # An input that the level below ignores may be just where it is wrong.
+            theirs = values[other].clip(max=np.maximum(own.mean, values[other].min()) + 1.5)
+            new = replace(new, mean=(own.mean + theirs) / 2)
         return self.mapped(lambda each: new if each is own else each)
 
     def as_field(self) -> Self:
@@ -193,13 +197,10 @@ class Component:
             z = module(x)
             return (z - z.mean(0)) / unit
 
+        z: np.ndarray | Autograd
         if others:
-            z: Any = Autograd(scaled, mapping, others)  # type: ignore[arg-type]
+            assert mapping is not None
+            z = Autograd(scaled, mapping, others)
         else:
             z = rounded((scaled(mapping) if mapping else (x - centre) / unit).cpu().numpy())
         return Stationary(xp, z, groups, lengthscale, self.nu, self.roughness)
-
-
-def rounded(array: np.ndarray) -> np.ndarray:
-    """Round far below the nugget, so that a change of units gives the optimiser the same bits."""
-    return np.round(array * 2.0**26) / 2.0**26

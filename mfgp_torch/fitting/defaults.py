@@ -5,10 +5,11 @@ numbers were chosen on random synthetic problems and the benchmark's functions a
 fresh problems; those for ensembles and fusion, on the papers' problems.
 """
 
-from math import inf, log
+from math import exp, inf, log
 from typing import NamedTuple
 
-from mfgp_torch.fitting.parameters import Kind
+from mfgp_torch.priors.hyperparameters import Kind
+from mfgp_torch.priors.structures.base import Normal
 
 # Role, whether it is a logarithm, prior mean, prior sd, lower and upper bound.
 VARIANCE = Kind("variance", True, 0.0, 2.0, -25.0, 18.0)
@@ -67,36 +68,26 @@ STARTS = (
     Start(50.0, 1e-7),
 )
 
-# Averaging. A pair is the mean and the standard deviation of a normal prior. Variances are the logs
-# of the part that shows within the inputs' box.
-LINK_VARIANCE = {"none": (0.0, 1.5), "linear": (-3.5, 4.0), "nonlinear": (-5.0, 4.0)}
-"""That of a source's own kernel, by its link."""
-VARIANCE_UNSEEN, WITHOUT_TAILS = (1.5, 1.0), (0.0, 0.5)
+# Averaging. Variances are the logs of the part that shows within the inputs' box.
+VARIANCE_UNSEEN, WITHOUT_TAILS = Normal(1.5, 1.0), Normal(0.0, 0.5)
 """With under three rows: the variance, and the priors of the linear share and the length scales."""
-OTHER_VARIANCE = 0.2, 0.7
+OTHER_VARIANCE = Normal(0.2, 0.7, best=0.0)
 """The log of a factor on a term without hyperparameters, such as an ensemble's covariance."""
-MEMBER_NOISE = NOISE.mean, NOISE.sd
-MEMBER_ROUGHNESS = -6.0, 6.0
-LINEAR_SHARE = 0.5, 3.0
-"""The log variance of a term that is linear in the inputs, over that of the kernel."""
-STRAIGHT, STRAIGHT_LINE, VARIANCE_STRAIGHT = 0.02, (-1.0, 2.0), (-12.0, 5.0)
-"""Where a linear term leaves under this share of the error, one more structure has that term's own
-variance, and a kernel of next to none."""
-NOTHING_SEEN = 1e-3
-"""A discrepancy this small says nothing of the trends that a design cannot see."""
+SAMPLED_NOISE = Normal(NOISE.mean, NOISE.sd)
+SAMPLED_ROUGHNESS = Normal(-6.0, 6.0)
+NOTHING_SEEN, HIDDEN_VARIANCE = 1e-3, exp(-3.5)
+"""A discrepancy this small says nothing of aliased terms, which then have this variance in all."""
 SLOPE_SD = 0.7
-SPARE_ERROR = -1.5, 1.5
+ERROR_INFLATION = Normal(-1.5, 1.5)
 """The log of the share by which the error below may be larger than its own fit says."""
-CURVE_VARIANCES = (-3.0, -3.0, -3.0, -4.0), 3.0
-"""Those of `u u' k`, `k_u k`, `k_u` and the coefficient of `u^2`."""
-CURVE_LENGTH = 0.5, 0.8
-LENGTHS_TOGETHER = (1.0, 2.5), (0.4, 1.3)
+LINKED_LENGTHS, UNLINKED_LENGTHS = Normal(1.0, 2.5), Normal(0.4, 1.3)
 """The mean log length scale less the best fit's prior centre, with a link and without."""
 LENGTHS_APART, MOST_LENGTHS_APART = 0.8, 50
 LONGEST_LENGTH = 7.0
-LINK_ODDS = {"linear": 0.0, "none": -1.0, "nonlinear": -0.7}
 EVIDENCE_POWER = 0.8
 """No structure is exactly right, so the evidence between them counts for a little less."""
+UNIT_ODDS = 1.0
+"""The prior odds of a larger unit for a source's values grow with this power of its size."""
 FEWEST_TO_COMPARE = 4
 
 MOST_AVERAGED_ROWS = 200
@@ -104,11 +95,10 @@ MOST_AVERAGED_LOWEST_ROWS = 8, 25
 """Per input, and in all."""
 DRAWS, DRAW_BUDGET = (16, 40), 20_000
 """A round draws the budget over the square of the rows, within these limits, for each structure."""
-MEMBERS, MEMBER_BUDGET = (8, 24), 1200
+SAMPLES, SAMPLE_BUDGET = (8, 24), 1200
 ROUNDS, MOST_ROUNDS = 3, 12
 BEHIND, CLIMBING = 5.0, 1.0
 """Nats: a structure this far behind is left, and one that gains this much in a round goes on."""
 LONGEST_MOVE = 1.5
-EFFECTIVE_DRAWS = 6
 MODE_SHARE = 0.25
-"""The part of each structure's weight that goes to its most probable member."""
+"""The part of each structure's weight that goes to its most probable sample."""

@@ -2,34 +2,42 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from types import EllipsisType
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor
+from torch.nn import Module
 
 from mfgp_torch.data.arrays import box_of, span_of
+from mfgp_torch.data.observations import Operator
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.autograd import Autograd
 from mfgp_torch.fitting.components import (
     Component,
     discover,
     registered_priors,
-    rounded,
 )
 from mfgp_torch.fitting.objective import AutogradLikelihood, Objective
-from mfgp_torch.fitting.parameters import Assignment, Autograd, Hyperparameter, Kind
 from mfgp_torch.fitting.result import Optimum
+from mfgp_torch.fitting.rounding import rounded
 from mfgp_torch.fitting.search import blas_threads, explore, in_doubt, minimise
 from mfgp_torch.fitting.starts import starting_points
+from mfgp_torch.kernels.two_scale import TwoScaleKernel
 from mfgp_torch.means import Trend
+from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, Kind
+from mfgp_torch.priors.rows import observed_trend
+from mfgp_torch.snapshot import view
 from mfgp_torch.solvers.backend import HostArrays, arrays_for
 from mfgp_torch.solvers.dense_likelihood import NUGGET, DenseLikelihood, StandardisedRows, Term
 from mfgp_torch.solvers.likelihood import MarginalLikelihood, views
 from mfgp_torch.solvers.loadings import Loading, Product
-from mfgp_torch.solvers.noise import SourceNoise
+from mfgp_torch.solvers.plan import Plan
+from mfgp_torch.solvers.regression import Regression
 
 SEARCH_ROWS = 200
 """Starts are compared on this many rows per source, before the best is refined on all."""
@@ -46,6 +54,9 @@ class FitOptions(NamedTuple):
     warm: bool
     """Whether the current hyperparameters come from a fit to nearly the same data."""
     default_kernels: bool
+    average: bool = False
+    restricted_by_hand: bool = False
+    """Whether a script has registered a prior or a constraint that the fit cannot see."""
     nugget: float = NUGGET
     """Smaller than the default in a second fit, when the first has missed exact data."""
 
@@ -71,9 +82,10 @@ def _mean_hyperparameters(mean: Mean, data: TrainingData, warm: bool) -> list[Hy
 class Fit:
     """A model's data in units of its own ranges and spreads, in a canonical order.
 
-    Nothing here changes the model: values go in and come out as an `Assignment`.
+    Nothing here changes the modules: values go in and come out as an `Assignment`.
     """
 
+    regression: Regression
     data: TrainingData
     options: FitOptions
     xp: HostArrays
@@ -92,16 +104,9 @@ class Fit:
     rows_of: list[np.ndarray]
 
     @classmethod
-    def of(
-        cls,
-        data: TrainingData,
-        mean: Mean,
-        noise: SourceNoise,
-        options: FitOptions,
-        used: Any = True,
-    ) -> Self:
-        """`used` is a mask of the rows to fit."""
-        source, spreads = data.source.cpu().numpy(), data.spreads.cpu().numpy()
+    def of(cls, regression: Regression, spreads: Tensor, options: FitOptions) -> Self:
+        data, noise = regression.data._replace(spreads=spreads), regression.likelihood
+        source, units = data.source.cpu().numpy(), spreads.cpu().numpy()
         centre = box_of(data.x).mean(0)
         unit_x = rounded(((data.x - centre) / span_of(data.x)).cpu().numpy())
         for column, count in data.categories.items():
@@ -109,22 +114,36 @@ class Fit:
             codes = data.x[:, column].long().cpu().numpy()
             means = np.bincount(codes, data.y.cpu().numpy())[codes] / np.bincount(codes)[codes]
             unit_x[:, column] = np.unique(means, return_inverse=True)[1] / count
-        given, known = noise.given.cpu().numpy(), noise.known.cpu().numpy()
-        known = np.where(np.isnan(known), given[source], known) / spreads[source] ** 2
+        learned = noise.given.isnan().tolist()
         noises = {
-            index: Hyperparameter.of(noise, "raw_noise", defaults.NOISE, spread**2, index)
-            for index, spread in enumerate(spreads)
-            if np.isnan(given[index])
+            index: Hyperparameter.of(noise, "raw_noise", defaults.NOISE, unit**2, index)
+            for index, unit in enumerate(units)
+            if learned[index]
         }
         # Sorting on the data makes the fit, and any subsample, independent of the order of rows.
         key = unit_x @ np.sqrt(np.arange(2.0, 2 + unit_x.shape[1]) + np.pi)
         y = data.y.cpu().numpy()
         order = np.lexsort((y, key))
-        order = order[np.broadcast_to(used, len(order))[order]]
-        rows_of = [order[source[order] == index] for index in range(len(spreads))]
-        own = data, options, arrays_for(data.X.device), mean
-        unknowns = _mean_hyperparameters(mean, data, options.warm)
-        return cls(*own, unknowns, spreads, source, y, centre, unit_x, known, noises, rows_of)
+        order = order[regression.distinct.cpu().numpy()[order]]
+        return cls(
+            regression=regression,
+            data=data,
+            options=options,
+            xp=arrays_for(data.X.device),
+            mean=regression.mean_module,
+            mean_hyperparameters=_mean_hyperparameters(regression.mean_module, data, options.warm),
+            spreads=units,
+            source=source,
+            y=y,
+            centre=centre,
+            unit_x=unit_x,
+            known_noise=regression.known_noise().cpu().numpy() / units[source] ** 2,
+            noises=noises,
+            rows_of=[order[source[order] == index] for index in range(len(units))],
+        )
+
+    def with_plan(self, plan: Plan) -> Self:
+        return replace(self, regression=self.regression.with_plan(plan))
 
     def with_spread(self, source: int, spread: float) -> Self:
         """The same, with another unit for one source's values."""
@@ -156,18 +175,32 @@ class Fit:
     def take(self, tensor: Tensor, rows: np.ndarray) -> Tensor:
         return tensor[torch.as_tensor(rows, device=tensor.device)]
 
+    def operator(self, rows: np.ndarray) -> Operator:
+        return self.data.operator.take(torch.as_tensor(rows, device=self.data.y.device))
+
     def freedom(self, source: int, factors: int = 0) -> int:
         """The rows of a source that are left once its trend and scale factors are fitted."""
         trend = int(self.mean.identified[source].sum()) if isinstance(self.mean, Trend) else 0
         return min(len(self.rows_of[source]), self.options.size) - trend - factors
 
-    def unknown(self, *view: object) -> Hyperparameter:
+    def unknown(
+        self,
+        module: Module,
+        name: str,
+        kind: Kind,
+        unit: float | np.ndarray = 1.0,
+        index: int | EllipsisType = ...,
+    ) -> Hyperparameter:
         """`Hyperparameter.of`, starting from its prior's centre unless the fit is warm."""
-        each = Hyperparameter.of(*view)  # type: ignore[arg-type]
+        each = Hyperparameter.of(module, name, kind, unit, index)
         return each if self.options.warm else each.centred()
 
     def component(self, kernel: Kernel, spread: float, kind: Kind, freedom: int) -> Component:
         """View a spatial kernel, of values with this spread, that `freedom` rows inform."""
+        if isinstance(leaf := getattr(kernel, "base_kernel", None), TwoScaleKernel):
+            # Only the neighbours' likelihood sees enough rows to tell a second scale.
+            kernel = view(kernel)
+            kernel.base_kernel = leaf.scale(second=False)
         keep = self.options.warm or not self.options.default_kernels
         component = Component.of(kernel, self.data.x, spread, kind, keep)
         if self.options.nugget < NUGGET and (variance := component.variance):
@@ -197,14 +230,16 @@ class Fit:
     def dense(self, rows: np.ndarray, terms: Sequence[Term]) -> DenseLikelihood:
         """The dense solver's likelihood of these rows, whose covariance is the sum of `terms`."""
         X, y = self.take(self.data.X, rows), self.take(self.data.y, rows)
-        spread, offset = self.spreads[self.source[rows]], None
+        spread, operator, offset = self.spreads[self.source[rows]], self.operator(rows), None
         if isinstance(self.mean, Trend):
-            with torch.no_grad():
-                y, basis = y - self.mean.offset(X), self.mean.basis(X).cpu().numpy()
+            known_mean, design = observed_trend(self.mean, X, operator)
+            y, basis = y - known_mean.detach(), design.detach().cpu().numpy()
             basis = rounded(basis[:, basis.any(0)] / spread[:, None])
         else:
             basis, divisor = np.empty((len(rows), 0)), torch.as_tensor(spread, device=X.device)
-            offset = Autograd(lambda mean: mean(X) / divisor, self.mean, self.mean_hyperparameters)
+            offset = Autograd(
+                lambda mean: operator.apply(mean, X) / divisor, self.mean, self.mean_hyperparameters
+            )
         known = self.known_noise[rows]
         shared = {s: np.isnan(known) & (self.source[rows] == s) for s in self.noises}
         learned = [(self.noises[s], on.astype(float)) for s, on in shared.items() if on.any()]
@@ -283,7 +318,7 @@ class Fit:
         for term in likelihood.terms:
             if term.variance is not None:
                 squares = self.xp.get((term.loading.forward(by_key) ** 2).sum(1))
-                variance[term.span] += np.exp(values[term.variance]) * squares  # type: ignore[index]
+                variance[term.span] += np.exp(values[term.variance]) * squares
         floor = 10 * self.options.nugget * variance
         return values.updated(
             (noise, np.full(1, _NO_NOISE))

@@ -1,39 +1,36 @@
 """How co-kriging is fitted: each level given those below it, and then all at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from gpytorch.means import Mean
 from torch import Tensor
 
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import SEARCH_ROWS, Fit
-from mfgp_torch.fitting.parameters import Assignment, Hyperparameter
 from mfgp_torch.fitting.relation import compare
 from mfgp_torch.fitting.result import Level, Optimum, Relation
 from mfgp_torch.kernels.ar1 import AR1Kernel
+from mfgp_torch.means import Trend
+from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, with_values
 from mfgp_torch.solvers.correlations import General
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
 from mfgp_torch.solvers.loadings import Factor, Product
-from mfgp_torch.solvers.process import Process
-
-Below = Callable[[], tuple[Process, Mean]]
-"""Gives the posterior of the levels below one, and the prior mean with its trend estimated."""
 
 
-def fit_level(
-    fit: Fit, kernel: AR1Kernel, done: Sequence[Level], values: Assignment, below: Below
-) -> Level:
+def fit_level(fit: Fit, done: Sequence[Level], values: Assignment) -> Level:
     """Fit the next level after those that are `done`, whose hyperparameters are in `values`."""
-    level = len(done)
+    level, kernel = len(done), fit.regression.covar_module
     if level == 0:
         component = fit.component(
             kernel.kernels[0], fit.spreads[0], defaults.VARIANCE, fit.freedom(0)
         )
         return Level(component, (), fit_alone(fit, component, 0, values))
-    (process, prior_mean), spread = below(), fit.spreads[level - 1]
+    below, spread = with_values(fit.regression, values), fit.spreads[level - 1]
+    process, prior_mean = below.process(level), below.mean_module
+    if isinstance(prior_mean, Trend):
+        prior_mean.set_coefficients(process.coefficients)
 
     @cache
     def moments(*rows: int) -> tuple[np.ndarray, Tensor]:
@@ -74,13 +71,13 @@ def fit_level(
         related = Level(component, scales, optimum, relation, own)
         return _unless_unrelated(fit, level, related, values)
 
-    def improbability(fitted: Level) -> float:
+    def negative_log_posterior(fitted: Level) -> float:
         # The larger the unit, the smaller the share of the scale factor's prior that fits.
         density = fitted.optimum.value + fitted.optimum.objective.likelihood.constant
         return density + np.log(fitted.spread or 1)
 
     candidates = (in_units(fit.with_spread(level, each)) for each in relation.spreads)
-    return min(candidates, key=improbability)
+    return min(candidates, key=negative_log_posterior)
 
 
 def fit_alone(fit: Fit, component: Component, source: int, values: Assignment) -> Optimum:
@@ -92,11 +89,9 @@ def fit_alone(fit: Fit, component: Component, source: int, values: Assignment) -
     return fit.search([source], likelihood, [component], values)
 
 
-def fit_jointly(
-    fit: Fit, kernel: AR1Kernel, levels: Sequence[Level], values: Assignment
-) -> Optimum:
+def fit_jointly(fit: Fit, levels: Sequence[Level], values: Assignment) -> Optimum:
     """Refine every hyperparameter on all rows."""
-    rows, terms = np.concatenate(fit.rows_of), []
+    kernel, rows, terms = fit.regression.covar_module, np.concatenate(fit.rows_of), []
     for index, level in enumerate(levels):
         span = slice(int(np.searchsorted(fit.source[rows], index)), None)
         factors = [
@@ -116,7 +111,7 @@ def _factor(
     above = (fit.source[rows] >= level).astype(float)[:, None]
     designs = [above]
     if len(scales) > 1:
-        designs.append(above * kernel.unit_inputs(fit.take(fit.data.x, rows)).cpu().numpy())
+        designs.append(above * kernel._unit_inputs(fit.take(fit.data.x, rows)).cpu().numpy())
     return Factor(1 - above[:, 0], list(zip(scales, designs, strict=True)))
 
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
-from torch.nn import Module
 
-from mfgp_torch.fitting.parameters import Assignment, Autograd, Hyperparameter
+from mfgp_torch.fitting.autograd import Autograd
 from mfgp_torch.fitting.priors import WeakPriors
+from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter
+from mfgp_torch.snapshot import ModuleT
 from mfgp_torch.solvers.likelihood import Evaluation, MarginalLikelihood, Rescale, positions, views
 
 
@@ -25,12 +26,12 @@ class AutogradLikelihood:
         constant: What turns the negative of that density into one in physical units.
     """
 
-    variances: list[Any] | None = None
+    variances: list[Hyperparameter] | None = None
 
     def __init__(
         self,
-        log_likelihood: Callable[[Any], Tensor],
-        module: Module,
+        log_likelihood: Callable[[ModuleT], Tensor],
+        module: ModuleT,
         unknowns: Sequence[Hyperparameter],
         size: int,
         fixed: Assignment | None = None,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mfgp_torch.fitting.parameters import Hyperparameter
+from mfgp_torch.priors.hyperparameters import Hyperparameter
 from mfgp_torch.solvers.backend import HostArrays, Matrix
 from mfgp_torch.solvers.likelihood import positions
 

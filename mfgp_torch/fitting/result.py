@@ -3,17 +3,19 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit
+from torch import Tensor
 from torch.nn import Module
 
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.objective import Objective
-from mfgp_torch.fitting.parameters import Assignment, Hyperparameter
 from mfgp_torch.fitting.search import Descent
+from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter
 from mfgp_torch.records import Record, storable
+from mfgp_torch.solvers.plan import EXACT, Plan
 
 _DISTINCT = 0.5
 """Descents that end within this many nats and steps of each other have found the same optimum."""
@@ -61,12 +63,15 @@ class Relation(NamedTuple):
     """Whether the user has fixed the scale factor."""
 
     def warnings(self, source: int) -> list[str]:
-        message = (
-            f"The points of source {source} cover under a tenth of the range that the cheaper data "
-            "show, so rho is not determined beyond them. Measure where those values are extreme, "
-            "or remove them if they are failed runs."
-        )
-        return [] if self.covered else [message]
+        return [] if self.covered else [uncovered(source)]
+
+
+def uncovered(source: int) -> str:
+    return (
+        f"The points of source {source} cover under a tenth of the range that the cheaper data "
+        "show, so rho is not determined beyond them. Measure where those values are extreme, "
+        "or remove them if they are failed runs."
+    )
 
 
 class Level(NamedTuple):
@@ -90,6 +95,10 @@ class Estimate(NamedTuple):
     warnings: Sequence[str] = ()
     levels: Sequence[Level] = ()
     """The kernels whose hyperparameters may be averaged over."""
+    plan: Plan = EXACT
+    """The solver's, if the data have large levels."""
+    shape_deviations: Tensor | None = None
+    """The prior deviations of any parameters that the delta method is to allow for."""
 
 
 class Share(NamedTuple):
@@ -178,7 +187,7 @@ class FitResult:
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
-        fields: dict[str, Any] = {name: record[name] for name in cls.__dataclass_fields__}
+        fields: Record = {name: record[name] for name in cls.__dataclass_fields__}
         fields["hyperparameters"] = NamedValues(record["hyperparameters"].items())
         fields["optima"] = tuple((gap, NamedValues(v.items())) for gap, v in record["optima"])
         fields["warnings"] = tuple(record["warnings"])

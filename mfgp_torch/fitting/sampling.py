@@ -8,6 +8,7 @@ importance sampling".
 from typing import Protocol
 
 import numpy as np
+from scipy.special import softmax
 
 from mfgp_torch.fitting import defaults
 
@@ -99,21 +100,12 @@ def sample(density: Density, starts: np.ndarray, count: int, rounds: int) -> lis
 def thinned(
     populations: list[Population], shares: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Up to `size` members, with their structures and weights, when those have these shares."""
+    """Up to `size` samples, with their structures and weights, when those have these shares."""
     mode = defaults.MODE_SHARE if size > 1 else 1.0
     z = [np.vstack([each.centre, each.z]) for each in populations]
-    weights = [np.append(mode, (1 - mode) * _flattened(each.log_weights())) for each in populations]
+    weights = [np.append(mode, (1 - mode) * softmax(each.log_weights())) for each in populations]
     totals = np.concatenate([s * w for s, w in zip(shares, weights, strict=True)]).cumsum()
     picks = np.searchsorted(totals, (np.arange(size) + 0.5) / size * totals[-1])
     picks, counts = np.unique(picks, return_counts=True)
     structure = np.repeat(np.arange(len(z)), [len(each) for each in z])
     return np.vstack(z)[picks], structure[picks], counts / size
-
-
-def _flattened(log_weights: np.ndarray) -> np.ndarray:
-    """Normalised weights, raised to the highest power that leaves several draws in effect."""
-    powers = 0.8 ** np.arange(6)
-    weights = np.exp(np.outer(powers, log_weights - log_weights.max()))
-    weights /= weights.sum(1, keepdims=True)
-    enough = np.square(weights).sum(1) < 1 / defaults.EFFECTIVE_DRAWS
-    return weights[enough.argmax() if enough.any() else -1]

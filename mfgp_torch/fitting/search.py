@@ -2,8 +2,9 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from operator import attrgetter
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
@@ -30,14 +31,31 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-@contextmanager
-def blas_threads(rows: int) -> Iterator[None]:
-    """Give NumPy torch's threads on large matrices, and one on small ones, which more slow down."""
-    wanted, blas = torch.get_num_threads() if rows > _THREADED_ROWS else 1, _blas()
-    # Setting the count, even to what it is, can wake threads that then spin.
-    settled = all(library.num_threads == wanted for library in blas.lib_controllers)
-    with nullcontext() if settled else blas.limit(limits=wanted):
-        yield
+class _BlasLimit:
+    """The count of threads is the process's, so of overlapping fits the last restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.restore = Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self, rows: int) -> Iterator[None]:
+        """Give NumPy torch's threads on large matrices, and one on small ones."""
+        wanted, blas = torch.get_num_threads() if rows > _THREADED_ROWS else 1, _blas()
+        with self.lock:
+            self.users += 1
+            # Setting the count, even to what it is, can wake threads that then spin.
+            if any(library.num_threads != wanted for library in blas.lib_controllers):
+                self.restore.enter_context(blas.limit(limits=wanted))
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if not self.users:
+                    self.restore.close()
+
+
+blas_threads = _BlasLimit()
 
 
 class Descent(NamedTuple):

@@ -3,8 +3,8 @@
 import sys
 import warnings
 from importlib import import_module
-from importlib.machinery import PathFinder
-from types import SimpleNamespace
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from mfgp_torch.interop import paths  # noqa: F401
@@ -13,14 +13,16 @@ from mfgp_torch.interop.fixed import at_fidelity
 __all__ = ["at_fidelity"]
 
 
-def _register_with_ax(_: Any = None) -> None:
+def _register_with_ax(_: object = None) -> None:
     try:
         import_module("mfgp_torch.interop.ax")
     except ImportError as error:
         warnings.warn(f"mfgp_torch cannot register with this Ax: {error}", stacklevel=2)
 
 
-def _find_ax(name: str, path: Any = None, target: Any = None) -> Any:
+def _find_ax(
+    name: str, path: list[str] | None = None, target: ModuleType | None = None
+) -> ModuleSpec | None:
     """Ax is optional and slow to import, so wait until the user imports it."""
     spec: Any = PathFinder.find_spec(name, path) if name == "ax" else None
     if spec is None or spec.origin is None:

@@ -1,42 +1,51 @@
 """What Ax needs to build the models and save them. Importing Ax and this package registers it."""
 
-import inspect
 from dataclasses import replace
 from importlib import import_module
 from pkgutil import iter_modules
-from typing import Any
 
 import torch
-from ax.generators.torch.botorch_modular.surrogate import submodel_input_constructor
+from ax.core.search_space import SearchSpaceDigest
+from ax.generators.torch.botorch_modular.surrogate import ModelConfig, submodel_input_constructor
 from ax.storage.botorch_modular_registry import register_model
-from botorch.models.model import Model
+from botorch.models.model import Model as BoTorchModel
+from botorch.utils.datasets import SupervisedDataset
+from torch.nn import Module
 
 from mfgp_torch import models
 from mfgp_torch.errors import InputError
-from mfgp_torch.models.base import KrigingBase
-from mfgp_torch.records import STORABLE
+from mfgp_torch.models.model import Model
+from mfgp_torch.records import STORABLE, Record
 
 
-class _AnyArguments(Model):
+class _AnyArguments(BoTorchModel):
     """Stands in for a model, since Ax builds submodules only for positional arguments."""
 
-    def __init__(self, covar_module: Any, input_transform: Any, outcome_transform: Any) -> None: ...
+    def __init__(
+        self, covar_module: Module, input_transform: Module, outcome_transform: Module
+    ) -> None: ...
 
     @classmethod
-    def construct_inputs(cls, training_data: Any, **options: Any) -> dict[str, Any]:
+    def construct_inputs(cls, training_data: SupervisedDataset, **options: object) -> Record:
         return super().construct_inputs(training_data) | options
 
 
-@submodel_input_constructor.register(KrigingBase)
-def _arguments(kind: Any, model_config: Any, **given: Any) -> dict[str, Any]:
+@submodel_input_constructor.register(Model)
+def _arguments(
+    kind: type[Model],
+    model_config: ModelConfig,
+    search_space_digest: SearchSpaceDigest,
+    **given: object,
+) -> Record:
     """The constructor's arguments. The levels come from the search space, as some may be empty."""
-    space, accepted = given["search_space_digest"], inspect.signature(kind.__init__).parameters
-    sourced = "fidelity_feature" in accepted
+    space, sourced = search_space_digest, kind._fidelity != "none"
     if getattr(model_config.covar_module_class, "__module__", "").startswith("ax."):
         shapes = {"ard_num_dims": len(space.bounds) - sourced, "batch_shape": torch.Size()}
         options = shapes | model_config.covar_module_options
         model_config = replace(model_config, covar_module_options=options)
-    arguments = submodel_input_constructor(_AnyArguments, model_config=model_config, **given)
+    arguments = submodel_input_constructor(
+        _AnyArguments, model_config=model_config, search_space_digest=space, **given
+    )
     spread, centre = torch.std_mean(arguments["train_Y"])
     if {"low_fidelity", "ensemble"} & set(arguments) and abs(spread - 1) + abs(centre) < 1e-6:
         raise InputError(
@@ -50,7 +59,7 @@ def _arguments(kind: Any, model_config: Any, **given: Any) -> dict[str, Any]:
     for column in arguments.pop("fidelity_features", ()) if sourced else ():
         levels, target = list(space.discrete_choices.get(column, ())), space.target_values[column]
         arguments["fidelity_feature"] = column
-        if "target_fidelity" in accepted:
+        if kind._fidelity == "number":
             arguments["target_fidelity"] = target
         elif levels == list(range(int(target) + 1)):
             arguments["num_sources"] = len(levels)
@@ -66,5 +75,5 @@ def _arguments(kind: Any, model_config: Any, **given: Any) -> dict[str, Any]:
 for _module in iter_modules(models.__path__):
     import_module(f"{models.__name__}.{_module.name}")
 for _kind in STORABLE:
-    if issubclass(_kind, KrigingBase):
+    if issubclass(_kind, Model):
         register_model(_kind)

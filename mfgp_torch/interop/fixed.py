@@ -2,13 +2,15 @@
 
 from functools import partialmethod
 from operator import attrgetter
-from typing import Any, Self
+from typing import Self
 
 import torch
 from botorch.models import ModelListGP
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.sampling.pathwise import draw_matheron_paths
+from botorch.posteriors import Posterior
+from botorch.sampling.pathwise import SamplePath, draw_matheron_paths
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from gpytorch.models import GP
 from torch import Tensor
@@ -16,11 +18,12 @@ from torch import Tensor
 from mfgp_torch.data.arrays import split_source, with_source
 from mfgp_torch.errors import InputError
 from mfgp_torch.interop.paths import length_scales
-from mfgp_torch.models.outputs import INDEPENDENT, Composite
+from mfgp_torch.models.composite import Composite
+from mfgp_torch.models.outputs import INDEPENDENT
 from mfgp_torch.models.surrogate import Surrogate
 
 
-def at_fidelity(model: Any, fidelity: float | str | None = None) -> GPyTorchModel:
+def at_fidelity(model: torch.nn.Module, fidelity: float | str | None = None) -> GPyTorchModel:
     """Return a BoTorch model of the inputs alone, which is `model` at one source or fidelity.
 
     It shares the model's hyperparameters and uses all its data. Its `train_inputs` are the points
@@ -43,29 +46,29 @@ class FixedFidelity(Composite, GPyTorchModel, GP):  # type: ignore[misc]
 
     _num_outputs = 1
 
-    def __init__(self, model: Any, fidelity: float | str | None) -> None:
+    def __init__(self, model: Surrogate, fidelity: float | str | None) -> None:
         super().__init__()
         self.model, self.fidelity, self.column = model, fidelity, model.fidelity_feature
         x = split_source(model.train_inputs[0].flatten(0, -2)[:1], self.column)[0]
-        self.value = float(split_source(model.at_source(x, fidelity, "fidelity"), self.column)[1])
+        self.value = float(split_source(model._at_source(x, fidelity, "fidelity"), self.column)[1])
 
     def rows(self, x: Tensor) -> Tensor:
         """Lay out `... x d` points as the model's `train_X`."""
         return with_source(x, self.column, self.value)
 
-    def _posterior(self, X: Tensor, *args: Any) -> Any:
-        return self.model.posterior(self.rows(X), *args)
+    def _posterior(self, X: Tensor, chosen: list[int] | None, noise: bool | Tensor) -> Posterior:
+        return self.model.posterior(self.rows(X), chosen, noise)
 
-    def _given(self, method: str, X: Tensor, *args: Any, **kwargs: Any) -> Self:
+    def _given(self, method: str, X: Tensor, *args: object, **kwargs: object) -> Self:
         return type(self)(getattr(self.model, method)(self.rows(X), *args, **kwargs), self.fidelity)
 
-    condition_on_observations: Any = partialmethod(_given, "condition_on_observations")
-    fantasize: Any = partialmethod(_given, "fantasize")
+    condition_on_observations = partialmethod(_given, "condition_on_observations")
+    fantasize = partialmethod(_given, "fantasize")
 
-    def get_fantasy_model(self, inputs: Tensor, *args: Any, **kwargs: Any) -> Self:
+    def get_fantasy_model(self, inputs: Tensor, *args: object, **kwargs: object) -> Self:
         return self._given("get_fantasy_model", inputs, *args, **kwargs)
 
-    def forward(self, X: Tensor) -> Any:
+    def forward(self, X: Tensor) -> MultivariateNormal:
         return self.model(self.rows(X))
 
     # BoTorch's lists of models apply `outcome_transform` themselves.
@@ -101,7 +104,7 @@ class FixedFidelity(Composite, GPyTorchModel, GP):  # type: ignore[misc]
 
 
 @DrawMatheronPaths.register(FixedFidelity)
-def _draw(view: FixedFidelity, *, sample_shape: torch.Size, **samplers: Any) -> Any:
+def _draw(view: FixedFidelity, *, sample_shape: torch.Size, **samplers: object) -> SamplePath:
     paths = draw_matheron_paths(view.model, sample_shape)
     paths.input_transform = view.rows
     return paths

@@ -8,7 +8,6 @@ remains at each point. That needs nothing of the solver or the kernel.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -18,7 +17,7 @@ from botorch.utils.sampling import draw_sobol_samples
 from torch import Tensor
 
 from mfgp_torch.data.arrays import split_source
-from mfgp_torch.models.base import KrigingBase
+from mfgp_torch.models.model import Model
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.process import Conditioned
@@ -38,12 +37,12 @@ class PosteriorPaths(SamplePath):
             raise UnsupportedError("Paths cannot be drawn from a batch of fantasy models.")
         self.input_transform = self.output_transform = None
         self.model, self.sample_shape, self.relaxed = snapshot(model), sample_shape, False
-        probes, anchors = _fill(model, _PROBES), model.query(_fill(model, _ANCHORS))
+        probes, anchors = _fill(model, _PROBES), model._query(_fill(model, _ANCHORS))
         mean = model.process.project(anchors).mean
         self.process = Conditioned(model.process, anchors, mean, torch.zeros_like(mean))
 
         def covariance(X: Tensor) -> Tensor:
-            return self.process.joint_covariance(self.process.project(model.query(X)))
+            return self.process.joint_covariance(self.process.project(model._query(X)))
 
         self.frequencies = mean.new_empty(_WAVES, probes.shape[1]).normal_()
         self.frequencies /= length_scales(model, probes, covariance)
@@ -51,7 +50,7 @@ class PosteriorPaths(SamplePath):
         self.amplitudes = mean.new_empty(*sample_shape, 2 * _WAVES).normal_() / _WAVES**0.5
 
     def forward(self, X: Tensor) -> Tensor:
-        X = self.model._perturbed(X)
+        X = self.model._input_map.perturbed(X)
         column, top = self.model.fidelity_feature, self.model.num_sources - 1
         self.relaxed |= column is not None and top > 0 and bool((X[..., column] % 1).any())
         if column is None or not self.relaxed:
@@ -64,12 +63,12 @@ class PosteriorPaths(SamplePath):
         return lower + (source - below) * (upper - lower)
 
     def _at(self, X: Tensor) -> Tensor:
-        model, X = self.model, self.model.checked(X)
-        projection, phase = self.process.project(model.query(X)), X @ self.frequencies.T
+        model, X = self.model, self.model._checked(X)
+        projection, phase = self.process.project(model._query(X)), X @ self.frequencies.T
         field = _combine(torch.cat([phase.cos(), phase.sin()], -1), self.amplitudes)
         error = _combine(projection.explained[-1], self.weights)
         error = error + self.process.variance(projection).sqrt() * field
-        return model.physical_values(projection.mean + error, X)
+        return model._outcome.physical(projection.mean + error, X)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """BoTorch's switch for ensembles of models, which these never are."""
@@ -106,18 +105,18 @@ def _fill(model: Surrogate, count: int) -> Tensor:
     X, column = model.train_inputs[0], model.fidelity_feature
     lower, upper = X.aminmax(dim=0)
     # A simulator, or a transform such as a logarithm, may not be defined beyond the data.
-    fenced = any(hasattr(model, name) for name in ("blackbox", "ensemble", "input_transform"))
+    fenced = any(hasattr(model, name) for name in ("_blackbox", "ensemble", "input_transform"))
     margin = 0 if fenced else (upper - lower) / 10
     points = draw_sobol_samples(torch.stack([lower - margin, upper + margin]), count, 1)[:, 0]
     for k in [*model.columns.categories, *([] if column is None else [column])]:
         points[:, k] = X[torch.randint(len(X), (count,), device=X.device), k]
     if column is not None:
         # Three in four are of the top source, which is the one that is optimised.
-        points[count // 4 :] = model.at_source(split_source(points[count // 4 :], column)[0], None)
+        points[count // 4 :] = model._at_source(split_source(points[count // 4 :], column)[0], None)
     return points
 
 
-@DrawMatheronPaths.register((Surrogate, KrigingBase))
-def _draw(model: Surrogate, *, sample_shape: torch.Size, **samplers: Any) -> PosteriorPaths:
+@DrawMatheronPaths.register((Surrogate, Model))
+def _draw(model: Surrogate, *, sample_shape: torch.Size, **samplers: object) -> PosteriorPaths:
     with torch.no_grad():
         return PosteriorPaths(model, sample_shape)

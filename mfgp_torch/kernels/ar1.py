@@ -52,14 +52,14 @@ class AR1Kernel(SeparableKernel):
         rho = self.rho.unsqueeze(-2).to(x.dtype) + torch.zeros_like(x[..., :1])
         if self.rho_slope is None:
             return rho
-        unit = self.unit_inputs(x)
+        unit = self._unit_inputs(x)
         return rho + (unit @ self.rho_slope.mT.to(unit.dtype)).to(x.dtype)
 
-    def unit_inputs(self, x: Tensor) -> Tensor:
+    def _unit_inputs(self, x: Tensor) -> Tensor:
         """The inputs that linear scale factors see."""
         return (x - self.box.get_buffer("centre")) / self.box.get_buffer("span")
 
-    def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
+    def _loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
         rho, source = self.scale_factors(x), source.unsqueeze(-1)
         result = [(source == self.num_sources - 1).to(x.dtype)]
         for level in reversed(range(self.num_sources - 1)):

@@ -47,7 +47,7 @@ class ConvergenceKernel(SeparableKernel, FromArguments):
         w = lib.where(away, abs((here - goal) / (far - goal)), 1.0) ** power * away
         return w if term else 1 + gain * w
 
-    def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
+    def _loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
         s, shape = x[..., self.column, None], (self.raw_rate, self.raw_bend, self.gain)
         return [self.weights(torch, s, self.marks, j, *shape) for j in range(len(self.kernels))]
 

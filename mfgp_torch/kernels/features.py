@@ -59,8 +59,8 @@ def _ensemble(kernel: EnsembleKernel, *, num_inputs: int, num_outputs: int) -> K
 
 
 def _loaded(kernel: SeparableKernel, maps: Sequence[FeatureMap], X: Tensor) -> Tensor:
-    x, source = kernel.split(X)
-    pairs = zip(kernel.loadings(x, source), maps, strict=True)
+    x, source = kernel._split(X)
+    pairs = zip(kernel._loadings(x, source), maps, strict=True)
     return torch.cat([(F.unsqueeze(-1) * phi(x).unsqueeze(-2)).flatten(-2) for F, phi in pairs], -1)
 
 
@@ -68,5 +68,5 @@ def _loaded(kernel: SeparableKernel, maps: Sequence[FeatureMap], X: Tensor) -> T
 def _separable(kernel: SeparableKernel, *, num_inputs: int, num_outputs: int) -> KernelFeatures:
     inputs = _inputs(kernel, num_inputs) - (kernel.fidelity_feature is not None)
     maps = [gen_kernel_features(each, inputs, num_outputs) for each in kernel.kernels]
-    count = sum(rank * phi.num_outputs for rank, phi in zip(kernel.ranks(), maps, strict=True))
+    count = sum(rank * phi.num_outputs for rank, phi in zip(kernel._ranks(), maps, strict=True))
     return KernelFeatures(kernel, partial(_loaded, kernel, maps), count)

@@ -101,7 +101,7 @@ class _VaryingKernel(Kernel):
         if bounds is not None:
             self.box.enclose(bounds)
 
-    def adapt_to(self, X: Tensor) -> None:
+    def _adapt_to(self, X: Tensor) -> None:
         """Take the box from the `n x d` training inputs, unless it is already set."""
         if not self.box.is_set:
             self.box.enclose(X if self.active_dims is None else X[..., self.active_dims])

@@ -48,14 +48,14 @@ class SeparableKernel(Kernel):
         return values.to(torch.get_default_dtype()) if example is None else values.to(example)
 
     @abstractmethod
-    def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
+    def _loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
         """One `... x n x r_j` tensor per kernel, for `... x n x d` inputs and their sources."""
 
-    def ranks(self) -> list[int]:
+    def _ranks(self) -> list[int]:
         """The width `r_j` of each kernel's loadings."""
         return [1] * len(self.kernels)
 
-    def split(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def _split(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the inputs and the checked integer sources."""
         x, source = split_source(X, self.fidelity_feature)
         if self.fidelity_feature is None:
@@ -65,10 +65,10 @@ class SeparableKernel(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         if params.get("last_dim_is_batch"):
             raise InputError("last_dim_is_batch would split off the source column; drop it.")
-        inputs1, source1 = self.split(x1)
-        inputs2, source2 = (inputs1, source1) if x2 is x1 else self.split(x2)
-        left = self.loadings(inputs1, source1)
-        right = left if x2 is x1 else self.loadings(inputs2, source2)
+        inputs1, source1 = self._split(x1)
+        inputs2, source2 = (inputs1, source1) if x2 is x1 else self._split(x2)
+        left = self._loadings(inputs1, source1)
+        right = left if x2 is x1 else self._loadings(inputs2, source2)
         terms = [
             ((a * b).sum(-1) if diag else a @ b.mT) * to_dense(kernel(inputs1, inputs2, diag=diag))
             for kernel, a, b in zip(self.kernels, left, right, strict=True)
@@ -108,10 +108,10 @@ class TableKernel(SeparableKernel):
     def tables(self) -> list[Tensor]:
         """One `... x L x r_j` table of loadings per kernel."""
 
-    def ranks(self) -> list[int]:
+    def _ranks(self) -> list[int]:
         return [table.shape[-1] for table in self.tables()]
 
-    def loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
+    def _loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
         indicator = source.unsqueeze(-1) == torch.arange(self.num_sources, device=x.device)
         return [indicator.to(x.dtype) @ table.to(x.dtype) for table in self.tables()]
 

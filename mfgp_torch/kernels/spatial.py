@@ -54,8 +54,8 @@ def spatial_kernel(
             kernel = snapshot(kernel, trainable=True)
         x = x[:, list(columns)]
     for module in kernel.modules():
-        if hasattr(module, "adapt_to"):
-            module.adapt_to(x)
+        if hasattr(module, "_adapt_to"):
+            module._adapt_to(x)
     try:
         kernel(x[:2]).to_dense()
     except (RuntimeError, IndexError) as error:

@@ -5,29 +5,43 @@ Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", section
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from numbers import Real
-from typing import Self
 
 import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, split_source, with_source
+from mfgp_torch.data.arrays import (
+    ArrayLike,
+    split_source,
+    with_source,
+)
+from mfgp_torch.data.columns import CategoryColumns
+from mfgp_torch.data.dataset import Dataset, read_sources
 from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
-from mfgp_torch.models.cokriging import CoKriging, co_kriging_arguments
-from mfgp_torch.models.recorded import Contents
-from mfgp_torch.records import Record, storable
+from mfgp_torch.fitting.recipe import Kernels
+from mfgp_torch.models.cokriging import CoKriging
+from mfgp_torch.models.files import saved_as
+from mfgp_torch.models.model import Model
+from mfgp_torch.models.spec import Spec
+from mfgp_torch.recipes.cokriging import ActiveDims, BlackboxRecipe
 from mfgp_torch.solvers.blackbox import Blackbox, BlackboxProcess
 from mfgp_torch.solvers.process import Process
+from mfgp_torch.solvers.regression import DenseSolver
 
 _REPEATS = 16
+_STATE = {
+    "lower": "_blackbox.lower",
+    "upper": "_blackbox.upper",
+    "blackbox_noise": "blackbox_noise",
+}
 
 
-@storable("BlackboxCoKriging")
+@saved_as("BlackboxCoKriging", BlackboxRecipe, DenseSolver, _STATE)
 class BlackboxCoKriging(CoKriging):
     """`CoKriging` whose prediction at `x` also uses the lowest level's value at `x`.
 
@@ -46,12 +60,6 @@ class BlackboxCoKriging(CoKriging):
     The other arguments are those of `CoKriging`.
     """
 
-    _contents = Contents(
-        ("fidelity_feature", "link", "blackbox_noise"),
-        state={"nested": "nested", "lower": "blackbox.lower", "upper": "blackbox.upper"},
-        passed={"low_fidelity": ("blackbox.function", True)},
-    )
-
     def __init__(
         self,
         train_X: ArrayLike,
@@ -63,23 +71,22 @@ class BlackboxCoKriging(CoKriging):
         nested: bool = True,
         input_transform: InputTransform | None = None,
         fidelity_feature: int | str = -1,
-        covar_module: Kernel | Sequence[Kernel | None] | None = None,
+        covar_module: Kernels = None,
         mean_module: Mean | None = None,
         trend: int | str = "constant",
         rho: str = "constant",
         link: str = "auto",
-        active_dims: Sequence[Sequence[int] | None] | None = None,
+        active_dims: ActiveDims = None,
         noise: Noise = None,
         priors: bool = True,
         average: bool = True,
         fit_size: int = 1000,
         max_rows: int = 15_000,
-        cat_dims: Sequence[int | str] | None = None,
+        cat_dims: CategoryColumns = None,
         num_sources: int | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
     ) -> None:
-        super().__init__(**co_kriging_arguments(locals()))
         if blackbox_noise is not None:
             if not (isinstance(blackbox_noise, Real) and 0 <= blackbox_noise < math.inf):
                 raise InputError(
@@ -87,63 +94,94 @@ class BlackboxCoKriging(CoKriging):
                     "or None for the noise of level 0."
                 )
             blackbox_noise = float(blackbox_noise)
-        self.blackbox = Blackbox(low_fidelity, split_source(self._X, self.fidelity_feature)[0])
-        self.blackbox_noise, self.nested = blackbox_noise, bool(nested)
-        if self.nested and blackbox_noise is None and self.likelihood.given[0].isnan():
+        recipe = BlackboxRecipe(
+            covar_module=covar_module,
+            mean_module=mean_module,
+            trend=trend,
+            rho=rho,
+            link=link,
+            active_dims=active_dims,
+            low_fidelity=low_fidelity,
+            blackbox_noise=blackbox_noise,
+            nested=bool(nested),
+        )
+        solver = DenseSolver(max_rows=max_rows)
+        spec = Spec(
+            recipe,
+            solver,
+            noise,
+            priors,
+            average,
+            fit_size,
+            input_transform,
+            outcome_transform,
+            multi_output,
+        )
+        data = read_sources(train_X, train_Y, train_Yvar, cat_dims, fidelity_feature, num_sources)
+        Model.__init__(self, spec, data)
+
+    @property
+    def _recipe(self) -> BlackboxRecipe:
+        assert isinstance(self._spec.recipe, BlackboxRecipe)
+        return self._spec.recipe
+
+    def _start(self, spec: Spec, data: Dataset) -> None:
+        super()._start(spec, data)
+        self.blackbox_noise = self._recipe.blackbox_noise
+        if self._recipe.nested and self.blackbox_noise is None and self.likelihood.given[0].isnan():
             self.blackbox_noise = self._measured_noise()
         self._nest()
 
+    def _build(self, spec: Spec, data: Dataset, given_noise: Tensor | None = None) -> None:
+        super()._build(spec, data, given_noise)
+        x = split_source(data.X, self.fidelity_feature)[0]
+        self._blackbox = Blackbox(self._recipe.low_fidelity, x)
+
     def _measured_noise(self) -> float | None:
         """The variance of repeated runs at some rows of level 0; None if they give those rows."""
-        rows = (self._X[:, self.fidelity_feature] == 0).nonzero()[:_REPEATS, 0]
+        data = self._dataset
+        rows = data.take((data.X[:, self.fidelity_feature] == 0).nonzero()[:_REPEATS, 0])
         if not len(rows):
             return None
-        first, second = (self._values(self._X[rows]).detach() for _ in range(2))
-        if (first - self._y[rows]).abs().max() <= 1e-5 * self._data().spreads[0]:
+        first, second = (self._values(rows.X).detach() for _ in range(2))
+        if (first - rows.y).abs().max() <= 1e-5 * self._training_data().spreads[0]:
             return None
-        return float((first - second).square().mean() / 2 * self._standard_deviation()[0] ** 2)
-
-    @classmethod
-    def from_record(cls, record: Record) -> Self:
-        # The rows are complete, so loading need not call the blackbox.
-        return super().from_record(record | {"arguments": record["arguments"] | {"nested": False}})
+        return float((first - second).square().mean() / 2 * self._outcome.scale**2)
 
     def _nest(self) -> None:
         """Give level 0 a row at each input of a higher level where it has none."""
-        if not self.nested:
+        if not self._recipe.nested:
             return
-        points = self._X.clone()
+        data, points = self._dataset, self._dataset.X.clone()
         points[:, self.fidelity_feature] = 0
         points, index = points.unique(dim=0, return_inverse=True)
         missing = torch.ones_like(points[:, 0], dtype=torch.bool)
-        missing[index[self._X[:, self.fidelity_feature] == 0]] = False
-        if not len(X := points[missing]):
-            return
-        y = self._values(X)
-        self._X, self._y = torch.cat([self._X, X]), torch.cat([self._y, y])
-        self._add_noise_rows(
-            X, None if self.blackbox_noise is None else self._its_noise().expand_as(y)
-        )
+        missing[index[data.X[:, self.fidelity_feature] == 0]] = False
+        if len(X := points[missing]):
+            Y = self._values(X).detach().unsqueeze(-1)
+            noise = None if self.blackbox_noise is None else self._its_noise().expand_as(Y)
+            self._add_rows(replace(data, X=X, Y=Y, noise=noise))
 
     def _values(self, X: Tensor) -> Tensor:
         x = split_source(X, self.fidelity_feature)[0]
-        y, rows = self.blackbox(x), with_source(x, self.fidelity_feature, 0)
-        return self.transformed_values(y, rows) if self._transforms_data else y
+        y, rows = self._blackbox(x), with_source(x, self.fidelity_feature, 0)
+        return self._outcome.transformed(y, rows) if self._transforms_data else y
 
     def _its_noise(self) -> Tensor:
         if self.blackbox_noise is None:
             return self.likelihood.noise[0]
-        return self._y.new_tensor(self.blackbox_noise) / self._standard_deviation()[0] ** 2
+        return self._dataset.y.new_tensor(self.blackbox_noise) / self._outcome.scale**2
 
-    def _prepare_fit(self) -> None:
+    def _fit(self, priors: bool | None = None, warm: bool = False) -> Sequence[str]:
         self._absorb()
         self._nest()
-        super()._prepare_fit()
+        messages = super()._fit(priors, warm)
+        self._cache = None  # The fit's own process does not consult the blackbox.
+        return messages
 
     def _build_process(self) -> Process:
-        column = self.likelihood.fidelity_feature
-        assert column is not None
-        return BlackboxProcess(super()._build_process(), self._its_noise(), column)
+        assert self.fidelity_feature is not None
+        return BlackboxProcess(super()._build_process(), self._its_noise(), self.fidelity_feature)
 
-    def query(self, X: Tensor) -> Tensor:
-        return torch.cat([super().query(X), self._values(X).unsqueeze(-1)], -1)
+    def _query(self, X: Tensor) -> Tensor:
+        return torch.cat([super()._query(X), self._values(X).unsqueeze(-1)], -1)

@@ -1,33 +1,49 @@
 """Many outputs, such as a spectrum or a curve, through their principal components."""
 
-from typing import Any, Self
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NoReturn, Self, cast
 
 import numpy as np
 import torch
-from botorch.models.model import Model
-from botorch.posteriors import GPyTorchPosterior
+from botorch.models.model import Model as BoTorchModel
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, check_finite, split_source
-from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.cells import Label
+from mfgp_torch.data.columns import Column, Columns
+from mfgp_torch.data.dataset import Dataset
+from mfgp_torch.data.observations import Rows
 from mfgp_torch.data.tables import read_outputs
-from mfgp_torch.errors import InputError
-from mfgp_torch.models import transforms
-from mfgp_torch.models.outputs import Composite, MultiOutput, OutputsGaussian, copied, rows_for
-from mfgp_torch.models.transforms import Pair
+from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.fitting.result import uncovered
+from mfgp_torch.models.composite import Composite
+from mfgp_torch.models.model import Model
+from mfgp_torch.models.outputs import MultiOutput
+from mfgp_torch.models.posteriors import OutputsGaussian, untransformed
+from mfgp_torch.models.spec import Spec
+from mfgp_torch.models.transforms import OutcomeMap, Pair, moments, quantiles
+from mfgp_torch.recipes.cokriging import BlackboxRecipe
 from mfgp_torch.records import Record, storable
+from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
+from mfgp_torch.storage import transforms
 
 _MOST, _MOST_FITTED, _NEGLIGIBLE, _LARGE = 16, 8, 1e-3, 0.1
 _SCARCE = 3
 """So few rows of a source cannot tell how a small component links it to the others."""
 _LARGEST_JOINT = 10_000
+_NEEDS_INDEPENDENT = "Known noise, an ensemble or a blackbox needs independent outputs."
 
 
 @storable("PrincipalComponents")
-class PrincipalComponents(Composite, Model, GP):
+class PrincipalComponents(Composite, BoTorchModel, GP):
     """What `multi_output="components"` builds: `centres + scales * (latent @ basis)` by source.
 
     Its methods are those of `MultiOutput`. The leading components are fitted, and the others share
@@ -36,13 +52,21 @@ class PrincipalComponents(Composite, Model, GP):
 
     batch_shape = torch.Size()
     columns: Columns
+    num_sources: int
+    fidelity_feature: int | None
     Y: Tensor
     centres: Tensor
     scales: Tensor
     basis: Tensor
     residual: Tensor
 
-    def __init__(self, latent: MultiOutput, outputs: Columns, transform: Any, tensors: Record):
+    def __init__(
+        self,
+        latent: MultiOutput,
+        outputs: Columns,
+        transform: OutcomeTransform | None,
+        tensors: Record,
+    ) -> None:
         super().__init__()
         self.latent, self.outputs, self.transform = latent, outputs, transform and transform.eval()
         for name in ("columns", "likelihood", "num_sources", "fidelity_feature", "target_fidelity"):
@@ -51,28 +75,39 @@ class PrincipalComponents(Composite, Model, GP):
             self.register_buffer(name, tensors[name], persistent=False)
 
     @classmethod
-    def of(cls, kind: Any, X: ArrayLike, Y: ArrayLike, Yvar: Any, options: Record) -> Self:
-        """What the model class `kind` builds from `n x m` values."""
-        columns, X, outputs, Y = rows_for(kind, X, Y, options)
+    def of(cls, like: Model, spec: Spec, data: Dataset) -> Self:
+        """The components of `n x m` physical values, each with a model `like` the given one."""
+        noisy = data.noise is not None or (like.likelihood.given > 0).any()
+        if noisy or spec.recipe.physical or isinstance(spec.recipe, BlackboxRecipe):
+            raise InputError(_NEEDS_INDEPENDENT)
+        if isinstance(spec.outcome_transform, list):
+            raise InputError("Components take one outcome_transform for all outputs.")
+        own = replace(spec.copy(), outcome_transform=None)
+        return cls._found(data, spec.outcome_transform, lambda first: like._for_part(own, first))
+
+    @classmethod
+    def _found(
+        cls, data: Dataset, transform: OutcomeTransform | None, build: Callable[[Dataset], Model]
+    ) -> Self:
+        Y = data.Y
         check_finite(Y, "train_Y, which components need whole,")
-        noise = np.array(options.get("noise"), dtype=float)
-        if Yvar is not None or (noise > 0).any() or options.keys() & {"ensemble", "low_fidelity"}:
-            raise InputError("Known noise, an ensemble or a blackbox needs independent outputs.")
-        transform = copied(options.pop("outcome_transform", None))
-        x, source = split_source(X, columns.source)
-        Z = transforms.forward(transform and transform.train(), Y, None, X)[0]
-        rows = [(source == each).cpu().numpy() for each in range(options.get("num_sources", 1))]
-        centres, scales, doubts = Y.new_tensor(_align(x.cpu().numpy(), Z.cpu().numpy(), rows))
+        transform = transform and snapshot(transform, trainable=True).to(Y).train()
+        x, source = split_source(data.X, data.columns.source)
+        Z = OutcomeMap(transform).rows(Y, None, data.X)[0]
+        rows = [(source == each).cpu().numpy() for each in range(data.num_sources)]
+        centres, scales, misfits = Y.new_tensor(_align(x.cpu().numpy(), Z.cpu().numpy(), rows))
         Z = (Z - centres[source.long()]) / scales[source.long()]
         scores, sizes, directions = torch.linalg.svd(Z, full_matrices=False)
         count = int((sizes > _NEGLIGIBLE * sizes[0]).sum().clamp(1, _MOST))
         basis = (sizes[:, None] * directions)[:count]
         left, members = (Z - scores[:, :count] @ basis).square(), Y.new_tensor(np.array(rows))
-        residual = members @ left / members.sum(1, keepdim=True).clamp_min(1) + doubts
-        first = kind(columns.mark(X.clone()), scores[:, 0], **options)
+        residual = members @ left / members.sum(1, keepdim=True).clamp_min(1) + misfits
+        first = build(
+            replace(data, outputs=Columns([Column()]), Y=scores[:, :1].clone(), noise=None)
+        )
         latent = MultiOutput(*(first.with_values(each.clone()) for each in scores.T[:count]))
         tensors = {"centres": centres, "scales": scales, "basis": basis, "residual": residual}
-        return cls(latent, outputs, transform, tensors | {"Y": Y.clone()})
+        return cls(latent, data.outputs, transform, tensors | {"Y": Y.clone()})
 
     @property
     def num_outputs(self) -> int:
@@ -87,20 +122,27 @@ class PrincipalComponents(Composite, Model, GP):
         models, sizes = self.latent.models, self.basis.norm(dim=-1)
         scarce = models[0].likelihood.sources.unique(return_counts=True)[1].min() <= _SCARCE
         own = min(int((sizes >= _LARGE * scarce * sizes[0]).sum()), _MOST_FITTED)
-        fitted = [model.fit(priors) for model in models[:own]]
+        fitted = list(models[:own])
+        messages = [model._fit(priors) for model in fitted]
         if own < len(models):
             start = 0 if scarce else own
             total = torch.stack([each.train_targets for each in models[start:]], -1) @ sizes[start:]
             total = total / sizes[start:].norm()
             shared = models[own].with_values(total)
             # An average would let each small component choose its own link after all.
-            shared.average = False
-            shared.fit(priors)
+            shared._spec = replace(shared._spec, average=False)
+            messages.append(shared._fit(priors))
             fitted += [shared.with_values(model.train_targets) for model in models[own:]]
         self.latent = MultiOutput(*fitted)
+        self.likelihood = self.latent.likelihood
+        # A later component is mostly noise, whose range says nothing of what the points cover.
+        coverage = set(map(uncovered, range(self.num_sources)))
+        later = [message for each in messages[1:] for message in each if message not in coverage]
+        for message in dict.fromkeys([*messages[0], *later]):
+            warnings.warn(message, ModelWarning, stacklevel=2)
         return self.eval()
 
-    def custom_fit(self, mll: Any, **options: Any) -> Any:
+    def custom_fit(self, mll: MarginalLogLikelihood, **options: object) -> MarginalLogLikelihood:
         if any(options.values()) or not type(mll).__name__.startswith("ExactMarginal"):
             raise InputError("Components take no other objective or optimiser; call fit().")
         self.fit()
@@ -110,40 +152,49 @@ class PrincipalComponents(Composite, Model, GP):
         return self.transform.untransform(Z)[0] if self.transform else Z
 
     def _marginals(
-        self, X: Any, level: Any = None, observation_noise: bool = False, fidelity: Any = None
+        self,
+        X: ArrayLike,
+        level: Label | None = None,
+        observation_noise: bool = False,
+        fidelity: float | None = None,
     ) -> Pair:
         """`fidelity` is a continuous model's `level`."""
         level = level if fidelity is None else fidelity
-        source = split_source(self.latent.models[0].at_source(X, level), self.columns.source)[1]
+        source = split_source(self.latent.models[0]._at_source(X, level), self.columns.source)[1]
         mean, variance = self.latent.predict(X, level, observation_noise)
         centres, scales = self.centres[source.long()], self.scales[source.long()]
         variance = variance @ self.basis**2 + self.residual[source.long()]
         return centres + scales * (mean @ self.basis), scales**2 * variance
 
-    def predict(self, X: Any, *args: Any, **options: Any) -> Pair:
+    def predict(self, X: ArrayLike, *args: ArrayLike, **options: ArrayLike) -> Pair:
         """Return the `N x m` means and variances."""
-        moments = self._marginals(X, *args, **options)
-        return transforms.moments(self._physical, *moments) if self.transform else moments
+        gaussian = self._marginals(X, *args, **options)
+        return moments(self._physical, *gaussian) if self.transform else gaussian
 
-    def interval(self, X: Any, probability: float = 0.95, *args: Any, **options: Any) -> Pair:
+    def interval(
+        self, X: ArrayLike, probability: float = 0.95, *args: ArrayLike, **options: ArrayLike
+    ) -> Pair:
         """Return the `N x m` lower and upper ends of the central intervals."""
-        moments = self._marginals(X, *args, **options)
-        return transforms.quantiles(self._physical, *moments, probability)
+        gaussian = self._marginals(X, *args, **options)
+        return quantiles(self._physical, *gaussian, probability)
 
     def summary(self) -> str:
         """The number of components, and the summary of the leading one."""
         head = f"{self.num_outputs} outputs in {len(self.basis)} principal components. The first:"
         return f"{head}\n{self.latent.models[0].summary()}"
 
-    def _posterior(self, X: Any, output_indices: Any, observation_noise: Any) -> Any:
+    def _posterior(
+        self, X: Tensor, output_indices: list[int] | None, observation_noise: bool | Tensor
+    ) -> Posterior:
         """BoTorch's posterior, in which the outputs vary together as they do in the data."""
-        X, chosen = self.latent.models[0].checked(X), output_indices or slice(None)
+        X, chosen = self.latent.models[0]._checked(X), output_indices or slice(None)
         basis, source = self.basis[:, chosen], split_source(X, self.columns.source)[1].long()
         if X.shape[-2] * basis.shape[1] > _LARGEST_JOINT or torch.is_tensor(observation_noise):
             raise InputError(
                 f"The limit is {_LARGEST_JOINT:,} joint values, without variances; use predict."
             )
-        parts = [m.posterior(X, None, observation_noise).distribution for m in self.latent.models]
+        posteriors = (model.posterior(X, None, observation_noise) for model in self.latent.models)
+        parts = [cast(GPyTorchPosterior, each).distribution for each in posteriors]
         source = source.repeat_interleave(parts[0].mean.shape[-1] // max(X.shape[-2], 1), -1)
         centres, scales = self.centres[source][..., chosen], self.scales[source][..., chosen]
         mean = centres + scales * (torch.stack([part.mean for part in parts], -1) @ basis)
@@ -156,32 +207,39 @@ class PrincipalComponents(Composite, Model, GP):
         if not (transform := self.transform):
             return posterior
         transform = transform.subset_output(output_indices) if output_indices else transform
-        return transforms.untransformed(posterior, transform, lambda Z: transform.untransform(Z)[0])
+        return untransformed(posterior, transform, lambda Z: transform.untransform(Z)[0])
 
     def training_rows(self) -> Pair:
         """Copies of `train_X` and `train_Y`."""
         return self.latent.models[0].training_rows()[0], self.outputs.mark(self.Y.clone())
 
-    def subset(self, rows: Any) -> Self:
+    def condition_on_observations(self, *args: object, **kwargs: object) -> NoReturn:
+        raise InputError(
+            "New values would change the components themselves. Use with_data; for conditioning "
+            "and fantasies, build the model with independent outputs."
+        )
+
+    fantasize = get_fantasy_model = condition_on_observations
+
+    def subset(self, rows: Rows) -> Self:
         """A model with the same settings, to be fitted to a mask or list of the training rows."""
-        return self._rebuilt(self.latent.models[0], *(each[rows] for each in self.training_rows()))
+        first = self.latent.models[0]
+        data = replace(first._dataset, outputs=self.outputs, Y=self.Y, noise=None)
+        return self._found(data.take(rows), self.transform, first._for_rows)
 
-    def with_data(self, X: ArrayLike, y: ArrayLike, Yvar: Any = None, level: Any = None) -> Self:
+    def with_data(
+        self, X: ArrayLike, y: ArrayLike, Yvar: ArrayLike | None = None, level: Label | None = None
+    ) -> Self:
         """Return a new model with these rows added, and its components found afresh."""
-        first, X = self.latent.models[0].ready_for(X, level)
+        if Yvar is not None:
+            raise InputError(_NEEDS_INDEPENDENT)
+        first, X, _ = self.latent.models[0]._ready_for(X, level)
         Y = torch.cat([self.Y, read_outputs(self.outputs, y, "y", len(X), X.device)])
-        return self._rebuilt(first, torch.cat([first.train_inputs[0], X]), Y, Yvar).fit()
+        X = torch.cat([first.train_inputs[0], X])
+        data = replace(first._dataset, X=X, outputs=self.outputs, Y=Y)
+        return self._found(data, self.transform, first._for_rows).fit()
 
-    def _rebuilt(self, like: Any, X: Tensor, Y: Tensor, Yvar: Any = None) -> Self:
-        if like.arguments is None:
-            raise InputError("This loaded model cannot find its components again; build a new one.")
-        options = copied(like.arguments)
-        options |= {} if self.columns.source is None else {"num_sources": like.num_sources}
-        options["input_transform"] = getattr(like, "input_transform", None)
-        options["outcome_transform"] = self.transform
-        return self.of(type(like), self.columns.mark(X), self.outputs.mark(Y), Yvar, options)
-
-    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # As in the components' models, `.to()` changes the device only.
         return super()._apply(lambda tensor: tensor.to(fn(tensor).device))
 

@@ -1,57 +1,42 @@
-"""What the three models of Chen, Jiang, Yang, Apley and Chen, "Nonhierarchical Multi-model Fusion
-Using Spatial Random Processes", share."""
+"""The three models of Chen, Jiang, Yang, Apley and Chen, "Nonhierarchical Multi-model Fusion Using
+Spatial Random Processes", section 3.2."""
 
-from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from typing import ClassVar
 
-import numpy as np
 import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from gpytorch.constraints import Interval
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_tensor, span_of
-from mfgp_torch.data.training import Noise, TrainingData, conflicting_rows
+from mfgp_torch.data.arrays import (
+    ArrayLike,
+)
+from mfgp_torch.data.cells import Label
+from mfgp_torch.data.columns import CategoryColumns
+from mfgp_torch.data.dataset import read_sources
+from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
-from mfgp_torch.fitting import defaults
-from mfgp_torch.fitting.components import Component
-from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.parameters import Autograd, Hyperparameter, with_values
-from mfgp_torch.fitting.relation import relate
-from mfgp_torch.fitting.result import Estimate, Level
-from mfgp_torch.kernels.csc import SourceCovariance
+from mfgp_torch.fitting.recipe import Kernels
+from mfgp_torch.kernels.csc import CSCKernel
 from mfgp_torch.kernels.separable import TableKernel
-from mfgp_torch.kernels.spatial import one_each, spatial_kernel
-from mfgp_torch.models.base import KrigingBase, Settings
-from mfgp_torch.models.recorded import Contents
-from mfgp_torch.snapshot import snapshot
-from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
-from mfgp_torch.solvers.distribution import chunk_rows
-from mfgp_torch.solvers.loadings import Differentiated
-from mfgp_torch.solvers.members import Layout
-from mfgp_torch.solvers.moments import active, unscaled
-from mfgp_torch.solvers.process import Process
+from mfgp_torch.models.dispatch import Dispatch
+from mfgp_torch.models.files import saved_as
+from mfgp_torch.models.model import Model
+from mfgp_torch.models.spec import Spec
+from mfgp_torch.models.transforms import Pair
+from mfgp_torch.priors.moments import chunk_rows
+from mfgp_torch.recipes.fusion import FusionRecipe
+from mfgp_torch.recipes.fusion_kinds import (
+    CommonCorrelationRecipe,
+    IndependentDiscrepancyKernel,
+    IndependentDiscrepancyRecipe,
+    WeightedSumKernel,
+    WeightedSumRecipe,
+)
+from mfgp_torch.solvers.regression import DenseSolver
 
 
-class _Simulated(TableKernel):
-    """A fusion kernel without the part of the experiment that no simulator shares."""
-
-    def __init__(self, kernel: TableKernel) -> None:
-        super().__init__(kernel.kernels, kernel.num_sources, kernel.fidelity_feature)
-        self.shared = [
-            torch.cat([F[:-1], F[-1:] @ torch.linalg.pinv(F[:-1]) @ F[:-1]]).detach()
-            for F in kernel.tables()
-        ]
-
-    def tables(self) -> list[Tensor]:
-        return self.shared
-
-
-class Fusion(KrigingBase):
+class Fusion(Model, metaclass=Dispatch):
     """Simulators `0 .. L-2`, in no order of accuracy, and the experiment `L-1`.
 
     Args:
@@ -70,11 +55,8 @@ class Fusion(KrigingBase):
     """
 
     covar_module: TableKernel
-    _always_restricted = True
-    _roles: tuple[str, ...]
-    """What each spatial kernel describes; the last is the discrepancy."""
-    _learned_table = 0
-    """The one term whose loadings have hyperparameters."""
+    _fidelity = "sources"
+    _kind: ClassVar[type[FusionRecipe]]
 
     def __init__(
         self,
@@ -83,7 +65,7 @@ class Fusion(KrigingBase):
         train_Yvar: ArrayLike | None = None,
         *,
         fidelity_feature: int | str = -1,
-        covar_module: Kernel | Sequence[Kernel | None] | None = None,
+        covar_module: Kernels = None,
         trend: int | str = "constant",
         roughness_bounds: tuple[float, float] | None = None,
         noise: Noise = None,
@@ -91,84 +73,29 @@ class Fusion(KrigingBase):
         average: bool = True,
         fit_size: int = 1000,
         max_rows: int = 15_000,
-        cat_dims: Sequence[int | str] | None = None,
+        cat_dims: CategoryColumns = None,
         num_sources: int | None = None,
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
     ) -> None:
-        settings = Settings.of(locals())
-        super().__init__(train_X, train_Y, train_Yvar, settings, fidelity_feature)
-        if self.num_sources == 1:
-            raise InputError("train_X has one source; fusion needs a simulator too. Use Kriging.")
-        data = self._data()
-        mean = self._make_mean(data, None, trend)
-        given = one_each(covar_module, len(self._roles), " and ".join(self._roles))
-        kernels = [spatial_kernel(kernel, data, data.spreads[-1] ** 2) for kernel in given]
-        if roughness_bounds is not None:
-            _bound_roughness(kernels[-1], data.x, roughness_bounds)
-        kernel = self._make_kernel(kernels, data).to(data.X)
-        self._set_prior(data, mean, kernel, covar_module is None)
-
-    def _default_noise(self, data: TrainingData) -> Noise:
-        # A simulator that gave two answers at one point is not exact.
-        simulators = range(self.num_sources - 1)
-        noisy = [conflicting_rows(data.X, data.y, data.source == s) for s in simulators]
-        return [*(None if clash else 0.0 for clash in noisy), None]
-
-    @abstractmethod
-    def _make_kernel(self, kernels: list[Kernel], data: TrainingData) -> TableKernel:
-        """Join the spatial kernels, whose variances are on the experiment's scale."""
-
-    @abstractmethod
-    def _unknowns(self, fit: Fit) -> tuple[list[Component], list[Hyperparameter]]:
-        """The spatial kernels, and the hyperparameters of the tables, as the fit sees them."""
-
-    def _fit(self, fit: Fit) -> Estimate:
-        (components, unknowns), top = self._unknowns(fit), self.num_sources - 1
-        if top in fit.noises:
-            experiment = fit.noises[top].expecting(defaults.EXPERIMENT_NOISE)
-            fit = replace(fit, noises=fit.noises | {top: experiment})
-        relative = fit.data.spreads[-1] / fit.data.spreads.unsqueeze(-1)
-
-        def term(index: int, rows: np.ndarray) -> Term:
-            span = slice(*np.searchsorted(fit.source[rows], self._support(index)).tolist())
-            sources = fit.take(fit.data.source, rows[span])
-            loadings = Autograd(
-                lambda kernel: (kernel.tables()[index] * relative)[sources],
-                self.covar_module,
-                unknowns if index == self._learned_table else [],
-            )
-            return fit.term(components[index], rows, Differentiated(fit.xp, loadings), span)
-
-        def likelihood(rows: np.ndarray) -> DenseLikelihood:
-            return fit.dense(rows, [term(index, rows) for index in range(len(components))])
-
-        optimum = fit.search(range(self.num_sources), likelihood, components, runs=2)
-        values = fit.settled(optimum)
-        relation = relate(fit, top, range(top), with_values(self, values).single_process(top))
-        level = Level(components[-1], (), optimum, relation)
-        return Estimate(values, [optimum], relation.warnings(top), [level])
-
-    def single_process(self, source: int | None = None) -> Process:
-        if source is None:
-            return super().single_process()
-        model = snapshot(self)
-        model.covar_module = _Simulated(model.covar_module)
-        return super(Fusion, model).single_process(source)
-
-    def _layouts(self) -> list[Layout]:
-        # The fit's prediction from the simulators alone, plus a discrepancy and their means.
-        top = self.num_sources - 1
-        return [Layout(top, [len(self._roles) - 1], top, tuple(range(top)))]
-
-    def _freedom(self, fit: Fit) -> int:
-        """The rows that inform a kernel which several sources share."""
-        return sum(fit.freedom(source) for source in range(self.num_sources))
-
-    def _support(self, term: int) -> tuple[int, int]:
-        """The run of sources that a term reaches."""
-        return 0, self.num_sources
+        recipe = self._kind(
+            covar_module=covar_module, trend=trend, roughness_bounds=roughness_bounds
+        )
+        solver = DenseSolver(max_rows=max_rows)
+        spec = Spec(
+            recipe,
+            solver,
+            noise,
+            priors,
+            average,
+            fit_size,
+            input_transform,
+            outcome_transform,
+            multi_output,
+        )
+        data = read_sources(train_X, train_Y, train_Yvar, cat_dims, fidelity_feature, num_sources)
+        super().__init__(spec, data)
 
     @property
     def source_covariance(self) -> Tensor:
@@ -176,11 +103,11 @@ class Fusion(KrigingBase):
 
         If a kernel is not stationary, it is the average over the training points.
         """
-        x = self._data().x
+        x = self._training_data().x
         with torch.no_grad():
             pairs = zip(self.covar_module.tables(), self.covar_module.kernels, strict=True)
             terms = [F @ F.T * kernel(x, diag=True).mean() for F, kernel in pairs]
-            return torch.stack(terms).sum(0) * self._standard_deviation()[0] ** 2
+            return torch.stack(terms).sum(0) * self._outcome.scale**2
 
     @property
     def source_correlation(self) -> Tensor:
@@ -189,68 +116,91 @@ class Fusion(KrigingBase):
         scale = covariance.diagonal().rsqrt()
         return covariance * scale * scale.unsqueeze(-1)
 
-    def predict_discrepancy(self, X: ArrayLike, source: Any = 0) -> tuple[Tensor, Tensor]:
+    def predict_discrepancy(self, X: ArrayLike, source: Label | None = 0) -> Pair:
         """The mean and variance of the truth minus one simulator, at `N x d` points."""
         return self._predict_combination(X, self._discrepancy(source))
 
-    def _discrepancy(self, source: Any) -> Tensor:
+    def _discrepancy(self, source: Label | None) -> Tensor:
         """The weight of each source in a discrepancy."""
-        if (number := self.source_number(source, "source")) == self.num_sources - 1:
+        if (number := self._source_number(source, "source")) == self.num_sources - 1:
             raise InputError(f"source is {source!r}; pass a simulator: {[*self.sources[:-1]]}.")
-        weights = self._y.new_zeros(self.num_sources)
+        weights = self._dataset.y.new_zeros(self.num_sources)
         weights[-1], weights[number] = 1.0, -1.0
         return weights
 
-    def _predict_combination(self, X: ArrayLike, weights: Tensor) -> tuple[Tensor, Tensor]:
-        scale, affine = self._standard_deviation()
-        if not affine:
+    def _predict_combination(self, X: ArrayLike, weights: Tensor) -> Pair:
+        if not self._outcome.affine:
             raise InputError("A discrepancy is not Gaussian under this outcome_transform.")
         sources = weights.nonzero().squeeze(-1).tolist()
-        points = torch.stack([self.at_source(X, self.sources[k]) for k in sources], 1)
+        points = torch.stack([self._at_source(X, self.sources[k]) for k in sources], 1)
         process, weights = self.process, weights[sources]
         mean, variance = points.new_empty(2, len(points))
         size = chunk_rows(process.width * len(sources))
         with torch.no_grad():
             for start in range(0, len(points), size):
                 rows = slice(start, start + size)
-                projection = process.project(self.query(points[rows]))
-                mean[rows] = self.physical_values(projection.mean, points[rows]) @ weights
+                projection = process.project(self._query(points[rows]))
+                mean[rows] = self._outcome.physical(projection.mean, points[rows]) @ weights
                 variance[rows] = process.joint_covariance(projection) @ weights @ weights
-        return mean, variance.clamp_min(0) * scale**2
+        return mean, variance.clamp_min(0) * self._outcome.scale**2
 
 
-def covariance_unknowns(
-    fit: Fit, covariance: SourceCovariance, scales: np.ndarray, alike: bool = True
-) -> list[Hyperparameter]:
-    """The hyperparameters of a covariance between sources, expected to be `alike` or not."""
-    correlation = defaults.source_correlation(len(scales), alike)
-    return [
-        fit.unknown(covariance, "raw_scale", defaults.source_scale(alike), scales),
-        fit.unknown(covariance, "raw_correlation", correlation),
-    ]
+def _state(covariance: str) -> dict[str, str]:
+    """Where a kernel's `SourceCovariance` keeps its values."""
+    path = f"covar_module.{covariance}"
+    return {"log_scales": f"{path}.raw_scale", "log_correlations": f"{path}.raw_correlation"}
 
 
-def fusion_contents(kernels: int, covariance: str, **state: str) -> Contents:
-    """The record of a model with this many spatial kernels and this `SourceCovariance`."""
-    paths = tuple(f"covar_module.kernels.{index}" for index in range(kernels))
-    state["log_scales"] = f"covar_module.{covariance}.raw_scale"
-    state["log_correlations"] = f"covar_module.{covariance}.raw_correlation"
-    return Contents(("fidelity_feature",), paths, state)
+@saved_as(
+    "WeightedSumFusion",
+    WeightedSumRecipe,
+    DenseSolver,
+    {"weights": "covar_module.weights", **_state("simulators")},
+)
+class WeightedSumFusion(Fusion):
+    """The truth is a weighted sum of correlated simulators, plus one discrepancy.
+
+    It takes the arguments of `Fusion`.
+    """
+
+    covar_module: WeightedSumKernel
+    _kind = WeightedSumRecipe
+
+    @property
+    def weights(self) -> Tensor:
+        """The weight of each simulator, in physical units."""
+        return self.covar_module.weights.detach().clone()
+
+    def predict_discrepancy(self, X: ArrayLike, source: Label | None = 0) -> Pair:
+        """The truth minus one simulator; with `source=None`, minus their weighted sum."""
+        if source is not None:
+            return super().predict_discrepancy(X, source)
+        return self._predict_combination(X, torch.cat([-self.weights, self._dataset.y.new_ones(1)]))
 
 
-def _bound_roughness(kernel: Kernel, x: Tensor, bounds: tuple[float, float]) -> None:
-    limits, leaf = as_tensor(bounds, "roughness_bounds", x.device), unscaled(kernel)[1]
-    if limits.shape != (2,) or not 0 < limits[0] < limits[1] < torch.inf:
-        raise InputError(f"roughness_bounds is {bounds!r}; pass (lower, upper), 0 < lower < upper.")
-    if not leaf.has_lengthscale:
-        raise InputError("roughness_bounds needs a discrepancy kernel that has a lengthscale.")
-    span = span_of(active(kernel, x))
-    if leaf.raw_lengthscale.numel() < len(span):
-        span = span.log().mean(0, keepdim=True).exp()
-    longest, shortest = span * (2 * limits.unsqueeze(-1)).rsqrt()
-    with x.device:
-        constraint = Interval(0.0, 1.0)
-    # Set afterwards, since the constructor rounds its bounds to float32.
-    constraint.lower_bound, constraint.upper_bound = shortest, longest
-    leaf.register_constraint("raw_lengthscale", constraint)
-    leaf.lengthscale = (shortest * longest).sqrt()
+@saved_as(
+    "IndependentDiscrepancyFusion",
+    IndependentDiscrepancyRecipe,
+    DenseSolver,
+    _state("discrepancies"),
+)
+class IndependentDiscrepancyFusion(Fusion):
+    """Each simulator is the truth minus a discrepancy that is independent of the truth.
+
+    The discrepancies may be correlated with each other. It takes the arguments of `Fusion`.
+    """
+
+    covar_module: IndependentDiscrepancyKernel
+    _kind = IndependentDiscrepancyRecipe
+
+
+@saved_as("CommonCorrelationFusion", CommonCorrelationRecipe, DenseSolver, _state("sources"))
+class CommonCorrelationFusion(Fusion):
+    """All sources share one spatial correlation, and have any covariance with each other.
+
+    The paper's covariance of simulators and one discrepancy is a linear map of this one. It takes
+    the arguments of `Fusion`.
+    """
+
+    covar_module: CSCKernel
+    _kind = CommonCorrelationRecipe

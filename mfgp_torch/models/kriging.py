@@ -1,30 +1,27 @@
 """Kriging on one source: the baseline that multi-fidelity models have to beat."""
 
-from collections.abc import Sequence
-from typing import Any
-
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
-from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.arrays import (
+    ArrayLike,
+)
+from mfgp_torch.data.columns import CategoryColumns
+from mfgp_torch.data.dataset import read_dataset
 from mfgp_torch.data.training import Noise
-from mfgp_torch.fitting import defaults
-from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.large import FirstScaleFit
-from mfgp_torch.fitting.levels import fit_alone
-from mfgp_torch.fitting.parameters import Assignment
-from mfgp_torch.fitting.result import Estimate, Level
-from mfgp_torch.kernels.spatial import spatial_kernel
-from mfgp_torch.models.base import Settings
-from mfgp_torch.models.large import ARGUMENTS, PASSED, STATE, LargeSamples
-from mfgp_torch.models.recorded import Contents
-from mfgp_torch.records import storable
+from mfgp_torch.models.dispatch import Dispatch
+from mfgp_torch.models.files import saved_as
+from mfgp_torch.models.model import Model
+from mfgp_torch.models.spec import Spec
+from mfgp_torch.recipes.kriging import KrigingRecipe
+from mfgp_torch.solvers.large import LargeSolver
+from mfgp_torch.solvers.workers import Client
 
 
-@storable("Kriging")
-class Kriging(LargeSamples):
+@saved_as("Kriging", KrigingRecipe, LargeSolver)
+class Kriging(Model, metaclass=Dispatch):
     """Universal kriging.
 
     Args:
@@ -49,8 +46,6 @@ class Kriging(LargeSamples):
     `num_inducing`, `num_neighbours`, `client` and `progress` are those of `SparseCoKriging`.
     """
 
-    _contents = Contents(ARGUMENTS, state=STATE, passed=PASSED)
-
     def __init__(
         self,
         train_X: ArrayLike,
@@ -65,25 +60,32 @@ class Kriging(LargeSamples):
         average: bool = True,
         fit_size: int = 1000,
         max_rows: int = 15_000,
-        cat_dims: Sequence[int | str] | None = None,
+        cat_dims: CategoryColumns = None,
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
         num_inducing: int | None = None,
         num_neighbours: int | None = None,
-        client: Any = None,
+        client: Client | None = None,
         progress: bool | None = None,
     ) -> None:
-        super().__init__(train_X, train_Y, train_Yvar, Settings.of(locals()))
-        data = self._data()
-        kernel = spatial_kernel(covar_module, data, data.spreads[0] ** 2)
-        mean = self._make_mean(data, mean_module, trend)
-        self._set_prior(data, mean, kernel, covar_module is None)
-        self._set_solver([kernel], num_inducing, num_neighbours, client, progress)
-
-    def _fit(self, fit: Fit) -> Estimate:
-        fit, spread = FirstScaleFit(**vars(fit)), fit.spreads[0]
-        component = fit.component(self.covar_module, spread, defaults.VARIANCE, fit.freedom(0))
-        alone = fit_alone(fit, component, 0, Assignment())
-        level = self._suited(fit, Level(component, (), alone), 0)
-        return Estimate(fit.settled(level.optimum), [level.optimum], levels=[level])
+        recipe = KrigingRecipe(covar_module=covar_module, mean_module=mean_module, trend=trend)
+        solver = LargeSolver(
+            max_rows=max_rows,
+            num_inducing=num_inducing,
+            num_neighbours=num_neighbours,
+            client=client,
+            progress=progress,
+        )
+        spec = Spec(
+            recipe,
+            solver,
+            noise,
+            priors,
+            average,
+            fit_size,
+            input_transform,
+            outcome_transform,
+            multi_output,
+        )
+        super().__init__(spec, read_dataset(train_X, train_Y, train_Yvar, cat_dims))

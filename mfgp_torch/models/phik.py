@@ -4,47 +4,22 @@ Yang, Barajas-Solano, Tartakovsky and Tartakovsky, "Physics-Informed CoKriging: 
 Gaussian-Process-Regression-Based Multifidelity Method for Data-Model Convergence".
 """
 
-from dataclasses import replace
-
-import numpy as np
-import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from gpytorch.means import Mean
-from scipy.spatial.distance import cdist
-from scipy.stats import binom, chi2
-from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike
-from mfgp_torch.data.training import Noise, TrainingData
+from mfgp_torch.data.arrays import (
+    ArrayLike,
+)
+from mfgp_torch.data.training import Noise
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.result import Estimate
-from mfgp_torch.kernels.ensemble import EnsembleKernel
-from mfgp_torch.means import EnsembleMean, Trend
-from mfgp_torch.models.physics import PhysicsInformed, RowCovariance
-from mfgp_torch.models.recorded import Contents
-from mfgp_torch.records import storable
-from mfgp_torch.solvers.dense import DenseProcess
-from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, StandardisedRows, Term
-from mfgp_torch.solvers.least_squares import LeastSquares
-from mfgp_torch.solvers.loadings import Product
-from mfgp_torch.solvers.low_rank import LowRankProcess
-from mfgp_torch.solvers.process import Process, stable_cholesky, whiten
+from mfgp_torch.models.files import saved_as
+from mfgp_torch.models.physics import PhysicsInformed, read_sensors
+from mfgp_torch.models.spec import Spec
+from mfgp_torch.recipes.phik import PhIKRecipe
+from mfgp_torch.solvers.regression import LowRankSolver
 
 
-class ShiftedEnsembleMean(Trend):
-    """The ensemble's mean plus an unknown constant for each variable."""
-
-    def __init__(self, data: TrainingData, ensemble: Ensemble) -> None:
-        super().__init__(data.X, ensemble.labels.geometry.variable, 0 * data.spreads, data.spreads)
-        self.ensemble = ensemble
-
-    def offset(self, X: Tensor) -> Tensor:
-        return self.ensemble.mean_at(X)
-
-
-@storable("PhIK")
+@saved_as("PhIK", PhIKRecipe, LowRankSolver)
 class PhIK(PhysicsInformed):
     """Kriging whose mean and covariance are those of a simulation ensemble.
 
@@ -54,8 +29,6 @@ class PhIK(PhysicsInformed):
     `shift_mean` adds the most likely constant to the mean: modified PhIK. The other arguments are
     those of `CoPhIK`.
     """
-
-    _contents = Contents(("ensemble", "shift_mean"), (), {"positive": "positive"})
 
     def __init__(
         self,
@@ -76,103 +49,18 @@ class PhIK(PhysicsInformed):
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
     ) -> None:
-        data, ensemble = self._set_up(locals())
-        self.shift_mean = bool(shift_mean)
-        mean: Mean = ShiftedEnsembleMean(data, ensemble) if shift_mean else EnsembleMean(ensemble)
-        kernel = EnsembleKernel(ensemble)
-        # One view, so that moving the model moves the tables once.
-        mean.ensemble = kernel.ensemble
-        self._set_prior(data, mean, kernel, True)
-
-    @property
-    def ensemble(self) -> Ensemble:
-        return self.covar_module.ensemble
-
-    @property
-    def _dense(self) -> bool:  # type: ignore[override]
-        return self.ensemble.taper is not None or self.footprints is not None
-
-    def _solve(self, X: Tensor, y: Tensor, noise: Tensor) -> Process:
-        if self._dense:
-            return DenseProcess(self._moments(), X, y, noise, trend_variance=False)
-        return LowRankProcess(self._moments(), X, y, noise)
-
-    def _fit(self, fit: Fit) -> Estimate:
-        xp, fit = fit.xp, replace(fit, mean=self._moments().mean)
-
-        def likelihood(rows: np.ndarray) -> DenseLikelihood:
-            covariance = RowCovariance(fit, rows, self.footprints)
-            fixed = covariance.of(self.covar_module(covariance.x).to_dense())
-            return fit.dense(rows, [Term(slice(None), Product(xp, np.ones(len(rows))), fixed)])
-
-        optimum = fit.search(range(len(fit.spreads)), likelihood, [])
-        dense, values = optimum.objective.likelihood, optimum.values
-        assert isinstance(dense, DenseLikelihood)
-        rows, y = dense.rows, xp.get(dense.columns[:, -1])
-        K = xp.get(dense.terms[0].correlation.tile((slice(None),) * 2))
-        learned = sum((np.exp(values[each]) * on for each, on in rows.learned_noise), 0 * y)
-        distance, doubt = optimum.descents[0].point.evaluation.quadratic, None
-        if len(y) >= rows.basis.shape[1] + 3:
-            # The likelihood books all that is wrong with an ensemble as noise, and then ignores
-            # the data. Less noise is better if it halves the error on held-out rows.
-            shares = 0.1 ** np.arange(9 if learned.any() and fit.options.priors else 1)
-            trials = [_leave_one_out(K, rows, y, share * learned) for share in shares]
-            errors = np.square([gaps for gaps, _ in trials]).sum(1)
-            best = errors.argmin() if errors.min() < errors[0] / 2 else 0
-            lowered = [
-                (each, values[each] + np.log(shares[best])) for each, _ in rows.learned_noise
-            ]
-            values = values.updated(pair for pair in lowered if pair[0].free)
-            doubt = self._held_out_doubt(fit, *trials[best], shares[best] * learned)
-        if learned.any() and (rows.known_noise + learned).mean() > K.diagonal().mean():
-            doubt = "they need more noise than it has variance (pass noise= if they are that noisy)"
-        if distance > chi2.isf(1e-4, len(y)):
-            doubt = f"they lie {(distance / len(y)) ** 0.5:.3g} standard deviations from its mean"
-        message = (
-            f"The data contradict the ensemble: {doubt}. PhIK's error bars are then too narrow; "
-            "CoPhIK allows for a wrong or small ensemble."
+        data, ensemble = read_sensors(train_X, train_Y, train_Yvar, ensemble, extrapolate)
+        recipe = PhIKRecipe(ensemble=ensemble, positive=positive, shift_mean=bool(shift_mean))
+        solver = LowRankSolver(max_rows=max_rows)
+        spec = Spec(
+            recipe,
+            solver,
+            noise,
+            priors,
+            average,
+            fit_size,
+            input_transform,
+            outcome_transform,
+            multi_output,
         )
-        return Estimate(values, [optimum], [message] if doubt else [])
-
-    def _held_out_doubt(
-        self, fit: Fit, gaps: np.ndarray, variances: np.ndarray, learned: np.ndarray
-    ) -> str | None:
-        """Say how the intervals miss held-out rows, if they do.
-
-        Learned noise excuses a miss only if it could be the sensors': not if it is alike between
-        neighbours, nor if the members cannot make up one of their own number.
-        """
-        rows = fit.rows(range(len(fit.spreads)), fit.options.size)
-        # With a row held out, neighbours in pure noise err in opposite directions, if at all.
-        apart, z = cdist(fit.unit_x[rows], fit.unit_x[rows]), gaps / variances**0.5
-        alike = z @ z[np.where(apart > 0, apart, np.inf).argmin(1)] > 4 * (z @ z) / len(z) ** 0.5
-        latent = (variances - learned).clip(1e-100)
-        if learned.any() and (alike or _unexplained(self.ensemble, fit) > np.median(latent)):
-            z = gaps / latent**0.5
-        missed = int((abs(z) > 1.96).sum())
-        if binom.sf(missed - 1, len(z), 0.05) < 1e-3 or z @ z > 2 * chi2.isf(1e-3, len(z)):
-            return f"{missed} of {len(z)} held-out readings fall outside the 95% intervals"
-        return None
-
-
-def _leave_one_out(
-    K: np.ndarray, rows: StandardisedRows, y: np.ndarray, learned: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The error at each row of a prediction from the others, and its variance."""
-    noise = rows.known_noise + learned + 1e-13 * (K.diagonal().mean() + 1e-10)
-    matrix, basis, values = map(torch.from_numpy, (K + np.diag(noise), rows.basis, y))
-    factor = stable_cholesky(matrix)
-    trend = LeastSquares.of(factor, basis, values)
-    whitening = trend.unexplained(whiten(factor, torch.ones_like(values).diag()).T)
-    precision = whitening.square().sum(0).clamp_min(1e-20)
-    return (trend.residual @ whitening / precision).numpy(), 1 / precision.numpy()
-
-
-def _unexplained(ensemble: Ensemble, fit: Fit) -> float:
-    """The mean square of what other members cannot make up of one, in the fit's spreads."""
-    points = fit.data.X if ensemble.points is None else ensemble.points
-    points, column = points[:: len(points) // 2000 + 1], ensemble.labels.geometry.variable
-    members = ensemble.members_at(points).cpu().numpy()
-    members = members / fit.spreads[0 if column is None else points[:, column].long().cpu()]
-    held, others = np.split(members - members[-1], [min(5, len(members) // 2)])
-    return float(np.square(held.T - others.T @ np.linalg.lstsq(others.T, held.T)[0]).mean())
+        super().__init__(spec, data)

@@ -3,19 +3,23 @@
 import math
 from collections.abc import Iterator
 from itertools import repeat
-from typing import Any
 
 import torch
 from scipy.special import logsumexp
 
 from mfgp_torch.fitting.result import FitResult
+from mfgp_torch.fitting.state import FitState
 from mfgp_torch.kernels.ensemble import Chords
-from mfgp_torch.solvers.moments import unscaled
+from mfgp_torch.models.spec import Spec
+from mfgp_torch.models.surrogate import Surrogate
+from mfgp_torch.priors.moments import unscaled
+from mfgp_torch.snapshot import parameter_vector
+from mfgp_torch.solvers.large import LargeSolver
 
 
-def summarise(model: Any) -> str:
-    """The rows, the best single fit by name, the averaging and the warnings of a `Fitted` model."""
-    column, result = model.likelihood.fidelity_feature, model.fit_result
+def summarise(model: Surrogate, spec: Spec, state: FitState) -> str:
+    """The rows, the best single fit by name, the averaging and the warnings of a model."""
+    column, result = model.likelihood.fidelity_feature, state.result
     labels = model.columns[column].labels if column is not None else ()
     counts = model.likelihood.sources.bincount(minlength=len(model.likelihood.noise)).tolist()
     sources = [str(label) for label in labels] or [f"source {s}" for s in range(len(counts))]
@@ -25,33 +29,36 @@ def summarise(model: Any) -> str:
     for name in ("rho", "weights", "rate"):
         if numbers := torch.as_tensor(getattr(model, name, []), device="cpu").flatten().tolist():
             lines.append(f"{name}: {', '.join(f'{each:.4g}' for each in numbers)}")
-    lines += _length_scales(model, sources)
-    if hasattr(model, "solver"):
+    lines += _length_scales(model, sources, spec.recipe.physical)
+    if isinstance(spec.solver, LargeSolver):
         lines.append(f"Solver: {model.solver}")
     if result is None:
         return "\n".join([*lines, "The model has not been fitted."])
-    state = "converged" if result.converged else "not converged"
-    lines.append(f"Log evidence: {result.evidence:.1f} ({state})")
+    if not state.describes(parameter_vector(model)):
+        changed = "The parameters have changed since the fit, so the posterior is that of these"
+        return "\n".join([*lines, f"{changed} values alone: a single fit, with no averaging."])
+    ending = "converged" if result.converged else "not converged"
+    lines.append(f"Log evidence: {result.evidence:.1f} ({ending})")
     for source in sorted({each.source for each in result.averaged}):
         shares = [each for each in result.averaged if each.source == source and each.weight]
         links = ", ".join(f"{each.link} {each.weight:.0%}" for each in shares)
         lines.append(f"Averaged over hyperparameters of {sources[source]}; link: {links}")
-    if len(counts) > 1 or hasattr(model, "ensemble"):
+    if len(counts) > 1 or spec.recipe.physical:
         lines.append(_bought(result, len(counts) - 1, counts[-1]))
     return "\n".join([*lines, *(f"Warning: {message}" for message in result.warnings)])
 
 
-def _length_scales(model: Any, sources: list[str]) -> Iterator[str]:
+def _length_scales(model: Surrogate, sources: list[str], physical: bool) -> Iterator[str]:
     kernels = getattr(model.covar_module, "kernels", [model.covar_module])
     inputs = model.columns.without(model.columns.source).names
     titles = sources if len(kernels) == len(sources) else [f"term {i}" for i in range(len(kernels))]
-    if hasattr(model, "ensemble"):
+    if physical:
         # The ensemble's own term and the variables' constant offsets have none to show.
         kernels = list(kernels)[1 : 1 + len(sources)]
         titles = [f"the discrepancy{f' of {each}' * (len(sources) > 1)}" for each in sources]
     for title, kernel in zip(titles, kernels, strict=False):
         if (leaf := unscaled(kernel)[1]).has_lengthscale:
-            used: Any = range(len(inputs)) if kernel.active_dims is None else kernel.active_dims
+            used = range(len(inputs)) if kernel.active_dims is None else kernel.active_dims
             if isinstance(chords := getattr(leaf, "coordinates", None), Chords):
                 used = sorted(set(chords.geometry.owners(chords.dim)))
             lengths = leaf.lengthscale[0].tolist()

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_values
+from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.errors import InputError, ModelWarning, whole_number
-from mfgp_torch.models.surrogate import Surrogate
+from mfgp_torch.models.surrogate import Observed, Surrogate
 from mfgp_torch.pde.checks import check
 from mfgp_torch.pde.conditions import Condition, Periodic, Residual, ResidualFunction, Values
 from mfgp_torch.pde.gram import Partial
@@ -196,7 +197,7 @@ class Solution(Surrogate):
     ) -> None:
         known = [(p.points, p.values) for p in rows if p.measures == (unknown or 0)]
         X, y = zip((rows[0].points[:0], rows[0].rhs[:0]), *known, strict=True)
-        super().__init__(torch.cat(X), torch.cat(y))
+        super().__init__(Dataset.unnamed(torch.cat(X), torch.cat(y)))
         self.prior, self.other_priors = priors[0], nn.ModuleList(priors[1:])
         self.rows, self.options, self._code = nn.ModuleList(rows), options, code
         self._unknown = unknown if len(priors) > 1 else 0
@@ -270,18 +271,18 @@ class Solution(Surrogate):
         """The mean and variance of `u.d(*inputs)` at `N x d` points, shaped as by `predict`."""
         if self._unknown is None:
             return self._columns(lambda view: view.predict_derivative(X, *inputs))
-        points = self.at_source(X, None)
+        points = self._at_source(X, None)
         index = points.new_tensor(
             derivative_index(self.priors[self._unknown], inputs, points.shape[1])
         )
         return marginals(self.process, torch.cat([points, index.expand(len(points), -1)], -1))
 
-    def checked(self, X: ArrayLike) -> Tensor:
+    def _checked(self, X: ArrayLike) -> Tensor:
         if self._unknown is None:
             raise InputError("This solution has several unknowns; use solution.unknown(k).")
-        return super().checked(X)
+        return super()._checked(X)
 
-    def noise_at(self, X: Tensor) -> Tensor:
+    def _noise_at(self, X: Tensor) -> Tensor:
         """The mean variance of the noisy `Values`, or zero if all are exact."""
         noise = torch.cat([part.noise * (part.measures == self._unknown) for part in self.rows])
         return (noise.sum() / noise.count_nonzero().clamp_min(1)).expand(X.shape[:-1])
@@ -297,7 +298,7 @@ class Solution(Surrogate):
                 "This solution was loaded without its residual functions, so it cannot be solved "
                 "again; pass them again: load(path, residuals=[...])."
             )
-        X, own = self.checked(self.at_source(X, None)), self._unknown or 0
+        X, own = self._checked(self._at_source(X, None)), self._unknown or 0
         functions, conditions = iter(self._code.functions), list[Condition]()
         for row in self.rows:
             if row.measures is not None:
@@ -309,7 +310,7 @@ class Solution(Surrogate):
         # One block for all, since assembly has a fixed cost for each pair of conditions.
         added: list[Any] = [conditions.pop()] if self.rows[-1].measures == own else []
         added += [Values(*observation) for observation in self._observed]
-        added.append(Values(X, y, self.noise_at(X) if noise is None else noise))
+        added.append(Values(X, y, self._noise_at(X) if noise is None else noise))
         columns = zip(*((part.points, part.values, part.noise) for part in added), strict=True)
         points, values, variances = map(torch.cat, columns)
         conditions.append(Values(points, values, variances, own))
@@ -351,7 +352,7 @@ class Solution(Surrogate):
         report, code = record["report"].clone(), _Code(functions if needed else [])
         checks = record.get("checks", report.new_tensor(_UNCHECKED)).clone()
         solution = cls(priors, rows, report, checks, record["options"], code, record.get("unknown"))
-        solution._observed = tuple((X, y, noise) for X, y, noise in record["observed"])
+        solution._observed = tuple(Observed(*each) for each in record["observed"])
         return solution.train(record.get("training", True))
 
     def extra_repr(self) -> str:

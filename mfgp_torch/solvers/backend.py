@@ -25,13 +25,13 @@ class HostArrays:
 
     lib: Any = np
     """The functions that NumPy and torch spell alike."""
-    sigmoid: Any = expit
+    sigmoid: Callable[[Matrix], Matrix] = expit
 
     def omega(self, value: Matrix) -> Matrix:
         """Wright's omega: the `w` for which `w + log(w)` is the value."""
         return wrightomega(value)
 
-    def put(self, array: Any) -> Matrix:
+    def put(self, array: Matrix) -> Matrix:
         return array.detach().numpy() if isinstance(array, torch.Tensor) else array
 
     def get(self, matrix: Matrix) -> np.ndarray:
@@ -83,7 +83,7 @@ class DeviceArrays(HostArrays):
             logarithm = logarithm - (logarithm + logarithm.exp() - value) / (1 + logarithm.exp())
         return logarithm.exp()
 
-    def put(self, array: Any) -> Matrix:
+    def put(self, array: Matrix) -> Matrix:
         return torch.as_tensor(array, dtype=torch.float64, device=self.device).detach()
 
     def get(self, matrix: Matrix) -> np.ndarray:

@@ -5,7 +5,7 @@ Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", section
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -80,18 +80,25 @@ class Blackbox:
         return values.flatten()
 
 
+class _Context(Protocol):
+    blackbox: Blackbox
+    saved_tensors: tuple[Tensor, ...]
+
+    def save_for_backward(self, *tensors: Tensor) -> None: ...
+
+
 class _FiniteDifferences(torch.autograd.Function):
     """Second-order differences that step inwards, so a point on a bound stays in the domain."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, values: Tensor, blackbox: Blackbox) -> Tensor:
+    def forward(ctx: _Context, x: Tensor, values: Tensor, blackbox: Blackbox) -> Tensor:
         ctx.save_for_backward(x, values)
         ctx.blackbox = blackbox
         return values.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: _Context, upstream: Tensor) -> tuple[Tensor, None, None]:
         x, values = ctx.saved_tensors
         box = torch.stack([ctx.blackbox.lower, ctx.blackbox.upper]).to(x)
         step = _STEP * torch.where(x > box.mean(0), -span_of(box), span_of(box))

@@ -6,19 +6,21 @@ diagonal halved. It adds the gradient of `sum(G * K * (F F')) / 2` to `grads` an
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
+from torch import Tensor
 
 from mfgp_torch.kernels.matern import Matern
+from mfgp_torch.priors.hyperparameters import Hyperparameter
 from mfgp_torch.solvers.backend import HostArrays, Matrix, Tile
-from mfgp_torch.solvers.likelihood import ByKey, Function, Unknown
+from mfgp_torch.solvers.likelihood import ByKey, Function
 
 Tiles: TypeAlias = Iterable[tuple[Tile, Matrix]]
 
 
 class Correlation(Protocol):
-    unknowns: list[Any]
+    unknowns: list[Hyperparameter]
 
     def prepare(self, values: ByKey) -> None: ...
 
@@ -53,12 +55,12 @@ class Stationary:
         xp: HostArrays,
         x: np.ndarray | Function,
         groups: Sequence[int],
-        lengthscale: Unknown,
+        lengthscale: Hyperparameter,
         nu: float,
-        roughness: Unknown | None = None,
+        roughness: Hyperparameter | None = None,
     ) -> None:
         self.xp, self.nu, self.lengthscale, self.roughness = xp, nu, lengthscale, roughness
-        self.members = xp.put(np.eye(lengthscale.size)[list(groups)])
+        self.membership = xp.put(np.eye(lengthscale.size)[list(groups)])
         self.unknowns = [lengthscale] if roughness is None else [lengthscale, roughness]
         self.function = None if isinstance(x, np.ndarray) else x
         if self.function is None:
@@ -70,7 +72,7 @@ class Stationary:
         xp = self.xp
         if self.function is not None:
             self.x = xp.put(self.function.forward(values))
-        self.rates = xp.lib.exp(-(self.members @ values[self.lengthscale.key]))
+        self.rates = xp.lib.exp(-(self.membership @ values[self.lengthscale.key]))
         self.z = z = self.x * self.rates
         # [1, z, -|z|^2 / 2] against its reverse gives -|z - z'|^2 / 2 in one product.
         self.left, self.right = xp.zeros(2, len(z), z.shape[1] + 2) + 1
@@ -114,7 +116,7 @@ class Stationary:
         # sum_b M_ab (z_b - z_a) is the gradient in z_a.
         sums = xp.lib.einsum("nr,nrd->nd", F, moments.reshape(count, rank, z.shape[1] + 1))
         in_z = sums[:, 1:] - z * sums[:, :1]
-        grads[self.lengthscale.key][:] -= xp.lib.einsum("nd,nd->d", z, in_z) @ self.members
+        grads[self.lengthscale.key][:] -= xp.lib.einsum("nd,nd->d", z, in_z) @ self.membership
         if self.function is not None:
             self.function.backward(in_z * self.rates, grads)
         return product
@@ -123,12 +125,13 @@ class Stationary:
 class General:
     """Any other kernel matrix: a tensor, or a function that autograd differentiates."""
 
-    def __init__(self, xp: HostArrays, matrix: Any) -> None:
-        self.xp, self.matrix, self.unknowns = xp, matrix, getattr(matrix, "unknowns", [])
+    def __init__(self, xp: HostArrays, matrix: Tensor | Function) -> None:
+        self.xp, self.matrix = xp, matrix
+        self.unknowns = [] if isinstance(matrix, Tensor) else matrix.unknowns
 
     def prepare(self, values: ByKey) -> None:
-        fixed = not hasattr(self.matrix, "forward")
-        self.value = self.xp.put(self.matrix if fixed else self.matrix.forward(values))
+        matrix = self.matrix
+        self.value = self.xp.put(matrix if isinstance(matrix, Tensor) else matrix.forward(values))
 
     def tile(self, tile: Tile) -> Matrix:
         return self.value[tile]
@@ -140,6 +143,6 @@ class General:
             _add_product(product, tile, weight * self.value[tile], F)
             if whole is not None:
                 whole[tile] = weight * (F[tile[0]] @ F[tile[1]].T)
-        if whole is not None:
+        if whole is not None and not isinstance(self.matrix, Tensor):
             self.matrix.backward(whole, grads)
         return product

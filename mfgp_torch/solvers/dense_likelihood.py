@@ -6,11 +6,12 @@ hyperparameter is `trace(G dK) / 2`, which each term works out for its own.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mfgp_torch.errors import InputError
+from mfgp_torch.priors.hyperparameters import Hyperparameter
 from mfgp_torch.solvers.backend import HostArrays, Matrix
 from mfgp_torch.solvers.correlations import Correlation
 from mfgp_torch.solvers.least_squares import LeastSquares
@@ -19,7 +20,6 @@ from mfgp_torch.solvers.likelihood import (
     Evaluation,
     Function,
     Rescale,
-    Unknown,
     distinct,
     positions,
     views,
@@ -38,7 +38,7 @@ class Term(NamedTuple):
     span: slice
     loading: Loading
     correlation: Correlation
-    variance: Unknown | None = None
+    variance: Hyperparameter | None = None
     mean: np.ndarray | None = None
     about: float = 0.0
 
@@ -50,7 +50,7 @@ class StandardisedRows(NamedTuple):
     basis: np.ndarray
     """`n x p` regressors of the trend."""
     known_noise: np.ndarray
-    learned_noise: Sequence[tuple[Any, np.ndarray]]
+    learned_noise: Sequence[tuple[Hyperparameter, np.ndarray]]
     """Each learned log variance, with ones on the rows that have it."""
     offset: Function | None = None
     """A mean with hyperparameters of its own."""
@@ -82,10 +82,11 @@ class DenseLikelihood:
         self.xp, self.rows, self.terms = xp, rows, terms
         self.restricted, self.least_nugget, self.size = restricted, nugget, len(rows.y)
         variances = [term.variance for term in terms] + [each for each, _ in rows.learned_noise]
-        parts: list[Any] = [rows.offset] if rows.offset else []
+        parts: list[Function | Loading | Correlation] = [rows.offset] if rows.offset else []
         parts += [part for term in terms for part in (term.loading, term.correlation)]
         self.unknowns = distinct([*variances, *(each for part in parts for each in part.unknowns)])
-        self.variances = None if rows.known_noise.any() or None in variances else variances
+        proportional = None not in variances and not rows.known_noise.any()
+        self.variances = list(filter(None, variances)) if proportional else None
         self.places = positions(self.unknowns)
         self.freedom = self.size - restricted * rows.basis.shape[1]
         self.constant = self.freedom * math.log(2 * math.pi) / 2 + rows.log_units
@@ -128,7 +129,7 @@ class DenseLikelihood:
 
     def last_coefficient(self) -> float:
         """The generalised least squares coefficient of the last regressor, after a call."""
-        return self.xp.get(self.trend.coefficients)[-1]
+        return self.xp.get(self.trend.coefficients())[-1]
 
     def _prepare(self, values: ByKey) -> None:
         xp = self.xp

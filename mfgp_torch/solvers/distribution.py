@@ -6,7 +6,6 @@ GPyTorch clamps variances at 1e-10 and adds a jitter of 1e-8, both in the units 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -22,14 +21,15 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from mfgp_torch.data.observations import Operator
 from mfgp_torch.errors import InputError
 from mfgp_torch.operators import NystromLinearOperator
+from mfgp_torch.priors.moments import chunk_rows
 from mfgp_torch.solvers.process import Process, stable_cholesky
 from mfgp_torch.solvers.workers import HERE, Workers
 
 _LARGEST_EAGER_COVARIANCE = 2048
 _MOST_JOINT_POINTS = 20_000
-_CHUNK_ELEMENTS = 2**19
 
 
 class ScaleFreeCovariance(DenseLinearOperator):
@@ -49,11 +49,17 @@ class Gaussian(MultivariateNormal):
 
     pending: Callable[[], tuple[Tensor, Tensor]] | None = None
     """Gives the mean and the variance, if those wait until they are first read."""
+    noise: Callable[[], Tensor] | None = None
+    """Gives the noise variances that a likelihood adds, if a model has said where this lies."""
 
     def __init__(
-        self, mean: Tensor, covariance_matrix: Any, variance: Tensor | None = None, **kwargs: Any
+        self,
+        mean: Tensor,
+        covariance_matrix: Tensor | LinearOperator,
+        variance: Tensor | None = None,
+        validate_args: bool = False,
     ) -> None:
-        super().__init__(mean, covariance_matrix, **kwargs)
+        super().__init__(mean, covariance_matrix, validate_args)
         self._variance = variance
 
     def _settle(self) -> None:
@@ -87,11 +93,6 @@ class Gaussian(MultivariateNormal):
         return -0.5 * (quadratic + logdet + residual.shape[-2] * math.log(2 * math.pi))
 
 
-def chunk_rows(width: int) -> int:
-    """How many rows of `width` numbers to handle at once, to stay near the processor's cache."""
-    return max(512, _CHUNK_ELEMENTS // width)
-
-
 def marginals(process: Process, X: Tensor, workers: Workers = HERE) -> tuple[Tensor, Tensor]:
     """The mean and variance at `... x N x d` points, in chunks."""
     count, batch = X.shape[-2], torch.broadcast_shapes(process.batch_shape, X.shape[:-2])
@@ -118,6 +119,22 @@ def _marginals(process: Process, X: Tensor, share: slice) -> tuple[Tensor, Tenso
         means.append(projection.mean)
         variances.append(process.variance(projection))
     return torch.cat(means, -1), torch.cat(variances, -1)
+
+
+def observed_marginals(
+    process: Process, query: Callable[[Tensor], Tensor], X: Tensor, operator: Operator
+) -> tuple[Tensor, Tensor]:
+    """The mean and variance of `N` functionals. `query` prepares points for the process."""
+    mean, variance = marginals(process, query(X))
+    for row, footprint in enumerate(operator.footprints(len(X))):
+        if footprint is not None:
+            blocks = zip(*(each.split(512) for each in footprint), strict=True)
+            parts = [(process.project(query(x)), weights) for x, weights in blocks]
+            mean[row] = sum(a.mean @ u for a, u in parts)
+            variance[row] = sum(
+                u @ process.covariance(a, b) @ v for a, u in parts for b, v in parts
+            )
+    return mean, variance.clamp_min(0)
 
 
 def joint(process: Process, X: Tensor, noise: Tensor | None = None) -> Gaussian:

@@ -1,6 +1,5 @@
 """Generalised least squares, by which every solver and likelihood eliminates the trend."""
 
-from functools import cached_property
 from typing import Self
 
 import torch
@@ -47,22 +46,20 @@ class LeastSquares:
         """That of `H' K^-1 H`, by which the restricted likelihood differs from the profiled one."""
         return self.xp.lib.log(abs(self.pivots[..., :-1])).sum(-1)
 
-    @cached_property
+    @property
     def factor(self) -> Matrix:
         """The lower Cholesky factor of the coefficients' precision, `... x p x p`."""
         count = self.basis.shape[-1]
         return self.triangle[..., :count, :count].swapaxes(-1, -2)
 
-    @cached_property
     def coefficients(self) -> Matrix:
         """`... x p`."""
         fitted = self.triangle[..., : self.basis.shape[-1], -1:]
         return self.xp.solve(self.factor, fitted, transposed=True)[..., 0]
 
-    @cached_property
     def residual(self) -> Matrix:
         """`L^-1 (y - H beta)`, `... x n`."""
-        return (self.values - self.basis @ self.coefficients[..., None])[..., 0]
+        return (self.values - self.basis @ self.coefficients()[..., None])[..., 0]
 
     def uncertainty(self, basis: Tensor, explained: Tensor) -> Tensor:
         """A root of what the coefficients' error adds to the covariance of `N` new points.

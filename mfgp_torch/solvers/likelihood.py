@@ -2,23 +2,13 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from itertools import accumulate
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from torch import Tensor
 
+from mfgp_torch.priors.hyperparameters import Hyperparameter
 from mfgp_torch.solvers.backend import HostArrays, Matrix
-
-
-class Unknown(Protocol):
-    """A vector of dimensionless numbers that a likelihood depends on."""
-
-    @property
-    def key(self) -> Hashable: ...
-
-    @property
-    def size(self) -> int: ...
-
 
 ByKey: TypeAlias = Mapping[Hashable, Matrix]
 """The values of the unknowns; or their gradients, which are added to in place."""
@@ -30,11 +20,11 @@ Rescale: TypeAlias = Callable[[Matrix, int, HostArrays], Matrix]
 class Function(Protocol):
     """A tensor that depends on unknowns."""
 
-    unknowns: list[Any]
+    unknowns: list[Hyperparameter]
 
     def forward(self, values: ByKey) -> Tensor: ...
 
-    def backward(self, weights: Any, grads: ByKey) -> None:
+    def backward(self, weights: Matrix, grads: ByKey) -> None:
         """Add the gradient of `(weights * output).sum()` at the last values."""
 
 
@@ -49,11 +39,11 @@ class Evaluation(NamedTuple):
 
 
 class MarginalLikelihood(Protocol):
-    unknowns: list[Any]
+    unknowns: list[Hyperparameter]
     size: int
     """The number of rows."""
     constant: float
-    variances: list[Any] | None
+    variances: list[Hyperparameter] | None
     """The log variances in proportion to which the whole covariance grows; None if it does not."""
 
     def __call__(
@@ -62,15 +52,15 @@ class MarginalLikelihood(Protocol):
         """Evaluate at the unknowns' values, laid end to end."""
 
 
-def distinct(unknowns: Iterable[Any]) -> list[Any]:
+def distinct(unknowns: Iterable[Hyperparameter | None]) -> list[Hyperparameter]:
     """The first unknown of each key."""
-    first: dict[Hashable, Any] = {}
+    first: dict[Hashable, Hyperparameter] = {}
     for each in filter(None, unknowns):
         first.setdefault(each.key, each)
     return list(first.values())
 
 
-def positions(unknowns: Sequence[Unknown]) -> dict[Hashable, slice]:
+def positions(unknowns: Sequence[Hyperparameter]) -> dict[Hashable, slice]:
     """Where each unknown lies when they are laid end to end."""
     ends = accumulate(each.size for each in unknowns)
     return {each.key: slice(end - each.size, end) for each, end in zip(unknowns, ends, strict=True)}

@@ -1,16 +1,17 @@
 """The loadings of a separable term for the dense likelihood, with their gradients."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mfgp_torch.priors.hyperparameters import Hyperparameter
 from mfgp_torch.solvers.backend import HostArrays, Matrix
-from mfgp_torch.solvers.likelihood import ByKey, Function, Unknown
+from mfgp_torch.solvers.likelihood import ByKey, Function
 
 
 class Loading(Protocol):
-    unknowns: list[Any]
+    unknowns: list[Hyperparameter]
 
     def forward(self, values: ByKey) -> Matrix:
         """`n x r` loadings."""
@@ -23,13 +24,13 @@ class Factor(NamedTuple):
     """`base + sum(design @ value)`: a scale factor where it applies, and 1 on other rows."""
 
     base: np.ndarray
-    parts: list[tuple[Unknown, np.ndarray]]
+    parts: list[tuple[Hyperparameter, np.ndarray]]
 
 
 class Product:
     """`n` fixed weights times a product of scale factors, as in an autoregressive model."""
 
-    def __init__(self, xp: HostArrays, weights: Any, factors: Sequence[Factor] = ()) -> None:
+    def __init__(self, xp: HostArrays, weights: Matrix, factors: Sequence[Factor] = ()) -> None:
         self.weights = xp.put(weights)
         self.unknowns = [each for factor in factors for each, _ in factor.parts]
         self.factors = [

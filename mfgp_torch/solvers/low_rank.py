@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.solvers.least_squares import LeastSquares
-from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import Process, Projection, whiten
 
 # Exact data outside the span of the features are fitted by least squares under this much noise.
@@ -35,7 +35,7 @@ class LowRankProcess(Process):
         rows = weights * torch.cat([features, basis, (y - offset).unsqueeze(-1)], -1)
         ridge = torch.eye(rank, rows.shape[-1] - 1, dtype=X.dtype, device=X.device)
         regression = LeastSquares(rows, ridge)
-        self.weights, self.coefficients = regression.coefficients.tensor_split([rank])
+        self.weights, self.coefficients = regression.coefficients().tensor_split([rank])
         self.root = whiten(regression.factor[:rank, :rank], ridge[:, :rank])
 
     def project(self, X: Tensor) -> Projection:

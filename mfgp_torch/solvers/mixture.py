@@ -1,20 +1,23 @@
-"""The posterior of one source averaged over many sets of hyperparameters, as one Gaussian process.
+"""The posterior of one source averaged over hyperparameter samples, as one Gaussian process.
 
-It has the mean and the covariance of the mixture. The members share the process of the sources
+It has the mean and the covariance of the mixture. The samples share the process of the sources
 below, so each costs a factorisation of this source's own rows.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.observations import Operator
+from mfgp_torch.priors.samples import Average, Frame, Samples
+from mfgp_torch.priors.structures.base import per_sample
 from mfgp_torch.solvers.least_squares import LeastSquares
-from mfgp_torch.solvers.members import Frame, Layer, Members, Points, outer, stretched
 from mfgp_torch.solvers.process import ROUNDING, Process, Projection, stable_cholesky, whiten
+from mfgp_torch.solvers.source_prior import Points, SourcePrior
 
 _BLOCK = 2**18
-"""The most numbers in the covariances of one group of members, which then stay in the cache."""
+"""The most numbers in the covariances of one group of samples, which then stay in the cache."""
 
 
 class SourceRows(NamedTuple):
@@ -25,143 +28,137 @@ class SourceRows(NamedTuple):
     noise: Tensor
     """Their variances; NaN where they are learned."""
     source: Tensor
-    """Which of the members' noises each row has."""
+    """Which of the samples' noises each row has."""
+    operator: Operator
 
 
-class Average(NamedTuple):
-    frame: Frame
-    members: Members
-    weights: Tensor
+class SampledRows:
+    """The distribution of a source's rows under any hyperparameter samples."""
 
+    def __init__(self, prior: SourcePrior, frame: Frame, rows: SourceRows) -> None:
+        self.prior, self.rows = prior, rows
+        self.points = points = prior.points(rows.X, frame, rows.operator)
+        self.error: Tensor | None = None
+        if prior.base and points.below:
+            # The error below has to stand above its own rounding error.
+            rounding = 10 * ROUNDING * prior.base.magnitude(points.below) / frame.spreads[0] ** 2
+            self.error = prior.error(points, points, frame) + torch.diag(rounding)
 
-def training_covariance(
-    layer: Layer,
-    members: Members,
-    points: Points,
-    rows: SourceRows,
-    error: Tensor | None,
-    gains: Tensor,
-) -> Tensor:
-    """`M x n x n`, where the `error` below passes with `M x n` or `M x 1` gains."""
-    matrix = layer.kernel(members, points, points)[0]
-    matrix = matrix + (points.regressors * members.regressors.unsqueeze(1)) @ points.regressors.T
-    if error is not None:
-        matrix = matrix + (outer(gains, gains) + stretched(members.spare, 3)) * error
-    matrix.diagonal(dim1=-2, dim2=-1).add_(
-        torch.where(rows.noise.isnan(), members.noise[:, rows.source], rows.noise)
-    )
-    return matrix
+    def residual(self, samples: Samples) -> Tensor:
+        """`M x n` values, less their known means."""
+        return self.rows.y - self.points.offset - samples.slope * self.points.u
+
+    def covariance(self, samples: Samples, gains: Tensor) -> Tensor:
+        """`M x n x n`, where the error below passes with `M x n` or `M x 1` gains."""
+        design, rows = self.points.regressors, self.rows
+        matrix = self.prior.kernel(samples, self.points, self.points)[0]
+        matrix = matrix + (design * samples.regressors.unsqueeze(1)) @ design.T
+        if self.error is not None:
+            matrix = matrix + (_outer(gains, gains) + per_sample(samples.inflation, 3)) * self.error
+        noise = torch.where(rows.noise.isnan(), samples.noise[:, rows.source], rows.noise)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(noise)
+        return matrix
 
 
 class Mixture(Process):
-    """A layer's members, each given the source's rows, and averaged with `M` weights."""
+    """A source's samples, each given its rows, and averaged with `M` weights."""
 
-    def __init__(self, layer: Layer, average: Average, rows: SourceRows) -> None:
-        self.layer, (self.frame, self.members, self.weights) = layer, average
-        frame, members, weights = average
-        self.base, self.rows, empty = layer.base, layer.points(rows.X, frame), not len(rows.y)
+    def __init__(self, source: SourcePrior, average: Average, rows: SourceRows) -> None:
+        self.source, self.base = source, source.base
+        self.frame, self.samples, self.weights = frame, samples, weights = average
         self.width = len(weights) * len(rows.y) + (1 if self.base is None else self.base.width)
-        # A source without rows has no trend to estimate, and an unknown level.
-        example = layer.points(rows.X.new_zeros(1, rows.X.shape[1]), frame) if empty else self.rows
+        sampled = SampledRows(source, frame, rows)
+        self.rows = example = sampled.points
+        if not len(rows.y):  # There is no trend to estimate, and the level is unknown.
+            example = source.points(rows.X.new_zeros(1, rows.X.shape[1]), frame)
         self.seen = example.basis.any(0)
-        self.loaded = members.regressors.unsqueeze(-1) * self.rows.regressors.T
-        error, self.gains = rows_error(layer, self.rows, frame), members.slope
-        self._condition(rows, error)
-        if error is not None:
+        self.loaded = samples.regressors.unsqueeze(-1) * self.rows.regressors.T
+        self.gains = samples.slope
+        self._condition(sampled)
+        if self.base is not None:
             # The error below passes through the link's own slope, which the first pass has found.
-            self.link_weights = self.alpha
-            self.gains = self._gains(self.rows, layer.kernel(members, self.rows, self.rows)[1])
-            self._condition(rows, error)
+            self.link_weights = torch.linalg.solve_triangular(
+                self.factor.mT, self.residual, upper=True
+            )
+            self.gains = self._gains(self.rows, source.kernel(samples, self.rows, self.rows)[1])
+            self._condition(sampled)
 
-    def _condition(self, rows: SourceRows, error: Tensor | None) -> None:
-        members, points = self.members, self.rows
-        matrix = training_covariance(self.layer, members, points, rows, error, self.gains)
-        self.factor = stable_cholesky(matrix)
-        residual = rows.y - points.offset - members.slope * points.u
-        basis = points.basis[:, self.seen]
-        ridge = torch.eye(basis.shape[1], dtype=matrix.dtype, device=matrix.device)
-        ridge = ridge * (1e-8 if len(rows.y) else 1.0)
-        self.trend = LeastSquares.of(self.factor, basis, residual, ridge)
-        self.residual = self.trend.residual.unsqueeze(-1)
-        self.alpha = torch.linalg.solve_triangular(self.factor.mT, self.residual, upper=True)
+    def _condition(self, sampled: SampledRows) -> None:
+        self.factor = stable_cholesky(sampled.covariance(self.samples, self.gains))
+        basis = self.rows.basis[:, self.seen]
+        ridge = basis.new_full(basis.shape[1:], 1e-8 if len(basis) else 1.0).diag()
+        self.trend = LeastSquares.of(self.factor, basis, sampled.residual(self.samples), ridge)
+        self.estimates = self.trend.coefficients().unsqueeze(-1)
+        self.residual = self.trend.residual().unsqueeze(-1)
 
     def _gains(self, points: Points, slope: Tensor | None) -> Tensor:
-        """`M x N` slopes of the members' means in `u`."""
+        """`M x N` slopes of the samples' means in `u`."""
         count = points.slopes.shape[-1]
         gains = points.slopes @ (self.loaded[:, :count] @ self.link_weights)
         if slope is not None:
             gains = gains + slope @ self.link_weights
-        return self.members.slope + gains[..., 0]
+        return self.samples.slope + gains[..., 0]
 
     def project(self, X: Tensor) -> Projection:
-        shaped, members, shape = self.layer.points(X, self.frame), self.members, X.shape[:-1]
-        points = _flattened(shaped) if X.ndim > 2 else shaped
-        own, (cross, slope) = points.own.to(X.dtype), self.layer.kernel(members, points, self.rows)
+        samples, trend, roots = self.samples, self.trend, self.weights.sqrt()
+        shaped = self.source.points(X, self.frame)
+        points = shaped.flattened() if X.ndim > 2 else shaped
+
+        def side_by_side(blocks: Tensor) -> Tensor:
+            """`M x N x k` blocks, weighted, as one of `... x N x Mk`."""
+            weighted = (per_sample(roots, 3) * blocks).transpose(0, 1)
+            return weighted.reshape(*X.shape[:-1], len(blocks) * blocks.shape[-1])
+
+        cross, slope = self.source.kernel(samples, points, self.rows)
         cross = cross + points.regressors @ self.loaded
-        basis = points.basis[..., self.seen] * own.unsqueeze(-1)
-        means, gains = points.offset + members.slope * points.u, None
-        if self.base is not None:
+        own = points.own.to(X.dtype).unsqueeze(-1)
+        basis = points.basis[..., self.seen] * own
+        means, gains = points.offset + samples.slope * points.u, None
+        if shaped.below is not None:
+            # A point of a lower source is the process below, which these rows still inform.
             gains = torch.where(points.own, self._gains(points, slope), self.frame.spreads[0])
-            error = self.layer.error(shaped, self.rows, self.frame).flatten(0, -2)
-            shares = outer(gains, self.gains) + (members.spare * own).unsqueeze(-1)
-            cross = torch.addcmul(cross * own.unsqueeze(-1), shares, error)
+            error = self.source.error(shaped, self.rows, self.frame).flatten(0, -2)
+            shares = _outer(gains, self.gains) + samples.inflation.unsqueeze(-1) * own
+            cross = torch.addcmul(cross * own, shares, error)
             means = torch.where(points.own, means, shaped.below.mean.flatten())
-            gains = (gains * self.weights.sqrt().unsqueeze(-1)).T.reshape(*shape, len(gains))
+            gains = side_by_side(gains.unsqueeze(-1))
         explained = whiten(self.factor, cross)
-        trend = basis @ self.trend.coefficients.unsqueeze(-1)
-        means = means + (trend + explained @ self.residual)[..., 0]
+        means = means + (basis @ self.estimates + explained @ self.residual)[..., 0]
         mean = self.weights @ means
-        uncertain = self.trend.uncertainty(basis, explained)
-        blocks = explained, torch.cat([uncertain, (means - mean).unsqueeze(-1)], -1)
-        roots = stretched(self.weights.sqrt(), 3)
-        explained, added = (
-            (roots * b).transpose(0, 1).reshape(*shape, len(b) * b.shape[-1]) for b in blocks
-        )
-        return Projection(mean.reshape(shape), (shaped, gains), [explained], [added])
+        added = torch.cat([trend.uncertainty(basis, explained), (means - mean).unsqueeze(-1)], -1)
+        blocks = [side_by_side(explained)], [side_by_side(added)]
+        return Projection(mean.reshape(X.shape[:-1]), (shaped, gains), *blocks)
 
     def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
         (left, left_gains), (right, right_gains) = a.prior, b.prior
-        members, weights = self.members, self.weights
-        own = outer(left.own, right.own)
-        total = (left.regressors * (weights @ members.regressors)) @ right.regressors.mT
+        samples, weights = self.samples, self.weights
+        own = _outer(left.own, right.own)
+        total = (left.regressors * (weights @ samples.regressors)) @ right.regressors.mT
         size = max(1, _BLOCK // max(own.numel(), 1))
         for start in range(0, len(weights), size):
-            group = Members(*(each[start : start + size] for each in members))
-            kernel = self.layer.kernel(group, left, right)[0]
-            total = total + torch.tensordot(weights[start : start + size], kernel, 1)
+            group = slice(start, start + size)
+            kernel = self.source.kernel(samples.take(group), left, right)[0]
+            total = total + torch.tensordot(weights[group], kernel, 1)
         if self.base is None:
             return total
-        shares = left_gains @ right_gains.mT + (weights @ members.spare) * own
-        return total * own + shares * self.layer.error(left, right, self.frame)
+        shares = left_gains @ right_gains.mT + (weights @ samples.inflation) * own
+        return total * own + shares * self.source.error(left, right, self.frame)
 
     def prior_variance(self, a: Projection) -> Tensor:
-        return self._variance(a, self.base and self.base.variance(a.prior[0].below))
+        return self._variance(a, self.base.variance(a.prior[0].below) if self.base else None)
 
     def magnitude(self, a: Projection) -> Tensor:
-        return self._variance(a, self.base and self.base.magnitude(a.prior[0].below))
+        return self._variance(a, self.base.magnitude(a.prior[0].below) if self.base else None)
 
-    def _variance(self, a: Projection, below: Any) -> Tensor:
-        (points, gains), members, weights = a.prior, self.members, self.weights
-        total = torch.tensordot(weights, self.layer.variance(members, points), 1)
-        total = total + points.regressors.square() @ (weights @ members.regressors)
+    def _variance(self, a: Projection, below: Tensor | None) -> Tensor:
+        (points, gains), samples, weights = a.prior, self.samples, self.weights
+        total = torch.tensordot(weights, self.source.variance(samples, points), 1)
+        total = total + points.regressors.square() @ (weights @ samples.regressors)
         if below is None:
             return total
-        shares = gains.square().sum(-1) + (weights @ members.spare) * points.own
+        shares = gains.square().sum(-1) + (weights @ samples.inflation) * points.own
         return total * points.own + shares * below / self.frame.spreads[0] ** 2
 
 
-def rows_error(layer: Layer, rows: Points, frame: Frame) -> Tensor | None:
-    """The error below at the training rows, raised above its own rounding error."""
-    if layer.base is None:
-        return None
-    rounding = 10 * ROUNDING * layer.base.magnitude(rows.below) / frame.spreads[0] ** 2
-    return layer.error(rows, rows, frame) + torch.diag(rounding)
-
-
-def _flattened(points: Points) -> Points:
-    """All the points in one row, so that no batch copies the training data."""
-    last = points.u.ndim - 1
-    parts = [type(part)(*(each.flatten(0, last) for each in part)) for part in points.parts]
-    rest = (each.flatten(0, last) for each in points[1:] if isinstance(each, Tensor))
-    own, offset, basis, *others = rest
-    return Points(None, own, offset, basis, parts, *others)
+def _outer(a: Tensor, b: Tensor) -> Tensor:
+    return a.unsqueeze(-1) * b.unsqueeze(-2)

@@ -12,7 +12,7 @@ from torch import Tensor
 from mfgp_torch.data.arrays import span_of, split_source
 from mfgp_torch.kernels.blend import length_scaled
 from mfgp_torch.kernels.ensemble import EnsembleKernel
-from mfgp_torch.solvers.moments import PriorMoments, active
+from mfgp_torch.priors.moments import PriorMoments, active
 
 _PROBES = 32
 _ROWS_PER_PATCH = 128

@@ -1,8 +1,8 @@
-"""A posterior and a likelihood from each point's nearest rows, with base points for the long range.
+"""A posterior and a likelihood from each point's nearest rows, with any inducing points.
 
-The process is split into a regression on global features, which are the base points' covariances
-and the trend, and a remainder. Each row's remainder is conditioned on its nearest earlier rows
-only. That is Vecchia's approximation, in its full-scale form.
+The process is split into a regression on global features, which are the covariances with the
+inducing points and the trend, and a remainder. Each row's remainder is conditioned on its nearest
+earlier rows only. That is Vecchia's approximation, in its full-scale form.
 """
 
 from dataclasses import dataclass, replace
@@ -16,8 +16,7 @@ from gpytorch.means import Mean
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mfgp_torch.solvers.distribution import chunk_rows
-from mfgp_torch.solvers.moments import Embedding, Part, PriorMoments
+from mfgp_torch.priors.moments import Embedding, Part, PriorMoments, chunk_rows
 from mfgp_torch.solvers.nearest import NearestRows
 from mfgp_torch.solvers.process import Process, Projection, stable_cholesky, whiten
 from mfgp_torch.solvers.sparse import Observations, regression, weighted_sums
@@ -37,14 +36,16 @@ class Vecchia:
     """Whether each term of the kernel reaches any row."""
     terms: Tensor
     """The same for the trend."""
-    base: Embedding
+    inducing: Embedding
     factor: Tensor
 
     @classmethod
-    def of(cls, prior: PriorMoments, rows: Observations, examples: Tensor, base: Tensor) -> Self:
-        """`examples` are some rows of each level. There may be no `base` points."""
+    def of(
+        cls, prior: PriorMoments, rows: Observations, examples: Tensor, inducing: Tensor
+    ) -> Self:
+        """`examples` are some rows of each level. There may be no inducing points."""
         seen = [bool(part.loading.any()) for part in prior.embed(examples)]
-        points = prior.embed(base)
+        points = prior.embed(inducing)
         factor = stable_cholesky(prior.covariance(points, points))
         return cls(prior, rows, seen, prior.trend(examples)[1].any(0), points, factor)
 
@@ -68,7 +69,7 @@ class Vecchia:
         table = pad(torch.cat([basis[:, self.terms], (y - offset)[:, None]], -1), (count, 0))
         size = chunk_rows(count + 1)
         for rows in (slice(start, start + size) for start in range(0, len(X) * (count > 0), size)):
-            cross = self.covariance(_taken(embedding, rows), self.base)
+            cross = self.covariance(_taken(embedding, rows), self.inducing)
             table[rows, :count] = whiten(self.factor, cross)
         return embedding, table, noise + _NUGGET * self.prior.variance(embedding)
 
@@ -182,13 +183,13 @@ class NeighbourProcess(Process):
         self,
         vecchia: Vecchia,
         nearest: NearestRows,
-        base_points: Tensor,
+        inducing_points: Tensor,
         weights: Tensor,
         precision_factor: Tensor,
     ) -> None:
-        self.vecchia, self.nearest, self.base_points = vecchia, nearest, base_points
+        self.vecchia, self.nearest, self.inducing_points = vecchia, nearest, inducing_points
         self.weights, self.precision_factor = weights, precision_factor
-        self.trend = vecchia.terms, weights[len(base_points) :]
+        self.trend = vecchia.terms, weights[len(inducing_points) :]
         self.width = 8 * nearest.count * len(nearest.trees) + len(nearest.centres) + len(weights)
 
     @classmethod
@@ -197,21 +198,21 @@ class NeighbourProcess(Process):
         prior: PriorMoments,
         rows: Observations,
         nearest: NearestRows,
-        base: Tensor,
+        inducing: Tensor,
         workers: Workers,
     ) -> Self:
         """Estimate the global weights, from enough rows of each level to determine them."""
-        vecchia, shares = Vecchia.of(prior, rows, nearest.examples, base), []
+        vecchia, shares = Vecchia.of(prior, rows, nearest.examples, inducing), []
         for level, tree in enumerate(nearest.trees):
-            sets = nearest.before(level, np.arange(min(tree.n, max(4096, 12 * len(base)))))
+            sets = nearest.before(level, np.arange(min(tree.n, max(4096, 12 * len(inducing)))))
             shares += [each.clone() for each in sets.chunk(max(1, workers.threads))]
         sums = workers.sum(vecchia.sums, shares)
-        ridge = torch.eye(len(base), len(sums) - 1, dtype=sums.dtype, device=sums.device)
-        return cls(vecchia, nearest, base, *regression(sums, ridge)[:2])
+        ridge = torch.eye(len(inducing), len(sums) - 1, dtype=sums.dtype, device=sums.device)
+        return cls(vecchia, nearest, inducing, *regression(sums, ridge)[:2])
 
     def under(self, prior: PriorMoments) -> Self:
         """The same under a prior that differs only in what does not reach the rows."""
-        rest = self.nearest, self.base_points, self.weights, self.precision_factor
+        rest = self.nearest, self.inducing_points, self.weights, self.precision_factor
         return type(self)(replace(self.vecchia, prior=prior), *rest)
 
     def project(self, X: Tensor) -> Projection:
@@ -246,7 +247,7 @@ class NeighbourProcess(Process):
         return self.vecchia.prior.variance(a.prior.sets)[..., 0]
 
     def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
-        left, right, count = a.prior, b.prior, len(self.base_points)
+        left, right, count = a.prior, b.prior, len(self.inducing_points)
         taper = left.patches @ right.patches.mT
         pairs, size = taper.nonzero(as_tuple=True), self.vecchia.chunk(left.rows.shape[-1])
         # Where each pair's points lie among the flattened points of either side.

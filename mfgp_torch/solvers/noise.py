@@ -1,6 +1,6 @@
 """Observation noise that is known or learned, by source or by row."""
 
-from typing import Any, Self
+from typing import Self
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -9,8 +9,9 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 from torch.nn import Parameter
 
-from mfgp_torch.data.arrays import split_source
+from mfgp_torch.data.arrays import ArrayLike, split_source
 from mfgp_torch.errors import InputError
+from mfgp_torch.records import StateDict
 from mfgp_torch.solvers.distribution import Gaussian
 
 NUGGET = 1e-11
@@ -60,7 +61,7 @@ class SourceNoise(_GaussianLikelihoodBase):
         return torch.where(self.given.isnan(), learned, self.given)
 
     @noise.setter
-    def noise(self, value: Any) -> None:
+    def noise(self, value: ArrayLike) -> None:
         value = torch.as_tensor(value, dtype=self.given.dtype, device=self.given.device)
         if not (value >= 0).all():
             raise InputError(f"noise is {value.tolist()}; pass variances, none negative.")
@@ -74,28 +75,49 @@ class SourceNoise(_GaussianLikelihoodBase):
         """The noise variance of each training row."""
         return torch.where(self.known.isnan(), self.noise[self.sources], self.known)
 
+    @property
+    def restricted_by_hand(self) -> bool:
+        """Whether a script has registered a prior or a constraint here."""
+        return bool(self._priors or self._constraints)
+
+    def restrict_as(self, other: Self) -> None:
+        """Take over those of another likelihood."""
+        for name in ("_priors", "_constraints", "_modules"):
+            getattr(self, name).update(getattr(other, name))
+
     def follow_known_rows(self) -> None:
         """Give each source whose rows all have known variances the mean of those."""
         means = torch.stack([self.known[self.sources == s].mean() for s in range(len(self.given))])
         self.given = torch.where(means.isnan(), self.given, means)
 
+    def add_rows(self, X: Tensor, known: Tensor) -> None:
+        """Take in further training rows, with their variances or NaN."""
+        self.sources = torch.cat([self.sources, split_source(X, self.fidelity_feature)[1].long()])
+        self.known = torch.cat([self.known, known])
+
     def at(self, X: Tensor) -> Tensor:
         """The noise variance of new observations at `... x n x d` points."""
         return self.noise[split_source(X, self.fidelity_feature)[1].long()]
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(self, state_dict: StateDict, prefix: str, *args: object) -> None:
         state_dict[f"{prefix}given"] = self.given  # It describes this model's own rows.
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
+    def _shaped_noise_covar(
+        self,
+        base_shape: torch.Size,
+        *params: Tensor | list[Tensor],
+        noise: Tensor | None = None,
+        **kwargs: object,
+    ) -> DiagLinearOperator:
+        if noise is not None:
+            return DiagLinearOperator(noise.expand(base_shape))
         X = params[0] if params else None
         X = X[0] if isinstance(X, list | tuple) else X
         on_training_rows = base_shape[-1] == len(self.sources) and (
             X is None or split_source(X, self.fidelity_feature)[1].long().equal(self.sources)
         )
-        if kwargs.get("noise") is not None:
-            noise = kwargs["noise"]
-        elif on_training_rows:
+        if on_training_rows:
             noise = self.train_noise
         elif X is not None:
             noise = self.at(X)
@@ -105,13 +127,17 @@ class SourceNoise(_GaussianLikelihoodBase):
             raise InputError("The noise depends on the source; call likelihood(distribution, X).")
         return DiagLinearOperator(noise.expand(base_shape))
 
-    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> Gaussian:
-        if kwargs.get("noise") is None and hasattr(function_dist, "noise_parts"):
-            noise_at, X, known = function_dist.noise_parts  # as a model leaves them
-            noise = noise_at(X)
-            kwargs["noise"] = noise if known is None else known.where(~known.isnan(), noise)
+    def marginal(
+        self,
+        function_dist: MultivariateNormal,
+        *params: Tensor | list[Tensor],
+        noise: Tensor | None = None,
+        **kwargs: object,
+    ) -> Gaussian:
+        if noise is None and isinstance(function_dist, Gaussian) and function_dist.noise:
+            noise = function_dist.noise()
         covariance = function_dist.lazy_covariance_matrix.evaluate_kernel()
-        noise = self._shaped_noise_covar(function_dist.mean.shape, *params, **kwargs).diagonal()
+        noise = self._shaped_noise_covar(function_dist.mean.shape, *params, noise=noise).diagonal()
         variance = covariance.diagonal(dim1=-2, dim2=-1)
         nugget = NUGGET * (variance + NUGGET * variance.mean(-1, keepdim=True))
         return Gaussian(function_dist.mean, covariance.add_diagonal(noise + nugget))

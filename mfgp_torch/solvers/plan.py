@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-_MOST_BASE_POINTS = 4000
+_MOST_INDUCING = 4000
 _MOST_NEIGHBOURS = 60
 _MOST_PRODUCTS = 10**12
-"""The most rows times squared base points in one pass."""
+"""The most rows times squared inducing points in one pass."""
 _WORTHWHILE = 0.02
 """The share of the squared error that a costlier plan has to save."""
 
 
 class Plan(NamedTuple):
-    """The most base points, and the neighbours, of each large level. Either may be zero."""
+    """The most inducing points, and the neighbours, of each large level. Either may be zero."""
 
     num_inducing: int
     num_neighbours: int
@@ -28,25 +28,25 @@ class Plan(NamedTuple):
         base, neighbours = self
         if neighbours:
             return [Plan(base, 2 * neighbours)] * (2 * neighbours <= _MOST_NEIGHBOURS)
-        most = min(limit, _MOST_BASE_POINTS, int((_MOST_PRODUCTS / rows) ** 0.5), 2 * base)
+        most = min(limit, _MOST_INDUCING, int((_MOST_PRODUCTS / rows) ** 0.5), 2 * base)
         return [Plan(most, 0)] * (most > 1.2 * base)
 
 
-BASE_POINTS, NEIGHBOURS = Plan(1000, 0), Plan(0, 30)
+EXACT, INDUCING, NEIGHBOURS = Plan(0, 0), Plan(1000, 0), Plan(0, 30)
 
 
 def choose(
     squared_errors: Callable[[Plan], Tensor], rows: int, limit: int, variance: float
 ) -> Plan:
-    """Try base points, neighbours and both, and enlarge the best for as long as that pays.
+    """Try inducing points, neighbours and both, and enlarge the best for as long as that pays.
 
     Args:
         squared_errors: A plan's errors on the held-out rows.
         rows: The number of rows to approximate.
-        limit: The most base points.
+        limit: The most inducing points.
         variance: That of the held-out values.
     """
-    best = base = Plan(min(BASE_POINTS.num_inducing, limit), 0)
+    best = base = Plan(min(INDUCING.num_inducing, limit), 0)
     least = of_base = squared_errors(base)
 
     def improves(plan: Plan) -> bool:
@@ -60,7 +60,7 @@ def choose(
         return better
 
     improves(NEIGHBOURS)
-    # Base points that explain little by themselves would only slow the neighbours down.
+    # Inducing points that explain little by themselves would only slow the neighbours down.
     if of_base.mean() < min(25 * float(least.mean()), variance / 10):
         improves(Plan(base.num_inducing, NEIGHBOURS.num_neighbours))
     while any(map(improves, best.larger(rows, limit))):

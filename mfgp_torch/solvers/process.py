@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.errors import InputError
-from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.priors.moments import PriorMoments
 
 ROUNDING = 1e-15
 """The share of a prior variance that float64 cannot resolve after conditioning."""

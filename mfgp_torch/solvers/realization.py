@@ -4,8 +4,8 @@
 import torch
 from torch import Tensor
 
+from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.solvers.least_squares import LeastSquares
-from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import ROUNDING, Process, Projection, stable_cholesky, whiten
 
 # Members lie in the ensemble's span, so this only has to cover a singular covariance.
@@ -31,7 +31,7 @@ class RealizationProcess(Process):
         offset, basis = prior.trend(X)
         # Where the discrepancy has faded at every row, its constant stays at zero.
         trend = LeastSquares.of(self.factors[1], basis, y - offset, X.new_full((1, 1), 1e-50))
-        self.coefficients, residual = trend.coefficients, trend.residual
+        self.coefficients, residual = trend.coefficients(), trend.residual()
 
         ensemble = prior.leaves[0].ensemble
         anomalies = prior.kernel.rho * (ensemble.members_at(X) - ensemble.mean_at(X))

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgp_torch.priors.hyperparameters import Hyperparameter
+from mfgp_torch.priors.rows import RowPrior
 from mfgp_torch.solvers.likelihood import (
     Evaluation,
     MarginalLikelihood,
@@ -13,14 +15,13 @@ from mfgp_torch.solvers.likelihood import (
     distinct,
     positions,
 )
-from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import stable_cholesky, whiten
 
 
 class SharedLikelihood:
     """The product of the likelihoods of independent data."""
 
-    variances: list | None = None
+    variances: list[Hyperparameter] | None = None
 
     def __init__(self, parts: Sequence[MarginalLikelihood]) -> None:
         self.parts, self.unknowns = parts, distinct(each for p in parts for each in p.unknowns)
@@ -40,18 +41,16 @@ class SharedLikelihood:
 
 
 def condition_each(
-    prior: PriorMoments, X: Tensor, Y: Tensor, noise: Tensor, points: Tensor
+    rows: RowPrior, Y: Tensor, noise: Tensor, points: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The `T x N` means and variances at `points`, given each row of `T x n` values with NaN.
 
     One factorisation serves all. Among whitened values, leaving some out is a projection. The
     trend's coefficients have a standard deviation of 100 spreads, which is as good as unknown.
     """
-    embedding, (offset, basis) = prior.embed(X), prior.trend(X)
+    prior, (offset, basis) = rows.prior, rows.trend()
     basis = 100 * basis
-    factor = stable_cholesky(
-        prior.covariance(embedding, embedding) + basis @ basis.mT + noise.diag()
-    )
+    factor = stable_cholesky(rows.covariance() + basis @ basis.mT + noise.diag())
     patterns, which = Y.isnan().unique(dim=0, return_inverse=True)
     gaps = [torch.linalg.qr(whiten(factor, gap.diag()[gap].double()).mT).Q for gap in patterns]
     residuals = whiten(factor, (Y - offset).nan_to_num(0.0))
@@ -60,11 +59,14 @@ def condition_each(
     )
     mean, variance = Y.new_empty(2, len(Y), len(points))
     for start in range(0, len(points), 4096):
-        rows = slice(start, start + 4096)
-        there, (known, unknown) = prior.embed(points[rows]), prior.trend(points[rows])
+        block = slice(start, start + 4096)
+        there, (known, unknown) = prior.embed(points[block]), prior.trend(points[block])
         unknown = 100 * unknown * basis.any(0)
-        explained = whiten(factor, prior.covariance(there, embedding) + unknown @ basis.mT)
+        explained = whiten(factor, rows.cross(there) + unknown @ basis.mT)
         left = prior.variance(there) + unknown.square().sum(-1) - explained.square().sum(-1)
         restored = torch.stack([(explained @ gap).square().sum(-1) for gap in gaps])
-        mean[:, rows], variance[:, rows] = known + residuals @ explained.mT, left + restored[which]
+        mean[:, block], variance[:, block] = (
+            known + residuals @ explained.mT,
+            left + restored[which],
+        )
     return mean, variance.clamp_min_(0)

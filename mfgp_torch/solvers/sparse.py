@@ -1,20 +1,20 @@
-"""A posterior built level by level, with large levels summarised at base points.
+"""A posterior built level by level, with large levels summarised at inducing points.
 
 Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", section 4.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from mfgp_torch.solvers.base_points import RESOLUTION, draw, seeded
-from mfgp_torch.solvers.distribution import chunk_rows
+from mfgp_torch.data.observations import Rows
+from mfgp_torch.priors.moments import PriorMoments, chunk_rows
+from mfgp_torch.solvers.inducing import RESOLUTION, draw, seeded
 from mfgp_torch.solvers.least_squares import LeastSquares
-from mfgp_torch.solvers.moments import PriorMoments
 from mfgp_torch.solvers.process import Process, Projection, stable_cholesky, whiten
 from mfgp_torch.solvers.workers import HERE, Workers
 
@@ -28,7 +28,7 @@ class Observations(NamedTuple):
     y: Tensor
     noise: Tensor
 
-    def take(self, index: Tensor | slice) -> "Observations":
+    def take(self, index: Rows) -> "Observations":
         return Observations(*(column[index] for column in self))
 
 
@@ -37,17 +37,17 @@ class Features:
     """Regressors for a set of rows: `m` whitened covariances, then `p` terms of the trend."""
 
     X: Tensor
-    """The `m x d` base points."""
-    base: Projection
+    """The `m x d` inducing points."""
+    inducing: Projection
     """Those points under the stages before."""
     factor: Tensor
     terms: Tensor
     """A mask of the trend's terms that these rows determine."""
     interpolant: Tensor
-    """`m x p` weights that interpolate those terms at the base points."""
+    """`m x p` weights that interpolate those terms at the inducing points."""
 
     def at(self, process: "SparseProcess", points: Projection, X: Tensor) -> tuple[Tensor, Tensor]:
-        block = whiten(self.factor, process.covariance(points, self.base))
+        block = whiten(self.factor, process.covariance(points, self.inducing))
         # The trend lies nearly in the block's span; normal equations would lose the difference.
         return block, process.prior.trend(X)[1][..., self.terms] - block @ self.interpolant
 
@@ -61,11 +61,33 @@ class Stage(NamedTuple):
     """Lower triangular. It covers the last weights; any before them are known exactly."""
 
 
+class Approximation(Protocol):
+    """A process of the lowest levels that stages can be stacked on, such as the neighbours'."""
+
+    width: int
+    inducing_points: Tensor
+    trend: tuple[Tensor, Tensor]
+    """A mask of the trend's terms that it determines, and their estimates."""
+
+    def project(self, X: Tensor) -> Projection: ...
+
+    def prior_covariance(self, a: Projection, b: Projection) -> Tensor: ...
+
+    def prior_variance(self, a: Projection) -> Tensor: ...
+
+    def magnitude(self, a: Projection) -> Tensor: ...
+
+    def under(self, prior: PriorMoments) -> Self: ...
+
+
 class SparseProcess(Process):
     """A prior, or the process `below`, updated by each of `stages` in turn."""
 
     def __init__(
-        self, prior: PriorMoments, stages: tuple[Stage, ...] = (), below: Any = None
+        self,
+        prior: PriorMoments,
+        stages: tuple[Stage, ...] = (),
+        below: Approximation | None = None,
     ) -> None:
         self.prior, self.stages, self.below = prior, stages, below
         self.width = (below.width if below else 1) + sum(len(stage.weights) for stage in stages)
@@ -105,39 +127,43 @@ class SparseProcess(Process):
 
     def under(self, prior: PriorMoments) -> "SparseProcess":
         """The same under a prior that differs only in what does not reach the rows so far."""
-        return SparseProcess(prior, self.stages, self.below and self.below.under(prior))
+        return SparseProcess(prior, self.stages, self.below.under(prior) if self.below else None)
 
     def keeping(self, rows: Observations) -> "SparseProcess":
         """Condition exactly on the rows of a level that has not been seen yet."""
         features = self._features(rows.X, rows.X, rows.noise)
-        residual = whiten(features.factor, (rows.y - features.base.mean).unsqueeze(0))[0]
+        residual = whiten(features.factor, (rows.y - features.inducing.mean).unsqueeze(0))[0]
         trend = LeastSquares(torch.cat([features.interpolant, residual.unsqueeze(-1)], -1))
-        weights = torch.cat([residual, trend.coefficients])
+        weights = torch.cat([residual, trend.coefficients()])
         return self.extended(Stage(features, weights, trend.factor))
 
     def summarising(
-        self, rows: Observations, base: Tensor, workers: Workers = HERE, count_misfit: bool = True
+        self,
+        rows: Observations,
+        inducing: Tensor,
+        workers: Workers = HERE,
+        count_misfit: bool = True,
     ) -> tuple["SparseProcess", Tensor]:
-        """Condition on the rows of new levels through `m x d` base points, in one pass.
+        """Condition on the rows of new levels through `m x d` inducing points, in one pass.
 
-        With `count_misfit`, the variance that the base points leave, averaged over the rows, is
+        With `count_misfit`, the variance that those leave, averaged over the rows, is
         further noise. Otherwise the fit trusts a regression that cannot follow the data.
 
         Returns:
             The new process, and the log marginal likelihood of the rows up to a constant.
         """
         probes = rows.X[draw(torch.ones_like(rows.y), _PROBES, seeded())]
-        features = self._features(base, torch.cat([base, probes]))
+        features = self._features(inducing, torch.cat([inducing, probes]))
         points = self.project(probes)
         extra = RESOLUTION * self.prior_variance(points).mean()
         if count_misfit:
             explained = features.at(self, points, probes)[0].square().sum(-1)
             extra = extra + (self.variance(points) - explained).mean().clamp_min(0)
         rows = rows._replace(noise=rows.noise + extra)
-        shares = workers.slices(len(rows.y), 2 * chunk_rows(self.width + len(base)))
+        shares = workers.slices(len(rows.y), 2 * chunk_rows(self.width + len(inducing)))
         terms = workers.map(partial(self._sums, features, rows), shares)
         # With the trend's interpolant taken out, the prior is on `weights - interpolant @ trend`.
-        ridge = torch.cat([torch.diag(torch.ones_like(base[:, 0])), -features.interpolant], -1)
+        ridge = torch.cat([torch.diag(torch.ones_like(inducing[:, 0])), -features.interpolant], -1)
         weights, factor, log_likelihood = regression(sum(terms, next(terms)), ridge)
         return self.extended(Stage(features, weights, factor)), log_likelihood
 
@@ -155,15 +181,15 @@ class SparseProcess(Process):
         return sum(terms, next(terms))
 
     def _features(self, X: Tensor, examples: Tensor, noise: Tensor | None = None) -> Features:
-        """Features with base points `X`, and the trend terms that are not zero at `examples`."""
-        base = self.project(X)
-        matrix = self.joint_covariance(base)
+        """Those of the inducing points `X`, and the trend terms not zero at `examples`."""
+        inducing = self.project(X)
+        matrix = self.joint_covariance(inducing)
         if noise is not None:
             matrix = matrix + torch.diag(noise)
-        factor = stable_cholesky(matrix, self.magnitude(base) + matrix.diagonal())
+        factor = stable_cholesky(matrix, self.magnitude(inducing) + matrix.diagonal())
         terms = self.prior.trend(examples)[1].any(0)
         return Features(
-            X, base, factor, terms, whiten(factor, self.prior.trend(X)[1][:, terms].T).T
+            X, inducing, factor, terms, whiten(factor, self.prior.trend(X)[1][:, terms].T).T
         )
 
 

@@ -3,8 +3,9 @@
 import pickle
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -13,29 +14,49 @@ from tqdm.auto import tqdm
 _QUIET_SECONDS = 2.0
 
 
+Share = TypeVar("Share")
+Result = TypeVar("Result")
+
+
+@runtime_checkable
+class Client(Protocol):
+    """What is used of a `dask.distributed.Client`."""
+
+    status: str
+
+    def nthreads(self) -> dict[str, int]: ...
+
+    def submit(self, function: Callable[..., object], *args: object, pure: bool) -> object: ...
+
+    def map(self, function: Callable[..., object], *args: object, pure: bool) -> list[Future]: ...
+
+
 class Workers(NamedTuple):
     """Where long jobs run, and whether they show progress: always, never, or on a terminal."""
 
-    client: Any = None
+    client: Client | None = None
     progress: bool | None = None
 
     @property
     def threads(self) -> int:
         """The number of the cluster's threads; 0 if the work is done here."""
-        running = getattr(self.client, "status", None) == "running"
-        return sum(self.client.nthreads().values()) if running else 0
+        if self.client is None or self.client.status != "running":
+            return 0
+        return sum(self.client.nthreads().values())
 
-    def bar(self, label: str, items: Iterable[Any] | None = None, total: int | None = None) -> tqdm:
+    def bar(
+        self, label: str, items: Iterable[object] | None = None, total: int | None = None
+    ) -> tqdm:
         """A progress bar. Unless it was asked for, it appears only once the job has proved long."""
         hidden = None if self.progress is None else not self.progress
         delay = 0.0 if self.progress else _QUIET_SECONDS
         return tqdm(items, label, total, leave=False, disable=hidden, delay=delay)
 
-    def map(self, function: Callable[[Any], Any], shares: Sequence[Any]) -> Iterator[Any]:
+    def map(self, function: Callable[[Share], Result], shares: Sequence[Share]) -> Iterator[Result]:
         """`function(share)` for each share, in order. Shares of a lost worker are run again."""
         if len(shares) < 2:
             yield from map(function, shares)
-        elif not self.threads:
+        elif self.client is None or not self.threads:
             yield from self.bar("Rows", map(function, shares), len(shares))
         else:
             import cloudpickle
@@ -53,7 +74,10 @@ class Workers(NamedTuple):
         return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
     def sum(
-        self, function: Callable[[Any], Tensor], shares: Sequence[Any], inputs: Sequence[Any] = ()
+        self,
+        function: Callable[[Share], Tensor],
+        shares: Sequence[Share],
+        inputs: Sequence[Tensor] = (),
     ) -> Tensor:
         """The sum of `function(share)`, differentiable in the `inputs` that it reads.
 
@@ -66,24 +90,32 @@ HERE = Workers()
 
 
 @torch.no_grad()
-def _run(job: bytes, share: Any) -> Any:
+def _run(job: bytes, share: object) -> object:
     return pickle.loads(job)(share)
 
 
 class _Sum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, workers: Workers, function: Any, shares: Any, *inputs: Tensor) -> Tensor:
+    def forward(
+        ctx: Any,
+        workers: Workers,
+        function: Callable[[Share], Tensor],
+        shares: Sequence[Share],
+        *inputs: Tensor,
+    ) -> Tensor:
         ctx.job = workers, function, shares, inputs
         terms = workers.map(function, shares)
         return sum(terms, next(terms))
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Any, ...]:
+    def backward(ctx: Any, weights: Tensor) -> tuple[object, ...]:
         workers, function, shares, inputs = ctx.job
         parts = workers.map(partial(_pull_back, function, inputs, weights), shares)
         return None, None, None, *map(sum, zip(*parts, strict=True))
 
 
 @torch.enable_grad()
-def _pull_back(function: Any, inputs: Sequence[Tensor], weights: Tensor, share: Any) -> Any:
+def _pull_back(
+    function: Callable[[Share], Tensor], inputs: Sequence[Tensor], weights: Tensor, share: Share
+) -> tuple[Tensor, ...]:
     return torch.autograd.grad(function(share), inputs, weights, materialize_grads=True)

@@ -7,9 +7,10 @@ import torch
 from torch.nn import Module, ModuleList
 
 from mfgp_torch.errors import InputError
-from mfgp_torch.records import PARTS, STORABLE
+from mfgp_torch.records import PARTS, STORABLE, Record
 from mfgp_torch.storage import file
 from mfgp_torch.storage.plain import MODULE_KEYWORDS, Reader, Writer
+from mfgp_torch.storage.upgrades import upgrade
 
 __all__ = ["load", "save"]
 
@@ -18,7 +19,7 @@ _FUNCTIONS = ("low_fidelity", "fn", "residuals", "acquisition", "costs")
 _KEYWORDS = (*_OBJECTS, *_FUNCTIONS, "client")
 
 
-def save(obj: Any, path: file.PathLike) -> None:
+def save(obj: object, path: file.PathLike) -> None:
     """Write a model, `Ensemble`, `pde.Prior`, `pde.Solution` or `ActiveLearner` to one file.
 
     If this fails, a file that was already at `path` is left as it was.
@@ -27,7 +28,7 @@ def save(obj: Any, path: file.PathLike) -> None:
 
 
 def load(
-    path: file.PathLike, *, like: Any = None, device: torch.device | str = "cpu", **code: Any
+    path: file.PathLike, *, like: object = None, device: torch.device | str = "cpu", **code: Any
 ) -> Any:
     """Return what `save` wrote, without running any code from the file.
 
@@ -50,6 +51,7 @@ def load(
     reader = Reader(_left_out(like, code), device)
     content = file.read(path)
     try:
+        upgrade(content)
         obj = reader.read(content)
     except InputError:
         raise
@@ -61,7 +63,7 @@ def load(
     return _storable(obj, f"The content of {path}")
 
 
-def _storable(obj: Any, name: str) -> Any:
+def _storable(obj: object, name: str) -> object:
     names = {cls: name for cls, name in STORABLE.items() if cls not in PARTS}
     if type(obj) not in names:
         raise InputError(
@@ -71,7 +73,7 @@ def _storable(obj: Any, name: str) -> Any:
     return obj
 
 
-def _left_out(like: Any, code: dict[str, Any]) -> dict[str, list[Any]]:
+def _left_out(like: object, code: Record) -> dict[str, list[Any]]:
     """By keyword, the functions and custom modules in `code`, or else in `like`."""
     inside: dict[str, list[Any]] = defaultdict(list)
     direct = {}
@@ -92,7 +94,7 @@ def _left_out(like: Any, code: dict[str, Any]) -> dict[str, list[Any]]:
     return {**({} if like is None else _code_in(_storable(like, "like"), "")), **inside, **direct}
 
 
-def _code_in(obj: Any, keyword: str) -> dict[str, list[Any]]:
+def _code_in(obj: object, keyword: str) -> dict[str, list[Any]]:
     writer = Writer()
     writer.write(obj, keyword)
     return writer.left_out

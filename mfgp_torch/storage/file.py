@@ -15,7 +15,7 @@ from torch import Tensor
 from mfgp_torch.errors import InputError
 
 FORMAT = "mfgp_torch"
-VERSION = 2
+VERSION = 3
 
 PathLike = str | os.PathLike[str]
 

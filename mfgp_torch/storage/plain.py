@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import Module, ModuleList, Parameter
 
 from mfgp_torch.errors import InputError
-from mfgp_torch.records import STORABLE, Passed, Record
+from mfgp_torch.records import CODECS, STORABLE, Passed, Record
 from mfgp_torch.storage import modules
 
 MODULE_KEYWORDS = ("covar_module", "mean_module", "input_transform", "outcome_transform")
@@ -23,7 +23,7 @@ def _describe(obj: Any) -> Record | None:
     if isinstance(obj, Parameter):
         return {"class": "Parameter", "value": obj.data, "trainable": obj.requires_grad}
     if type(obj) in STORABLE:
-        return {"class": STORABLE[type(obj)], **obj.to_record()}
+        return {"class": STORABLE[type(obj)], **CODECS[type(obj)].write(obj)}
     return modules.describe(obj)
 
 
@@ -35,7 +35,7 @@ def _build(record: Record) -> object:
         return modules.build(record)
     for cls, registered in STORABLE.items():
         if registered == name:
-            return cls.from_record(record)
+            return CODECS[cls].read(cls, record)
     raise InputError(
         f"The file holds a {name!r}, which this release does not know; upgrade mfgp_torch."
     )

@@ -2,9 +2,9 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from inspect import signature
+from dataclasses import replace
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,15 +12,23 @@ from torch import Tensor
 
 from mfgp_torch import metrics
 from mfgp_torch.data.arrays import ArrayLike, split_source
+from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.errors import InputError
 from mfgp_torch.models.cokriging import CoKriging
-from mfgp_torch.models.common_correlation import CommonCorrelationFusion
-from mfgp_torch.models.independent_discrepancy import IndependentDiscrepancyFusion
+from mfgp_torch.models.components import PrincipalComponents
+from mfgp_torch.models.continuous import ContinuousCoKriging
+from mfgp_torch.models.fusion import (
+    CommonCorrelationFusion,
+    IndependentDiscrepancyFusion,
+    WeightedSumFusion,
+)
 from mfgp_torch.models.kriging import Kriging
-from mfgp_torch.models.outputs import outputs_of
-from mfgp_torch.models.weighted_sum import WeightedSumFusion
+from mfgp_torch.models.model import Model
+from mfgp_torch.models.outputs import MultiOutput, outputs_of
 
-Candidate = Callable[..., Any]
+Candidate = Callable[..., Model]
+Refittable = Model | PrincipalComponents
+Validated = Refittable | MultiOutput
 _FUSIONS = WeightedSumFusion, IndependentDiscrepancyFusion, CommonCorrelationFusion
 
 
@@ -47,7 +55,7 @@ class Comparison(list[Score]):
 class CrossValidation(NamedTuple):
     """Each top row as predicted without it, noise included. It prints as its table of scores."""
 
-    model: Any
+    model: Validated
     X: Tensor
     truth: Tensor
     """`(N,)`, or `N x m` with NaN where an output is missing; so are the next four."""
@@ -57,28 +65,30 @@ class CrossValidation(NamedTuple):
     upper: Tensor
     scores: Comparison
     """Those of each output, and then the baseline's."""
-    baseline: Any
+    baseline: "CrossValidation | None"
     """The same for `Kriging` on the top rows alone, unless that is the model."""
 
     def __repr__(self) -> str:
         return str(self.scores)
 
 
-def cross_validate(model: Any, folds: int = 5, *, baseline: bool = True) -> CrossValidation:
+def cross_validate(model: Validated, folds: int = 5, *, baseline: bool = True) -> CrossValidation:
     """Refit copies of a model without each fold of its top rows, and predict those.
 
     Repeats of a point share a fold. `baseline` also scores kriging without the cheap data.
     """
     parts = outputs_of(model)
-    if isinstance(model, type) or not all(hasattr(part, "subset") for part in parts):
+    if not all(isinstance(part, Refittable) for part in parts):
         raise InputError(f"model is a {type(model).__name__}; pass a model of mfgp_torch.")
     result = _validated(model, parts, type(parts[0]).__name__, folds)
     if not baseline or type(parts[0]) is Kriging:
         return result
-    plain: list[Any] = []
+    plain: list[Model] = []
     for part in parts:
-        transform = getattr(part, "outcome_transform", getattr(part, "transform", None))
-        kriging = Kriging(*_top_rows(part)[1:], outcome_transform=transform)
+        transform = (
+            part.transform if isinstance(part, PrincipalComponents) else part._outcome.transform
+        )
+        kriging = Kriging(*_alone(part), outcome_transform=transform)
         plain += outputs_of(kriging)
     alone = _validated(model, plain, "Kriging, top rows alone", folds)
     return result._replace(scores=Comparison(result.scores + alone.scores), baseline=alone)
@@ -107,70 +117,84 @@ def compare_models(
     named = models if isinstance(models, Mapping) else {_class_of(m).__name__: m for m in models}
     if not named or len(named) < len(models):
         raise InputError("models is empty or repeats a class; pass a mapping from names to models.")
-    source: Any = {"fidelity_feature": fidelity_feature}
-    whole = CoKriging(train_X, train_Y, train_Yvar, max_rows=10**9, **source)
+    source = {"fidelity_feature": fidelity_feature}
+    whole = CoKriging(
+        train_X, train_Y, train_Yvar, max_rows=10**9, fidelity_feature=fidelity_feature
+    )
     if whole.num_outputs > 1:
         raise InputError("train_Y has several outputs; compare models on one at a time.")
     scores: list[Score] = []
     for name, build in named.items():
-        single = "fidelity_feature" not in signature(_class_of(build)).parameters
-        X, Y, known = _top_rows(whole)[1:] if single else (train_X, train_Y, train_Yvar)
+        single = _class_of(build)._fidelity == "none"
+        X, Y, known = _alone(whole) if single else (train_X, train_Y, train_Yvar)
         # A copy, so that a kernel among the options is left alone.
         model = copy.deepcopy(build)(X, Y, train_Yvar=known, **({} if single else source))
         scores += _validated(model, [model], name, folds).scores
     return Comparison(sorted(scores, key=lambda score: score.nlpd))
 
 
-def _class_of(candidate: Candidate) -> type:
+def _class_of(candidate: Candidate) -> type[Model]:
     found = getattr(candidate, "func", candidate)
-    if not isinstance(found, type):
+    if not (isinstance(found, type) and issubclass(found, Model)):
         raise InputError(f"models holds {candidate!r}; pass model classes, or partials of them.")
     return found
 
 
-def _top_rows(model: Any) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    """A mask of the most accurate rows; their inputs, values and any known noise variances."""
-    (X, Y), target = model.training_rows(), getattr(model, "target_fidelity", None)
-    x, fidelity = split_source(X, model.fidelity_feature)
-    top, known = fidelity == model.num_sources - 1, getattr(model.likelihood, "known", None)
-    if target is not None:
-        distance = (fidelity - target).abs()
+def _top_rows(model: Refittable) -> tuple[Tensor, Dataset]:
+    """A mask of the most accurate rows, and those rows in physical units."""
+    single = model.latent.models[0] if isinstance(model, PrincipalComponents) else model
+    data = single._all_rows()
+    known = single._outcome.moments(data.y, data.known_noise)[1].unsqueeze(-1)
+    data = replace(data, outputs=model.outputs, Y=model.training_rows()[1], noise=known)
+    fidelity = split_source(data.X, model.fidelity_feature)[1]
+    top: Tensor = fidelity == model.num_sources - 1
+    if isinstance(single, ContinuousCoKriging):
+        distance = (fidelity - single.target_fidelity).abs()
         top = distance == distance.min()
         top = top if top.sum() >= 3 else distance <= distance.quantile(0.2)
-    if known is not None:
-        known = model.physical_moments(model.train_targets, known)[1][top]
-    inputs = model.columns.without(model.fidelity_feature)
-    return top, inputs.mark(x[top]), Y[top], None if known is None or known.isnan().any() else known
+    rows = data.take(top)
+    return top, replace(rows, noise=None) if known[top].isnan().any() else rows
 
 
-def _held_out(model: Any, folds: int) -> dict[Any, Tensor]:
+def _alone(model: Refittable) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The arguments of a single-source model of the most accurate rows."""
+    rows, column = _top_rows(model)[1], model.fidelity_feature
+    return rows.columns.without(column).mark(split_source(rows.X, column)[0]), rows.Y, rows.noise
+
+
+def _held_out(model: Refittable, folds: int) -> dict[tuple[float, ...], Tensor]:
     """The `5 x m` truth, moments and 95% interval of each top row, by its point and repeat."""
-    top, x, Y, known = _top_rows(model)
-    numbers: dict[Any, int] = {}
-    point = [numbers.setdefault(tuple(row), len(numbers)) for row in x.tolist()]
+    top, data = _top_rows(model)
+    x, fidelity = split_source(data.X, model.fidelity_feature)
+    numbers: dict[tuple[float, ...], int] = {}
+    identities = map(tuple, data.operator.identities(x).tolist())
+    point = [numbers.setdefault(each, len(numbers)) for each in identities]
     if (count := len(numbers)) < 3 or not isinstance(folds, Integral) or folds < 2:
         raise InputError(f"There are {folds!r} folds and {count} top rows; pass at least 2 and 3.")
-    X, found = model.training_rows()[0][top], Y.unsqueeze(1).repeat(1, 5, 1)
-    fidelity = split_source(X, model.fidelity_feature)[1]
+    found, continuous = data.Y.unsqueeze(1).repeat(1, 5, 1), getattr(model, "target_fidelity", None)
     for fold in np.array_split(np.random.default_rng(0).permutation(count), min(folds, count)):
         test = torch.as_tensor(np.isin(point, fold), device=x.device)
         fitted = model.subset(~top.masked_scatter(top, test)).fit()
         for value in fidelity[test].unique().tolist():
             rows = test & (fidelity == value)
-            how = None if getattr(model, "target_fidelity", None) is None else value, known is None
-            parts = *fitted.predict(x[rows], *how), *fitted.interval(x[rows], 0.95, *how)
+            asked = replace(data, X=x).take(rows).as_given()
+            how = None if continuous is None else value, data.noise is None
+            parts = *fitted.predict(asked, *how), *fitted.interval(asked, 0.95, *how)
             found[rows, 1:] = torch.stack(parts, 1).view_as(found[rows, 1:])
-    if known is not None:
-        found[:, 2] += known[:, None]
+    if data.noise is not None:
+        found[:, 2] += data.noise
         found[:, 3:] = found[:, 1:2] + found[:, 2:3].sqrt() * x.new_tensor([[-1.96], [1.96]])
-    return {(*row, point[:i].count(point[i])): found[i] for i, row in enumerate(X.tolist())}
+    places = list(map(tuple, data.X.tolist()))
+    return {(*place, places[:i].count(place)): found[i] for i, place in enumerate(places)}
 
 
-def _validated(model: Any, parts: Sequence[Any], name: str, folds: int) -> CrossValidation:
+def _validated(
+    model: Validated, parts: Sequence[Refittable], name: str, folds: int
+) -> CrossValidation:
     found, scores = [_held_out(part, folds) for part in parts], Comparison()
     keys = list(dict.fromkeys(key for own in sorted(found, key=len, reverse=True) for key in own))
     gap = torch.nan * next(iter(found[0].values()))
-    table: Any = torch.cat([torch.stack([own.get(k, gap) for k in keys], 1) for own in found], -1)
+    table = torch.cat([torch.stack([own.get(k, gap) for k in keys], 1) for own in found], -1)
     for k, columns in enumerate(table.unbind(-1)):
         truth, mean, variance, lower, upper = columns[:, columns[0].isfinite()]
         label = f"{name}: {model.outputs[k].name or k}" if model.num_outputs > 1 else name

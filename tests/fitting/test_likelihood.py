@@ -9,10 +9,12 @@ from numpy.testing import assert_allclose
 
 from mfgp_torch.fitting import components, defaults, fit
 from mfgp_torch.fitting.objective import AutogradLikelihood
-from mfgp_torch.fitting.parameters import Assignment, with_values
+from mfgp_torch.fitting.run import run_fit
 from mfgp_torch.fitting.search import minimise
 from mfgp_torch.kernels import BlendKernel
 from mfgp_torch.kernels.blend import Coordinates
+from mfgp_torch.priors.hyperparameters import Assignment, with_values
+from mfgp_torch.snapshot import parameter_vector
 from mfgp_torch.solvers import backend
 from mfgp_torch.solvers.dense_likelihood import NUGGET
 from tests.models.builders import SPECS
@@ -39,10 +41,9 @@ CASES = {
 
 
 def fit_of(model, priors):
-    data = model._data()
-    options = fit.FitOptions(priors, priors or model._always_restricted, 1000, False, False)
-    data = data._replace(spreads=model._spreads(data))
-    return fit.Fit.of(data, model.mean_module, model.likelihood, options)
+    recipe, regression = model._spec.recipe, model._regression()
+    options = fit.FitOptions(priors, priors or recipe.always_restricted, 1000, False, False)
+    return fit.Fit.of(regression, recipe.spreads(regression.data, model.covar_module), options)
 
 
 def last_objective(monkeypatch, case, priors=True):
@@ -56,7 +57,7 @@ def last_objective(monkeypatch, case, priors=True):
     for module in (fit, components):
         monkeypatch.setattr(module, "rounded", lambda array: array)
     with torch.no_grad():
-        (optimum,) = model._fit(fit_of(model, priors)).optima
+        (optimum,) = model._spec.recipe.estimate(fit_of(model, priors)).optima
     theta = np.random.default_rng(0).normal(optimum.objective.priors.mean, 0.3)
     theta[optimum.objective.where("noise")] = -3.0
     return model, optimum.objective, theta
@@ -134,15 +135,20 @@ def test_a_solver_with_its_own_likelihood_is_fitted_by_the_same_search():
         return AutogradLikelihood(lambda m: -dense_objective(m, True), model, unknowns, len(rows))
 
     with torch.no_grad():
-        found, (expected,) = run.search([0], own, [component], Assignment()), model._fit(run).optima
+        found, (expected,) = (
+            run.search([0], own, [component], Assignment()),
+            model._spec.recipe.estimate(run).optima,
+        )
     for each in (component.variance, component.lengthscale):
         assert_allclose(found.values[each], expected.values[each], atol=0.2)
 
 
-def test_a_recipe_leaves_the_model_alone():
-    for spec in SPECS.values():
-        model = spec.build(*spec.data(noise=0.1))
-        before = [parameter.clone() for parameter in model.parameters()]
-        with torch.no_grad():
-            model._fit(fit_of(model, True))
-        assert all(map(torch.equal, before, model.parameters()))
+@pytest.mark.parametrize("name", SPECS)
+def test_a_whole_fit_leaves_what_it_is_given_alone(name):
+    model = SPECS[name].build(*SPECS[name].data(noise=0.1))
+    before = {key: tensor.clone() for key, tensor in model.state_dict().items()}
+    options = fit.FitOptions(True, True, 1000, False, True, average=True)
+    state = run_fit(model._spec.recipe, model._regression(), options)[0]
+    torch.testing.assert_close(dict(model.state_dict()), before, rtol=0, atol=0, equal_nan=True)
+    assert not state.describes(parameter_vector(model))
+    assert state.describes(parameter_vector(model.fit()))

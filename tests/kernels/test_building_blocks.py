@@ -34,8 +34,8 @@ def anywhere():
 class WithSources:
     """GPyTorch's cases pass normal numbers, so read the sign of the last as the source."""
 
-    def split(self, X):
-        return super().split(torch.cat([X[..., :-1], (X[..., -1:] > 0).to(X)], -1))
+    def _split(self, X):
+        return super()._split(torch.cat([X[..., :-1], (X[..., -1:] > 0).to(X)], -1))
 
 
 class SignAR1(WithSources, AR1Kernel):

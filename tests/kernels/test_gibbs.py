@@ -90,8 +90,8 @@ def test_positive_semidefinite_inside_and_far_outside_the_box(seed, nu, spread):
 def test_the_box_is_taken_once_and_travels_in_the_state_dict():
     x = points(6) * torch.tensor([2e-9, 1e6])
     kernel = varied(GibbsKernel(ard_num_dims=2)).double()
-    kernel.adapt_to(x)
-    kernel.adapt_to(2 * x)
+    kernel._adapt_to(x)
+    kernel._adapt_to(2 * x)
     rebuilt = GibbsKernel(ard_num_dims=2).double()
     rebuilt.load_state_dict(kernel.state_dict())
     given_box = varied(GibbsKernel(bounds=torch.stack(x.aminmax(dim=0)))).double()

@@ -36,8 +36,8 @@ def two_levels(seed, low=40, top=8, noise=0.0, unit=1.0):
 
 def member_posterior(model, index, x, y, new, below, error):
     """One member's mean and covariance at `new`, where all points are rows of `[x; new]`."""
-    frame, members, _ = model.averaged.at(model._state())[-1]
-    member = type(members)(*(number(each[index]) for each in members))
+    frame, members, _ = model._state.averages[-1]
+    member = type(members)(*(number(each[index]) for each in members[:-1]), None)
     kernel = model.covar_module.kernels[1]
     z = np.vstack([x, new]) / number(kernel.base_kernel.lengthscale) - number(frame.origin)
     r = np.sqrt(np.square(z[:, None] - z) @ member.rates)
@@ -45,17 +45,17 @@ def member_posterior(model, index, x, y, new, below, error):
     k = kernel.outputscale.item() * (
         k + member.roughness * (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)
     )
-    scaled, bent, alone, rate = member.link if len(member.link) else (0, 0, 0, 0)
+    scaled, bent, alone, rate = member.parameters if len(member.parameters) else (0, 0, 0, 0)
 
     def prior(u, v):
-        left, right = (np.column_stack([w, w**2, z * number(frame.reach)]) for w in (u, v))
+        left, right = (np.column_stack([w, w**2, z * number(frame.input_scaling)]) for w in (u, v))
         curve = np.exp(-rate * np.square(u[:, None] - v) / 2)
         own = k * (member.variances + scaled * np.outer(u, v) + bent * curve) + alone * curve
         return own + left * member.regressors @ right.T
 
     def conditioned(u, gains):
         old, ones = slice(len(x)), np.ones((len(z), 1))
-        passed = (np.outer(gains, gains) + member.spare) * error
+        passed = (np.outer(gains, gains) + member.inflation) * error
         C, K = prior(u, below), prior(below, below) + passed
         C = C if u is not below else K
         K_old, residual = K[old, old] + 1e-3 * np.eye(len(x)), y - member.slope * below[old]
@@ -78,12 +78,12 @@ def test_the_posterior_has_the_moments_of_its_members(link):
     K, ones = k(low, low) + 1e-3 * np.eye(20), np.ones((20, 1))
     mean, error = universal_kriging(K, cheap, ones, k(both, low), ones[:13], k(both, both))
     below, error = (mean - cheap.mean()) / cheap.std(ddof=1), error / cheap.var(ddof=1)
-    weights = number(model.averaged.at(model._state())[-1].weights)
+    weights = number(model._state.averages[-1].weights)
     parts = [member_posterior(model, i, x, y, new, below, error) for i in range(len(weights))]
     means, covariances = map(np.array, zip(*parts, strict=True))
     expected = weights @ means
     between = (means - expected).T * weights @ (means - expected)
-    posterior = model.posterior(model.at_source(new, None)).distribution
+    posterior = model.posterior(model._at_source(new, None)).distribution
     assert len(weights) > 5 and weights.sum() == pytest.approx(1)
     assert_allclose(number(posterior.mean), expected, atol=1e-6)
     within = np.tensordot(weights, covariances, 1)
@@ -94,7 +94,7 @@ def test_the_posterior_has_the_moments_of_its_members(link):
 def test_the_joint_covariance_of_all_levels_is_positive(seed, top, link):
     with warnings.catch_warnings(action="ignore"):
         model = mf.CoKriging(*two_levels(seed, 12, top, 0.05), link=link).fit()
-    X = torch.cat([model.at_source(TEST[:6], level) for level in (0, 1)])
+    X = torch.cat([model._at_source(TEST[:6], level) for level in (0, 1)])
     spectrum = torch.linalg.eigvalsh(model.posterior(X).distribution.covariance_matrix)
     assert spectrum[0] > -1e-8 * spectrum[-1]
 

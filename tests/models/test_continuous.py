@@ -131,7 +131,7 @@ def test_the_doubt_is_kept_with_a_fit_and_lapses_with_it(counts, tmp_path):
     model = new().fit()
 
     def is_single(each):
-        single = marginals(each.single_process(), each.at_source(TEST, None))
+        single = marginals(each._regression().process(), each._at_source(TEST, None))
         return torch.allclose(each.predict(TEST)[1], single[1])
 
     mf.save(model, tmp_path / "model")
@@ -140,7 +140,7 @@ def test_the_doubt_is_kept_with_a_fit_and_lapses_with_it(counts, tmp_path):
         each.load_state_dict(model.state_dict())
     for each in copies[:2]:
         assert_close(each.predict(TEST), model.predict(TEST))
-    without = marginals(model.process.base, model.at_source(TEST, None))[1]
+    without = marginals(model.process.base, model._at_source(TEST, None))[1]
     assert (model.predict(TEST)[1] > 1.2 * without).all() and is_single(copies[2])
     model.covar_module.gain.data += 0.01
     assert is_single(model) and is_single(new(priors=False).fit())

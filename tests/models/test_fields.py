@@ -309,7 +309,7 @@ def test_footprints_can_be_added_and_have_intervals(build, tmp_path):
     save(model, tmp_path / "model")
     for each in (model, load(tmp_path / "model")):
         assert_allclose(each.interval([left, right]), [means, means], atol=1e-3)
-    assert first.footprints is None and first.predict(left)[1] > 0.01
+    assert first._dataset.operator.pointwise and first.predict(left)[1] > 0.01
 
 
 def test_snapshots_are_matched_to_stations_by_label_and_may_extrapolate():

@@ -1,4 +1,5 @@
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from mfgp_torch import CoKriging, InputError, Kriging, SparseCoKriging, stack_le
 from mfgp_torch.kernels.two_scale import TwoScaleKernel
 from mfgp_torch.metrics import coverage, rrms
 from mfgp_torch.operators import NystromLinearOperator
-from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.solvers.nearest import NearestRows
 from mfgp_torch.solvers.neighbours import NeighbourLikelihood
 from mfgp_torch.solvers.plan import Plan, choose
@@ -77,8 +78,8 @@ def test_every_point_a_neighbour_is_exact(seed, base_points, form):
     expected = CoKriging(X, Y, **options).posterior(mixed).distribution
     for levels in (1, 2, 3):
         model = SparseCoKriging(X, Y, num_neighbours=25, num_inducing=base_points, **options)
-        model._num_approximated = lambda levels=levels: levels
-        assert model.process.below.nearest.levels[-1].stop == (25, 37, 43)[levels - 1]
+        with mock.patch.object(type(model._solver), "num_approximated", return_value=levels):
+            assert model.process.below.nearest.levels[-1].stop == (25, 37, 43)[levels - 1]
         found = model.posterior(mixed).distribution
         assert_close(found.mean, expected.mean)
         assert_close(found.covariance_matrix, expected.covariance_matrix)

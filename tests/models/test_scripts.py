@@ -65,7 +65,7 @@ def test_a_warm_start_keeps_given_points_perturbations_and_noise():
     old.posterior(TOP)
     warmed(new, old)
     warmed(new.likelihood, old.likelihood)
-    assert new.given_points.equal(X[2:6]) and new.posterior(TOP).mean.shape == (10, 1)
+    assert new.inducing_points[:4].equal(X[2:6]) and new.posterior(TOP).mean.shape == (10, 1)
     assert new.likelihood.noise.tolist() == [2, 2]
 
 

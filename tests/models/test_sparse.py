@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from mfgp_torch import CoKriging, InputError, SparseCoKriging, stack_levels
 from mfgp_torch.metrics import coverage, rrms
-from mfgp_torch.solvers.moments import PriorMoments
+from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.solvers.sparse import Observations, SparseProcess
 from tests.models.builders import Units, points, simulator, truth
 

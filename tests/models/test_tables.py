@@ -203,7 +203,7 @@ def test_a_subset_is_the_model_of_those_rows():
     alone = mf.CoKriging(X[rows], Y[rows].exp(), 1e-3 + 0 * Y[rows], **options)
     assert_close(whole.subset(rows).fit().predict(TEST), alone.fit().predict(TEST))
     blackbox = SPECS["Blackbox"].build(X, Y, nested=False).subset(rows)
-    assert len(blackbox.train_targets) == rows.sum() and not blackbox.nested
+    assert len(blackbox.train_targets) == rows.sum() == len(blackbox.fit().train_targets)
 
 
 @pytest.mark.parametrize(

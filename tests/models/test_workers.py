@@ -38,7 +38,7 @@ def test_a_cluster_gives_the_local_result(client, size):
     model = SparseCoKriging(X, Y, client=client, **options).fit()
     assert sum(executed(client)) > 2
     assert_same(model.predict(TEST), SparseCoKriging(X, Y, **options).fit().predict(TEST), 1e-6)
-    assert pickle.loads(pickle.dumps(model)).client is None
+    assert pickle.loads(pickle.dumps(model))._solver.client is None
 
 
 @pytest.mark.statistical

@@ -1,9 +1,11 @@
 """One small object of each kind that can be saved, with the code that `load` needs for it."""
 
 import math
+import warnings
 from functools import cache, partial
 
 import numpy as np
+import pytest
 import torch
 from botorch.models import transforms
 from gpytorch import constraints, kernels, means, priors
@@ -206,7 +208,8 @@ def prior():
 def solution():
     edge = torch.cat([points(6) * points(1).new_tensor(mask) for mask in ([1, 0], [0, 1])])
     conditions = [pde.Residual(equation, points(12)), pde.Values(edge, simulator(edge) / 9, 1e-4)]
-    return pde.solve(conditions, prior())
+    with pytest.warns(mf.ModelWarning, match="uncertain"):  # It is small, so that its file is.
+        return pde.solve(conditions, prior())
 
 
 def learner():
@@ -256,8 +259,9 @@ BUILDERS = MODELS | ENSEMBLES | OTHERS
 @cache
 def fitted(name):
     """The finished object, shared between tests that leave it unchanged."""
-    built = BUILDERS[name]()
-    return built.fit() if name in MODELS else built
+    with warnings.catch_warnings(action="ignore", category=mf.ModelWarning):
+        built = BUILDERS[name]()
+        return built.fit() if name in MODELS else built
 
 
 def code_for(name):
@@ -283,7 +287,7 @@ def new_rows(model):
     """Rows that reach beyond the training inputs, so that boxes and spreads would change."""
     x = inputs(model, 3)
     x[0, :2] = x.new_tensor([0.99, 0.02])
-    return model.at_source(x, None), simulator(x, model.num_sources - 1)
+    return model._at_source(x, None), simulator(x, model.num_sources - 1)
 
 
 def answers(obj):

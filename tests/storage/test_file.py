@@ -10,6 +10,7 @@ import torch
 
 from mfgp_torch import InputError, load, save
 from mfgp_torch.storage import file
+from mfgp_torch.storage.file import VERSION
 from tests.storage.examples import assert_same, fitted
 
 POSIX = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files and processes")
@@ -63,7 +64,8 @@ def test_foreign(write, path):
 
 
 @pytest.mark.parametrize(
-    "version, message", [(3, "version 3, newer.*upgrade"), ("1", "damaged"), (0, "damaged")]
+    "version, message",
+    [(VERSION + 1, f"version {VERSION + 1}, newer.*upgrade"), ("1", "damaged"), (0, "damaged")],
 )
 def test_other_version(version, message, saved, path):
     torch.save(torch.load(path) | {"version": version}, path)

@@ -316,6 +316,7 @@ KERNELS = st.recursive(
 )
 
 
+@pytest.mark.filterwarnings("ignore:A not p.d.")  # GPyTorch's own, for a kernel of low rank
 @given(KERNELS)
 def test_any_expression_of_stock_kernels(tmp_path_factory, kernel):
     model, path = mf.Kriging(*data(1), covar_module=kernel), tmp_path_factory.mktemp("k") / "k"

@@ -1,0 +1,75 @@
+"""The posterior process that a fit's state describes."""
+
+from mfgp_torch.data.arrays import box_of
+from mfgp_torch.fitting.recipe import Recipe
+from mfgp_torch.fitting.state import FitState
+from mfgp_torch.priors.samples import Average
+from mfgp_torch.solvers.delta_method import DeltaMethod
+from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.extrapolation import ExtrapolationInflation
+from mfgp_torch.solvers.mixture import Mixture, SourceRows
+from mfgp_torch.solvers.process import Process
+from mfgp_torch.solvers.regression import Regression
+from mfgp_torch.solvers.source_prior import Layout, SourcePrior
+from mfgp_torch.solvers.sparse import Observations
+
+
+def posterior_process(
+    recipe: Recipe, regression: Regression, state: FitState, single: Process | None = None
+) -> Process:
+    """A mixture for each averaged source in turn. `single` is the best fit's, if it is at hand."""
+    process: Process | None = None
+    for layout, average in averaged_layouts(recipe, regression, state):
+        process = mixture(regression, source_prior(recipe, regression, layout, process), average)
+    if process is None:
+        process = single = single or regression.process()
+    elif state.inflates and not recipe.physical:
+        process = _inflated(regression, process)
+    if state.shape_deviations is None:
+        return process
+    single = single or regression.process()
+    assert isinstance(single, DenseProcess)
+    return DeltaMethod(process, single, state.shape_deviations, regression.data.fixed_columns)
+
+
+def averageable(recipe: Recipe, regression: Regression) -> list[Layout]:
+    """The parts that the solver lets an average stand for, lowest first."""
+    first = regression.solver.num_unaveraged(regression.counts)
+    return [each for each in recipe.layouts(regression) if (each.source or 0) >= first]
+
+
+def averaged_layouts(
+    recipe: Recipe, regression: Regression, state: FitState
+) -> list[tuple[Layout, Average]]:
+    """They are matched from the top, since a state may come from a model of fewer rows."""
+    pairs = zip(averageable(recipe, regression)[::-1], state.averages[::-1], strict=False)
+    return list(pairs)[::-1]
+
+
+def source_prior(
+    recipe: Recipe, regression: Regression, layout: Layout, base: Process | None
+) -> SourcePrior:
+    """A source on top of `base`, or else of the best fit of the sources below it."""
+    if base is None and layout.source:
+        base = recipe.below(regression, layout.source)
+    return SourcePrior(regression.prior(), base, layout, regression.data.fidelity_feature)
+
+
+def mixture(regression: Regression, prior: SourcePrior, average: Average) -> Mixture:
+    data, source, used = regression.data, prior.layout.source, regression.distinct
+    rows = regression.rows(used if source is None else used & (data.source == source))
+    noise, number = regression.known_noise()[rows], data.source[rows] - (source or 0)
+    own = SourceRows(data.X[rows], data.y[rows], noise, number, data.operator.take(rows))
+    return Mixture(prior, average, own)
+
+
+def _inflated(regression: Regression, process: Process) -> Process:
+    """Allow for a kernel that extrapolates badly, as the rows of the lowest source may show."""
+    data, box = regression.data, box_of(regression.data.X)
+    varying = (box[1] > box[0]).nonzero()[:, 0].tolist()
+    inputs = [column for column in varying if column not in data.fixed_columns]
+    lowest = regression.distinct & (data.source == 0)
+    if not (inputs and lowest.any()):
+        return process
+    rows = Observations(data.X, data.y, regression.noise()).take(lowest)
+    return ExtrapolationInflation(process, regression.prior(), rows, box, inputs)

@@ -1,0 +1,114 @@
+"""What tells one kind of model from another: its prior, and how that is fitted."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self, TypeAlias
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from torch import Tensor
+from torch.nn import Module
+
+from mfgp_torch.data.dataset import Dataset
+from mfgp_torch.data.training import Noise, TrainingData
+from mfgp_torch.errors import InputError
+from mfgp_torch.fitting.fit import Fit
+from mfgp_torch.fitting.result import Estimate
+from mfgp_torch.kernels.separable import terms_of
+from mfgp_torch.means import Trend
+from mfgp_torch.solvers.process import Process
+from mfgp_torch.solvers.regression import Regression, Solver
+from mfgp_torch.solvers.source_prior import Layout
+
+Kernels: TypeAlias = Kernel | Sequence[Kernel | None] | None
+"""A user's kernel, or one for each of several places; None is the default one."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe(ABC):
+    """A model's own arguments, under its constructor's names. It holds no rows and no result.
+
+    A subclass has to give `prior` and `estimate`.
+    """
+
+    covar_module: Kernels = None
+    mean_module: Mean | None = None
+    trend: int | str = "constant"
+    link: str = "linear"
+
+    physical: ClassVar[bool] = False
+    """Whether an ensemble ties the prior to physical points, and reaches beyond the rows."""
+    always_restricted: ClassVar[bool] = False
+    """Whether the likelihood is the restricted one even without priors."""
+
+    @abstractmethod
+    def prior(self, data: TrainingData, solver: Solver) -> tuple[Mean, Kernel]:
+        """A mean and a kernel, with starting values that suit the rows."""
+
+    @abstractmethod
+    def estimate(self, fit: Fit) -> Estimate:
+        """Build the likelihoods and search them for the best single fit."""
+
+    def layouts(self, regression: Regression) -> list[Layout]:
+        """The parts that can be averaged, each on top of the sources before it."""
+        return [Layout(None, list(range(len(terms_of(regression.covar_module)))))]
+
+    def below(self, regression: Regression, source: int) -> Process:
+        """The process on top of which a source is averaged."""
+        return regression.process(source)
+
+    def training_data(self, data: Dataset, X: Tensor) -> TrainingData:
+        """The rows as the prior sees them, given their transformed points."""
+        return TrainingData.of(data, X, self.fixed_columns(data))
+
+    def fixed_columns(self, data: Dataset) -> list[int]:
+        """Those that no input transform changes, and in which no point lies beyond the rows."""
+        return data.columns.discrete
+
+    def noise_column(self, data: TrainingData) -> int | None:
+        """The column whose values each have a noise of their own."""
+        return data.fidelity_feature
+
+    def default_noise(self, data: TrainingData) -> Noise:
+        return None
+
+    def averages(self, data: TrainingData) -> bool:
+        """Whether to average over hyperparameters, if the user has left that open."""
+        return True
+
+    def spreads(self, data: TrainingData, kernel: Kernel) -> Tensor:
+        """The size of what each source's kernel and noise have to explain."""
+        return data.spreads
+
+    def solver(self, given: Solver, data: TrainingData) -> Solver:
+        """The solver for these rows: as a rule the given one. This may refuse them."""
+        return given
+
+    def kernel_paths(self, kernel: Kernel) -> list[str]:
+        """Where a model keeps the kernels that a user may supply."""
+        return ["covar_module"]
+
+    def mapped(self, change: Callable[[Module], Module]) -> Self:
+        """The same with each of the user's modules changed."""
+        kernels, mean = self.covar_module, self.mean_module
+        if isinstance(kernels, list | tuple | torch.nn.ModuleList):
+            kernels = [change(each) if isinstance(each, Module) else each for each in kernels]
+        elif isinstance(kernels, Module):
+            kernels = change(kernels)
+        mean = change(mean) if isinstance(mean, Module) else mean
+        return replace(self, covar_module=kernels, mean_module=mean)
+
+    def for_output(self, index: int, count: int) -> Self:
+        """The same for one of several outputs, where an argument may list one for each."""
+        return self
+
+    def make_mean(self, data: TrainingData) -> Mean:
+        """The user's mean, or else the polynomial trend."""
+        if self.mean_module is None:
+            sizes = data.centres, data.spreads
+            return Trend(data.X, data.fidelity_feature, *sizes, self.trend, data.categories)
+        if not isinstance(self.mean_module, Mean) or self.trend not in (0, "constant"):
+            raise InputError("Pass either a trend, or a GPyTorch mean as mean_module.")
+        return self.mean_module.to(data.X)

@@ -1,0 +1,161 @@
+"""One fit, from a recipe and a regression to a `FitState`. It changes nothing that it is given."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.fitting import defaults
+from mfgp_torch.fitting.aliasing import at_corners
+from mfgp_torch.fitting.averaging import average
+from mfgp_torch.fitting.fit import Fit, FitOptions
+from mfgp_torch.fitting.posterior import averageable, mixture, posterior_process, source_prior
+from mfgp_torch.fitting.recipe import Recipe
+from mfgp_torch.fitting.result import Estimate, FitResult, Level, Share
+from mfgp_torch.fitting.rounding import canonical
+from mfgp_torch.fitting.state import FitState
+from mfgp_torch.kernels.separable import terms_of
+from mfgp_torch.means import Trend
+from mfgp_torch.priors.samples import Average
+from mfgp_torch.snapshot import parameter_vector, snapshot
+from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.process import Process
+from mfgp_torch.solvers.regression import Regression
+from mfgp_torch.solvers.source_prior import Layout, SourcePrior
+
+_INTERPOLATION = 1e-6
+_STRICT_NUGGET = 1e-14
+_MOST_ROUNDED_ROWS = 4000
+"""More rows are fitted as they are, so that the fit and the posterior share one pass over them."""
+_MOST_SAMPLED_ROWS = 4000
+"""Each sample factorises all the rows of its source, so a large one has few."""
+
+
+class _SingleFit(NamedTuple):
+    fit: Fit
+    regression: Regression
+    """That of the rows as they were given, at the estimate."""
+    estimate: Estimate
+    process: Process
+    missed: float
+    """The largest miss of exact data, over their spread."""
+
+
+@torch.no_grad()
+def run_fit(
+    recipe: Recipe, regression: Regression, options: FitOptions
+) -> tuple[FitState, Process | None]:
+    """Return the state, and its posterior if the fit has already done most of the work for that."""
+    if recipe.link == "nonlinear" and not options.priors:
+        raise InputError("link='nonlinear' needs its priors; leave out priors=False.")
+    regression = snapshot(regression, trainable=True)
+    regression.memo = []
+    best = _single_fit(recipe, regression, options)
+    if best.missed > _INTERPOLATION:
+        # The fit has leaned on its nugget as if it were noise; leave it none to lean on.
+        best = _single_fit(recipe, regression, options._replace(nugget=_STRICT_NUGGET))
+    regression, estimate = best.regression, best.estimate
+    averages, shares = _averages(recipe, best.fit, estimate)
+    estimate = estimate._replace(warnings=[*estimate.warnings, *_warnings(recipe, best)])
+    state = FitState(
+        optimum=parameter_vector(regression),
+        averages=tuple(averages),
+        inflates=options.average,
+        shape_deviations=estimate.shape_deviations if options.priors and options.average else None,
+        plan=estimate.plan,
+        result=FitResult.of(regression, estimate, shares),
+    )
+    if averages and not regression.memo:
+        return state, None
+    return state, posterior_process(recipe, regression, state, best.process)
+
+
+def _single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> _SingleFit:
+    data, distinct = regression.data, regression.distinct
+    spreads = recipe.spreads(
+        data if distinct.all() else data.take(distinct), regression.covar_module
+    )
+    seen = (
+        canonical(regression, spreads)
+        if len(data.y) <= _MOST_ROUNDED_ROWS
+        else (regression, spreads)
+    )
+    fit = Fit.of(*seen, options)
+    estimate = recipe.estimate(fit)
+    estimate.values.write()
+    fit, regression = fit.with_plan(estimate.plan), regression.with_plan(estimate.plan)
+    process, missed = regression.process(), 0.0
+    if isinstance(regression.mean_module, Trend):
+        regression.mean_module.set_coefficients(process.coefficients)
+    if isinstance(process, DenseProcess) and not process.noise.all():
+        rows = process.worst_rows(64)
+        fitted = data.operator.take(rows).apply(lambda x: process.project(x).mean, data.X[rows])
+        miss = (fitted - data.y[rows]).abs() / torch.maximum(spreads, data.spreads)[
+            data.source[rows]
+        ]
+        missed = float(miss.masked_fill(process.noise[rows] > 0, 0).max())
+    return _SingleFit(fit, regression, estimate, process, missed)
+
+
+def _warnings(recipe: Recipe, best: _SingleFit) -> Iterator[str]:
+    if not recipe.physical and at_corners(best.fit.data):
+        yield (
+            "The accurate rows have at most two values of each input, so they cannot show "
+            "curvature, and the intervals between them may be far too narrow. Add a few inside."
+        )
+    if best.fit.options.restricted_by_hand:
+        yield (
+            "fit() may not heed a prior or constraint on the likelihood or the model itself; "
+            "use fit_gpytorch_mll, or pass noise=."
+        )
+    if best.missed > _INTERPOLATION:
+        yield (
+            f"The fit misses exact data by up to {best.missed:.1g} of their spread. They may be "
+            "rounded, noisy or discontinuous: learn the noise, or pass a rougher kernel."
+        )
+
+
+def _averages(recipe: Recipe, fit: Fit, estimate: Estimate) -> tuple[list[Average], list[Share]]:
+    """Sample each scarce source, given the average of those below."""
+    for source, level in enumerate(estimate.levels):
+        fit = fit.with_spread(source, level.spread) if level.spread else fit
+    averages: list[Average] = []
+    shares: list[Share] = []
+    prior: SourcePrior | None = None
+    for layout, levels in reversed([*_scarce(recipe, fit, estimate)]):
+        base = mixture(fit.regression, prior, averages[-1]) if prior else None
+        prior = source_prior(recipe, fit.regression, layout, base)
+        components = [level.component if level else None for level in levels]
+        relation = next(filter(None, levels)).relation
+        affordable = _MOST_SAMPLED_ROWS // max(len(fit.rows_of[layout.source or 0]), 1)
+        most = max(affordable, 1) if fit.options.average else 1
+        found, own = average(fit, prior, components, estimate.values, relation, recipe.link, most)
+        averages.append(found)
+        shares += own
+    return averages, shares
+
+
+def _scarce(
+    recipe: Recipe, fit: Fit, estimate: Estimate
+) -> Iterator[tuple[Layout, list[Level | None]]]:
+    """The parts to average, with their fitted terms, from the top down to a large source."""
+    regression, options, forced = fit.regression, fit.options, recipe.link == "nonlinear"
+    parameters = *regression.covar_module.parameters(), regression.likelihood.raw_noise
+    free = any(each.requires_grad for each in parameters)
+    if not (options.priors and free and (options.average or forced)):
+        return
+    kernels, counts = terms_of(regression.covar_module), list(map(len, fit.rows_of))
+    by_kernel = {id(level.component.kernel): level for level in estimate.levels}
+    per_input, in_all = defaults.MOST_AVERAGED_LOWEST_ROWS
+    for layout in reversed(averageable(recipe, regression)):
+        levels = [by_kernel.get(id(kernels[term])) for term in layout.terms]
+        rows = sum(counts) if layout.source is None else counts[layout.source]
+        if layout.source == 0 and len(counts) > 1:
+            most = min(in_all, per_input * fit.unit_x.shape[1]) if options.average else 0
+            scarce = rows <= most
+        else:
+            scarce = rows <= defaults.MOST_AVERAGED_ROWS or bool(forced and layout.source)
+        if not (scarce and any(levels)):
+            return
+        yield layout, levels

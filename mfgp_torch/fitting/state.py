@@ -1,0 +1,89 @@
+"""All that a fit finds, as one value."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from mfgp_torch.errors import InputError
+from mfgp_torch.fitting.result import FitResult
+from mfgp_torch.priors.samples import AliasedTerms, Average, Frame, Samples
+from mfgp_torch.priors.structures import STRUCTURES
+from mfgp_torch.solvers.plan import EXACT, Plan
+
+_FRAME, _NUMBERS = Frame._fields[:-1], Samples._fields[:-1]
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """The optimum, and the averaging about it. The default is that of a model before any fit.
+
+    Attributes:
+        optimum: The parameters of the best single fit, end to end.
+        averages: The hyperparameter samples of the highest sources, lowest first.
+        inflates: Whether errors may be inflated beyond the data.
+        shape_deviations: The prior deviations of a continuous fidelity's shape, for the delta
+            method.
+        plan: The solver's, if it was left to choose one.
+        result: The record for users, which a state dict does not hold.
+    """
+
+    optimum: Tensor | None = None
+    averages: tuple[Average, ...] = ()
+    inflates: bool = False
+    shape_deviations: Tensor | None = None
+    plan: Plan = EXACT
+    result: FitResult | None = None
+
+    def describes(self, parameters: Tensor) -> bool:
+        """Whether a model's parameters are still those that were fitted."""
+        return self.optimum is None or torch.equal(self.optimum, parameters)
+
+    def single_fit(self) -> Self:
+        """What is left without the averaging, which is only valid about the optimum."""
+        return type(self)(plan=self.plan, result=self.result)
+
+    def tensors(self, device: torch.device) -> dict[str, Tensor]:
+        """By the names that they have in files and state dicts."""
+        found = {"plan": torch.tensor(self.plan, device=device)}
+        if self.optimum is not None:
+            found |= {"optimum": self.optimum, "inflates": self.optimum.new_tensor(self.inflates)}
+        if self.shape_deviations is not None:
+            found["shape_deviations"] = self.shape_deviations
+        for index, (frame, samples, weights) in enumerate(self.averages):
+            own = {name: getattr(frame, name) for name in _FRAME}
+            own |= {name: getattr(samples, name) for name in _NUMBERS}
+            own["aliased_inputs"], own["aliased_weights"] = frame.aliased
+            own["structures"] = weights.new_tensor([*map(STRUCTURES.index, samples.structures)])
+            own["weights"] = weights
+            found |= {f"{index}.{name}": tensor for name, tensor in own.items()}
+        return {name: tensor.to(device, copy=True) for name, tensor in found.items()}
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor], result: FitResult | None) -> Self:
+        """Invert `tensors`."""
+        count = sum(name.endswith(".weights") for name in tensors)
+        return cls(
+            tensors.get("optimum"),
+            tuple(_average(tensors, f"{index}.") for index in range(count)),
+            bool(tensors.get("inflates")),
+            tensors.get("shape_deviations"),
+            Plan(*map(int, tensors["plan"].tolist())),
+            result,
+        )
+
+    def to(self, device: torch.device) -> Self:
+        return self.from_tensors(self.tensors(device), self.result)
+
+
+def _average(tensors: Mapping[str, Tensor], prefix: str) -> Average:
+    own = {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}
+    numbers = own["structures"].long().tolist()
+    if max(numbers) >= len(STRUCTURES):
+        raise InputError("The fit holds a structure that this release lacks; upgrade mfgp_torch.")
+    aliased = AliasedTerms(own["aliased_inputs"], own["aliased_weights"])
+    frame = Frame._make([*(own[name] for name in _FRAME), aliased])
+    structures = tuple(STRUCTURES[number] for number in numbers)
+    return Average(frame, Samples._make([*(own[n] for n in _NUMBERS), structures]), own["weights"])

@@ -1,0 +1,545 @@
+"""A regression model: a spec, a dataset, and the state of its fit."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.utils.datasets import SupervisedDataset
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import ExactGP
+from gpytorch.settings import prior_mode
+from linear_operator import to_linear_operator
+from torch import Tensor
+from torch.nn import Module
+
+from mfgp_torch.data.arrays import ArrayLike, Table, split_source
+from mfgp_torch.data.cells import Label
+from mfgp_torch.data.columns import CategoryColumns
+from mfgp_torch.data.dataset import Dataset
+from mfgp_torch.data.observations import POINT_VALUES, Operator, Rows
+from mfgp_torch.data.tables import check_pairing, read_table
+from mfgp_torch.data.training import TrainingData, by_source, conflicting_rows, noise_levels
+from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.fitting.fit import FitOptions
+from mfgp_torch.fitting.posterior import posterior_process
+from mfgp_torch.fitting.result import FitResult
+from mfgp_torch.fitting.run import run_fit
+from mfgp_torch.fitting.state import FitState
+from mfgp_torch.kernels.nystrom import NystromKernel
+from mfgp_torch.kernels.separable import SeparableKernel
+from mfgp_torch.means import Trend
+from mfgp_torch.models.by_hand import AsBuilt, carry_over
+from mfgp_torch.models.loops import asks_for_loop, botorch_loop, learn_warp
+from mfgp_torch.models.spec import Spec
+from mfgp_torch.models.summary import summarise
+from mfgp_torch.models.surrogate import Surrogate
+from mfgp_torch.models.transforms import (
+    TRANSFORMS,
+    InputMap,
+    OutcomeMap,
+    Pair,
+    check_transform,
+    claimed,
+)
+from mfgp_torch.models.warm_start import keep_own
+from mfgp_torch.priors.moments import PriorMoments
+from mfgp_torch.priors.rows import RowPrior
+from mfgp_torch.records import Record, StateDict
+from mfgp_torch.snapshot import assign_vector, parameter_vector, snapshot
+from mfgp_torch.solvers.distribution import Gaussian
+from mfgp_torch.solvers.large import LargeSolver, numbered
+from mfgp_torch.solvers.noise import SourceNoise
+from mfgp_torch.solvers.plan import EXACT, Plan
+from mfgp_torch.solvers.process import Process
+from mfgp_torch.solvers.regression import Regression, Solver
+from mfgp_torch.storage.upgrades import upgrade_state_dict
+
+_FIT = "fit_state."
+"""What the keys of a fit's state begin with in a state dict."""
+
+
+class Model(Surrogate, ExactGP):
+    """A public class turns its arguments into a `Spec` and a `Dataset`, and passes them here.
+
+    Given several outputs or a batch, this builds the first of them and leaves the rest in `_whole`.
+    """
+
+    mean_module: Mean
+    covar_module: Kernel
+    likelihood: SourceNoise
+    _loop_points: Tensor | None
+    _fidelity: ClassVar[Literal["none", "sources", "number"]] = "none"
+    """What the constructor's `fidelity_feature` holds, if it has that argument."""
+    _transforms_data = False
+    """Whether the constructor had the outcome transform, and so took physical values."""
+
+    def __init__(self, spec: Spec, data: Dataset) -> None:
+        super().__init__(data)
+        if data.batch_shape or len(data.outputs) > 1:
+            self._whole = spec, data
+            spec, data = spec.first_part(data)
+        self._start(spec, data)
+
+    # Building.
+
+    def _start(self, spec: Spec, data: Dataset) -> None:
+        """Become the model of one output's physical rows."""
+        if data.noise is not None and spec.noise is not None:
+            raise InputError("Both train_Yvar and noise were given; pass one of them.")
+        self._build(*self._transformed(spec, data))
+
+    def _transformed(self, spec: Spec, data: Dataset) -> tuple[Spec, Dataset]:
+        """Take over the spec's transforms, and teach them the rows."""
+        self._spec, self._dataset, transform = spec, data, spec.outcome_transform
+        check_transform("outcome_transform", transform)
+        if self._transforms_data:
+            self.outcome_transform = None
+        self._transforms_data = isinstance(transform, Module)
+        if isinstance(transform, Module):
+            self._modules["outcome_transform"] = own = claimed(transform).to(data.X).train()
+            Y, noise = OutcomeMap(own).rows(data.Y, data.noise, data.X)
+            data = replace(data, Y=Y, noise=noise)
+        if spec.input_transform is not None:
+            self.input_transform = spec.input_transform
+        self.train()
+        return replace(spec, input_transform=None, outcome_transform=None), data
+
+    def _build(self, spec: Spec, data: Dataset, given_noise: Tensor | None = None) -> None:
+        """Make a fresh prior and noise model for rows that are in the process's units."""
+        # The model fits the user's own modules, so the spec keeps untouched copies.
+        self._spec, self._dataset, self._state = spec.copy(), data, FitState()
+        self._observed, self._cache, self._loop_points = (), None, None
+        recipe, rows = spec.recipe, self._training_data()
+        if spec.average is None:
+            self._spec = replace(self._spec, average=recipe.averages(rows))
+        mean, kernel = recipe.prior(rows, self._solver_for(rows))
+        spreads, column = recipe.spreads(rows, kernel), recipe.noise_column(rows)
+        given = self._given_noise(rows, len(spreads)) if given_noise is None else given_noise
+        noise = SourceNoise(given, 0.05 * spreads**2, rows.source, data.known_noise, column)
+        self._modules.update(likelihood=noise, mean_module=mean, covar_module=kernel)
+        # Last among the parameters, as in a loaded model: a fit's state keeps them by their order.
+        self._modules.update({n: self._modules.pop(n) for n in TRANSFORMS if n in self._modules})
+        self._default_kernels = recipe.covar_module is None
+        self._as_built, self._unfitted = AsBuilt.of(self), parameter_vector(self).tolist()
+        self._check_rows(rows)
+        self.train()
+
+    def _given_noise(self, rows: TrainingData, count: int) -> Tensor:
+        """The variance of each source, NaN where it is learned."""
+        data, noise = self._dataset, self._spec.noise
+        if data.noise is None:
+            noise = self._spec.recipe.default_noise(rows) if noise is None else noise
+            levels = noise_levels(by_source(noise, "noise", self.sources), count, data.X.device)
+            return levels / self._outcome.scale**2
+        known = data.known_noise
+        means = torch.stack([known[rows.source == source].mean() for source in range(count)])
+        if data.columns.source is None:
+            return means
+        # Sources without rows are expected to be as noisy as the others.
+        return means.where(means.new_tensor(rows.counts) > 0, known.nanmean())
+
+    def _for_part(self, spec: Spec, data: Dataset) -> Self:
+        """A model like this one, of another output or another dataset of a batch."""
+        model = snapshot(self, trainable=True)
+        model._start(spec, data)
+        return self._passing_changes_to(model)
+
+    def _for_rows(self, data: Dataset) -> Self:
+        """The same spec and transforms on other rows, which are in the process's units."""
+        # A new source shares a noise that was given for all the others, and learns any other.
+        given = self.likelihood.given
+        shared = float(given[0]) if isinstance(self._spec.noise, Real) else torch.nan
+        given = torch.cat([given, given.new_full((data.num_sources - self.num_sources,), shared)])
+        model = snapshot(self, trainable=True)
+        model._build(self._spec.copy(), data, given)
+        return self._passing_changes_to(model)
+
+    def _passing_changes_to(self, model: Self) -> Self:
+        paths = self._spec.recipe.kernel_paths(self.covar_module)
+        model._as_built = carry_over(self, model, self._as_built, paths)
+        model._default_kernels &= self._default_kernels
+        return model
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Table,
+        inputs: Sequence[str] | str,
+        outputs: Sequence[str] | str,
+        source: str | None = None,
+        order: Sequence[Label] | None = None,
+        *,
+        train_Yvar: ArrayLike | None = None,
+        cat_dims: CategoryColumns = None,
+        **options: object,
+    ) -> Self:
+        """Build a model from the named columns of a DataFrame, skipping rows that are empty.
+
+        Args:
+            table: A DataFrame, or a mapping from names to columns.
+            inputs: The inputs. A cheap source may leave one empty in all of its rows.
+            outputs: One output, or several, which may have empty cells.
+            source: The column that says which source gave each row, or the continuous fidelity.
+            order: The sources' labels, least accurate first; numbers ascend by default.
+            train_Yvar: Each output's known noise variances, or the names of their columns. A
+                source that leaves all of them empty has its noise learned.
+            cat_dims: Inputs that are categories although they hold numbers.
+            options: The constructor's other arguments.
+        """
+        if "fidelity_feature" in options or (source is None) != (cls._fidelity == "none"):
+            need = "pass source=" if source is None else "leave out source= or fidelity_feature="
+            raise InputError(f"For {cls.__name__}.from_table, {need}.")
+        if cls._fidelity != "sources":
+            if order is not None:
+                raise InputError(f"{cls.__name__} has no sources to put in order; leave it out.")
+            inputs, source = [*np.atleast_1d(inputs), *filter(None, [source])], None
+        X, Y, Yvar = read_table(table, inputs, outputs, source, order, cat_dims, train_Yvar)
+        construct: Callable[..., Self] = cls
+        return construct(X, Y, **({} if Yvar is None else {"train_Yvar": Yvar}), **options)
+
+    @classmethod
+    def construct_inputs(
+        cls,
+        training_data: SupervisedDataset,
+        fidelity_features: list[int] | None = None,
+        **options: object,
+    ) -> Record:
+        """The constructor's arguments, from what Ax knows of an experiment."""
+        if fidelity_features:
+            if len(fidelity_features) > 1:
+                raise InputError(f"fidelity_features is {fidelity_features}; declare only one.")
+            options["fidelity_feature"] = fidelity_features[0]
+        return {**super().construct_inputs(training_data), **options}
+
+    # Fitting.
+
+    @property
+    def fit_result(self) -> FitResult | None:
+        """The record of the last fit, or None."""
+        return self._state.result
+
+    @property
+    def solver(self) -> Plan:
+        """The approximation of the large levels, as given or chosen; it prints as a phrase."""
+        regression = self._planned_regression()
+        return regression.solver.plan if self._num_approximated() else EXACT
+
+    def fit(self, priors: bool | None = None) -> Self:
+        """Fit the hyperparameters, deterministically, and return the model in evaluation mode.
+
+        `priors`, if given, replaces the constructor's choice.
+        """
+        return self._warning(self._fit(priors))
+
+    def with_data(
+        self, X: ArrayLike, y: ArrayLike, Yvar: ArrayLike | None = None, level: Label | None = None
+    ) -> Self:
+        """Return a new model with these rows added, refitted from this one's hyperparameters.
+
+        `X` is laid out as `train_X`, or has no source column if `level` gives the source. The rows
+        may open the next level. Without `Yvar`, each has the noise of its source.
+        """
+        check_pairing(X, y, "y")
+        model, points, operator = self._ready_for(X, level)
+        new = model._dataset.with_rows(points, y, Yvar, operator)
+        Y, noise = self._outcome.rows(new.Y, new.noise, new.X)
+        model._add_rows(replace(new, Y=Y, noise=noise))
+        model.likelihood.follow_known_rows()
+        return model._warning(model._fit(warm=model.num_sources == self.num_sources))
+
+    def subset(self, rows: Rows) -> Self:
+        """A model with the same settings, to be fitted to a mask or list of the training rows."""
+        return self._for_rows(self._all_rows().take(rows))
+
+    def with_values(self, y: Tensor) -> Self:
+        """A copy with the same hyperparameters, and these `n` values as its `train_targets`."""
+        model = snapshot(self, trainable=True)
+        model._dataset, model._cache = replace(self._dataset, Y=y.unsqueeze(-1)), None
+        return model
+
+    def summary(self) -> str:
+        """The fitted values by name, what the cheap data bought, and any warnings, as text."""
+        return summarise(self, self._spec, self._state)
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **options: object) -> MarginalLogLikelihood:
+        """What `fit_gpytorch_mll` calls. Any objective or optimiser of your own gets its loop."""
+        if asks_for_loop(mll, options) or self._restricted_by_hand:
+            self._absorb()
+            return botorch_loop(mll, options)
+        self.fit()
+        return mll.eval()
+
+    def _fit(self, priors: bool | None = None, warm: bool = False) -> Sequence[str]:
+        """Run the recipe, take its state, and return the warnings that are due."""
+        spec = self._spec = self._spec if priors is None else replace(self._spec, priors=priors)
+        self._prepare_fit()
+        options = FitOptions(
+            priors=bool(spec.priors),
+            restricted=bool(spec.priors) or spec.recipe.always_restricted,
+            size=int(spec.fit_size),
+            warm=warm,
+            default_kernels=self._default_kernels,
+            average=bool(spec.average),
+            restricted_by_hand=self._restricted_by_hand,
+        )
+        regression = self._regression()
+        state, process = run_fit(spec.recipe, regression, options)
+        assert state.optimum is not None and state.result is not None
+        assign_vector(regression, state.optimum)
+        # The samples also lapse if the parameters of a transform change.
+        vector = parameter_vector(self)
+        self._state = replace(state, optimum=vector)
+        self._cache = None if process is None else (vector, process)
+        self.eval()
+        return state.result.warnings
+
+    def _warning(self, messages: Sequence[str]) -> Self:
+        for message in messages:
+            warnings.warn(message, ModelWarning, stacklevel=3)
+        return self
+
+    def _prepare_fit(self) -> None:
+        """Take in conditioned rows, check all, and adapt to them whatever is not fitted."""
+        self._absorb()
+        self._check_rows(self._training_data())
+        self._loop_points = None
+        self._input_map.learn_bounds(self._dataset.X)
+        if any(p.requires_grad for step in self._prior_map.steps for p in step.parameters()):
+            learn_warp(self, type(self)._fit)
+        if isinstance(self.mean_module, Trend):
+            self.mean_module.identify(self.transform_inputs(self._dataset.X).detach())
+
+    @property
+    def _restricted_by_hand(self) -> bool:
+        """Whether there is a prior or constraint outside the kernels and the mean."""
+        return bool(self._priors) or self.likelihood.restricted_by_hand
+
+    # Rows.
+
+    def _training_data(self) -> TrainingData:
+        return self._spec.recipe.training_data(
+            self._dataset, self.transform_inputs(self._dataset.X)
+        )
+
+    def _check_rows(self, rows: TrainingData) -> None:
+        self._solver_for(rows).check(len(rows.y))
+        self._check_exact_rows(self._dataset, tolerance=1e-9)
+
+    def _check_exact_rows(self, data: Dataset, tolerance: float) -> None:
+        exact = self.likelihood.train_noise == 0
+        if clash := conflicting_rows(data.operator.identities(data.X), data.y, exact, tolerance):
+            raise InputError(
+                f"Rows {clash[0]} and {clash[1]} have the same point and different values, but "
+                "their noise is 0. Remove one of them, or pass noise=None to learn the noise."
+            )
+
+    def _all_rows(self) -> Dataset:
+        """The dataset, followed by any rows that the model has been conditioned on."""
+        if self.batch_shape:
+            raise UnsupportedError("A batch of fantasy models cannot be fitted.")
+        data = self._dataset
+        for X, y, _ in self._observed:
+            new = replace(
+                data, X=X.detach(), Y=y.detach()[:, None], noise=None, operator=POINT_VALUES
+            )
+            data = data.extended(new)
+        return replace(data, noise=self.likelihood.known.unsqueeze(-1))
+
+    def _absorb(self) -> None:
+        self._dataset, self._observed, self._cache = self._all_rows(), (), None
+
+    def _add_rows(self, new: Dataset) -> None:
+        self._dataset, self._cache = self._dataset.extended(new), None
+        self.likelihood.add_rows(new.X, new.known_noise)
+
+    def _ready_for(self, X: ArrayLike, level: Label | None) -> tuple[Self, Tensor, Operator]:
+        """A copy, with one more source if new rows open it; their points; what they observe."""
+        model, column = snapshot(self, trainable=True), self.columns.source
+        model._absorb()
+        if level is None:
+            X = self.columns.read(X, "X", self._dataset.X.device)
+        numbered = column is not None and not self.columns[column].labels
+        if numbered and self.num_sources in (X[:, column] if level is None else [level]):
+            model = model._for_rows(replace(model._dataset, num_sources=self.num_sources + 1))
+        points = model._checked(X) if level is None else model._at_source(X, level)
+        return model, points.detach(), POINT_VALUES
+
+    def _conditioned(self, X: Tensor, y: Tensor, noise: ArrayLike | None) -> Self:
+        model = super()._conditioned(X, y, noise)
+        if not model.batch_shape:
+            X, _, variances = model._observed[-1]
+            known = torch.full_like(variances, torch.nan) if noise is None else variances.detach()
+            model.likelihood.add_rows(X, known)
+            if (variances == 0).any():
+                # Loosely, since a model's own mean at a training point is a fair thing to pass.
+                model._check_exact_rows(model._all_rows(), tolerance=1e-4)
+        return model
+
+    # The posterior.
+
+    @property
+    def _solver(self) -> Solver:
+        return self._spec.solver
+
+    def _solver_for(self, rows: TrainingData) -> Solver:
+        solver = self._spec.recipe.solver(self._solver, rows).following(self._state.plan)
+        return solver.seeing(lambda points: self.transform_inputs(points.to(rows.X)))
+
+    def _num_approximated(self) -> int:
+        sources = self.likelihood.sources[: len(self._dataset)]
+        return self._solver.num_approximated(sources.bincount(minlength=self.num_sources).tolist())
+
+    def _regression(self) -> Regression:
+        rows = self._training_data()
+        modules = self.likelihood, self.mean_module, self.covar_module
+        return Regression(*modules, rows, self._solver_for(rows))
+
+    @torch.no_grad()
+    def _planned_regression(self) -> Regression:
+        """The same, with a plan for any large levels even if no fit has chosen one."""
+        regression = self._regression()
+        solver, count = regression.solver, regression.solver.num_approximated(regression.counts)
+        if count and isinstance(solver, LargeSolver) and solver.plan == EXACT:
+            plan = solver.best_plan(numbered(regression, count), regression, regression)
+            self._state, regression = replace(self._state, plan=plan), regression.with_plan(plan)
+        return regression
+
+    def _current_state(self) -> FitState:
+        """That of the fit, or only its single fit if a parameter has been changed since."""
+        wanted = self._spec.average or self._spec.recipe.link == "nonlinear"
+        valid = wanted and self._state.describes(parameter_vector(self))
+        return self._state if valid else self._state.single_fit()
+
+    def _build_process(self) -> Process:
+        regression = self._planned_regression()
+        return posterior_process(self._spec.recipe, regression, self._current_state())
+
+    def _noise_at(self, X: Tensor) -> Tensor:
+        """The noise variance of new observations; where it is learned, its average."""
+        likelihood, state, noise = self.likelihood, self._current_state(), self.likelihood.noise
+        if state.averages:
+            # The averages are those of the highest sources, and one may hold several.
+            learned = torch.cat([each.weights @ each.samples.noise for each in state.averages])
+            learned = torch.cat([noise.detach()[: -len(learned)], learned[-len(noise) :]])
+            noise = torch.where(likelihood.given.isnan(), learned, likelihood.given)
+        return noise[split_source(X, likelihood.fidelity_feature)[1].long()]
+
+    def _marginals(self, points: Tensor, observation_noise: bool) -> Pair:
+        if self.fit_result is None and parameter_vector(self).tolist() == self._unfitted:
+            named = dict(self.named_parameters())
+            given = any(p.any() for name, p in named.items() if name.endswith("raw_lengthscale"))
+            free = any(p.requires_grad for p in named.values())
+            if free and (self._default_kernels or not given):
+                message = "The model has not been fitted, so its hyperparameters are guesses"
+                warnings.warn(f"{message}; call fit().", ModelWarning, stacklevel=4)
+        return super()._marginals(points, observation_noise)
+
+    @property
+    def _prior_map(self) -> InputMap:
+        return super()._prior_map if self._spec.recipe.physical else self._input_map
+
+    def _fixed_columns(self) -> list[int]:
+        return self._spec.recipe.fixed_columns(self._dataset)
+
+    # What GPyTorch and torch expect of an exact GP.
+
+    def forward(self, X: Tensor) -> Gaussian:
+        """The prior at `... x n x d` physical points; with large levels, Nystrom's form of it."""
+        X = self._checked(X)
+        seen, operator = self.transform_inputs(X), self._dataset.operator
+        if not operator.pointwise and X.equal(self.train_inputs[0]):
+            operator = self._all_rows().operator
+            prior = PriorMoments(self.mean_module, self.covar_module, frozen=False)
+            mean = operator.apply(self.mean_module, seen)
+            gaussian = Gaussian(
+                mean, to_linear_operator(RowPrior(prior, seen, operator).covariance())
+            )
+        elif self._num_approximated():
+            kernel = NystromKernel(self.covar_module, self._inducing_for_loops().to(seen))
+            gaussian = Gaussian(self.mean_module(seen), kernel(seen).evaluate_kernel())
+        else:
+            gaussian = Gaussian(self.mean_module(seen), self.covar_module(seen))
+        return self._located(gaussian, X, self.likelihood.at)
+
+    def __call__(self, X: Tensor) -> Gaussian:
+        """As in GPyTorch: the prior in training mode, and the posterior in evaluation mode."""
+        return self.forward(X) if self.training else self._joint(self._checked(X))
+
+    def _inducing_for_loops(self) -> Tensor:
+        if self._loop_points is None:
+            regression = self._regression()
+            assert isinstance(regression.solver, LargeSolver)
+            self._loop_points = regression.solver.loop_points(regression)
+        return self._loop_points
+
+    def _joint(self, X: Tensor, observation_noise: bool | Tensor = False) -> Gaussian:
+        if prior_mode.on():
+            return self.likelihood(self.forward(X), noise=self._noise(X, observation_noise))
+        return self._located(super()._joint(X, observation_noise), X, self._noise_at)
+
+    def _located(self, gaussian: Gaussian, X: Tensor, at: Callable[[Tensor], Tensor]) -> Gaussian:
+        """Tell the likelihood which noise to add: the sources', or the training rows' own."""
+        known = self.likelihood.known
+        own = X.shape[:-1] == known.shape and X.equal(self.train_inputs[0])
+        gaussian.noise = partial(_noise_of_rows, at, X, known if own else None)
+        return gaussian
+
+    def set_train_data(self, *args: object, **kwargs: object) -> None:
+        raise UnsupportedError(
+            "The training data are fixed. Use with_data or condition_on_observations to add rows, "
+            "or build a new model."
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "likelihood" and not isinstance(value, SourceNoise):
+            raise InputError("The model has a likelihood of its own; pass noise= or train_Yvar=.")
+        if name in AsBuilt._fields and isinstance(value, Module):
+            old = self._modules[name]
+            if isinstance(old, SeparableKernel) and not isinstance(value, SeparableKernel):
+                raise InputError("This model has several kernels; pass covar_module= to build it.")
+            # Nothing that was worked out for the old module holds for the new one.
+            self._as_built, self._cache = self._as_built.replaced(name), None
+            self._default_kernels &= name == "mean_module"
+            value = value.double() if any(p.itemsize < 8 for p in value.parameters()) else value
+        super().__setattr__(name, value)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = self._dataset.X.device
+        super()._apply(fn, recurse)
+        if (device := self._dataset.X.device) != before:
+            self._state = self._state.to(device)
+        return self
+
+    def _save_to_state_dict(self, destination: StateDict, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, tensor in self._state.tensors(self._dataset.X.device).items():
+            destination[f"{prefix}{_FIT}{name}"] = tensor
+
+    def _load_from_state_dict(self, state_dict: StateDict, prefix: str, *args: object) -> None:
+        upgrade_state_dict(state_dict, prefix, _FIT)
+        keys, like = [key for key in state_dict if key.startswith(prefix + _FIT)], self._dataset.X
+        tensors = {
+            k.removeprefix(prefix + _FIT): state_dict.pop(k).to(like, copy=True) for k in keys
+        }
+        tensors.setdefault("plan", like.new_tensor(self._state.plan))
+        self._state = FitState.from_tensors(tensors, self._state.result)
+        keep_own(self, state_dict, prefix, self._default_kernels)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __getstate__(self) -> dict[str, object]:
+        solver = self._solver
+        if isinstance(solver, LargeSolver):
+            solver = replace(solver, client=None)
+        return {**super().__getstate__(), "_spec": replace(self._spec, solver=solver)}
+
+
+def _noise_of_rows(at: Callable[[Tensor], Tensor], X: Tensor, known: Tensor | None) -> Tensor:
+    return at(X) if known is None else torch.where(known.isnan(), at(X), known)

@@ -1,0 +1,37 @@
+"""Fit another model's state dict to a model, which may have more rows, sources or categories."""
+
+import re
+import warnings
+
+from torch.nn import Module, Parameter
+
+from mfgp_torch.errors import ModelWarning
+from mfgp_torch.records import StateDict
+
+_GIVEN = re.compile(r"identified|^outcome_|ensemble\.(field|loadings|weights)|perturb")
+"""Buffers that hold a model's own data and arguments, which another's state must not replace."""
+_GROWING = re.compile(
+    r"^covar_module.*(kernels\.[1-9](?!.*(spherical|ratio|share))|moves|anchors|ranks|rho|weights)"
+    r"|raw_(noise|scale|correlation)$|^mean_module\.(centres|spreads|coefficients)"
+)
+"""What the default prior has more of as the rows bring new sources, categories or fidelities."""
+
+
+def keep_own(model: Module, state_dict: StateDict, prefix: str, default_kernels: bool) -> None:
+    """Put the model's own tensors into the state dict, wherever they have to stay."""
+    own, unmatched = model.state_dict(keep_vars=True), []
+    theirs = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
+    for key in sorted(own.keys() | theirs.keys()):
+        alike = key in own and key in theirs and own[key].shape == theirs[key].shape
+        if not alike and default_kernels and _GROWING.search(key):
+            unmatched.append(key)
+        elif not alike and key.startswith("outcome_"):
+            continue  # The hyperparameters are in other units, which torch then reports.
+        elif isinstance(own.get(key), Parameter) or not _GIVEN.search(key):
+            continue
+        state_dict.pop(prefix + key, None)
+        if key in own:
+            state_dict[prefix + key] = own[key]
+    if unmatched:
+        message = f"The state is of other sources or categories, so {unmatched[0]} and the like"
+        warnings.warn(f"{message} were not loaded; call fit().", ModelWarning, stacklevel=2)

@@ -1,0 +1,1 @@
+"""What is believed before the data: moments, hyperparameters, and the structures to average."""

@@ -1,0 +1,1 @@
+"""For each model: its prior, and how that is fitted."""

@@ -1,0 +1,119 @@
+"""The mean and kernel of `CoPhIK`."""
+
+from collections.abc import Sequence
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from torch import Tensor
+from torch.nn import Parameter
+
+from mfgp_torch.data.training import TrainingData
+from mfgp_torch.ensemble import Ensemble
+from mfgp_torch.ensemble.taper import KernelTaper
+from mfgp_torch.fitting import defaults
+from mfgp_torch.kernels.blend import BlendKernel, log_scale
+from mfgp_torch.kernels.ensemble import Chords, EnsembleKernel
+from mfgp_torch.kernels.separable import SeparableKernel
+from mfgp_torch.kernels.spatial import spatial_kernel
+from mfgp_torch.means import Trend
+from mfgp_torch.recipes.physics import node_moments
+from mfgp_torch.records import StateDict
+
+
+class CoPhIKKernel(SeparableKernel):
+    """`widening rho^2 k_ensemble + w(x) w(x') k_discrepancy`.
+
+    `widening` is 1, unless a file of format 1 gave another. With several variables,
+    each has a discrepancy and then each a constant kernel for its offset.
+    """
+
+    fade: Tensor
+    widening: Tensor
+
+    def __init__(self, ensemble: Ensemble, discrepancies: Sequence[Kernel], fade: Tensor) -> None:
+        super().__init__([EnsembleKernel(ensemble), *discrepancies], 1, None)
+        self.rho = Parameter(fade.new_ones(()))
+        self.keep_certain, self.variable = bool(fade.any()), ensemble.labels.geometry.variable
+        self.register_buffer("fade", fade)
+        self.register_buffer("widening", fade.new_ones(()))
+
+    def weights(self, x: Tensor) -> Tensor:
+        """Each variable's `w` at `... x n x d` points: 0 on the others, and 1 unless it fades."""
+        own = torch.ones_like(x[..., :1])
+        if self.variable is not None:
+            numbers = torch.arange(len(self.kernels) // 2, device=x.device)
+            own = own * (x[..., self.variable, None].long() == numbers)
+        if not self.keep_certain:
+            return own
+        spread = self.kernels[0].features(x).norm(dim=-1, keepdim=True)
+        return own * spread / torch.hypot(spread, self.fade)
+
+    def _loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
+        factor = self.rho * self.widening.sqrt() * torch.ones_like(x[..., :1])
+        weights = list(self.weights(x).split(1, -1))
+        offsets = [] if self.variable is None else weights
+        return [factor, *weights, *offsets]
+
+    def _load_from_state_dict(self, state_dict: StateDict, prefix: str, *args: object) -> None:
+        # One that was fitted without a learned taper, or in plain degrees, keeps its predictions.
+        keys = "".join(key for key in state_dict if key.startswith(prefix))
+        ensemble = self.kernels[0].ensemble
+        if keys and isinstance(ensemble.taper, KernelTaper) and ".taper." not in keys:
+            ensemble.taper = None
+        leaf = getattr(self.kernels[1], "base_kernel", None)
+        if keys and isinstance(getattr(leaf, "coordinates", 0), Chords) and "spherical" not in keys:
+            self.kernels[1].base_kernel.coordinates = None
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+class CoPhIKMean(Trend):
+    """`rho mean_ensemble + constant`; with `keep_certain`, `mean_ensemble + w(x) constant`."""
+
+    def __init__(self, data: TrainingData, kernel: CoPhIKKernel) -> None:
+        # Scaling about the ensemble's own level keeps an offset in the data out of the constant.
+        ensemble = kernel.kernels[0].ensemble
+        level = ensemble.mean_at(data.X).mean(0, keepdim=True)
+        level = level if kernel.variable is None else node_moments(ensemble, data.X)[0]
+        super().__init__(data.X, kernel.variable, level, data.spreads)
+        self.kernel = kernel
+
+    def pattern(self, X: Tensor) -> Tensor:
+        """What `rho` multiplies, `... x n x 1`."""
+        departure = self.kernel.kernels[0].ensemble.mean_at(X) - super().offset(X)
+        return departure.unsqueeze(-1) * (not self.kernel.keep_certain)
+
+    def regressors(self, X: Tensor) -> Tensor:
+        """What an averaged model gives standard normal coefficients, for the doubt about `rho`."""
+        return defaults.ENSEMBLE_FACTOR.sd * self.pattern(X)
+
+    def offset(self, X: Tensor) -> Tensor:
+        mean, level = self.kernel.kernels[0].ensemble.mean_at(X), super().offset(X)
+        return mean if self.kernel.keep_certain else level + self.kernel.rho * (mean - level)
+
+    def basis(self, X: Tensor) -> Tensor:
+        # An offset that could be anything would hide a variable's level from the others.
+        return self.spreads * self.kernel.weights(X) * (self.kernel.variable is None)
+
+
+def as_field(data: TrainingData, ensemble: Ensemble) -> TrainingData:
+    """The data, with the spreads of the field itself and the inputs that scale its lengths.
+
+    Footprints count with all their points, and an input that never varies with the domain's range.
+    """
+    x, bounds = data.operator.support(data.x), ensemble.bounds
+    if bounds is not None and (fixed := x.std(0, correction=0) < 1e-9 * bounds.diff(dim=0)).any():
+        x = torch.cat([x.where(~fixed, end) for end in torch.cat([bounds, bounds.mean(0)[None]])])
+    return data._replace(x=x, spreads=data.spreads / data.operator.sizes(data.X).median())
+
+
+def field_kernel(data: TrainingData, ensemble: Ensemble, spread: Tensor) -> Kernel:
+    """The default kernel, with distances as the ensemble's inputs call for."""
+    if ensemble.labels.geometry == (None,) * 3:
+        return spatial_kernel(None, data, spread**2)
+    chords = Chords(ensemble.labels.geometry, data.x.shape[1])
+    with data.x.device:
+        kernel = BlendKernel(chords).to(data.x)
+        kernel.lengthscale = 0.5 * chords.span(data.x)
+        scaled = ScaleKernel(kernel, outputscale_constraint=log_scale()).to(data.x)
+    scaled.outputscale = spread**2
+    return scaled
