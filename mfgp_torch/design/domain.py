@@ -28,6 +28,7 @@ _SAMPLES = 512
 _MOST_REFERENCE_POINTS = 1024
 _DIFFERENCE = 1e-5
 _FIRST_STEP = 0.1
+_EVALUATIONS = 12
 
 
 class Domain(ABC):
@@ -258,7 +259,9 @@ class Box(Domain):
             jac=True,
             bounds=optimize.Bounds(*reach),
             constraints=limits,
-            options={"maxiter": 20, "ftol": 1e-5} if limits else {"maxfun": 15, "ftol": 1e-5},
+            options={"maxiter": 20, "ftol": 1e-5}
+            if limits
+            else {"maxfun": _EVALUATIONS, "ftol": 1e-5},
         ).x
         unit = origin + _FIRST_STEP * origin.new_tensor(steps).view(shape)
         x = placed(unit.round(decimals=14)[:, None])[:, 0]

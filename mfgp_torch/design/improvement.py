@@ -1,6 +1,7 @@
 """The rule that looks for the best design, at any source, for any objectives and constraints."""
 
 import math
+from functools import cached_property
 
 import torch
 from botorch.utils.multi_objective import is_non_dominated
@@ -10,19 +11,23 @@ from torch import Tensor
 
 from mfgp_torch.design.acquisition import run_moments
 from mfgp_torch.design.goal import leaders
+from mfgp_torch.design.model import each_output
 from mfgp_torch.design.situation import Situation
+from mfgp_torch.design.trust import chance_of_link
 
 _LATEST_STARTS = 4
-_CONTENDERS = 256
-_CHEAP_DISCOUNT = 2.0
+_CONTENDERS = 128
+_REFERENCE_POINTS = 256
+_CHEAP_WORTH, _SCEPTICISM = 4.0, 3
 _STEP = 1e-3
 
 
 class ImprovementRule:
     """Run what promises most improvement for its cost.
 
-    An accurate run is worth its expected improvement. A cheap one is worth half of that, times the
-    share of the variance at its point that it removes.
+    An accurate run is worth its expected improvement. A cheap one is worth that times the share of
+    the variance at its point that it removes, and times a factor that falls from four to nothing
+    with the chance that its source is linked to the accurate one.
     """
 
     def choose(self, situation: Situation) -> Tensor:
@@ -57,7 +62,7 @@ class Improvement:
         # A run outside the domain sets no level to beat, however good it is.
         runs = runs[situation.domain.contains(self.fidelities.inputs(runs))]
         x = self.fidelities.inputs(runs)
-        mean, sd = goal.moments(torch.cat([x, situation.working_points]))
+        mean, sd = goal.moments(torch.cat([x, situation.working_points[:_REFERENCE_POINTS]]))
         values, chance = goal.objectives(mean, sd), goal.log_feasible(mean, sd)
         self.leaders = x[leaders(values[: len(x)], chance[: len(x)], 0.5)]
         self.largest_sd = sd[len(x) :].median(0).values
@@ -77,6 +82,18 @@ class Improvement:
             cells = FastNondominatedPartitioning(reference, reached).get_hypercell_bounds()
             far = torch.cat([values + 100 * sd, cells[0]]).amax(0) + (best - reference).abs()
             self.lower, self.upper = cells[0], cells[1].minimum(far)
+
+    @cached_property
+    def _worths(self) -> dict[float, Tensor]:
+        """The factor of each cheap source, for each output. Pending runs are no evidence."""
+        outputs, fidelities = each_output(self.situation.fitted), self.fidelities
+        return {
+            source: _CHEAP_WORTH
+            * torch.stack([chance_of_link(each, fidelities, source) for each in outputs])
+            ** _SCEPTICISM
+            for source in self.situation.sources
+            if source != fidelities.accurate
+        }
 
     def _cheap_spending(self, runs: Tensor) -> float:
         """What cheap runs have cost since the last accurate one."""
@@ -99,16 +116,20 @@ class Improvement:
         reach = shift.where(~cheap[:, None], sd).maximum(1e-3 * sd)
         value = self._log_improvement(mean, sd, reach)
         if cheap.any():
-            share = self._share(mean[cheap], sd[cheap], shift[cheap])
-            value[cheap] += (share * self.affords(rows[cheap]) / _CHEAP_DISCOUNT).log()
+            share = self._share(rows[cheap], mean[cheap], sd[cheap], shift[cheap])
+            value[cheap] += (share * self.affords(rows[cheap])).log()
         return value - self.situation.costs.expected(rows).log()
 
-    def _share(self, mean: Tensor, sd: Tensor, shift: Tensor) -> Tensor:
+    def _share(self, rows: Tensor, mean: Tensor, sd: Tensor, shift: Tensor) -> Tensor:
         """The share of the variance that a run removes, over the outputs as far as they matter."""
         shares = (shift / sd).square().clamp(1e-100, 1)
+        for source, worth in self._worths.items():
+            shares[self.fidelities.is_at(rows, source)] *= worth
         if mean.shape[1] == 1:
             return shares[:, 0]
-        steps = _STEP * torch.eye(mean.shape[1] + 1).to(mean)[:, None, 1:]
+        steps = (
+            _STEP * torch.eye(mean.shape[1] + 1, dtype=mean.dtype, device=mean.device)[:, None, 1:]
+        )
         values = self._log_improvement(mean + steps * sd, sd, sd)
         weights = (values[1:] - values[0]).T.square() + 1e-100
         return (weights * shares).sum(1) / weights.sum(1)

@@ -82,6 +82,7 @@ def _leading(situation: Situation, x: Tensor, probability: float) -> _Designs:
     works = situation.failures.works(rows)
     if len(situation.failures.failed):
         works[among(rows, situation.succeeded)] = 1
+        works[among(rows, situation.barred)] = 0
     # The search ends where that chance is most overstated, so it is held to a higher standard.
     best = leaders(values, feasible + _CAUTION * works.log(), probability)
     return _Designs(x[best], values[best], feasible[best].exp() * works[best])

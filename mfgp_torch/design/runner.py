@@ -8,7 +8,9 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import compress
 from queue import SimpleQueue
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -63,7 +65,10 @@ class Runner:
         self.bar.update(self._done)
         self._drop_unaffordable()
         try:
-            self._in_batches(q) if workers is None else self._streaming(workers)
+            if workers is None:
+                self._in_batches(q)
+            else:
+                self._streaming(workers)
         except BaseException as error:
             self._stop = error
             raise
@@ -84,47 +89,44 @@ class Runner:
                 self._start_waiting()
                 while self._running:
                     self._events.get()
-            elif waiting := [run for run in self.study.open if run.values is None]:
+            elif waiting := self._unfinished():
                 X = self.study.policy.shown(self.study.rows(waiting))
                 self._record(waiting, partial(self.measure, X))
             self._settle(whole_batch=True)
 
     def _streaming(self, workers: int) -> None:
-        self._workers, thinking = workers, 0.0
+        self._workers, choosing, ahead = workers, 0.0, False
         while True:
             began = time.perf_counter()
             self._start_waiting()
             self._settle(whole_batch=False)
-            usual = (
-                sum(self._run_seconds) / len(self._run_seconds) if self._run_seconds else math.inf
-            )
-            # A run that is chosen ahead keeps a worker busy, but knows one result less.
-            wanted = workers + (workers > 1 and thinking > _SLOW_CHOICE * usual)
-            for _ in range(wanted):
-                unfinished = sum(run.values is None for run in self.study.open)
-                if unfinished >= wanted or not (
-                    self._may_go_on(len(self.study.open)) and self._propose(1)
-                ):
-                    break
-                self._start_waiting()
-                thinking, began = (
-                    max(thinking / 2, time.perf_counter() - began),
-                    time.perf_counter(),
-                )
-            while True:
-                with self._lock:
-                    if any(run.values is not None for run in self.study.open):
-                        break
-                    if not self._running:
-                        return
-                self._events.get()
+            if self._run_seconds and workers > 1:
+                # A run that is chosen ahead keeps a worker busy, but knows one result less.
+                ahead = choosing > _SLOW_CHOICE * fmean(self._run_seconds)
+            for _ in range(workers + ahead - len(self._unfinished())):
+                if self._may_go_on(len(self.study.open)) and self._propose(1):
+                    self._start_waiting()
+            choosing = time.perf_counter() - began
+            if not self._await_result():
+                return
+
+    def _await_result(self) -> bool:
+        """Wait until a result has arrived, unless nothing is running."""
+        while True:
+            with self._lock:
+                if (arrived := len(self._unfinished()) < len(self.study.open)) or not self._running:
+                    return arrived
+            self._events.get()
+
+    def _unfinished(self) -> list[Run]:
+        return [run for run in self.study.open if run.values is None]
 
     def _may_go_on(self, begun: int) -> bool:
         return self._stop is None and (self.steps is None or self._done + begun < self.steps)
 
     def _left(self, situation: Situation) -> float:
         with self._lock:
-            waiting = self.study.rows([run for run in self.study.open if run.values is None])
+            waiting = self.study.rows(self._unfinished())
             left = self.budget - self.study.spent - float(situation.costs.allowance(waiting).sum())
         return left + 1e-12 * self.budget
 
@@ -150,9 +152,8 @@ class Runner:
         runs = study.choose(situation, q)
         if not runs and not study.open:
             if self.budget == math.inf:
-                warnings.warn(
-                    "Every choice is measured, so the run ends.", ModelWarning, stacklevel=5
-                )
+                message = "Every choice is measured, so the run ends."
+                warnings.warn(message, ModelWarning, stacklevel=5)
             elif study.start and not study.ended:
                 raise InputError(f"budget is {self.budget:g}, which pays for no accurate run.")
         with self._lock:
@@ -175,17 +176,16 @@ class Runner:
         # Dask would otherwise run equal rows of a random simulator only once.
         options = {"pure": False} if hasattr(self.executor, "get_executor") else {}
         with self._lock:
-            for run in self.study.open:
+            for run in self._unfinished():
                 room = self._stop is None and len(self._running) < self._workers
                 if room and run.values is None and run not in self._running:
+                    X = self.study.policy.shown(run.row[None])
                     try:
-                        X = self.study.policy.shown(run.row[None])
-                        future = self._running[run] = self.executor.submit(
-                            self.measure, X, **options
-                        )
+                        future = self.executor.submit(self.measure, X, **options)
                     except Exception as error:  # A pool that broke. Its other runs are collected.
                         self._stop = error
                         return
+                    self._running[run] = future
                     future.add_done_callback(partial(self._arrived, run, time.perf_counter()))
 
     def _arrived(self, run: Run, began: float, future: Future[ArrayLike]) -> None:
@@ -194,7 +194,8 @@ class Runner:
                 if future.cancelled():
                     raise CancelledError("The executor cancelled a run.")
                 self._run_seconds.append(time.perf_counter() - began)
-                self._record([run], future.result)
+                if run.values is None:  # After an interruption, a later call may have run it.
+                    self._record([run], future.result)
             except BaseException as error:
                 self._stop = self._stop or error
             del self._running[run]
@@ -230,16 +231,10 @@ class Runner:
         if column is None or result is None or (isinstance(result, float) and math.isnan(result)):
             return result, None
         table = as_table(result, name)
-        if table is None or table.names is None:
-            raise InputError(
-                f"cost is {column!r}, so measure must return a table with that column."
-            )
-        cells = table.require(column, name)
-        others = {
-            n: c.values for n, c in zip(table.names, table.cells, strict=True) if c is not cells
-        }
-        if table.size != count:
-            raise InputError(f"{name} has {table.size} rows for {count} points.")
+        if table is None or table.names is None or table.size != count:
+            raise InputError(f"cost is {column!r}; return a table with that column, a row a point.")
+        cells, named = table.require(column, name), zip(table.names, table.cells, strict=True)
+        others = {title: each.values for title, each in named if each is not cells}
         also_output = self.study.outputs is not None and column in self.study.outputs.names
         return result if also_output else others, as_tensor(cells.numbers(cells.kind()), name)
 
@@ -266,10 +261,7 @@ class Runner:
             study.checkpointed_steps += steps if self.save else 0
             self._save()
         accurate = study.policy.fidelities.is_accurate(study.rows(self._judged)).tolist()
-        for runs in (
-            self._judged,
-            [r for r, is_so in zip(self._judged, accurate, strict=True) if is_so],
-        ):
+        for runs in self._judged, list(compress(self._judged, accurate)):
             latest = runs[-_LATEST:]
             if sum(run.failed for run in latest) >= max(_HOPELESS, 0.9 * len(latest)):
                 self._give_up(latest, at_once=True)
@@ -279,9 +271,7 @@ class Runner:
     def _give_up(self, runs: list[Run], at_once: bool) -> None:
         """Stop with the cause of the latest failure, or else only warn of it."""
         failed = [run for run in runs if run.failed]
-        cause = failed[-1].error or InputError(
-            "measure returned NaN for an objective or a constraint."
-        )
+        cause = failed[-1].error or InputError("An objective or a constraint is NaN.")
         message = f"{len(failed)} of the last {len(runs)} runs failed"
         if at_once and self._stop is None:
             cause.add_note(f"{message}, so the study has stopped.")

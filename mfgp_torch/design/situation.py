@@ -21,7 +21,7 @@ from mfgp_torch.design.model import StudyModel, each_output, kriging_believer
 Score = Callable[[Tensor], Tensor]
 """From `N` rows to the logarithm of what a run of each is worth."""
 
-_RESTARTS = 6
+_RESTARTS = 4
 _WAY = (1.0, 0.9, 0.7, 0.4)
 _CHUNK = 1024
 _KNOWN = 0.02  # A value is known if its deviation is below this share of its source's spread.

@@ -2,6 +2,7 @@ import multiprocessing
 import os
 import signal
 from concurrent.futures import Future
+from copy import deepcopy
 from functools import partial
 
 import pytest
@@ -12,6 +13,7 @@ from mfgp_torch import ActiveLearner, BlackboxCoKriging, CoKriging, InputError, 
 from mfgp_torch.design.study import Study
 from tests.design import builders
 from tests.design.builders import BOUNDS, either, high, low, points
+from tests.storage.studies import STUDIES
 
 STEPS, BATCH = 2, 2
 DOMAINS = {"choices": {"choices": points(30, 4)}, "box": {"bounds": BOUNDS}}
@@ -66,7 +68,13 @@ KILLS = {
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize(
-    ("domain", "kill"), [*(("choices", k) for k in KILLS), ("box", "choosing")]
+    ("domain", "kill"),
+    [
+        pytest.param(
+            *case, marks=[] if case == ("choices", "mid-batch") else pytest.mark.statistical
+        )
+        for case in [*(("choices", k) for k in KILLS), ("box", "choosing")]
+    ],
 )
 def test_a_killed_loop_resumes_to_the_same_result(tmp_path_factory, tmp_path, domain, kill):
     steady = tmp_path_factory.mktemp("steady")
@@ -126,3 +134,29 @@ def test_user_functions_come_from_the_live_learner(tmp_path):
     build().run(high, 1, checkpoint=tmp_path / "study.pt")
     resumed = build().run(high, 2, checkpoint=tmp_path / "study.pt")
     assert torch.equal(resumed[-1].X, build().run(high, 2)[-1].X)
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_every_field_survives_a_file(name, tmp_path):
+    learner = STUDIES[name]()
+    storage.save(learner, tmp_path / "study.pt")
+    asked = learner.columns.read(learner.ask())
+    for copy in storage.load(tmp_path / "study.pt", like=learner), deepcopy(learner).to("cpu"):
+        assert copy.columns.read(copy.ask()).equal(asked)
+        assert copy.spent == learner.spent and copy.failed.equal(learner.failed)
+
+
+def test_failures_in_a_file_of_version_2_are_kept():
+    learner = ActiveLearner(builders.kriging(average=False), points(30, 4))
+    record, (failed, waiting, arrived) = learner.to_record(), learner.ask(3)
+    values = torch.stack([failed[0] * torch.nan, high(arrived[None])[0]])
+    record["state"] = {
+        "failed": failed[None],
+        "batch": torch.stack([waiting, arrived]),
+        "values": values,
+    }
+    record["state"] |= {"retrying": True, "checkpointed_steps": 0, "origin": "old"}
+    loaded, measure = ActiveLearner.from_record(record), builders.Logged(high)
+    (step,) = loaded.run(measure, 1)
+    assert measure.X.equal(waiting[None]) and step.y.equal(high(step.X)) and len(step.X) == 2
+    assert loaded.failed.equal(failed[None]) and not (loaded.ask(27) == failed).all(1).any()

@@ -180,6 +180,27 @@ def test_the_best_choice_is_tried_again_after_a_crash(model):
     assert measure.X[0].equal(best) and learner.recommend(measured=True).X[0].equal(best)
 
 
+def test_a_choice_that_was_given_up_is_not_recommended(model):
+    learner, X = ActiveLearner(model, CHOICES, direction="minimize"), points(60, 7)
+    X = X[bowl(X) > bowl(CHOICES).min()]
+    learner.tell(X, bowl(X).where(torch.arange(len(X)) % 5 > 0, math.nan))
+    best = learner.recommend().X
+    learner.tell(best, math.nan)
+    assert not learner.recommend().X.equal(best) and not learner.ask().equal(best)
+
+
+def test_every_tensor_of_a_study_with_failures_follows_the_model():
+    X = torch.cat([at_source(LEFT, 0), at_source(LEFT[:4], 1)])
+    model = CoKriging(X, torch.column_stack([bowl(X), X[:, 1]]), average=False).fit()
+    aims = {"direction": {0: "minimize"}, "constraints": {1: (0.5, None)}}
+    limit = {"inequality_constraints": [([0, 1], [1, 1], 0.2)]}
+    learner = ActiveLearner(model, bounds=BOUNDS, costs=[1, 5], **aims, **limit)
+    learner.tell([[0.9, 0.5, 1], [0.5, 0.5, 0]], [[math.nan] * 2, [1.1, 0.5]], cost=[4, 2])
+    with torch.device("meta"):
+        asked = learner.ask()
+    assert asked.equal(learner.ask())
+
+
 def test_the_target_variance_leaves_out_the_failing_region():
     def wavy(X):
         return (6 * X[:, 0]).sin().where(X[:, 0] < 0.5, math.nan)

@@ -65,6 +65,7 @@ def test_tables_are_matched_by_name_everywhere(model):
         learner.tell(told.drop(columns="layers"), measure(told))
 
 
+@pytest.mark.statistical
 def test_a_mixed_study_runs_on_frames_and_resumes(model, tmp_path):
     def build():
         return ActiveLearner(

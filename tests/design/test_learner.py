@@ -123,6 +123,7 @@ def test_the_source_follows_the_costs(cokriging):
     assert ActiveLearner(cokriging, CHOICES, costs=[1e6, 1]).ask(2)[:, -1].tolist() == [1, 1]
 
 
+@pytest.mark.statistical
 def test_the_source_column_may_be_anywhere_in_the_model(cokriging):
     X = cokriging.train_inputs[0][:, [2, 0, 1]]
     moved = CoKriging(X, cokriging.train_targets, fidelity_feature=0).fit()
@@ -198,6 +199,7 @@ def test_minimising_with_a_given_best_value_or_a_log(acquisition, transform):
     assert abs(learner.ask() - 0.3) < 0.07
 
 
+@pytest.mark.statistical
 def test_analytic_and_one_shot_acquisitions_work(cokriging):
     stock = ActiveLearner(cokriging, CHOICES, acquisition=PosteriorStandardDeviation)
     assert torch.equal(stock.ask(3), ActiveLearner(cokriging, CHOICES).ask(3))

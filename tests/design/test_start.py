@@ -33,6 +33,7 @@ def wing_study(kind=CoKriging):
     )
 
 
+@pytest.mark.statistical
 def test_a_study_runs_from_nothing_to_the_best_design(tmp_path):
     build = partial(wing_study, partial(CoKriging, average=False))
     learner, path = build(), tmp_path / "study.pt"
@@ -98,6 +99,7 @@ def test_a_first_design_goes_on_through_failures_and_refused_values():
     assert learner.model.train_inputs[0][:3].equal(logged.X[2:5])
 
 
+@pytest.mark.statistical
 def test_categories_logs_and_a_row_of_outputs_are_read_from_the_start():
     def measure(runs):
         (run,) = runs.itertuples()

@@ -91,6 +91,7 @@ def test_the_source_follows_its_cost_and_its_worth(cokriging):
 
 
 @pytest.mark.parametrize("direction", ["maximize", "minimize"])
+@pytest.mark.statistical
 def test_a_study_finds_the_optimum_within_its_budget(cokriging, direction):
     learner = ActiveLearner(cokriging, CHOICES, costs=[1, 3], direction=direction)
     learner.run(either, budget=18)
@@ -121,6 +122,7 @@ def test_the_study_does_not_depend_on_units(cokriging):
     assert_close(first, second / scale)
 
 
+@pytest.mark.statistical
 def test_a_constrained_pareto_set_is_found_and_saved(several, tmp_path):
     options = {"direction": "minimize", "constraints": {2: (None, 1.2)}}
     learner = ActiveLearner(several, CHOICES, costs=[1, 4], **options)
@@ -165,6 +167,7 @@ def test_several_outputs_may_be_missing_and_have_their_own_targets(several):
     assert len(learner.model.subset_output([2]).train_targets) == 17
 
 
+@pytest.mark.statistical
 @settings(max_examples=3)
 @given(st.floats(0.3, 1.2), st.floats(0.5, 2), st.booleans())
 def test_linear_constraints_hold_and_bind(cokriging, bound, slope, equal):
@@ -199,6 +202,7 @@ def test_costs_may_depend_on_the_point(acquisition, tmp_path):
     assert torch.equal(mf.load(tmp_path / "study.pt", costs=costs).ask(), learner.ask())
 
 
+@pytest.mark.filterwarnings("ignore:The points of source 1 cover")
 @pytest.mark.parametrize("empty", [0, 1])
 def test_a_level_may_have_no_rows_yet(empty):
     X = at_source(points(8), 1 - empty)
@@ -210,6 +214,7 @@ def test_a_level_may_have_no_rows_yet(empty):
 
 
 @pytest.mark.parametrize("target", [0.0, 1.0], ids=["mesh", "epochs"])
+@pytest.mark.statistical
 def test_a_continuous_fidelity_is_chosen_by_cost(target):
     def measure(X):
         return high(X) + 0.5 * (X[:, 2] - target) ** 2 * (3 * X[:, 0]).cos()
@@ -244,6 +249,8 @@ def test_bounds_keep_out_of_a_mask(acquisition):
         assert model.predict(X[:1])[1] > 0.5 * model.predict(ensemble.points)[1].max()
 
 
+# The fit takes the logarithm of a zero pivot on its way.
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_small_variance_does_not_end_the_run_while_the_link_is_undetermined():
     x = torch.linspace(0, 1, 41, dtype=torch.float64)
 
