@@ -115,8 +115,9 @@ class Aims:
         return values.reshape(Y.shape[:-1])
 
     def unmet(self, Y: Tensor) -> Tensor:
-        """Which of `N x m` results lack an objective or a constraint."""
+        """Which of `N x m` results lack an output that the aims depend on."""
         needed = [k for k, pair in enumerate(self.limits) if pair or k in self.objectives]
+        needed = [k for k, each in enumerate(self.thresholds) if each is not None] or needed
         missing = Y[:, needed].isnan().any(1)
         return missing if self.function is None else missing | ~torch.isfinite(self.derived(Y))
 

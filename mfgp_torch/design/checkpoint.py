@@ -15,8 +15,8 @@ from mfgp_torch.design.start import ColdStart
 from mfgp_torch.design.study import Study
 from mfgp_torch.records import Passed, Record
 
-# What the settings that an older file lacks were.
 _LINEAR = ("inequality_constraints", "equality_constraints")
+# Older files lack some settings.
 _ABSENT = dict.fromkeys(
     [*AIMS, *_LINEAR, "choices", "bounds", "integers", "log_inputs", "fidelities", "as_frame"]
 )
@@ -43,16 +43,12 @@ def study_record(live: Study) -> Record:
 
 def study_from_record(record: Record) -> Study:
     """Invert `study_record`."""
-    settings: Record = _ABSENT | {
-        name: _setting(value) for name, value in record["settings"].items()
-    }
+    settings: Record = {name: _setting(value) for name, value in record["settings"].items()}
+    settings = _ABSENT | settings
     history, state = [Step(**step) for step in record["history"]], record["state"]
     if "start" in record:
-        start, model, outputs = (
-            ColdStart.from_record(record["start"]),
-            None,
-            record["start"]["outputs"],
-        )
+        start, model = ColdStart.from_record(record["start"]), None
+        outputs = record["start"]["outputs"]
         outputs = outputs and Columns.from_record(outputs)
         place = settings["choices"] if settings["bounds"] is None else settings["bounds"].box
         policy = Policy(start.layout(place.device), outputs if history else None, settings)
@@ -91,24 +87,15 @@ def _older_runs(state: Record, history: list[Step], policy: Policy) -> Record:
     def runs(X: Tensor, Y: Tensor, **fields: object) -> list[Record]:
         rows = policy.rows(X, "The file's points")
         costs = policy.fidelities.cost(rows).tolist()
-        return [
-            {
-                "row": row,
-                "cost": cost,
-                "values": y.view(-1) if y.isfinite().any() else None,
-                **fields,
-            }
-            for row, cost, y in zip(rows, costs, Y, strict=True)
-        ]
+        values = [y.view(-1) if y.isfinite().any() else None for y in Y]
+        return [Run(*each).to_record() | fields for each in zip(rows, costs, values, strict=True)]
 
     ended = [run for step in history for run in runs(step.X, step.y)]
     nothing = state["failed"].new_full((1,), torch.nan)
     failed = {"cost": 0.0, "values": nothing, "failed": True, "last_try": True}
     ended += runs(state["failed"], state["failed"], **failed)
-    return {
-        "ended": ended,
-        "open": runs(state["batch"], state["values"], last_try=state["retrying"]),
-    }
+    waiting = runs(state["batch"], state["values"], last_try=state["retrying"])
+    return {"ended": ended, "open": waiting}
 
 
 def same_study(a: Study, b: Study) -> bool:

@@ -52,4 +52,4 @@ class FirstDesignRule:
                 rows.append(own[affordable])
         found = torch.cat([situation.pending[:0], *rows])
         tried = torch.cat([situation.succeeded, situation.failures.failed])
-        return situation.on_offer(found[~among(found, tried)])[:1]
+        return situation.advisable(found[~among(found, tried)])[:1]

@@ -35,9 +35,8 @@ class Goal:
         self.limits = self._row.new_tensor([*map(self._limits, self.outputs, aims.limits)])
         self.reference = None
         if aims.ref_point is not None:
-            values = map(
-                self.transformed, (self.outputs[k] for k in aims.objectives), aims.ref_point
-            )
+            objectives = [self.outputs[k] for k in aims.objectives]
+            values = map(self.transformed, objectives, aims.ref_point)
             self.reference = self.signs * self._row.new_tensor(list(values))
             if not self.reference.isfinite().all():
                 raise InputError("ref_point holds a value that its output's transform refuses.")
@@ -49,9 +48,8 @@ class Goal:
         """1 if physical values rise with the process, and -1 if they fall."""
         value = output.values.median()[None]
         above = value + 1e-3 * value.abs() + 1e-9 * (float(output.values.abs().max()) or 1.0)
-        return (
-            -1.0 if output.physical(above, self._row) < output.physical(value, self._row) else 1.0
-        )
+        falling = output.physical(above, self._row) < output.physical(value, self._row)
+        return -1.0 if falling else 1.0
 
     def transformed(self, output: Output, value: float) -> float:
         """A physical value in the process's units; infinite if the output can never reach it."""
@@ -91,10 +89,7 @@ class Goal:
         if self.aims.function is None:
             return self.signs * mean[..., self.aims.objectives]
         parts = zip(mean.split(4096), sd.split(4096), strict=True)
-        middle = torch.cat(
-            [self.samples(*part).sort().values[:, _SAMPLES - 1 :][:, :2] for part in parts]
-        )
-        return middle.mean(-1, keepdim=True)
+        return torch.cat([self.samples(*part).quantile(0.5, -1, keepdim=True) for part in parts])
 
     def samples(self, mean: Tensor, sd: Tensor) -> Tensor:
         """`... x K` draws of the derived objective. Where it is undefined, they are the worst."""
@@ -103,10 +98,8 @@ class Goal:
         if not len(flat):
             return draws[..., 0]
         rows = self._row.expand(len(flat), -1)
-        Y = torch.stack(
-            [each.physical(flat[:, k], rows) for k, each in enumerate(self.outputs)], -1
-        )
-        values = self.signs * self.aims.derived(Y).view(draws.shape[:-1])
+        physical = [each.physical(flat[:, k], rows) for k, each in enumerate(self.outputs)]
+        values = self.signs * self.aims.derived(torch.stack(physical, -1)).view(draws.shape[:-1])
         return values.nan_to_num(-1e100, -1e100, -1e100)
 
     @cached_property

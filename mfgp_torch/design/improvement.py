@@ -39,7 +39,7 @@ class ImprovementRule:
         # A cheap run scores a share of the accurate one at its point, so few points can matter.
         contenders = rows[values.argsort(descending=True, stable=True)[:_CONTENDERS]]
         cheap = situation.at_each_source(fidelities.inputs(contenders))
-        cheap = situation.on_offer(cheap[~fidelities.is_accurate(cheap) & score.affords(cheap)])
+        cheap = situation.advisable(cheap[~fidelities.is_accurate(cheap) & score.affords(cheap)])
         values = torch.cat([values, situation.scores(score, cheap)])
         return situation.best(score, torch.cat([rows, cheap]), values)
 
@@ -104,9 +104,8 @@ class Improvement:
         """Which cheap rows leave room for an accurate run, and would not put it off too long."""
         costs, budget = self.situation.costs, self.situation.budget
         accurate = self.fidelities.rows(self.fidelities.inputs(rows))
-        in_turn = self.cheap_spending + costs.expected(rows) <= costs.expected(accurate) * (
-            1 + 1e-9
-        )
+        spending = self.cheap_spending + costs.expected(rows)
+        in_turn = spending <= (1 + 1e-9) * costs.expected(accurate)
         return in_turn & (costs.allowance(rows) + costs.allowance(accurate) <= budget)
 
     def __call__(self, rows: Tensor) -> Tensor:
@@ -127,9 +126,8 @@ class Improvement:
             shares[self.fidelities.is_at(rows, source)] *= worth
         if mean.shape[1] == 1:
             return shares[:, 0]
-        steps = (
-            _STEP * torch.eye(mean.shape[1] + 1, dtype=mean.dtype, device=mean.device)[:, None, 1:]
-        )
+        # The outputs as they are, and then with each mean moved in turn.
+        steps = _STEP * mean.new_ones(mean.shape[1] + 1).diag()[:, None, 1:]
         values = self._log_improvement(mean + steps * sd, sd, sd)
         weights = (values[1:] - values[0]).T.square() + 1e-100
         return (weights * shares).sum(1) / weights.sum(1)
@@ -159,6 +157,5 @@ def _log_excess(z: Tensor) -> Tensor:
     log_density = -z.square() / 2 - math.log(2 * math.pi) / 2
     mills_ratio = math.sqrt(math.pi / 2) * torch.special.erfcx(-z / math.sqrt(2))
     tail = torch.where(z > -1e3, (z * mills_ratio).log1p(), -2 * z.abs().log())
-    return torch.where(
-        z > 0, (log_density.exp() + z * torch.special.ndtr(z)).log(), log_density + tail
-    )
+    direct = (log_density.exp() + z * torch.special.ndtr(z)).log()
+    return torch.where(z > 0, direct, log_density + tail)

@@ -88,9 +88,8 @@ class Policy:
         linear = LinearConstraints(*constraints, layout.inputs, layout.device)
         named = _positions(layout.inputs, settings, "log_inputs")
         if settings["choices"] is None:
-            bounds = settings["bounds"] = Bounds.read(
-                settings["bounds"], layout.inputs, layout.device
-            )
+            bounds = Bounds.read(settings["bounds"], layout.inputs, layout.device)
+            settings["bounds"] = bounds
             return Box(bounds, linear, logarithmic_inputs(layout, bounds.box, named), layout)
         if layout.integers:
             raise InputError("integers goes with bounds; choices are taken as they are.")
@@ -110,9 +109,7 @@ class Policy:
             aiming = "optimize" if threshold is None else "contour"
             acquisition = aiming if stated else learning
         settings["acquisition"] = acquisition
-        if settings.get("optimising") is None:
-            settings["optimising"] = stated or acquisition == "optimize"
-        self.optimising = settings["optimising"]
+        self.optimising = settings.setdefault("optimising", stated or acquisition == "optimize")
         if isinstance(acquisition, type):
             acquisition = _NAMES.get(acquisition, acquisition)
         if (acquisition == "contour") != (threshold is not None):

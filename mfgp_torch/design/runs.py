@@ -53,6 +53,10 @@ class Run:
     def has_values(self) -> bool:
         return self.values is not None and bool(self.values.isfinite().any())
 
+    @property
+    def has_gaps(self) -> bool:
+        return self.values is not None and bool(self.values.isnan().any())
+
     def screened(self, model: StudyModel | None, place: int = 0) -> Self:
         """This run without the values that no model can take, and failed if it had any, or none."""
         assert self.values is not None

@@ -117,6 +117,10 @@ class Situation:
             rows = rows[wanted] if wanted.any() else rows
         return rows
 
+    def advisable(self, rows: Tensor) -> Tensor:
+        """The rows that may be run, and are neither near repeats nor risks."""
+        return rows[self._possible(rows) & ~self._crowded(rows) & ~self._risky(rows)]
+
     def scores(self, score: Score, rows: Tensor) -> Tensor:
         """The scores of any number of rows, lowered by their chance of failing."""
         parts = [score(part) for part in rows.split(_CHUNK) if len(part)]
@@ -128,16 +132,14 @@ class Situation:
         own = self.failures.log_weight(rows)
         if len(self.sources) == 1:
             return own
-        return own.minimum(
-            self.failures.log_weight(self.fidelities.rows(self.fidelities.inputs(rows)))
-        )
+        accurate = self.fidelities.rows(self.fidelities.inputs(rows))
+        return own.minimum(self.failures.log_weight(accurate))
 
     def best(self, score: Score, rows: Tensor, values: Tensor | None = None) -> Tensor:
         """The best row, found by climbing from the best of `rows`, which are on offer."""
         values = self.scores(score, rows) if values is None else values
         if self.domain.continuous and values.isfinite().any():
-            peaks = self._climbed(score, rows, values)
-            peaks = peaks[self._possible(peaks) & ~self._crowded(peaks) & ~self._risky(peaks)]
+            peaks = self.advisable(self._climbed(score, rows, values))
             rows, values = torch.cat([peaks, rows]), torch.cat([self.scores(score, peaks), values])
         # On a symmetric design, the first of equals wins, rather than rounding error.
         return rows[values >= values.max() - _TIE][:1] if len(rows) else rows
@@ -163,9 +165,7 @@ class Situation:
     def _possible(self, rows: Tensor) -> Tensor:
         taken = [self.pending, self.barred] + ([] if self.replicates else [self.succeeded])
         free = ~self._matching(rows, torch.cat(taken), self.domain.repeats)
-        return (
-            free if self.budget == math.inf else free & (self.costs.allowance(rows) <= self.budget)
-        )
+        return free & (self.costs.allowance(rows) <= self.budget)
 
     def _crowded(self, rows: Tensor) -> Tensor:
         """Which rows nearly repeat a pending run or, in a box, a failed one or a known value."""

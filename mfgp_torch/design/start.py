@@ -43,25 +43,17 @@ class ColdStart:
     ) -> Self:
         """Take the inputs from the domain, and the sources from the costs or the fidelities."""
         inputs = describe_bounds(bounds) if choices is None else Columns.of(choices, "choices")
-        takes, labels = (
-            arguments_of(builder),
-            np.ravel(() if fidelities is None else fidelities).tolist(),
-        )
+        labels = np.ravel(() if fidelities is None else fidelities).tolist()
         if keyed := isinstance(costs, Mapping) or hasattr(costs, "iloc"):
             labels = list(dict(costs))  # type: ignore[arg-type]
         count = len(labels) if keyed or costs is None or callable(costs) else np.size(costs)
-        if isinstance(builder, type) and ("fidelity_feature" in takes) != (count > 0):
-            fix = "list the sources in costs, or in fidelities" if not count else "pass no sources"
-            raise InputError(f"To start a study with {builder.__name__}, {fix}.")
-        named = [p for p in takes.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        for each in [p for p in named if p.default is p.empty and p.name != "self"][2:]:
-            raise InputError(f"model needs {each.name}; pass a function of train_X and train_Y.")
+        _check_builder(builder, count)
         if not count:
             return cls(builder, inputs, [])
         if "source" in inputs.names:
             raise InputError("An input is called 'source', as the runs' own column is; rename it.")
         name = "source" if inputs.named else None
-        if isinstance(builder, type) and "target_fidelity" in takes:
+        if isinstance(builder, type) and "target_fidelity" in arguments_of(builder):
             if len(labels) != count or any(isinstance(each, str) for each in labels):
                 raise InputError("Pass the values of the fidelity, as fidelities or keys of costs.")
             return cls(builder, Columns([*inputs, Column(name)]), labels)
@@ -104,3 +96,15 @@ class ColdStart:
             builder = next(kind for kind, name in STORABLE.items() if name == builder)
         builder = builder.value if isinstance(builder, Passed) else builder
         return cls(builder, Columns.from_record(record["columns"]), record["sources"])
+
+
+def _check_builder(builder: Builder, sources: int) -> None:
+    """Find now what would otherwise fail after the first design has been paid for."""
+    takes = arguments_of(builder)
+    if isinstance(builder, type) and ("fidelity_feature" in takes) != (sources > 0):
+        fix = "pass no sources" if sources else "list the sources in costs, or in fidelities"
+        raise InputError(f"To start a study with {builder.__name__}, {fix}.")
+    named = [p for p in takes.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    required = [p.name for p in named if p.default is p.empty and p.name != "self"]
+    if len(required) > 2:
+        raise InputError(f"model needs {required[2]}; pass a function of train_X and train_Y.")

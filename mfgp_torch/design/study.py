@@ -24,6 +24,7 @@ from mfgp_torch.errors import InputError
 
 _PROBABLY_A_CRASH = 0.7
 _WARY_RUNS = 3
+_PAUSE_AFTER = 4
 
 
 @dataclass(eq=False)
@@ -55,8 +56,8 @@ class Study:
             outputs = each_output(self.model) if self.model else []
             parts = [each.rows.flatten() for each in outputs] + [each.values for each in outputs]
             data = torch.cat(parts or [self.policy.domain.scale.box.flatten()])
-            names = str(self.start.columns).encode() if self.start else b""
-            self.origin = hashlib.sha256(data.cpu().numpy().tobytes() + names).hexdigest()
+            names = repr([self.start.columns.names, self.start.sources]) if self.start else ""
+            self.origin = hashlib.sha256(data.cpu().numpy().tobytes() + names.encode()).hexdigest()
 
     @property
     def spent(self) -> float:
@@ -75,8 +76,10 @@ class Study:
         # A failed run often ends early, so it says little about what a success costs.
         runs = [run for run in self.ended if run.observed and run.cost > 0 and not run.failed]
         rows = self.rows(runs)
-        features = RunFeatures(self.policy.fidelities, self.policy.domain.scale, rows)
-        return CostModel(features, rows, rows.new_tensor([run.cost for run in runs]))
+        return CostModel(self._features(rows), rows, rows.new_tensor([run.cost for run in runs]))
+
+    def _features(self, rows: Tensor) -> RunFeatures:
+        return RunFeatures(self.policy.fidelities, self.policy.domain.scale, rows)
 
     def _succeeded(self, failures: list[Run]) -> Tensor:
         """The rows that have given their values, oldest first."""
@@ -87,16 +90,22 @@ class Study:
             rows = torch.cat([rows, other[~among(other, rows)]])
         return rows[~among(rows, self.rows([run for run in failures if run.has_values]))]
 
+    def _sources(self) -> list[float]:
+        """Those on offer. However cheap it is, a source that keeps failing sits out a turn."""
+        fidelities = self.policy.fidelities
+        failed = self.rows([run for run in self.ended[-_PAUSE_AFTER - 1 :] if run.failed])
+        paused = [
+            s for s in self.policy.values if fidelities.is_at(failed, s).sum() >= _PAUSE_AFTER
+        ]
+        return [s for s in self.policy.values if s == fidelities.accurate or s not in paused]
+
     def situation(self) -> Situation:
-        """What a rule needs to know, with every source on offer and no limit on spending."""
+        """What a rule needs to know, with no limit on spending."""
         policy, failures = self.policy, self.failures()
         succeeded, failed = self._succeeded(failures), self.rows(failures)
-        features = RunFeatures(
-            policy.fidelities, policy.domain.scale, torch.cat([succeeded, failed])
-        )
-        chances = FailureModel(features, succeeded, failed)
+        chances = FailureModel(self._features(torch.cat([succeeded, failed])), succeeded, failed)
         given_up = among(failed, self.rows([run for run in failures if run.last_try]))
-        gaps = [run for run in self.ended if not run.failed and run.values.isnan().any()]  # type: ignore[union-attr]
+        gaps = [run for run in self.ended if run.has_gaps and not run.failed]
         return Situation(
             fitted=self.model,
             aims=policy.aims,
@@ -104,7 +113,7 @@ class Study:
             fidelities=policy.fidelities,
             failures=chances,
             costs=self.costs(),
-            sources=policy.values,
+            sources=self._sources(),
             succeeded=succeeded,
             incomplete=self.rows(gaps),
             pending=self.rows(self.open),
@@ -124,9 +133,8 @@ class Study:
             again = bool(among(row, situation.failures.failed))
             runs.append(Run(row[0], float(situation.costs.expected(row)), last_try=again))
             budget = situation.budget - float(situation.costs.allowance(row))
-            situation = replace(
-                situation, pending=torch.cat([situation.pending, row]), budget=budget
-            )
+            pending = torch.cat([situation.pending, row])
+            situation = replace(situation, pending=pending, budget=budget)
         return runs
 
     def read(self, y: ArrayLike, count: int, name: str) -> tuple[Columns | None, Tensor]:
@@ -171,12 +179,8 @@ class Study:
         self, policy: Policy, runs: list[Run], least: int
     ) -> tuple[StudyModel | None, list[Run]]:
         """A new model of all the runs, if `least` accurate ones have succeeded, and those runs."""
-        successes = self.rows([run for run in runs if not run.failed])
-        if (
-            not self.start
-            or not policy.outputs
-            or policy.fidelities.is_accurate(successes).sum() < least
-        ):
+        accurate = policy.fidelities.points_at(self.rows([run for run in runs if not run.failed]))
+        if self.start is None or policy.outputs is None or len(accurate) < least:
             return None, runs
         rows, Y, noise = results_of([run for run in runs if run.has_values])
         if Y.isnan().all(0).any():

@@ -164,6 +164,16 @@ def test_a_study_that_only_fails_stops_with_the_cause(model):
         learner.run(raising, 3, on_failure="continue")
 
 
+@pytest.mark.filterwarnings("ignore::mfgp_torch.ModelWarning")
+def test_a_cheap_source_that_stops_working_does_not_end_the_study():
+    X = torch.cat([at_source(LEFT, 0), at_source(LEFT[:4], 1)])
+    model = CoKriging(X, (9 * bowl(X)).sin(), average=False).fit()
+    learner = ActiveLearner(model, CHOICES, costs=[1, 1e4], direction="minimize")
+    measure = Logged(lambda X: (9 * bowl(X)).sin().where(X[:, 2] == 1, math.nan))
+    learner.run(measure, 13, on_failure="continue")
+    assert measure.X[0, 2] == 0 and measure.X[:, 2].sum() > 3
+
+
 def test_a_result_of_the_wrong_shape_always_stops_the_run(model):
     learner = ActiveLearner(model, CHOICES)
     with pytest.raises(InputError, match="2 values for 1 points"):
@@ -189,6 +199,7 @@ def test_a_choice_that_was_given_up_is_not_recommended(model):
     assert not learner.recommend().X.equal(best) and not learner.ask().equal(best)
 
 
+@pytest.mark.statistical
 def test_every_tensor_of_a_study_with_failures_follows_the_model():
     X = torch.cat([at_source(LEFT, 0), at_source(LEFT[:4], 1)])
     model = CoKriging(X, torch.column_stack([bowl(X), X[:, 1]]), average=False).fit()

@@ -88,6 +88,7 @@ def test_a_mixed_study_runs_on_frames_and_resumes(model, tmp_path):
     assert (best["material"], best["layers"]) == ("alloy", 4) and 4.7 < best["angle"] <= 5.01
 
 
+@pytest.mark.statistical
 def test_the_mixed_search_matches_enumeration_within_its_limits(model):
     lift, materials = model.subset_output([0]), ["wood", "steel"]
     limit = [(["layers", "angle"], [-1, -1], -9)]
