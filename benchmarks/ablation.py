@@ -36,8 +36,8 @@ class Trial(NamedTuple):
     measured: bool = False
 
 
-def two_levels(function, low, top, test, unit=1.0):
-    data = stack_levels([(low, unit * function(low)[-2]), (top, function(top)[-1])])
+def two_levels(function, low, top, test):
+    data = stack_levels([(low, function(low)[-2]), (top, function(top)[-1])])
     return Trial(partial(CoKriging, *data), test, function(test)[-1])
 
 
@@ -80,9 +80,14 @@ def quiet(name, seed):
 
 
 def unrelated(name, seed):
-    function, rng, low, test, top = scattered(name, seed, 15)
-    waves = rng.normal(0, 4 / low.shape[1] ** 0.5, low.shape[1])
-    return two_levels(lambda x: (np.sin(x @ waves + seed), function(x)[-1]), low, top, test)
+    """The problem's accurate rows, above a wave that has nothing to do with them."""
+    if (case := PROBLEMS[name](seed)) is None:
+        return None
+    x = case.levels[0][0]
+    waves = np.random.default_rng(seed).normal(0, 4 / x.shape[1] ** 0.5, x.shape[1])
+    wave = np.sin((x - x.min(0)) / np.ptp(x, axis=0).clip(1e-30) @ waves + seed)
+    data = stack_levels([(x, wave), case.levels[-1]])
+    return Trial(partial(CoKriging, *data), case.test_X, case.test_y, case.measured)
 
 
 def linear(name, seed):
@@ -160,7 +165,7 @@ RULES = {
         "fitting.defaults.UNIT_ODDS", 0.0, "rows that vary little", quiet
     ),
     "Fallback on kriging": Rule(
-        "fitting.defaults.CLEARLY_RELATED", 0, "unrelated levels", unrelated
+        "fitting.defaults.CLEARLY_RELATED", 0, "unrelated levels", unrelated, tuple(PROBLEMS)
     ),
     "Doubled delta method": Rule("solvers.delta_method._FACTOR", 1.0, "mesh studies", meshes),
     "PhIK's held-out noise": Rule(
@@ -169,7 +174,7 @@ RULES = {
 }
 
 
-def rows(seeds=range(10, 14)):
+def rows(seeds=range(10, 16)):
     for title, rule in RULES.items():
         for name in rule.problems:
             for seed in seeds:

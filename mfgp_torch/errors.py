@@ -2,7 +2,7 @@
 
 import importlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from numbers import Integral
 from types import ModuleType
 from typing import TypeVar
@@ -32,13 +32,6 @@ def optional_count(value: object, name: str, least: int) -> None:
         raise InputError(f"{name} is {value}; pass a whole number, or None.")
     if value is not None:
         whole_number(value, name, least)
-
-
-def one_for_each(values: Sequence[OptionT], name: str, count: int) -> Sequence[OptionT]:
-    """Return a list that has an entry for each of so many outputs."""
-    if len(values) != count:
-        raise InputError(f"{name} lists {len(values)}; pass one for each of {count} outputs.")
-    return values
 
 
 def one_of(value: OptionT, name: str, options: Iterable[str | None]) -> OptionT:

@@ -24,7 +24,6 @@ class Dataset:
         Y: `n x m` values; NaN where one of several outputs is missing.
         noise: `n x m` known variances, NaN where they are learned; or None if none were given.
         operator: What each row observes.
-        batch_shape: If not empty, the rows are those of so many datasets, end to end.
     """
 
     columns: Columns
@@ -34,7 +33,6 @@ class Dataset:
     noise: Tensor | None = None
     num_sources: int = 1
     operator: Operator = POINT_VALUES
-    batch_shape: tuple[int, ...] = ()
 
     @classmethod
     def unnamed(cls, X: Tensor, y: Tensor) -> Self:
@@ -65,12 +63,6 @@ class Dataset:
         noise = None if self.noise is None else self.noise[:, own]
         single = replace(self, outputs=Columns(self.outputs[own]), Y=self.Y[:, own], noise=noise)
         return single.take(~single.y.isnan())
-
-    def element(self, index: int) -> Self:
-        """One dataset, or one smaller batch, of a batch."""
-        size = len(self) // self.batch_shape[0]
-        rows = self.take(slice(index * size, (index + 1) * size))
-        return replace(rows, batch_shape=self.batch_shape[1:])
 
     def extended(self, new: Self) -> Self:
         """These rows of a single output, and then the `new` ones."""
@@ -118,10 +110,6 @@ def read_dataset(
     num_sources: int | None = None,
 ) -> Dataset:
     """Describe and check a constructor's rows. `source` is the source column, if there is one."""
-    if getattr(X, "ndim", 2) > 2:
-        # Read as one, since a fold may lack a source or a category that the others have.
-        rows = read_dataset(*flattened_batch(X, Y, Yvar), cat_dims, source, num_sources)
-        return replace(rows, batch_shape=tuple(X.shape[:-2]))
     check_pairing(X, Y, "train_Y")
     columns = Columns.of(X, "train_X", cat_dims, source)
     return dataset_at(columns, columns.read(X, "train_X"), Y, Yvar, num_sources)
@@ -154,23 +142,6 @@ def dataset_at(
         raise InputError("train_X is empty; pass at least one observation.")
     empty = Dataset(columns, X[:0], output_columns(Y), X[:0], None, _count(columns, X, num_sources))
     return empty.with_rows(X, Y, Yvar, operator, ("train_Y", "train_Yvar"))
-
-
-def flattened_batch(
-    X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike | None
-) -> tuple[ArrayLike, Tensor, Tensor | None]:
-    """The rows of `... x n x d` points and of their values and variances, end to end."""
-    if len(Y) != len(X):
-        raise InputError(f"train_X holds {len(X)} data sets and train_Y {len(Y)}.")
-
-    def rows(values: ArrayLike, name: str) -> Tensor:
-        values = as_tensor(values, name)
-        if values.shape[: X.ndim - 1] != tuple(X.shape[:-1]):
-            raise InputError(f"{name} has shape {tuple(values.shape)}; pass a row for each point.")
-        return values.reshape(len(points), -1)
-
-    points = X.reshape(-1, X.shape[-1])
-    return points, rows(Y, "train_Y"), None if Yvar is None else rows(Yvar, "train_Yvar")
 
 
 def _count(columns: Columns, X: Tensor, given: int | None) -> int:

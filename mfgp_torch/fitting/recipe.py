@@ -1,11 +1,10 @@
 """What tells one kind of model from another: its prior, and how that is fitted."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self, TypeAlias
 
-import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
@@ -18,6 +17,7 @@ from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.result import Estimate
 from mfgp_torch.kernels.separable import terms_of
 from mfgp_torch.means import Trend
+from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.regression import Regression, Solver
 from mfgp_torch.solvers.source_prior import Layout
@@ -74,10 +74,6 @@ class Recipe(ABC):
     def default_noise(self, data: TrainingData) -> Noise:
         return None
 
-    def averages(self, data: TrainingData) -> bool:
-        """Whether to average over hyperparameters, if the user has left that open."""
-        return True
-
     def spreads(self, data: TrainingData, kernel: Kernel) -> Tensor:
         """The size of what each source's kernel and noise have to explain."""
         return data.spreads
@@ -90,19 +86,11 @@ class Recipe(ABC):
         """Where a model keeps the kernels that a user may supply."""
         return ["covar_module"]
 
-    def mapped(self, change: Callable[[Module], Module]) -> Self:
-        """The same with each of the user's modules changed."""
-        kernels, mean = self.covar_module, self.mean_module
-        if isinstance(kernels, list | tuple | torch.nn.ModuleList):
-            kernels = [change(each) if isinstance(each, Module) else each for each in kernels]
-        elif isinstance(kernels, Module):
-            kernels = change(kernels)
-        mean = change(mean) if isinstance(mean, Module) else mean
-        return replace(self, covar_module=kernels, mean_module=mean)
-
-    def for_output(self, index: int, count: int) -> Self:
-        """The same for one of several outputs, where an argument may list one for each."""
-        return self
+    def copy(self) -> Self:
+        """The same with copies of the user's kernels and mean."""
+        return replace(
+            self, covar_module=_copy(self.covar_module), mean_module=_copy(self.mean_module)
+        )
 
     def make_mean(self, data: TrainingData) -> Mean:
         """The user's mean, or else the polynomial trend."""
@@ -112,3 +100,9 @@ class Recipe(ABC):
         if not isinstance(self.mean_module, Mean) or self.trend not in (0, "constant"):
             raise InputError("Pass either a trend, or a GPyTorch mean as mean_module.")
         return self.mean_module.to(data.X)
+
+
+def _copy(given: Kernels | Mean) -> Kernels | Mean:
+    if isinstance(given, list | tuple):
+        return [_copy(each) for each in given]
+    return snapshot(given, trainable=True) if isinstance(given, Module) else given

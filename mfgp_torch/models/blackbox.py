@@ -102,7 +102,6 @@ class BlackboxCoKriging(CoKriging):
             link=link,
             active_dims=active_dims,
             low_fidelity=low_fidelity,
-            blackbox_noise=blackbox_noise,
             nested=bool(nested),
         )
         solver = DenseSolver(max_rows=max_rows)
@@ -119,18 +118,15 @@ class BlackboxCoKriging(CoKriging):
         )
         data = read_sources(train_X, train_Y, train_Yvar, cat_dims, fidelity_feature, num_sources)
         Model.__init__(self, spec, data)
+        self.blackbox_noise = blackbox_noise
+        if nested and blackbox_noise is None and self.likelihood.given[0].isnan():
+            self.blackbox_noise = self._measured_noise()
+        self._nest()
 
     @property
     def _recipe(self) -> BlackboxRecipe:
         assert isinstance(self._spec.recipe, BlackboxRecipe)
         return self._spec.recipe
-
-    def _start(self, spec: Spec, data: Dataset) -> None:
-        super()._start(spec, data)
-        self.blackbox_noise = self._recipe.blackbox_noise
-        if self._recipe.nested and self.blackbox_noise is None and self.likelihood.given[0].isnan():
-            self.blackbox_noise = self._measured_noise()
-        self._nest()
 
     def _build(self, spec: Spec, data: Dataset, given_noise: Tensor | None = None) -> None:
         super()._build(spec, data, given_noise)

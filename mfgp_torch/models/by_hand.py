@@ -26,6 +26,10 @@ class AsBuilt(NamedTuple):
     def replaced(self, *names: str) -> Self:
         return self._replace(**dict.fromkeys(names))
 
+    def outdated(self, *names: str) -> Self:
+        """With outlines that no module has, for parts that are known to have been changed."""
+        return self._replace(**{name: [] for name in names})
+
     def changed(self, model: Module) -> list[str]:
         """Which of the two a spec would no longer build."""
         pairs = zip(_PRIOR, self, self.of(model), strict=True)
@@ -36,7 +40,7 @@ def _outline(module: Module) -> list[str]:
     """Its classes, constraints, priors and frozen parameters, but no value."""
     # CoPhIK's mean holds the kernel, which has its own outline.
     parts = [
-        (path, each) for path, each in module.named_modules() if not path.startswith("kernel.")
+        (path, each) for path, each in module.named_modules() if path.split(".")[0] != "kernel"
     ]
     lines = [f"{path}: {type(each).__name__}" for path, each in parts]
     for path, each in parts:

@@ -14,7 +14,6 @@ from mfgp_torch.data.dataset import read_sources
 from mfgp_torch.data.training import Noise
 from mfgp_torch.fitting.recipe import Kernels
 from mfgp_torch.kernels.ar1 import AR1Kernel
-from mfgp_torch.models.dispatch import Dispatch
 from mfgp_torch.models.files import saved_as
 from mfgp_torch.models.model import Model
 from mfgp_torch.models.spec import Spec
@@ -23,7 +22,7 @@ from mfgp_torch.solvers.regression import DenseSolver
 
 
 @saved_as("CoKriging", CoKrigingRecipe, DenseSolver)
-class CoKriging(Model, metaclass=Dispatch):
+class CoKriging(Model):
     """`f_l = rho_l f_(l-1) + delta_l`, with the exact joint posterior for any designs.
 
     Args:

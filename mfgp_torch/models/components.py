@@ -11,7 +11,7 @@ from botorch.models.model import Model as BoTorchModel
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.mlls import MarginalLogLikelihood
-from gpytorch.models import GP
+from gpytorch.models import GP, ExactGP
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -24,12 +24,9 @@ from mfgp_torch.data.tables import read_outputs
 from mfgp_torch.errors import InputError, ModelWarning
 from mfgp_torch.fitting.result import uncovered
 from mfgp_torch.models.composite import Composite
-from mfgp_torch.models.model import Model
 from mfgp_torch.models.outputs import MultiOutput
 from mfgp_torch.models.posteriors import OutputsGaussian, untransformed
-from mfgp_torch.models.spec import Spec
 from mfgp_torch.models.transforms import OutcomeMap, Pair, moments, quantiles
-from mfgp_torch.recipes.cokriging import BlackboxRecipe
 from mfgp_torch.records import Record, storable
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
@@ -39,7 +36,7 @@ _MOST, _MOST_FITTED, _NEGLIGIBLE, _LARGE = 16, 8, 1e-3, 0.1
 _SCARCE = 3
 """So few rows of a source cannot tell how a small component links it to the others."""
 _LARGEST_JOINT = 10_000
-_NEEDS_INDEPENDENT = "Known noise, an ensemble or a blackbox needs independent outputs."
+NEEDS_INDEPENDENT = "Known noise, an ensemble or a blackbox needs independent outputs."
 
 
 @storable("PrincipalComponents")
@@ -75,20 +72,10 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
             self.register_buffer(name, tensors[name], persistent=False)
 
     @classmethod
-    def of(cls, like: Model, spec: Spec, data: Dataset) -> Self:
-        """The components of `n x m` physical values, each with a model `like` the given one."""
-        noisy = data.noise is not None or (like.likelihood.given > 0).any()
-        if noisy or spec.recipe.physical or isinstance(spec.recipe, BlackboxRecipe):
-            raise InputError(_NEEDS_INDEPENDENT)
-        if isinstance(spec.outcome_transform, list):
-            raise InputError("Components take one outcome_transform for all outputs.")
-        own = replace(spec.copy(), outcome_transform=None)
-        return cls._found(data, spec.outcome_transform, lambda first: like._for_part(own, first))
-
-    @classmethod
-    def _found(
-        cls, data: Dataset, transform: OutcomeTransform | None, build: Callable[[Dataset], Model]
+    def of(
+        cls, data: Dataset, transform: OutcomeTransform | None, build: Callable[[Dataset], ExactGP]
     ) -> Self:
+        """The components of `n x m` physical values. `build` makes the model of the first."""
         Y = data.Y
         check_finite(Y, "train_Y, which components need whole,")
         transform = transform and snapshot(transform, trainable=True).to(Y).train()
@@ -105,6 +92,8 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
         first = build(
             replace(data, outputs=Columns([Column()]), Y=scores[:, :1].clone(), noise=None)
         )
+        if (first.likelihood.given > 0).any():
+            raise InputError(NEEDS_INDEPENDENT)
         latent = MultiOutput(*(first.with_values(each.clone()) for each in scores.T[:count]))
         tensors = {"centres": centres, "scales": scales, "basis": basis, "residual": residual}
         return cls(latent, data.outputs, transform, tensors | {"Y": Y.clone()})
@@ -130,7 +119,7 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
             total = total / sizes[start:].norm()
             shared = models[own].with_values(total)
             # An average would let each small component choose its own link after all.
-            shared._spec = replace(shared._spec, average=False)
+            shared.average = False
             messages.append(shared._fit(priors))
             fitted += [shared.with_values(model.train_targets) for model in models[own:]]
         self.latent = MultiOutput(*fitted)
@@ -225,19 +214,19 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
         """A model with the same settings, to be fitted to a mask or list of the training rows."""
         first = self.latent.models[0]
         data = replace(first._dataset, outputs=self.outputs, Y=self.Y, noise=None)
-        return self._found(data.take(rows), self.transform, first._for_rows)
+        return self.of(data.take(rows), self.transform, first._for_rows)
 
     def with_data(
         self, X: ArrayLike, y: ArrayLike, Yvar: ArrayLike | None = None, level: Label | None = None
     ) -> Self:
         """Return a new model with these rows added, and its components found afresh."""
         if Yvar is not None:
-            raise InputError(_NEEDS_INDEPENDENT)
+            raise InputError(NEEDS_INDEPENDENT)
         first, X, _ = self.latent.models[0]._ready_for(X, level)
         Y = torch.cat([self.Y, read_outputs(self.outputs, y, "y", len(X), X.device)])
         X = torch.cat([first.train_inputs[0], X])
         data = replace(first._dataset, X=X, outputs=self.outputs, Y=Y)
-        return self._found(data, self.transform, first._for_rows).fit()
+        return self.of(data, self.transform, first._for_rows).fit()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # As in the components' models, `.to()` changes the device only.

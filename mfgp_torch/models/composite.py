@@ -7,12 +7,12 @@ from typing import Any, Self
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.posteriors import Posterior
 from gpytorch.mlls import MarginalLogLikelihood, SumMarginalLogLikelihood
+from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting.result import FitResult
-from mfgp_torch.models.model import Model
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.models.transforms import TRANSFORMS
 from mfgp_torch.records import StateDict
@@ -21,13 +21,13 @@ from mfgp_torch.records import StateDict
 class Composite(Module):
     """A model made of others, which hold the data and the transforms."""
 
-    models: Sequence[Model]
+    models: Sequence[ExactGP]
 
     @abstractmethod
     def _posterior(self, X: Tensor, chosen: list[int] | None, noise: bool | Tensor) -> Posterior:
         """That of the chosen outputs, or of all."""
 
-    def _parts(self) -> dict[str, Model]:
+    def _parts(self) -> dict[str, ExactGP]:
         return {f"{k}.": each for k, each in self.named_modules() if isinstance(each, Surrogate)}
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -19,7 +19,6 @@ from mfgp_torch.data.dataset import read_dataset
 from mfgp_torch.data.training import Noise
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.continuous import ConvergenceKernel
-from mfgp_torch.models.dispatch import Dispatch
 from mfgp_torch.models.files import saved_as
 from mfgp_torch.models.model import Model
 from mfgp_torch.models.spec import Spec
@@ -29,7 +28,7 @@ from mfgp_torch.solvers.regression import DenseSolver
 
 
 @saved_as("ContinuousCoKriging", ContinuousRecipe, DenseSolver)
-class ContinuousCoKriging(Model, metaclass=Dispatch):
+class ContinuousCoKriging(Model):
     """`f(x, s) = (1 + gain w) f(x) + w error(x, s)`, where `w` is a power of `|s - target|`.
 
     Args:
@@ -43,7 +42,7 @@ class ContinuousCoKriging(Model, metaclass=Dispatch):
         covar_module: The kernel of `f(x)`. It sees the `d` inputs in physical units.
         noise: One variance for all fidelities: None is learned, and 0 means exact data.
 
-    The other arguments are those of `Kriging`. `average` adds the doubt about the power, too.
+    The other arguments are those of `Kriging`. `average` adds the power's uncertainty, too.
     """
 
     covar_module: ConvergenceKernel

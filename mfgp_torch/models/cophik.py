@@ -15,6 +15,7 @@ from mfgp_torch.data.arrays import (
     ArrayLike,
     as_tensor,
 )
+from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.training import Noise
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.ensemble.footprints import has_footprints
@@ -165,6 +166,11 @@ class CoPhIK(PhysicsInformed):
     def rho(self) -> Tensor:
         """The factor on the ensemble."""
         return self.covar_module.rho.detach().clone()
+
+    def _build(self, spec: Spec, data: Dataset, given_noise: Tensor | None = None) -> None:
+        if spec.average is None and isinstance(spec.recipe, CoPhIKRecipe):
+            spec = replace(spec, average=spec.recipe.affords_averaging(data))
+        super()._build(spec, data, given_noise)
 
     def _prepare_fit(self) -> None:
         super()._prepare_fit()

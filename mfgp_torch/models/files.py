@@ -99,7 +99,8 @@ def _write(contents: _Contents, model: Model) -> Record:
         "covar_module": [model.get_submodule(path) for path in paths],
         "mean_module": None if trend or ensembles else mean,
         "trend": get_fields(mean, _TREND) if trend else None,
-        "by_hand": model._as_built.changed(model),
+        "changed": model._as_built.changed(model),
+        "replaced": [name for name, each in model._as_built._asdict().items() if each is None],
         "state": get_fields(model, contents.state),
         "fit_state": model._state.tensors(data.X.device),
         "fit_result": model.fit_result,
@@ -151,8 +152,8 @@ def _read(contents: _Contents, cls: type[Model], record: Record) -> Model:
     set_fields(model, contents.state, state)
     # The spec has come without the user's modules, so it cannot build those again.
     own = {"covar_module": not model._default_kernels, "mean_module": record["mean_module"]}
-    by_hand = [*record["by_hand"], *(name for name, given in own.items() if given)]
-    model._as_built = AsBuilt.of(model).replaced(*by_hand)
+    replaced = [*record["replaced"], *(name for name, given in own.items() if given)]
+    model._as_built = AsBuilt.of(model).outdated(*record["changed"]).replaced(*replaced)
     model._state = FitState.from_tensors(record["fit_state"], record["fit_result"])
     sources, known = record["row_sources"].long(), record["row_noise"]
     known = data.y.new_full(sources.shape, torch.nan) if known is None else known

@@ -19,7 +19,6 @@ from mfgp_torch.errors import InputError
 from mfgp_torch.fitting.recipe import Kernels
 from mfgp_torch.kernels.csc import CSCKernel
 from mfgp_torch.kernels.separable import TableKernel
-from mfgp_torch.models.dispatch import Dispatch
 from mfgp_torch.models.files import saved_as
 from mfgp_torch.models.model import Model
 from mfgp_torch.models.spec import Spec
@@ -36,7 +35,7 @@ from mfgp_torch.recipes.fusion_kinds import (
 from mfgp_torch.solvers.regression import DenseSolver
 
 
-class Fusion(Model, metaclass=Dispatch):
+class Fusion(Model):
     """Simulators `0 .. L-2`, in no order of accuracy, and the experiment `L-1`.
 
     Args:

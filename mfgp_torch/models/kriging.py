@@ -11,7 +11,6 @@ from mfgp_torch.data.arrays import (
 from mfgp_torch.data.columns import CategoryColumns
 from mfgp_torch.data.dataset import read_dataset
 from mfgp_torch.data.training import Noise
-from mfgp_torch.models.dispatch import Dispatch
 from mfgp_torch.models.files import saved_as
 from mfgp_torch.models.model import Model
 from mfgp_torch.models.spec import Spec
@@ -21,7 +20,7 @@ from mfgp_torch.solvers.workers import Client
 
 
 @saved_as("Kriging", KrigingRecipe, LargeSolver)
-class Kriging(Model, metaclass=Dispatch):
+class Kriging(Model):
     """Universal kriging.
 
     Args:

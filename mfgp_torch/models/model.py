@@ -37,6 +37,7 @@ from mfgp_torch.kernels.nystrom import NystromKernel
 from mfgp_torch.kernels.separable import SeparableKernel
 from mfgp_torch.means import Trend
 from mfgp_torch.models.by_hand import AsBuilt, carry_over
+from mfgp_torch.models.dispatch import several
 from mfgp_torch.models.loops import asks_for_loop, botorch_loop, learn_warp
 from mfgp_torch.models.spec import Spec
 from mfgp_torch.models.summary import summarise
@@ -46,7 +47,6 @@ from mfgp_torch.models.transforms import (
     InputMap,
     OutcomeMap,
     Pair,
-    check_transform,
     claimed,
 )
 from mfgp_torch.models.warm_start import keep_own
@@ -67,10 +67,7 @@ _FIT = "fit_state."
 
 
 class Model(Surrogate, ExactGP):
-    """A public class turns its arguments into a `Spec` and a `Dataset`, and passes them here.
-
-    Given several outputs or a batch, this builds the first of them and leaves the rest in `_whole`.
-    """
+    """A public class turns its arguments into a `Spec` and a `Dataset`, and passes them here."""
 
     mean_module: Mean
     covar_module: Kernel
@@ -81,34 +78,33 @@ class Model(Surrogate, ExactGP):
     _transforms_data = False
     """Whether the constructor had the outcome transform, and so took physical values."""
 
+    def __new__(cls, *args: object, **kwargs: object) -> Any:
+        """Several outputs or a batch make a model of another class, which holds some of this."""
+        composite = several(cls, args, kwargs) if args or kwargs else None
+        return super().__new__(cls) if composite is None else composite
+
     def __init__(self, spec: Spec, data: Dataset) -> None:
         super().__init__(data)
-        if data.batch_shape or len(data.outputs) > 1:
-            self._whole = spec, data
-            spec, data = spec.first_part(data)
-        self._start(spec, data)
-
-    # Building.
-
-    def _start(self, spec: Spec, data: Dataset) -> None:
-        """Become the model of one output's physical rows."""
+        if len(data.outputs) > 1:
+            raise InputError(
+                f"For several outputs, {type(self).__name__}'s constructor has to take the rows "
+                "as train_X and train_Y. Or build a model of each output."
+            )
         if data.noise is not None and spec.noise is not None:
             raise InputError("Both train_Yvar and noise were given; pass one of them.")
         self._build(*self._transformed(spec, data))
 
+    # Building.
+
     def _transformed(self, spec: Spec, data: Dataset) -> tuple[Spec, Dataset]:
         """Take over the spec's transforms, and teach them the rows."""
         self._spec, self._dataset, transform = spec, data, spec.outcome_transform
-        check_transform("outcome_transform", transform)
-        if self._transforms_data:
-            self.outcome_transform = None
-        self._transforms_data = isinstance(transform, Module)
-        if isinstance(transform, Module):
+        self._transforms_data = transform is not None
+        if transform is not None:
             self._modules["outcome_transform"] = own = claimed(transform).to(data.X).train()
             Y, noise = OutcomeMap(own).rows(data.Y, data.noise, data.X)
             data = replace(data, Y=Y, noise=noise)
-        if spec.input_transform is not None:
-            self.input_transform = spec.input_transform
+        self.input_transform = spec.input_transform
         self.train()
         return replace(spec, input_transform=None, outcome_transform=None), data
 
@@ -118,8 +114,6 @@ class Model(Surrogate, ExactGP):
         self._spec, self._dataset, self._state = spec.copy(), data, FitState()
         self._observed, self._cache, self._loop_points = (), None, None
         recipe, rows = spec.recipe, self._training_data()
-        if spec.average is None:
-            self._spec = replace(self._spec, average=recipe.averages(rows))
         mean, kernel = recipe.prior(rows, self._solver_for(rows))
         spreads, column = recipe.spreads(rows, kernel), recipe.noise_column(rows)
         given = self._given_noise(rows, len(spreads)) if given_noise is None else given_noise
@@ -146,12 +140,6 @@ class Model(Surrogate, ExactGP):
         # Sources without rows are expected to be as noisy as the others.
         return means.where(means.new_tensor(rows.counts) > 0, known.nanmean())
 
-    def _for_part(self, spec: Spec, data: Dataset) -> Self:
-        """A model like this one, of another output or another dataset of a batch."""
-        model = snapshot(self, trainable=True)
-        model._start(spec, data)
-        return self._passing_changes_to(model)
-
     def _for_rows(self, data: Dataset) -> Self:
         """The same spec and transforms on other rows, which are in the process's units."""
         # A new source shares a noise that was given for all the others, and learns any other.
@@ -160,9 +148,6 @@ class Model(Surrogate, ExactGP):
         given = torch.cat([given, given.new_full((data.num_sources - self.num_sources,), shared)])
         model = snapshot(self, trainable=True)
         model._build(self._spec.copy(), data, given)
-        return self._passing_changes_to(model)
-
-    def _passing_changes_to(self, model: Self) -> Self:
         paths = self._spec.recipe.kernel_paths(self.covar_module)
         model._as_built = carry_over(self, model, self._as_built, paths)
         model._default_kernels &= self._default_kernels
@@ -227,6 +212,22 @@ class Model(Surrogate, ExactGP):
         return self._state.result
 
     @property
+    def priors(self) -> bool:
+        return bool(self._spec.priors)
+
+    @priors.setter
+    def priors(self, value: bool) -> None:
+        self._spec = replace(self._spec, priors=value)
+
+    @property
+    def average(self) -> bool:
+        return bool(self._spec.average)
+
+    @average.setter
+    def average(self, value: bool) -> None:
+        self._spec, self._cache = replace(self._spec, average=value), None
+
+    @property
     def solver(self) -> Plan:
         """The approximation of the large levels, as given or chosen; it prints as a phrase."""
         regression = self._planned_regression()
@@ -279,15 +280,16 @@ class Model(Surrogate, ExactGP):
 
     def _fit(self, priors: bool | None = None, warm: bool = False) -> Sequence[str]:
         """Run the recipe, take its state, and return the warnings that are due."""
-        spec = self._spec = self._spec if priors is None else replace(self._spec, priors=priors)
+        self.priors = self.priors if priors is None else priors
+        spec = self._spec
         self._prepare_fit()
         options = FitOptions(
-            priors=bool(spec.priors),
-            restricted=bool(spec.priors) or spec.recipe.always_restricted,
+            priors=self.priors,
+            restricted=self.priors or spec.recipe.always_restricted,
             size=int(spec.fit_size),
             warm=warm,
             default_kernels=self._default_kernels,
-            average=bool(spec.average),
+            average=self.average,
             restricted_by_hand=self._restricted_by_hand,
         )
         regression = self._regression()
@@ -414,7 +416,7 @@ class Model(Surrogate, ExactGP):
 
     def _current_state(self) -> FitState:
         """That of the fit, or only its single fit if a parameter has been changed since."""
-        wanted = self._spec.average or self._spec.recipe.link == "nonlinear"
+        wanted = self.average or self._spec.recipe.link == "nonlinear"
         valid = wanted and self._state.describes(parameter_vector(self))
         return self._state if valid else self._state.single_fit()
 
@@ -530,7 +532,10 @@ class Model(Surrogate, ExactGP):
             k.removeprefix(prefix + _FIT): state_dict.pop(k).to(like, copy=True) for k in keys
         }
         tensors.setdefault("plan", like.new_tensor(self._state.plan))
-        self._state = FitState.from_tensors(tensors, self._state.result)
+        try:
+            self._state = FitState.from_tensors(tensors, self._state.result)
+        except KeyError:  # A script has filtered the dict, and half a sample is of no use.
+            self._state = self._state.single_fit()
         keep_own(self, state_dict, prefix, self._default_kernels)
         super()._load_from_state_dict(state_dict, prefix, *args)
 

@@ -13,6 +13,7 @@ from botorch.posteriors import Posterior
 from botorch.sampling import ListSampler, MCSampler
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.likelihoods import Likelihood, LikelihoodList, _GaussianLikelihoodBase
+from gpytorch.models import ExactGP
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
@@ -21,7 +22,6 @@ from mfgp_torch.data.cells import Label
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.tables import check_pairing, read_outputs
 from mfgp_torch.models.composite import Composite
-from mfgp_torch.models.model import Model
 from mfgp_torch.models.posteriors import OutputsGaussian, joined
 from mfgp_torch.records import Record, storable
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
@@ -31,7 +31,7 @@ _LARGEST_EAGER = 2048
 NoiseT = TypeVar("NoiseT", bound=Tensor | bool | None)
 
 
-def outputs_of(model: object) -> list[Model]:
+def outputs_of(model: object) -> list[ExactGP]:
     """The model of each output."""
     return list(getattr(model, "models", [model]))
 
@@ -52,7 +52,7 @@ class MultiOutput(Composite, ModelListGP):  # type: ignore[misc]
     `models` holds the model of each output.
     """
 
-    def __init__(self, *models: Model) -> None:
+    def __init__(self, *models: ExactGP) -> None:
         super().__init__(*models)
         self.likelihood = _Likelihoods(*(model.likelihood for model in models))
         self.outputs = Columns(model.outputs[0] for model in models)

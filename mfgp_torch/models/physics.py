@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self, cast
+from typing import Self
 
 import torch
 from botorch.models.transforms.input import AffineInputTransform
@@ -14,7 +14,7 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.data.cells import Label
 from mfgp_torch.data.columns import Columns
-from mfgp_torch.data.dataset import Dataset, dataset_at, flattened_batch
+from mfgp_torch.data.dataset import Dataset, dataset_at
 from mfgp_torch.data.observations import POINT_VALUES, Operator
 from mfgp_torch.data.tables import check_pairing
 from mfgp_torch.data.training import TrainingData
@@ -22,7 +22,6 @@ from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.ensemble.footprints import has_footprints, read_footprints
 from mfgp_torch.errors import InputError, ModelWarning, whole_number
 from mfgp_torch.kernels.ensemble import check_ensemble
-from mfgp_torch.models.dispatch import Dispatch
 from mfgp_torch.models.model import Model
 from mfgp_torch.models.spec import Spec
 from mfgp_torch.models.transforms import OutcomeMap, Pair, quantiles
@@ -38,14 +37,6 @@ def read_sensors(
     X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike | None, ensemble: Ensemble, extrapolate: str | None
 ) -> tuple[Dataset, Ensemble]:
     """Read a constructor's rows against its ensemble, and suit the ensemble to them."""
-    if isinstance(ensemble, list):  # One for each output; the first says what the columns are.
-        suited = [read_sensors(X, Y, Yvar, each, extrapolate) for each in ensemble]
-        if len({data.columns for data, _ in suited}) != 1:
-            raise InputError("ensemble lists none, or some with different inputs.")
-        return suited[0][0], cast(Ensemble, [each for _, each in suited])
-    if getattr(X, "ndim", 2) > 2:
-        data, ensemble = read_sensors(*flattened_batch(X, Y, Yvar), ensemble, extrapolate)
-        return replace(data, batch_shape=tuple(X.shape[:-2])), ensemble
     check_pairing(X, Y, "train_Y")
     first = getattr(X[0], "points", X[0]) if has_footprints(X) else X
     ensemble = check_ensemble(ensemble)._suited_to(first)
@@ -71,7 +62,7 @@ def _named_as(columns: Columns, names: list[str]) -> Columns:
     return Columns(c._replace(name=next(unused)) if whole or not c.optional else c for c in columns)
 
 
-class PhysicsInformed(Model, metaclass=Dispatch):
+class PhysicsInformed(Model):
     """A model of the fields that `ensemble` simulates."""
 
     @property
@@ -151,6 +142,10 @@ class PhysicsInformed(Model, metaclass=Dispatch):
         """Return a new model with these points or footprints added, refitted from this one."""
         return super().with_data(X, y, Yvar, level)
 
+    def training_rows(self) -> tuple[ArrayLike, Tensor]:
+        X, Y = super().training_rows()
+        return X if self._dataset.operator.pointwise else self._all_rows().as_given(), Y
+
     def _ready_for(self, X: ArrayLike, level: Label | None) -> tuple[Self, Tensor, Operator]:
         if not has_footprints(X):
             return super()._ready_for(X, level)
@@ -196,4 +191,4 @@ def _warn_if_negative(ensemble: Ensemble, X: Tensor) -> None:
     size, level = (node_moments(each, X)[0] for each in (ensemble.transformed(abs), ensemble))
     if (size > 1.2 * level).any():
         message = "positive=True holds for every variable, but the members of one are often"
-        warnings.warn(f"{message} negative. They are read as zero there.", ModelWarning, 7)
+        warnings.warn(f"{message} negative. They are read as zero there.", ModelWarning, 6)

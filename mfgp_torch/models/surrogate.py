@@ -126,7 +126,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         added = [each.y.unsqueeze(-1) for each in self._observed]
         return self._stacked(self._dataset.Y, added).squeeze(-1)
 
-    def training_rows(self) -> Pair:
+    def training_rows(self) -> tuple[ArrayLike, Tensor]:
         """Copies of `train_X` and `train_Y`, in physical units, that tell a model their columns."""
         X = self.train_inputs[0].detach()
         Y = self._outcome.physical(self.train_targets.detach(), X).unsqueeze(-1)

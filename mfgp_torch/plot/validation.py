@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, split_source
 from mfgp_torch.errors import InputError
+from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.plot.canvas import new_axes, pyplot
 from mfgp_torch.validation.compare import CrossValidation
 
@@ -38,7 +39,8 @@ def slices(model: Any, at: ArrayLike | None = None, output: int | str = 0) -> "F
     model = model.model if isinstance(model, CrossValidation) else model
     k = model.outputs.position(output, "output")
     part = model.models[k] if hasattr(model, "models") else model
-    x = split_source(part.training_rows()[0], model.fidelity_feature)[0].cpu()
+    X = part.train_inputs[0] if isinstance(part, Surrogate) else part.training_rows()[0]
+    x = split_source(X, model.fidelity_feature)[0].cpu()
     inputs = model.columns.without(model.fidelity_feature)
     central = x[((x - x.mean(0)) / x.std(0, correction=0)).square().nansum(1).argmin()]
     point, *others = (central[None] if at is None else inputs.read(at, "at").cpu()).numpy()

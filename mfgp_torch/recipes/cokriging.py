@@ -7,7 +7,6 @@ Surrogate Modeling", and then jointly.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 from gpytorch.kernels import Kernel
@@ -16,7 +15,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, box_of
 from mfgp_torch.data.training import TrainingData
-from mfgp_torch.errors import InputError, one_for_each, one_of
+from mfgp_torch.errors import InputError, one_of
 from mfgp_torch.fitting.averaging import LINKS
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.large import add_second_scales, suited_to_solver
@@ -141,11 +140,4 @@ class BlackboxRecipe(CoKrigingRecipe):
     """The same fit. The further arguments say how the model consults its lowest level."""
 
     low_fidelity: Callable[[Tensor], ArrayLike]
-    blackbox_noise: float | None = None
     nested: bool = True
-
-    def for_output(self, index: int, count: int) -> Self:
-        given = self.low_fidelity
-        if isinstance(given, list):
-            return replace(self, low_fidelity=one_for_each(given, "low_fidelity", count)[index])
-        return replace(self, low_fidelity=OneOutput(given, index))

@@ -12,6 +12,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
+from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.observations import WeightedSums
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.ensemble import Ensemble
@@ -53,12 +54,10 @@ class CoPhIKRecipe(PhysicsRecipe):
     def __post_init__(self) -> None:
         one_of(self.method, "method", ("marginal", "realization"))
 
-    def averages(self, data: TrainingData) -> bool:
+    def affords_averaging(self, data: Dataset) -> bool:
         points = len(data.operator.points) if isinstance(data.operator, WeightedSums) else 0
-        rows, nodes = len(data.y) + points, 0
-        if self.ensemble.dim:
-            nodes = len(self.ensemble._columns_on(None))
-        return points <= 500 and (rows < 40 or rows * nodes < 1e7)
+        nodes = len(self.ensemble._columns_on(None)) if self.ensemble.dim else 0
+        return points <= 500 and (len(data) + points < 40 or (len(data) + points) * nodes < 1e7)
 
     def solver(self, given: Solver, data: TrainingData) -> Solver:
         marginal, at_points = self.method == "marginal", data.operator.pointwise

@@ -83,7 +83,7 @@ class CoPhIKMean(Trend):
         return departure.unsqueeze(-1) * (not self.kernel.keep_certain)
 
     def regressors(self, X: Tensor) -> Tensor:
-        """What an averaged model gives standard normal coefficients, for the doubt about `rho`."""
+        """What an averaged model gives standard normal coefficients, for the error in `rho`."""
         return defaults.ENSEMBLE_FACTOR.sd * self.pattern(X)
 
     def offset(self, X: Tensor) -> Tensor:

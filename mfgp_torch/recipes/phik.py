@@ -75,7 +75,7 @@ class PhIKRecipe(PhysicsRecipe):
         rows, y = dense.rows, xp.get(dense.columns[:, -1])
         K = xp.get(dense.terms[0].correlation.tile((slice(None),) * 2))
         learned = sum((np.exp(values[each]) * on for each, on in rows.learned_noise), 0 * y)
-        distance, doubt = optimum.descents[0].point.evaluation.quadratic, None
+        distance, objection = optimum.descents[0].point.evaluation.quadratic, None
         if len(y) >= rows.basis.shape[1] + 3:
             # The likelihood books all that is wrong with an ensemble as noise, and then ignores
             # the data. Less noise is better if it halves the error on held-out rows.
@@ -87,18 +87,22 @@ class PhIKRecipe(PhysicsRecipe):
                 (each, values[each] + np.log(shares[best])) for each, _ in rows.learned_noise
             ]
             values = values.updated(pair for pair in lowered if pair[0].free)
-            doubt = self._held_out_doubt(fit, *trials[best], shares[best] * learned)
+            objection = self._held_out_objection(fit, *trials[best], shares[best] * learned)
         if learned.any() and (rows.known_noise + learned).mean() > K.diagonal().mean():
-            doubt = "they need more noise than it has variance (pass noise= if they are that noisy)"
+            objection = (
+                "they need more noise than it has variance (pass noise= if they are that noisy)"
+            )
         if distance > chi2.isf(1e-4, len(y)):
-            doubt = f"they lie {(distance / len(y)) ** 0.5:.3g} standard deviations from its mean"
+            objection = (
+                f"they lie {(distance / len(y)) ** 0.5:.3g} standard deviations from its mean"
+            )
         message = (
-            f"The data contradict the ensemble: {doubt}. PhIK's error bars are then too narrow; "
-            "CoPhIK allows for a wrong or small ensemble."
+            f"The data contradict the ensemble: {objection}. PhIK's error bars are then too "
+            "narrow; CoPhIK allows for a wrong or small ensemble."
         )
-        return Estimate(values, [optimum], [message] if doubt else [])
+        return Estimate(values, [optimum], [message] if objection else [])
 
-    def _held_out_doubt(
+    def _held_out_objection(
         self, fit: Fit, gaps: np.ndarray, variances: np.ndarray, learned: np.ndarray
     ) -> str | None:
         """Say how the intervals miss held-out rows, if they do.

@@ -1,8 +1,6 @@
 """What PhIK and CoPhIK share: an ensemble as their prior, and rows that may be footprints."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -13,7 +11,7 @@ from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.observations import WeightedSums
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.errors import InputError, one_for_each
+from mfgp_torch.errors import InputError
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.recipe import Recipe
@@ -40,11 +38,6 @@ class PhysicsRecipe(Recipe):
     def variable(self) -> int | None:
         """The column that says which variable a point is of."""
         return self.ensemble.labels.geometry.variable
-
-    def for_output(self, index: int, count: int) -> Self:
-        if not isinstance(self.ensemble, Sequence):
-            return self
-        return replace(self, ensemble=one_for_each(self.ensemble, "ensemble", count)[index])
 
     def training_data(self, data: Dataset, X: Tensor) -> TrainingData:
         rows = super().training_data(data, X)

@@ -48,12 +48,12 @@ def _records(value: object, seen: set[int]) -> Iterator[Record]:
 
 def _upgrade_model(record: Record) -> None:
     state, others = record["state"], record.pop("other_arguments", None)
-    arguments = {"average": None, **json.loads(others or "{}"), **record["arguments"]}
+    arguments = {"average": True, **json.loads(others or "{}"), **record["arguments"]}
     if not isinstance(arguments.get("noise"), int | float):
         arguments["noise"] = None
     if record["class"] == "CoPhIK":
         # Format 1 always let Algorithm 1 take the mean, and learned no taper.
-        arguments["mean_as_member"] = True
+        arguments["mean_as_member"], arguments["average"] = True, record["arguments"].get("average")
         arguments["taper"] = arguments["ensemble"].get("taper_kernel") is not None
         record["covar_module"] += state.pop("others", [])
     arguments |= {name: state.pop(name) for name in _STATE_TO_ARGUMENTS if name in state}
@@ -66,7 +66,7 @@ def _upgrade_model(record: Record) -> None:
     record["fit_state"] = _fit_state(averaged) | {"plan": plan}
     record["fit_result"] = state.pop("fit_result", None)
     # Without its arguments, only the saved kernel says how a model was built.
-    record["by_hand"] = [] if others else ["covar_module"]
+    record["changed"], record["replaced"] = [], [] if others else ["covar_module"]
     record["arguments"], record["sums"] = arguments, _sums(arguments)
     if "columns" not in record:
         width, source = arguments["train_X"].shape[1], arguments.get("fidelity_feature")

@@ -66,7 +66,7 @@ class CrossValidation(NamedTuple):
     scores: Comparison
     """Those of each output, and then the baseline's."""
     baseline: "CrossValidation | None"
-    """The same for `Kriging` on the top rows alone, unless that is the model."""
+    """The same for `Kriging` on the top rows alone, unless that is the model or they are sums."""
 
     def __repr__(self) -> str:
         return str(self.scores)
@@ -81,7 +81,9 @@ def cross_validate(model: Validated, folds: int = 5, *, baseline: bool = True) -
     if not all(isinstance(part, Refittable) for part in parts):
         raise InputError(f"model is a {type(model).__name__}; pass a model of mfgp_torch.")
     result = _validated(model, parts, type(parts[0]).__name__, folds)
-    if not baseline or type(parts[0]) is Kriging:
+    # Kriging takes no footprints.
+    at_points = _top_rows(parts[0])[1].operator.pointwise
+    if not (baseline and at_points) or type(parts[0]) is Kriging:
         return result
     plain: list[Model] = []
     for part in parts:

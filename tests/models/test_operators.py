@@ -44,6 +44,13 @@ def test_cross_validation_predicts_the_held_out_sums():
     assert_allclose(result.variance, 1 / precision.diagonal(), rtol=1e-6)
 
 
+def test_the_training_rows_build_the_same_model():
+    model = nested(mf.PhIK, noise=1e-3)
+    again = mf.PhIK(*model.training_rows(), model.ensemble, noise=1e-3)
+    assert_allclose(again.predict(LINE), model.predict(LINE))
+    assert mf.cross_validate(model).baseline is None
+
+
 def test_a_training_loop_sees_the_likelihood_of_the_sums():
     model, members = nested(mf.PhIK, noise=1e-2).train(), FIELDS[1:] @ SUMS.T
     mll = ExactMarginalLogLikelihood(model.likelihood, model)

@@ -22,8 +22,8 @@ def subclass_of(name):
     kind, given = getattr(make, "func", make), getattr(make, "keywords", {})
 
     class Mine(kind):
-        def __init__(self, rows, tag, **options):
-            super().__init__(*rows, **given | options)
+        def __init__(self, points, values, tag, **options):
+            super().__init__(points, values, **given | options)
             self.tag = tag
 
     return Mine
@@ -34,7 +34,7 @@ def test_a_fold_of_a_subclass_is_the_model_of_those_rows(name):
     spec = SPECS[name]
     (X, Y), options = spec.data(noise=0.02), {"average": False, "noise": 4e-4}
     options |= {"nested": False} if name == "Blackbox" else {}
-    model = subclass_of(name)((X, Y), "mine", **spec.extras(UNIT), **options)
+    model = subclass_of(name)(X, Y, "mine", **spec.extras(UNIT), **options)
     fold = model.fit().subset(torch.arange(len(X)) != len(X) - 2)
     assert type(fold) is type(model) and fold.tag == "mine" and fold.fit_result is None
     keep = [*range(len(X) - 2), -1]
@@ -45,7 +45,7 @@ def test_a_fold_of_a_subclass_is_the_model_of_those_rows(name):
 def test_each_output_is_an_instance_of_the_subclass_with_its_own_transform():
     X, Y = SPECS["CoKriging-linear"].data(noise=0.02)
     Y = torch.cat([Y, 1e3 * Y.exp()], 1)
-    model = subclass_of("CoKriging-linear")((X, Y), 7, outcome_transform=[Standardize(1), Log()])
+    model = subclass_of("CoKriging-linear")(X, Y, 7, outcome_transform=[Standardize(1), Log()])
     assert [each.tag for each in model.fit().models] == [7, 7]
     alone = SPECS["CoKriging-linear"].make(X, Y[:, 1], outcome_transform=Log()).fit()
     assert_close(model.predict(TEST)[0][:, 1], alone.predict(TEST)[0])
@@ -65,6 +65,43 @@ def test_what_a_subclass_does_after_building_reaches_every_output():
     assert all(model.fit_result)
 
 
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_subclass_sees_one_output_or_one_dataset_at_a_time(batched):
+    class Scaled(mf.Kriging):
+        def __init__(self, *args, **options):
+            super().__init__(*args, noise=1e-4 * args[1].var(), **options)
+
+    x = points(12, 0)
+    Y = torch.stack([truth(x), 1e3 * truth(x)], 1)
+    model = Scaled(x.expand(2, -1, -1), Y.T[..., None]) if batched else Scaled(x, Y, trend="linear")
+    assert_close(torch.cat([each.likelihood.noise for each in model.models]), 1e-4 * Y.var(0))
+
+
+def test_a_subclass_that_hides_its_rows_is_told_so():
+    class Paired(mf.Kriging):
+        def __init__(self, rows):
+            super().__init__(*rows)
+
+    with pytest.raises(mf.InputError, match="take the rows as train_X and train_Y"):
+        Paired((points(5, 0), points(5, 1)))
+
+
+def test_a_fold_with_a_frozen_factor_keeps_its_mean_tied_to_its_kernel():
+    model = SPECS["CoPhIK"].build(average=False)
+    model.covar_module.rho.requires_grad_(False).fill_(0.9)
+    fold = model.subset(list(range(8)))
+    assert fold.mean_module.kernel is fold.covar_module and fold.rho == 0.9
+
+
+def test_a_filtered_state_dict_leaves_the_single_fit():
+    spec, state = SPECS["CoKriging"], fitted("CoKriging").state_dict()
+    model, single = (spec.build(*spec.data(noise=0.02), noise=4e-4) for _ in range(2))
+    model.load_state_dict({k: v for k, v in state.items() if ".noise" not in k}, strict=False)
+    single.load_state_dict(state)
+    single.average = False
+    assert_close(model.predict(TEST), single.predict(TEST))
+
+
 def test_a_fold_keeps_what_was_frozen_assigned_or_given_a_prior():
     X, Y = SPECS["CoKriging-single"].data(noise=0.02)
     model = mf.CoKriging(X, Y)
@@ -79,10 +116,11 @@ def test_a_fold_keeps_what_was_frozen_assigned_or_given_a_prior():
     assert leaf.lengthscale.ne(lengths).all()
 
 
-def test_a_new_source_keeps_a_frozen_length_scale():
+def test_a_new_source_keeps_a_frozen_length_scale(tmp_path):
     model = mf.CoKriging(*SPECS["CoKriging-single"].data(noise=0.02), average=False)
     before = model.covar_module.kernels[0].base_kernel.raw_lengthscale.requires_grad_(False).clone()
-    grown = model.fit().with_data(TEST, truth(TEST), level=2)
+    mf.save(model.fit(), tmp_path / "model")
+    grown = mf.load(tmp_path / "model").with_data(TEST, truth(TEST), level=2)
     assert grown.num_sources == 3
     assert grown.covar_module.kernels[0].base_kernel.raw_lengthscale.equal(before)
 

@@ -45,12 +45,17 @@ def assert_answers(obj, path):
         assert part.flatten().tolist() == pytest.approx(numbers, rel=1e-4, abs=floor)
 
 
-@pytest.mark.parametrize("path", DEFAULTS, ids=name_of)
-def test_default_fit_inside_and_outside_its_data(path, reloaded):
-    code = defaults.code_for(path.stem)
-    obj = load(path, **code)
-    assert_answers(obj, path)
-    assert_answers(reloaded(obj, **code), path)
+@pytest.mark.parametrize("file", DEFAULTS, ids=name_of)
+def test_default_fit_inside_and_outside_its_data(file, reloaded):
+    code = defaults.code_for(file.stem)
+    obj = load(file, **code)
+    assert_answers(obj, file)
+    assert_answers(reloaded(obj, **code), file)
+
+
+def test_each_file_is_of_its_folders_version():
+    for file in (*FILES, *DEFAULTS):
+        assert f"version{torch.load(file)['version']}" in file.parts
 
 
 @pytest.mark.parametrize("path", STATES, ids=name_of)
