@@ -56,6 +56,12 @@ def test_a_region_is_told_from_random_crashes(seed):
         assert works[grid.sum(1) > 1.45].mean() < 0.2 and works[grid.sum(1) < 0.95].mean() > 0.8
 
 
+def test_even_frequent_crashes_make_no_region():
+    crashes = (np.random.default_rng(seed).permutation(40) < 18 for seed in range(3))
+    found = [chances(points(40), torch.from_numpy(each)).works(points(200, 9)) for each in crashes]
+    assert torch.stack(found).mean() > 0.8
+
+
 def test_each_source_has_its_own_region_unless_they_agree():
     X, far = torch.cat([at_source(points(24), 0), at_source(points(12, 1), 1)]), [[0.95, 0.5]]
     beyond, far = X[:, 0] > 0.6, torch.tensor(far).double()
@@ -93,6 +99,23 @@ def test_a_one_shot_function_keeps_out_too(model):
     failing = points(12, 3) * torch.tensor([0.4, 1]) + torch.tensor([0.6, 0])
     learner.tell(failing, diverging(failing))
     assert learner.ask()[0, 0] < 0.65
+
+
+def test_a_failure_is_followed_by_safe_runs(model):
+    learner = ActiveLearner(model, bounds=BOUNDS, direction="minimize")
+    learner.tell([[0.8, 0.4], [0.9, 0.7]], [math.nan] * 2)
+    works = learner._study.situation().failures.works
+    assert works(learner.ask()) > 0.9 * works(LEFT).max() - 0.02
+
+
+def test_the_chance_of_success_multiplies_a_score(model):
+    learner = ActiveLearner(model, CHOICES)
+    learner.tell([[0.8, 0.4], [0.9, 0.7]], [math.nan] * 2)
+    situation = learner._study.situation()
+    ratio = situation.scores(lambda rows: 0 * rows[:, 0], CHOICES).exp() / situation.failures.works(
+        CHOICES
+    )
+    assert 0.8 < ratio.min() == pytest.approx(float(ratio.max()))
 
 
 def raising(X):

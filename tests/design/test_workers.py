@@ -4,7 +4,7 @@ import math
 import shutil
 import threading
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from botorch.acquisition import qLogExpectedImprovement
 
 import mfgp_torch as mf
 from mfgp_torch import ActiveLearner, InputError
+from mfgp_torch.design import runner
 from tests.design import builders
 from tests.design.builders import BOUNDS, Logged, either, high, points, runs_of
 
@@ -61,10 +62,37 @@ def test_a_slow_run_holds_up_only_its_own_worker(kriging):
     assert all(step.y.allclose(high(step.X)) for step in learner.history)
 
 
-def test_the_budget_covers_the_runs_in_progress(cokriging):
-    learner, measure = ActiveLearner(cokriging, CHOICES, costs=[1, 4]), Logged(either)
-    learner.run(measure, budget=11, workers=6)
-    assert learner.spent == (1 + 3 * measure.X[:, 2]).sum() == 11
+class OneByOne:
+    """An executor that ends its oldest run whenever the learner waits, and counts those going."""
+
+    def __init__(self, monkeypatch):
+        self.going, self.counts, wait = [], [], runner.Runner._await_result
+
+        def ending(loop):
+            self.counts.append((len(self.going), len(loop.study.open)))
+            if self.going:
+                future, call = self.going.pop(0)
+                future.set_result(call())
+            return wait(loop)
+
+        monkeypatch.setattr(runner.Runner, "_await_result", ending)
+
+    def submit(self, function, X):
+        self.going.append((Future(), partial(function, X)))
+        return self.going[-1][0]
+
+
+def test_a_run_that_is_chosen_ahead_waits_for_a_free_worker(kriging, monkeypatch):
+    monkeypatch.setattr(runner, "_SLOW_CHOICE", 0)
+    executor = OneByOne(monkeypatch)
+    ActiveLearner(kriging, CHOICES).run(high, 5, executor=executor, workers=2)
+    assert executor.counts == [(2, 2), (2, 3), (2, 3), (2, 2), (1, 1), (0, 0)]
+
+
+def test_the_budget_covers_the_runs_in_progress(cokriging, monkeypatch):
+    learner, measure = ActiveLearner(cokriging, CHOICES, costs=[2, 3]), Logged(either)
+    learner.run(measure, budget=9, executor=OneByOne(monkeypatch), workers=6)
+    assert 8 <= learner.spent == (2 + measure.X[:, 2]).sum() <= 9
 
 
 def test_one_worker_makes_the_runs_of_a_plain_loop(kriging):
