@@ -212,17 +212,39 @@ def burgers_speed(burgers_speed):
 
 
 def optimisation(optimisation):
-    optimisation = optimisation.sort_values(["method", "problem", "seed"])
-    marks = [name for name in optimisation if name.startswith("regret_")]
-    steps = optimisation.melt(["problem", "method"], marks)
+    rows = optimisation.sort_values(["method", "problem", "seed"])
+    marks = [name for name in rows if name.startswith("regret_")]
+    first = rows.groupby("problem").first_regret.transform("mean")
+    rows["area"] = rows[marks].mean(axis=1) / first
+    shown = rows.problem.isin(["aerofoil", "cof", "hartmann", "hartmann3_box", "useless"])
+    steps = rows[shown].melt(["problem", "method"], marks)
     steps["cost"] = steps.variable.str.removeprefix("regret_").astype(int)
     yield curves("Regret against cost", steps, "cost", {"Regret": mean("value")}, panel="problem")
-    ours = optimisation[optimisation.method == "CoKriging"][["problem", "seed", marks[-1]]]
-    rows = optimisation.merge(ours, on=["problem", "seed"], suffixes=("", "_ours"))
-    rows["gap"] = (rows[marks[-1]] - rows[f"{marks[-1]}_ours"]).where(rows.method != "CoKriging")
-    columns = {"Final regret": mean(marks[-1]), "Less ours, by seed": mean("gap")}
-    columns |= {"Cheap runs": "cheap_runs", "Top runs": "top_runs"}
-    yield table(rows.sort_values("problem", kind="stable"), "problem method", columns)
+    yield pivot(rows, "problem", "method", mean("area"))
+    ours = rows[rows.method == "CoKriging"][["problem", "seed", "area"]]
+    rows = rows.merge(ours, on=["problem", "seed"], suffixes=("", "_ours"))
+    rows["gap"] = (rows.area - rows.area_ours).where(rows.method != "CoKriging")
+    rows = rows[rows.seed <= rows.groupby(["problem", "method"]).seed.max().min()]
+    yield "Over all the problems, with the same number of seeds of each:"
+    columns = {"Area": "area", "Less ours, by seed": mean("gap")}
+    yield table(rows, "method", columns | {"Cheap runs": "cheap_runs", "Top runs": "top_runs"})
+
+
+def cold_start(studies_cold_start):
+    rows = studies_cold_start.assign(gap=lambda each: each.area - each.log_ei_area)
+    columns = {"Ours": "area", "LogEI": "log_ei_area", "Ours less LogEI": mean("gap")}
+    yield table(rows, "problem", columns | {"Spent on cheap runs": "cheap_spending"})
+
+
+def failures(studies_failures):
+    columns = {"Late runs that succeed": mean("late_successes", percent)}
+    columns |= {"Recommendation works": share("recommendation_works"), "Regret": mean("regret")}
+    yield table(studies_failures, "problem", columns)
+
+
+def workers(studies_workers):
+    rows = studies_workers.rename(columns={"problem": "run_times"})
+    yield table(rows, "run_times", {"Busy": share("busy")})
 
 
 def cost_aware(cost_aware):
