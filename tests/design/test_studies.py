@@ -59,13 +59,15 @@ def hartmann_study(seed, bias, costs):
 
 @pytest.mark.statistical
 def test_cheap_runs_screen_a_wide_domain_before_accurate_ones_are_spent():
-    regrets, cheap = [], []
+    regrets = {"screened": [], "accurate only": []}
     for seed in range(200, 204):
         learner, measure, y = hartmann_study(seed, 0.3, [1, 10])
-        history = learner.run(measure, budget=40)
-        regrets.append(float((y.max() - learner.recommend(measured=True).mean) / y.std()))
-        cheap.append(sum(int(step.X[0, -1] == 0) for step in history))
-    assert np.mean(regrets) < 1.5 and np.mean(cheap) > 16
+        alone, *_ = hartmann_study(seed, 0.3, None)
+        learner.run(measure, budget=40)
+        alone.run(lambda X, measure=measure: measure(at_source(X, 1)), 4)
+        for found, each in zip(regrets.values(), (learner, alone), strict=True):
+            found.append(float((y.max() - each.recommend(measured=True).mean) / y.std()))
+    assert np.mean(regrets["screened"]) < min(1.5, np.mean(regrets["accurate only"]) / 2)
 
 
 def test_an_output_that_decides_nothing_buys_no_cheap_run(several):
