@@ -17,11 +17,7 @@ from mfgp_torch.data.observations import Operator
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.autograd import Autograd
-from mfgp_torch.fitting.components import (
-    Component,
-    discover,
-    registered_priors,
-)
+from mfgp_torch.fitting.components import Component, discover, registered_priors
 from mfgp_torch.fitting.objective import AutogradLikelihood, Objective
 from mfgp_torch.fitting.result import Optimum
 from mfgp_torch.fitting.rounding import rounded

@@ -14,11 +14,7 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.means import Mean
 from torch import Tensor
 
-from mfgp_torch.data.arrays import (
-    ArrayLike,
-    split_source,
-    with_source,
-)
+from mfgp_torch.data.arrays import ArrayLike, split_source, with_source
 from mfgp_torch.data.columns import CategoryColumns
 from mfgp_torch.data.dataset import Dataset, read_sources
 from mfgp_torch.data.training import Noise
@@ -105,19 +101,9 @@ class BlackboxCoKriging(CoKriging):
             nested=bool(nested),
         )
         solver = DenseSolver(max_rows=max_rows)
-        spec = Spec(
-            recipe,
-            solver,
-            noise,
-            priors,
-            average,
-            fit_size,
-            input_transform,
-            outcome_transform,
-            multi_output,
-        )
+        spec = Spec(recipe, solver, noise, priors, average, fit_size)
         data = read_sources(train_X, train_Y, train_Yvar, cat_dims, fidelity_feature, num_sources)
-        Model.__init__(self, spec, data)
+        Model.__init__(self, spec, data, input_transform, outcome_transform)
         self.blackbox_noise = blackbox_noise
         if nested and blackbox_noise is None and self.likelihood.given[0].isnan():
             self.blackbox_noise = self._measured_noise()

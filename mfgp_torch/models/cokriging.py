@@ -6,9 +6,7 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.means import Mean
 from torch import Tensor
 
-from mfgp_torch.data.arrays import (
-    ArrayLike,
-)
+from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.columns import CategoryColumns
 from mfgp_torch.data.dataset import read_sources
 from mfgp_torch.data.training import Noise
@@ -78,19 +76,9 @@ class CoKriging(Model):
             active_dims=active_dims,
         )
         solver = DenseSolver(max_rows=max_rows)
-        spec = Spec(
-            recipe,
-            solver,
-            noise,
-            priors,
-            average,
-            fit_size,
-            input_transform,
-            outcome_transform,
-            multi_output,
-        )
+        spec = Spec(recipe, solver, noise, priors, average, fit_size)
         data = read_sources(train_X, train_Y, train_Yvar, cat_dims, fidelity_feature, num_sources)
-        super().__init__(spec, data)
+        super().__init__(spec, data, input_transform, outcome_transform)
 
     @property
     def rho(self) -> Tensor:

@@ -8,11 +8,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from mfgp_torch.data.arrays import (
-    ArrayLike,
-    as_tensor,
-    with_source,
-)
+from mfgp_torch.data.arrays import ArrayLike, as_tensor, with_source
 from mfgp_torch.data.cells import Label
 from mfgp_torch.data.columns import CategoryColumns
 from mfgp_torch.data.dataset import read_dataset
@@ -89,18 +85,8 @@ class ContinuousCoKriging(Model):
             rate=None if rate is None else _number(rate, "rate", above=0),
         )
         solver = DenseSolver(max_rows=max_rows)
-        spec = Spec(
-            recipe,
-            solver,
-            noise,
-            priors,
-            average,
-            fit_size,
-            input_transform,
-            outcome_transform,
-            multi_output,
-        )
-        super().__init__(spec, data)
+        spec = Spec(recipe, solver, noise, priors, average, fit_size)
+        super().__init__(spec, data, input_transform, outcome_transform)
 
     @property
     def _recipe(self) -> ContinuousRecipe:

@@ -11,10 +11,7 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfgp_torch.data.arrays import (
-    ArrayLike,
-    as_tensor,
-)
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.training import Noise
 from mfgp_torch.ensemble import Ensemble
@@ -104,18 +101,8 @@ class CoPhIK(PhysicsInformed):
             client=client,
             progress=progress,
         )
-        spec = Spec(
-            recipe,
-            solver,
-            noise,
-            priors,
-            average,
-            fit_size,
-            input_transform,
-            outcome_transform,
-            multi_output,
-        )
-        super().__init__(spec, data)
+        spec = Spec(recipe, solver, noise, priors, average, fit_size)
+        super().__init__(spec, data, input_transform, outcome_transform)
 
     @classmethod
     @torch.no_grad()

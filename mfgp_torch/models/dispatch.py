@@ -73,15 +73,13 @@ def several(kind: type[ExactGP], args: tuple, kwargs: Record) -> Module | None:
     """The model of several outputs or of a batch; None if the call is for one model."""
     call = Call.of(kind, args, kwargs)
     X, Y, Yvar = (call.arguments.get(name) for name in ("train_X", "train_Y", "train_Yvar"))
+    methods = {"independent": _independent, "components": _components}
+    method = one_of(call.arguments.get("multi_output", "independent"), "multi_output", methods)
     if X is None or Y is None or len(args) > len(call.positional):
         return None
     if getattr(X, "ndim", 2) > 2:
         return _batch(call, X, Y, Yvar)
-    if len(output_columns(Y)) == 1:
-        return None
-    methods = {"independent": _independent, "components": _components}
-    method = one_of(call.arguments.get("multi_output", "independent"), "multi_output", methods)
-    return methods[method](call, X, Y, Yvar)
+    return methods[method](call, X, Y, Yvar) if len(output_columns(Y)) > 1 else None
 
 
 def _batch(call: Call, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike | None) -> ModelBatch:

@@ -8,9 +8,7 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
-from mfgp_torch.data.arrays import (
-    ArrayLike,
-)
+from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.cells import Label
 from mfgp_torch.data.columns import CategoryColumns
 from mfgp_torch.data.dataset import read_sources
@@ -82,19 +80,9 @@ class Fusion(Model):
             covar_module=covar_module, trend=trend, roughness_bounds=roughness_bounds
         )
         solver = DenseSolver(max_rows=max_rows)
-        spec = Spec(
-            recipe,
-            solver,
-            noise,
-            priors,
-            average,
-            fit_size,
-            input_transform,
-            outcome_transform,
-            multi_output,
-        )
+        spec = Spec(recipe, solver, noise, priors, average, fit_size)
         data = read_sources(train_X, train_Y, train_Yvar, cat_dims, fidelity_feature, num_sources)
-        super().__init__(spec, data)
+        super().__init__(spec, data, input_transform, outcome_transform)
 
     @property
     def source_covariance(self) -> Tensor:

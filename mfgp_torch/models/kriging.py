@@ -5,9 +5,7 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
-from mfgp_torch.data.arrays import (
-    ArrayLike,
-)
+from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.columns import CategoryColumns
 from mfgp_torch.data.dataset import read_dataset
 from mfgp_torch.data.training import Noise
@@ -76,15 +74,6 @@ class Kriging(Model):
             client=client,
             progress=progress,
         )
-        spec = Spec(
-            recipe,
-            solver,
-            noise,
-            priors,
-            average,
-            fit_size,
-            input_transform,
-            outcome_transform,
-            multi_output,
-        )
-        super().__init__(spec, read_dataset(train_X, train_Y, train_Yvar, cat_dims))
+        spec = Spec(recipe, solver, noise, priors, average, fit_size)
+        data = read_dataset(train_X, train_Y, train_Yvar, cat_dims)
+        super().__init__(spec, data, input_transform, outcome_transform)

@@ -10,6 +10,8 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
@@ -47,6 +49,7 @@ from mfgp_torch.models.transforms import (
     InputMap,
     OutcomeMap,
     Pair,
+    check_transform,
     claimed,
 )
 from mfgp_torch.models.warm_start import keep_own
@@ -83,7 +86,13 @@ class Model(Surrogate, ExactGP):
         composite = several(cls, args, kwargs) if args or kwargs else None
         return super().__new__(cls) if composite is None else composite
 
-    def __init__(self, spec: Spec, data: Dataset) -> None:
+    def __init__(
+        self,
+        spec: Spec,
+        data: Dataset,
+        input_transform: InputTransform | None,
+        outcome_transform: OutcomeTransform | None,
+    ) -> None:
         super().__init__(data)
         if len(data.outputs) > 1:
             raise InputError(
@@ -92,21 +101,24 @@ class Model(Surrogate, ExactGP):
             )
         if data.noise is not None and spec.noise is not None:
             raise InputError("Both train_Yvar and noise were given; pass one of them.")
-        self._build(*self._transformed(spec, data))
+        check_transform("outcome_transform", outcome_transform)
+        self._spec = spec
+        self.input_transform = input_transform
+        self._build(*self._transformed(spec, data, outcome_transform))
 
     # Building.
 
-    def _transformed(self, spec: Spec, data: Dataset) -> tuple[Spec, Dataset]:
-        """Take over the spec's transforms, and teach them the rows."""
-        self._spec, self._dataset, transform = spec, data, spec.outcome_transform
-        self._transforms_data = transform is not None
-        if transform is not None:
-            self._modules["outcome_transform"] = own = claimed(transform).to(data.X).train()
-            Y, noise = OutcomeMap(own).rows(data.Y, data.noise, data.X)
-            data = replace(data, Y=Y, noise=noise)
-        self.input_transform = spec.input_transform
-        self.train()
-        return replace(spec, input_transform=None, outcome_transform=None), data
+    def _transformed(
+        self, spec: Spec, data: Dataset, transform: OutcomeTransform | None
+    ) -> tuple[Spec, Dataset]:
+        """Take over an outcome transform, and return the spec and the rows in its units."""
+        if transform is None:
+            return spec, data
+        self._modules["outcome_transform"] = own = claimed(transform).to(data.X).train()
+        Y, noise = OutcomeMap(own).rows(data.Y, data.noise, data.X)
+        self._transforms_data = True
+        own.eval()
+        return spec, replace(data, Y=Y, noise=noise)
 
     def _build(self, spec: Spec, data: Dataset, given_noise: Tensor | None = None) -> None:
         """Make a fresh prior and noise model for rows that are in the process's units."""

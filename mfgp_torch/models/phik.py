@@ -7,9 +7,7 @@ Gaussian-Process-Regression-Based Multifidelity Method for Data-Model Convergenc
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 
-from mfgp_torch.data.arrays import (
-    ArrayLike,
-)
+from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.training import Noise
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.models.files import saved_as
@@ -52,15 +50,5 @@ class PhIK(PhysicsInformed):
         data, ensemble = read_sensors(train_X, train_Y, train_Yvar, ensemble, extrapolate)
         recipe = PhIKRecipe(ensemble=ensemble, positive=positive, shift_mean=bool(shift_mean))
         solver = LowRankSolver(max_rows=max_rows)
-        spec = Spec(
-            recipe,
-            solver,
-            noise,
-            priors,
-            average,
-            fit_size,
-            input_transform,
-            outcome_transform,
-            multi_output,
-        )
-        super().__init__(spec, data)
+        spec = Spec(recipe, solver, noise, priors, average, fit_size)
+        super().__init__(spec, data, input_transform, outcome_transform)

@@ -7,7 +7,7 @@ from typing import Self
 
 import torch
 from botorch.models.transforms.input import AffineInputTransform
-from botorch.models.transforms.outcome import Power, Standardize
+from botorch.models.transforms.outcome import OutcomeTransform, Power, Standardize
 from botorch.sampling.pathwise import draw_matheron_paths
 from torch import Tensor
 
@@ -78,9 +78,10 @@ class PhysicsInformed(Model):
     def _outcome(self) -> OutcomeMap:
         return super()._outcome._replace(non_negative=bool(self._recipe.positive))
 
-    def _transformed(self, spec: Spec, data: Dataset) -> tuple[Spec, Dataset]:
+    def _transformed(
+        self, spec: Spec, data: Dataset, transform: OutcomeTransform | None
+    ) -> tuple[Spec, Dataset]:
         """The ensemble goes through the outcome transform too."""
-        self._spec, transform = spec, spec.outcome_transform
         ensemble = check_ensemble(self._recipe.ensemble).to(data.X.device)
         if self._recipe.positive:
             if transform is not None or data.noise is not None:
@@ -91,7 +92,7 @@ class PhysicsInformed(Model):
         transform = None if type(transform) is Standardize else transform
         if transform is not None and not data.operator.pointwise:
             raise InputError("Footprints are not linear in a transformed or positive field.")
-        spec, data = super()._transformed(replace(spec, outcome_transform=transform), data)
+        spec, data = super()._transformed(spec, data, transform)
         if transform is not None:
             outcome, floor = self._outcome, 0 if self._recipe.positive else -torch.inf
             ensemble = ensemble.transformed(lambda u: outcome.transformed(u.clamp_min(floor)))

@@ -9,12 +9,7 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.means import Mean
 from torch import Tensor
 
-from mfgp_torch.data.arrays import (
-    ArrayLike,
-    as_points,
-    as_sources,
-    with_source,
-)
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_sources, with_source
 from mfgp_torch.data.columns import CategoryColumns
 from mfgp_torch.data.dataset import Dataset, read_sources
 from mfgp_torch.data.training import Noise
@@ -110,18 +105,8 @@ class SparseCoKriging(CoKriging):
             given_points=None if named else _given_points(inducing_points, data, max_rows),
             fidelity_feature=data.columns.source,
         )
-        spec = Spec(
-            recipe,
-            solver,
-            noise,
-            priors,
-            average,
-            fit_size,
-            input_transform,
-            outcome_transform,
-            multi_output,
-        )
-        Model.__init__(self, spec, data)
+        spec = Spec(recipe, solver, noise, priors, average, fit_size)
+        Model.__init__(self, spec, data, input_transform, outcome_transform)
 
     @property
     def inducing_points(self) -> Tensor:
