@@ -80,14 +80,17 @@ def quiet(name, seed):
 
 
 def unrelated(name, seed):
-    """The problem's accurate rows, above a wave that has nothing to do with them."""
+    """The problem's accurate rows, above a wave that has nothing to do with them.
+
+    The fit is not averaged, as for a level of over 200 rows: an average has its own unrelated link.
+    """
     if (case := PROBLEMS[name](seed)) is None:
         return None
     x = case.levels[0][0]
     waves = np.random.default_rng(seed).normal(0, 4 / x.shape[1] ** 0.5, x.shape[1])
     wave = np.sin((x - x.min(0)) / np.ptp(x, axis=0).clip(1e-30) @ waves + seed)
     data = stack_levels([(x, wave), case.levels[-1]])
-    return Trial(partial(CoKriging, *data), case.test_X, case.test_y, case.measured)
+    return Trial(partial(CoKriging, *data, average=False), case.test_X, case.test_y, case.measured)
 
 
 def linear(name, seed):
@@ -165,7 +168,11 @@ RULES = {
         "fitting.defaults.UNIT_ODDS", 0.0, "rows that vary little", quiet
     ),
     "Fallback on kriging": Rule(
-        "fitting.defaults.CLEARLY_RELATED", 0, "unrelated levels", unrelated, tuple(PROBLEMS)
+        "fitting.defaults.CLEARLY_RELATED",
+        0,
+        "unrelated levels, single fit",
+        unrelated,
+        tuple(PROBLEMS),
     ),
     "Doubled delta method": Rule("solvers.delta_method._FACTOR", 1.0, "mesh studies", meshes),
     "PhIK's held-out noise": Rule(
