@@ -39,7 +39,7 @@ class Codec(NamedTuple):
     read: Callable[[Any, Record], object]
 
 
-_OWN_METHODS = Codec(lambda obj: obj.to_record(), lambda cls, record: cls.from_record(record))
+_OWN_METHODS = Codec(lambda obj: obj._to_record(), lambda cls, record: cls._from_record(record))
 
 STORABLE: dict[type, str] = {}
 """The classes that have records, with their names in a file."""
@@ -53,7 +53,7 @@ PARTS: set[type] = set()
 def storable(
     name: str, part: bool = False, codec: Codec = _OWN_METHODS
 ) -> Callable[[ClassT], ClassT]:
-    """Register a class under a fixed name. By default it has `to_record` and `from_record`.
+    """Register a class under a fixed name. By default it has `_to_record` and `_from_record`.
 
     A record is a dictionary of plain data, tensors, kernels, means, storable objects and `Passed`.
     """
@@ -75,12 +75,12 @@ class FromArguments:
 
     _recorded: tuple[str, ...] = ()
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         names = *signature(type(self)).parameters, *self._recorded
         return {name: getattr(self, name) for name in names}
 
     @classmethod
-    def from_record(cls, record: Record) -> Self:
+    def _from_record(cls, record: Record) -> Self:
         built = cls(**{name: record[name] for name in signature(cls).parameters if name in record})
         set_fields(built, {name: name for name in cls._recorded}, record)
         return built

@@ -1,7 +1,6 @@
 import gc
 import os
 
-import pytest
 import torch
 from hypothesis import settings
 
@@ -10,13 +9,6 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
-
-
-def pytest_collection_modifyitems(items):
-    # In this folder a warning is shown, and is not an error.
-    for item in items:
-        if item.path.parent.name == "design":
-            item.add_marker(pytest.mark.filterwarnings("default"), append=False)
 
 
 def pytest_collection_finish():

@@ -16,7 +16,7 @@ from mfgp_torch.fitting.result import FitResult
 
 ROOT = Path(__file__).parents[2]
 ROOT_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
-PRIVATE = "_.*|from_record|to_record"
+PRIVATE = "_.*"
 
 
 def tutorial(script):

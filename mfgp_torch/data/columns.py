@@ -334,19 +334,19 @@ class Columns(tuple[Column, ...]):
 
     def mark(self, X: Tensor) -> Tensor:
         """Let this tensor, though no slice of it, tell a model what its columns are."""
-        setattr(X, _MARK, self.to_record())
+        setattr(X, _MARK, self._to_record())
         return X
 
     @classmethod
     def marked(cls, X: ArrayLike) -> Self | None:
         """The columns that `mark` gave a tensor, if any."""
-        return cls.from_record(vars(X)[_MARK]) if torch.is_tensor(X) and _MARK in vars(X) else None
+        return cls._from_record(vars(X)[_MARK]) if torch.is_tensor(X) and _MARK in vars(X) else None
 
-    def to_record(self) -> list[dict[str, Any]]:
+    def _to_record(self) -> list[dict[str, Any]]:
         """Plain data, for files."""
         return [column._asdict() for column in self]
 
     @classmethod
-    def from_record(cls, record: Sequence[dict[str, Any]]) -> Self:
+    def _from_record(cls, record: Sequence[dict[str, Any]]) -> Self:
         fixed: Any = [{k: tuple(v) if type(v) is list else v for k, v in c.items()} for c in record]
         return cls(Column(**fields) for fields in fixed)

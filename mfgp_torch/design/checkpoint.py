@@ -29,16 +29,16 @@ def study_record(live: Study) -> Record:
         "settings": {name: _setting_record(name, v) for name, v in study.policy.settings.items()},
         "history": [dict(vars(step)) for step in study.history],
         "state": {
-            "ended": [run.to_record() for run in study.ended],
-            "open": [run.to_record() for run in study.open],
+            "ended": [run._to_record() for run in study.ended],
+            "open": [run._to_record() for run in study.open],
             "checkpointed_steps": study.checkpointed_steps,
             "origin": study.origin,
         },
     }
     if study.start is None:
         return {"model": study.model, **record}
-    outputs = study.outputs and study.outputs.to_record()
-    return {"start": study.start.to_record() | {"outputs": outputs}, **record}
+    outputs = study.outputs and study.outputs._to_record()
+    return {"start": study.start._to_record() | {"outputs": outputs}, **record}
 
 
 def study_from_record(record: Record) -> Study:
@@ -47,9 +47,9 @@ def study_from_record(record: Record) -> Study:
     settings = _ABSENT | settings
     history, state = [Step(**step) for step in record["history"]], record["state"]
     if "start" in record:
-        start, model = ColdStart.from_record(record["start"]), None
+        start, model = ColdStart._from_record(record["start"]), None
         outputs = record["start"]["outputs"]
-        outputs = outputs and Columns.from_record(outputs)
+        outputs = outputs and Columns._from_record(outputs)
         place = settings["choices"] if settings["bounds"] is None else settings["bounds"].box
         policy = Policy(start.layout(place.device), outputs if history else None, settings)
     else:
@@ -88,7 +88,7 @@ def _older_runs(state: Record, history: list[Step], policy: Policy) -> Record:
         rows = policy.rows(X, "The file's points")
         costs = policy.fidelities.cost(rows).tolist()
         values = [y.view(-1) if y.isfinite().any() else None for y in Y]
-        return [Run(*each).to_record() | fields for each in zip(rows, costs, values, strict=True)]
+        return [Run(*each)._to_record() | fields for each in zip(rows, costs, values, strict=True)]
 
     ended = [run for step in history for run in runs(step.X, step.y)]
     nothing = state["failed"].new_full((1,), torch.nan)

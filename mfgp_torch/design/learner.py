@@ -279,12 +279,12 @@ class ActiveLearner:
             Runner(self._study, measure, *options).run(q, workers)
         return self.history
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         """Return the whole state as plain data, but for the model and a user's functions."""
         return study_record(self._study)
 
     @classmethod
-    def from_record(cls, record: Record) -> Self:
+    def _from_record(cls, record: Record) -> Self:
         """Rebuild a learner that goes on exactly as the recorded one would have."""
         learner = cls.__new__(cls)
         learner._study = study_from_record(record)
@@ -292,7 +292,7 @@ class ActiveLearner:
 
     def state_dict(self) -> Record:
         """Return a copy of the whole state, which later steps leave alone."""
-        return deepcopy(self.to_record())
+        return deepcopy(self._to_record())
 
     def load_state_dict(self, state: Record) -> None:
         """Go back to a state from `state_dict`."""

@@ -73,7 +73,7 @@ class Run:
         values = self.values.masked_fill(refused, torch.nan)
         return replace(self, values=values, failed=True, error=error)
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         return {name: value for name, value in vars(self).copy().items() if name != "error"}
 
 

@@ -81,21 +81,21 @@ class ColdStart:
             raise InputError(f"The function for model is given points with {has}; build it so.")
         return model
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         builder = STORABLE.get(self.builder) if isinstance(self.builder, type) else None
         return {
             "builder": builder or Passed("model", self.builder),
-            "columns": self.columns.to_record(),
+            "columns": self.columns._to_record(),
             "sources": self.sources,
         }
 
     @classmethod
-    def from_record(cls, record: Record) -> Self:
+    def _from_record(cls, record: Record) -> Self:
         builder = record["builder"]
         if isinstance(builder, str):
             builder = next(kind for kind, name in STORABLE.items() if name == builder)
         builder = builder.value if isinstance(builder, Passed) else builder
-        return cls(builder, Columns.from_record(record["columns"]), record["sources"])
+        return cls(builder, Columns._from_record(record["columns"]), record["sources"])
 
 
 def _check_builder(builder: Builder, sources: int) -> None:

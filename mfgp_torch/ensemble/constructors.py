@@ -236,25 +236,25 @@ class Ensemble(runs.Runs):
             field=self.field.mixed(mix), loadings=runs.departures(self, directions)
         )
 
-    def to_record(self) -> Record:
-        """Return plain data from which `from_record` rebuilds the ensemble, except a function."""
+    def _to_record(self) -> Record:
+        """Return plain data from which `_from_record` rebuilds the ensemble, except a function."""
         record: Record = {
-            "field": self.field.to_record(),
+            "field": self.field._to_record(),
             "loadings": self.loadings,
             "weights": self.weights,
             "taper_radius": self.taper.radius if isinstance(self.taper, Taper) else None,
             "taper_kernel": self.taper.kernel if isinstance(self.taper, KernelTaper) else None,
             "extrapolate": self.extrapolate,
-            "labels": self.labels.to_record(),
+            "labels": self.labels._to_record(),
         }
         if isinstance(self.field, Computed):
             record |= {"fn": Passed("fn", self.field.fn), "fn_rows": self.field.count}
         return record
 
     @classmethod
-    def from_record(cls, record: Record, fn: MemberFunction | None = None) -> "Ensemble":
-        """Invert `to_record`. An ensemble made from a function needs that function again."""
-        labels = Labels.from_record(record["labels"]) if "labels" in record else Labels()
+    def _from_record(cls, record: Record, fn: MemberFunction | None = None) -> "Ensemble":
+        """Invert `_to_record`. An ensemble made from a function needs that function again."""
+        labels = Labels._from_record(record["labels"]) if "labels" in record else Labels()
         fn = record["fn"] if fn is None and callable(record.get("fn")) else fn
         parts = {name: record[name] for name in ("loadings", "weights", "extrapolate")}
         if record["taper_radius"] is not None:

@@ -89,13 +89,13 @@ class Labels(NamedTuple):
         dataset = xr.Dataset({array.name: array for array in arrays})
         return dataset if self.form == "dataset" else dataset.to_dataarray(self.form)
 
-    def to_record(self) -> Record:
-        columns = self.columns and self.columns.to_record()
+    def _to_record(self) -> Record:
+        columns = self.columns and self.columns._to_record()
         return self._asdict() | {"columns": columns, "geometry": list(self.geometry)}
 
     @classmethod
-    def from_record(cls, record: Record) -> Self:
-        columns = record["columns"] and Columns.from_record(record["columns"])
+    def _from_record(cls, record: Record) -> Self:
+        columns = record["columns"] and Columns._from_record(record["columns"])
         return cls(**record)._replace(columns=columns, geometry=Geometry(*record["geometry"]))
 
 

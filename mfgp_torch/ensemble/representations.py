@@ -73,8 +73,8 @@ class Tabulated(torch.nn.Module):
         """Return the field whose columns are `columns @ mix`."""
         return Tabulated(self.domain, self.columns @ mix)
 
-    def to_record(self) -> Record:
-        return {**self.domain.to_record(), "columns": self.columns}
+    def _to_record(self) -> Record:
+        return {**self.domain._to_record(), "columns": self.columns}
 
 
 class Computed(torch.nn.Module):
@@ -125,7 +125,7 @@ class Computed(torch.nn.Module):
             current = centre(torch.eye(self.width - 1, dtype=mix.dtype, device=mix.device))
         return Computed(self.fn, current @ mix)
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         return {"kind": "function", "mix": self.mix}
 
 
@@ -136,7 +136,7 @@ def _domain(kind: str, columns: Tensor | None = None, **arguments: object) -> In
 
 
 def field_from_record(record: Record, fn: MemberFunction | None) -> Tabulated | Computed:
-    """Invert a field's `to_record`."""
+    """Invert a field's `_to_record`."""
     if record["kind"] != "function":
         return Tabulated(_domain(**record), record["columns"])
     if fn is None:

@@ -181,12 +181,12 @@ class FitResult:
             all(level.relation.covered for level in estimate.levels if level.relation),
         )
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         optima = [(gap, dict(values)) for gap, values in self.optima]
         return vars(self) | {"hyperparameters": dict(self.hyperparameters), "optima": optima}
 
     @classmethod
-    def from_record(cls, record: Record) -> Self:
+    def _from_record(cls, record: Record) -> Self:
         fields: Record = {name: record[name] for name in cls.__dataclass_fields__}
         fields["hyperparameters"] = NamedValues(record["hyperparameters"].items())
         fields["optima"] = tuple((gap, NamedValues(v.items())) for gap, v in record["optima"])

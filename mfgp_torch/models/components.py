@@ -232,13 +232,13 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
         # As in the components' models, `.to()` changes the device only.
         return super()._apply(lambda tensor: tensor.to(fn(tensor).device))
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         record = {"latent": self.latent, "outcome_transform": transforms.describe(self.transform)}
-        return record | {"outputs": self.outputs.to_record(), **self._buffers}
+        return record | {"outputs": self.outputs._to_record(), **self._buffers}
 
     @classmethod
-    def from_record(cls, record: Record) -> Self:
-        own = Columns.from_record(record["outputs"]), transforms.build(record["outcome_transform"])
+    def _from_record(cls, record: Record) -> Self:
+        own = Columns._from_record(record["outputs"]), transforms.build(record["outcome_transform"])
         return cls(record["latent"], *own, record)
 
 

@@ -91,8 +91,8 @@ def _write(contents: _Contents, model: Model) -> Record:
     return {
         "arguments": {"train_X": data.X, "train_Y": data.y, **arguments},
         "picked": picked,
-        "columns": data.columns.to_record(),
-        "outputs": data.outputs.to_record(),
+        "columns": data.columns._to_record(),
+        "outputs": data.outputs._to_record(),
         "sums": None if data.operator.pointwise else data.operator.footprints(len(data)),
         "transforms_data": model._transforms_data,
         **{name: transforms.describe(model._modules.get(name)) for name in TRANSFORMS},
@@ -169,7 +169,7 @@ def _built(kind: type[PartT], arguments: Record) -> PartT:
 
 
 def _dataset(record: Record) -> Dataset:
-    columns, outputs = (Columns.from_record(record[name]) for name in ("columns", "outputs"))
+    columns, outputs = (Columns._from_record(record[name]) for name in ("columns", "outputs"))
     X, y = record["arguments"]["train_X"], record["arguments"]["train_Y"]
     count = 1 if columns.source is None else len(record["state"]["given_noise"])
     operator = operator_of([each and Footprint(*each) for each in record["sums"] or ()])

@@ -137,11 +137,11 @@ class MultiOutput(Composite, ModelListGP):  # type: ignore[misc]
             Y = sampler(self.posterior(X, observation_noise=noise))
             return self.condition_on_observations(X, Y, noise)
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         return {"models": self.models}
 
     @classmethod
-    def from_record(cls, record: Record) -> Self:
+    def _from_record(cls, record: Record) -> Self:
         return cls(*record["models"])
 
 

@@ -63,11 +63,11 @@ class LinearCondition(nn.Module):
                 tensors[name] = by_point[kept].flatten(0, 1).movedim(0, axis)
         return LinearCondition(self.partials, **tensors)
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         return {"partials": [list(partial) for partial in self.partials], **self._buffers}
 
     @classmethod
-    def from_record(cls, record: Record) -> Self:
+    def _from_record(cls, record: Record) -> Self:
         partials = record.get("partials") or [Partial(index) for index in record["indices"]]
         return cls(partials, **{k: v.clone() for k, v in record.items() if isinstance(v, Tensor)})
 

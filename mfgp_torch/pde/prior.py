@@ -39,11 +39,11 @@ class KrigingMean(Mean):
         value = KernelDerivatives(self.kernel, x.unsqueeze(-2), self.points)(index) @ self.weights
         return value if index else value + self.constant
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         return {"arguments": {"kernel": self.kernel, **self._buffers}}
 
     @classmethod
-    def from_record(cls, record: Record) -> Self:
+    def _from_record(cls, record: Record) -> Self:
         return cls(**record["arguments"])
 
 

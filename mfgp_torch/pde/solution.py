@@ -320,15 +320,15 @@ class Solution(Surrogate):
 
         return solve(conditions, self.priors, initial=initial, adapt=0, **self.options).unknown(own)
 
-    def to_record(self) -> Record:
-        """Plain data and the prior's modules, from which `from_record` rebuilds the solution."""
+    def _to_record(self) -> Record:
+        """Plain data and the prior's modules, from which `_from_record` rebuilds the solution."""
         functions = self._code.functions
         return {
-            **self.prior.to_record(),
+            **self.prior._to_record(),
             "residuals": Passed("residuals", functions, False, refits=functions != []),
             "training": self.training,
-            "rows": [part.to_record() for part in self.rows],
-            "other_priors": [prior.to_record() for prior in self.priors[1:]],
+            "rows": [part._to_record() for part in self.rows],
+            "other_priors": [prior._to_record() for prior in self.priors[1:]],
             "unknown": self._unknown,
             "report": self._report,
             "checks": self._checks,
@@ -337,18 +337,18 @@ class Solution(Surrogate):
         }
 
     @classmethod
-    def from_record(
+    def _from_record(
         cls, record: Record, residuals: ResidualFunction | Sequence[ResidualFunction] | None = None
     ) -> Self:
-        """Invert `to_record`. Only `with_data` needs `residuals`: one function per `Residual`."""
-        rows = [LinearCondition.from_record(part) for part in record["rows"]]
+        """Invert `_to_record`. Only `with_data` needs `residuals`: one function per `Residual`."""
+        rows = [LinearCondition._from_record(part) for part in record["rows"]]
         needed = sum(part.values is None and not part.shift for part in rows)
         if residuals is None and not isinstance(record.get("residuals"), Passed):
             residuals = record.get("residuals")
         functions = [residuals] if callable(residuals) else residuals
         if functions is not None and list(map(callable, functions)) != [True] * needed:
             raise InputError(f"residuals must list {needed} function(s), one for each Residual.")
-        priors = [Prior.from_record(part) for part in (record, *record.get("other_priors", ()))]
+        priors = [Prior._from_record(part) for part in (record, *record.get("other_priors", ()))]
         report, code = record["report"].clone(), _Code(functions if needed else [])
         checks = record.get("checks", report.new_tensor(_UNCHECKED)).clone()
         solution = cls(priors, rows, report, checks, record["options"], code, record.get("unknown"))

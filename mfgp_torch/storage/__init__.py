@@ -15,7 +15,7 @@ from mfgp_torch.storage.upgrades import upgrade
 __all__ = ["load", "save"]
 
 _OBJECTS = (*MODULE_KEYWORDS, "ensemble")
-_FUNCTIONS = ("low_fidelity", "fn", "residuals", "acquisition", "costs")
+_FUNCTIONS = ("low_fidelity", "fn", "residuals", "acquisition", "costs", "objective", "model")
 _KEYWORDS = (*_OBJECTS, *_FUNCTIONS, "client")
 
 
@@ -37,9 +37,10 @@ def load(
         like: An object built as the saved one was, from which to take whatever `code` lacks.
         device: Where to put the tensors.
         code: What a file cannot hold, under the keyword that first took it: `low_fidelity`,
-            `fn` (or the `ensemble` made from it), `acquisition`, `costs`, and a kernel, mean or
-            transform that is not a stock one. A PDE solution needs `residuals` only to be
-            solved again, and `client` is optional. Nothing passed is changed.
+            `fn` (or the `ensemble` made from it), a learner's `acquisition`, `costs`, `objective`
+            and `model`, and a kernel, mean or transform that is not a stock one. A PDE solution
+            needs `residuals` only to be solved again, and `client` is optional. Nothing passed
+            is changed.
 
     Raises:
         InputError: If the file is damaged, foreign or from a newer release, or code is missing.

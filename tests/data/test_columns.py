@@ -41,7 +41,7 @@ def test_each_kind_is_converted_and_comes_back():
     assert X.tolist() == POINTS
     assert COLUMNS.encode(X)[:, 1:3].tolist() == [[1, 2], [0, 0], [1, 2]]
     assert COLUMNS.to_frame(X).to_dict("list") == FRAME.to_dict("list")
-    assert Columns.from_record(COLUMNS.to_record()) == COLUMNS
+    assert Columns._from_record(COLUMNS._to_record()) == COLUMNS
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_aliases_and_optional_columns():
     columns = Columns([Column("z", optional=True, fill=2.0), Column("nav_lat", aliases=("lat",))])
     for X in ({"lat": [5.0]}, [5.0], [[5.0]], pd.Series([5.0]), [[2.0, 5.0]]):
         assert columns.read(X).tolist() == [[2, 5]]
-    assert Columns.from_record(columns.to_record()) == columns
+    assert Columns._from_record(columns._to_record()) == columns
 
 
 def test_climate_calendars():

@@ -148,7 +148,7 @@ def test_every_field_survives_a_file(name, tmp_path):
 
 def test_failures_in_a_file_of_version_2_are_kept():
     learner = ActiveLearner(builders.kriging(average=False), points(30, 4))
-    record, (failed, waiting, arrived) = learner.to_record(), learner.ask(3)
+    record, (failed, waiting, arrived) = learner._to_record(), learner.ask(3)
     values = torch.stack([failed[0] * torch.nan, high(arrived[None])[0]])
     record["state"] = {
         "failed": failed[None],
@@ -156,7 +156,7 @@ def test_failures_in_a_file_of_version_2_are_kept():
         "values": values,
     }
     record["state"] |= {"retrying": True, "checkpointed_steps": 0, "origin": "old"}
-    loaded, measure = ActiveLearner.from_record(record), builders.Logged(high)
+    loaded, measure = ActiveLearner._from_record(record), builders.Logged(high)
     (step,) = loaded.run(measure, 1)
     assert measure.X.equal(waiting[None]) and step.y.equal(high(step.X)) and len(step.X) == 2
     assert loaded.failed.equal(failed[None]) and not (loaded.ask(27) == failed).all(1).any()

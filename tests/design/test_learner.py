@@ -261,7 +261,7 @@ def test_values_outlive_a_failed_refit_and_a_record(kriging, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Kriging, "with_data", lambda *_: 1 / 0)
         learner.run(high, 1)
-    learner = ActiveLearner.from_record(copy.deepcopy(learner.to_record()))
+    learner = ActiveLearner._from_record(copy.deepcopy(learner._to_record()))
     learner.run(lambda X: pytest.fail("measured twice"), 1)
     learner.run(high, 1)
     steady.run(high, 3)

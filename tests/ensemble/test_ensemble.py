@@ -74,9 +74,9 @@ def test_batches_and_empty_inputs(build):
 def test_copies_and_records_give_the_same_values(build):
     ensemble, file = build(), io.BytesIO()
     expected = ensemble.members_at(X)
-    torch.save(ensemble.to_record() | {"fn": None}, file)
+    torch.save(ensemble._to_record() | {"fn": None}, file)
     file.seek(0)
-    restored = Ensemble.from_record(torch.load(file, weights_only=True), fn=model)
+    restored = Ensemble._from_record(torch.load(file, weights_only=True), fn=model)
     for twin in (restored, copy.deepcopy(ensemble), pickle.loads(pickle.dumps(ensemble))):
         assert torch.equal(twin.members_at(X), expected)
         assert twin.extrapolate == ensemble.extrapolate
@@ -222,7 +222,7 @@ BAD = {
     "fn returned shape": lambda e: Ensemble.from_function(lambda X: model(X).T).evaluate(X),
     "fn returns NaN": lambda e: Ensemble.from_function(lambda X: (-X.T).log()).evaluate(X),
     "pass points=": lambda e: Ensemble.from_function(model).compress(2),
-    "pass it again": lambda e: Ensemble.from_record(Ensemble.from_function(model).to_record()),
+    "pass it again": lambda e: Ensemble._from_record(Ensemble.from_function(model)._to_record()),
     "weights has 3": lambda e: e.with_weights([1, 1, 1]),
     "before combining": lambda e: KINDS["multilevel"]().with_weights(np.ones(9)),
     "radius": lambda e: e.with_taper([1, 0]),

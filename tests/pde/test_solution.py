@@ -95,7 +95,7 @@ def test_copies_predict_the_same(solution):
         other,
         copy.deepcopy(solution).to(torch.float32),
         pickle.loads(pickle.dumps(solution)),
-        pde.Solution.from_record(solution.to_record()),
+        pde.Solution._from_record(solution._to_record()),
     ]
     for model in copies:
         torch.testing.assert_close(model.predict(X), solution.predict(X), rtol=1e-6, atol=1e-14)
@@ -109,9 +109,12 @@ def test_only_solving_again_needs_the_functions(solution):
     with pytest.raises(InputError, match="without its residual functions"):
         loaded.with_data(X, wave(X))
     with pytest.raises(InputError, match="1 function"):
-        pde.Solution.from_record(loaded.to_record(), [])
+        pde.Solution._from_record(loaded._to_record(), [])
     expected = solution.with_data(X, wave(X)).predict(X + 0.01)
-    for model in (copy.deepcopy(anonymous), pde.Solution.from_record(loaded.to_record(), elliptic)):
+    for model in (
+        copy.deepcopy(anonymous),
+        pde.Solution._from_record(loaded._to_record(), elliptic),
+    ):
         torch.testing.assert_close(model.with_data(X, wave(X)).predict(X + 0.01), expected)
 
 

@@ -42,7 +42,7 @@ class Grid(Interpolator):
         valid = (rows >= 0).nonzero().squeeze(-1)
         return self._positions(torch.empty_like(valid).index_copy_(0, rows[valid], valid))
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         axes = [axis.clone() for axis in self.axes]
         return {"kind": "grid", "axes": axes, "rows": self.rows, "smooth": int(self.smooth)}
 

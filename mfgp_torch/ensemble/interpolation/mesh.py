@@ -43,7 +43,7 @@ class Mesh(Interpolator):
     def points(self) -> Tensor:
         return self.nodes.clone()
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         return {"kind": "mesh", "points": self.nodes, "cells": self.cells}
 
     def stencil(self, X: Tensor) -> Stencil:
@@ -106,9 +106,9 @@ class ElementMesh(Mesh):
             centres[chosen] = weights @ self.nodes[self.cells[chosen, : len(weights)]]
         return centres
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         own = {"types": self.types, "tolerance": self.tolerance, "centred": self.centred}
-        return super().to_record() | own | {"kind": "elements"}
+        return super()._to_record() | own | {"kind": "elements"}
 
     def stencil(self, X: Tensor) -> Stencil:
         if not self.centred:

@@ -55,9 +55,9 @@ class Globe(_Spherical, Grid):
         super().__init__(axes, rows, smooth)
         self.latitude, self.longitude = latitude, longitude
 
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         own = {"kind": "globe", "latitude": self.latitude, "longitude": self.longitude}
-        return super().to_record() | own
+        return super()._to_record() | own
 
     def interpolate(self, table: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
         if self._trees.cells is None or self._trees.cells[0].bounds.device != X.device:
@@ -147,8 +147,8 @@ class Curvilinear(_Spherical):
         others = [] if self.levels is None else [self.levels.points[level]]
         return torch.cat([*others, self.sites[site]], -1)[:, self.order]
 
-    def to_record(self) -> Record:
-        axes = [] if self.levels is None else self.levels.to_record()["axes"]
+    def _to_record(self) -> Record:
+        axes = [] if self.levels is None else self.levels._to_record()["axes"]
         own = {name: getattr(self, name) for name in ("sites", "rows", "latitude", "longitude")}
         return own | {"kind": "curvilinear", "cells": self.surface.cells, "axes": axes}
 

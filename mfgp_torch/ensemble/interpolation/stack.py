@@ -34,8 +34,8 @@ class VariableStack(Interpolator):
             block[:, self.uses[number]], block[:, -1] = self.parts[number].points, number
         return points
 
-    def to_record(self) -> Record:
-        return {"kind": "stack", "parts": [p.to_record() for p in self.parts], "uses": self.uses}
+    def _to_record(self) -> Record:
+        return {"kind": "stack", "parts": [p._to_record() for p in self.parts], "uses": self.uses}
 
     def interpolate(self, table: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
         numbers = X[:, -1].detach().round().clamp(0, len(self.parts) - 1)

@@ -72,7 +72,7 @@ class Interpolator(torch.nn.Module, ABC):
         return self.stencil(X).apply(table, X)
 
     @abstractmethod
-    def to_record(self) -> Record:
+    def _to_record(self) -> Record:
         """Return `kind` and the constructor's arguments."""
 
     def to_unit(self, X: Tensor) -> np.ndarray:
