@@ -6,9 +6,9 @@
 
 Each fit runs in its own process on one thread, after a warm-up. Times are CPU seconds for fit
 plus prediction. Memory is the rise of the process's peak resident size. Our models run on ten
-seeded designs of each problem and the peers on three, and a ratio uses the seeds that both
-finished. Intervals are 95% bootstrap intervals over problems. The rows of "0.1.0" are those of
-"ours" with that release installed.
+seeded designs of each problem (six of a simulator) and the peers on three, and a ratio uses the
+seeds that both finished. Intervals are 95% bootstrap intervals over problems. The rows of "0.1.0"
+are those of "ours" with that release installed.
 """
 
 import argparse
@@ -178,12 +178,18 @@ def summaries(rows):
             }
 
 
+def default_seeds(method, name):
+    if method in PEERS:
+        return range(3)
+    return range(6 if name in suite.SIMULATORS else 10)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
     parser.add_argument("--groups", nargs="+", choices=suite.GROUPS, default=list(suite.GROUPS))
     parser.add_argument("--problems", nargs="+", help="run only these; all are reported")
-    parser.add_argument("--seeds", nargs="+", type=int, help="by default 0-9, and 0-2 for peers")
+    parser.add_argument("--seeds", nargs="+", type=int, help="in place of the default designs")
     parser.add_argument("--cap", type=float, default=20, help="CPU seconds allowed for one fit")
     parser.add_argument("--jobs", type=int, default=1, help="fits to run at once")
     options = parser.parse_args()
@@ -193,10 +199,10 @@ def main():
         print(f"Skipped, as the data folder lacks them: {', '.join(absent)}")
     tasks = [
         (method, name, seed, options.cap)
-        for seed in options.seeds or range(10)
         for name in names
         for method in options.methods
-        if name not in absent and (options.seeds or seed < 3 or method not in PEERS)
+        for seed in options.seeds or default_seeds(method, name)
+        if name not in absent
     ]
     run_all(tasks, options.jobs)
     found = list(summaries(stored()))

@@ -194,3 +194,114 @@ def piston(U):
     volume = area / (2 * spring) * (sqrt(force**2 + 4 * spring * energy) - force)
     stiffness = area**2 * energy / volume**2
     return [2 * pi * sqrt(mass / (spring + share * stiffness)) for share in (0.3, 1)]
+
+
+def xiong(U):
+    """Waves that die away along the input; the cheap model is tilted and unevenly scaled."""
+    a = U[:, 0]
+    high = sin(30 * (a - 0.9) ** 4) * cos(2 * (a - 0.9)) + (a - 0.9) / 2
+    return [(high - 1 + a) / (1 + 0.25 * a), high]
+
+
+def higdon(U):
+    """The cheap model resolves the long wave, and damps and delays the short one."""
+    long, phase = sin(2 * pi * U[:, 0]), 8 * pi * U[:, 0]
+    return [long + 0.1 * sin(phase - 0.5), long + 0.2 * sin(phase)]
+
+
+def lim(U):
+    """The cheap model is the polynomial that Lim et al. give as a likeness of their function."""
+    a, b = U.T
+    quadratic = 9 + 2.5 * a - 17.5 * b + 2.5 * a * b + 19 * b**2
+    low = quadratic - 7.5 * a**3 - 2.5 * a * b**2 - 5.5 * b**4 + a**3 * b**2
+    return [low, ((30 + 5 * a * sin(5 * a)) * (4 + exp(-5 * b)) - 100) / 6]
+
+
+def pipe_friction(U):
+    """Darcy's friction factor by Blasius (smooth walls), by Moody, and by Colebrook's equation."""
+    reynolds, roughness = columns(U, [4e3, 0], [2e5, 0.005])
+    root = np.full(len(U), 7.0)
+    for _ in range(30):
+        root = -2 * np.log10(roughness / 3.7 + 2.51 * root / reynolds)
+    moody = 0.0055 * (1 + (2e4 * roughness + 1e6 / reynolds) ** (1 / 3))
+    return [0.3164 / reynolds**0.25, moody, root**-2]
+
+
+def springs(U):
+    """Where one of two coupled unit masses is after 6 s, by Runge-Kutta in 10 or 600 steps."""
+    outer, inner = columns(U, 1, 4)
+
+    def position(steps):
+        # Each normal mode holds half of the first displacement, and is multiplied at every step.
+        z = 6j / steps * sqrt([outer, outer + 2 * inner])
+        return ((1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24) ** steps).real.mean(0)
+
+    return [position(10), position(600)]
+
+
+def dette(U):
+    """Dette and Pepelyshev's curved valley, which the cheap model bends less."""
+    a, b, c = U.T
+    return [
+        4 * (a - 2 + bend * b * (1 - b)) ** 2 + (3 - 4 * b) ** 2 + 16 * wall * (2 * c - 1) ** 2
+        for bend, wall in [(6, 1), (8, sqrt(c + 1))]
+    ]
+
+
+def spill(U):
+    """Bliznyuk's pollutant at place 1.5 and time 40; the cheap model has both spills at once."""
+    mass, diffusion, place, delay = columns(U, [7, 0.02, 0.01, 30.01], [13, 0.12, 3, 30.295])
+
+    def plume(distance, age):
+        return mass / sqrt(diffusion * age) * exp(-(distance**2) / (4 * diffusion * age))
+
+    return [plume(1.5, 40) + plume(1.5 - place, age) for age in (40, 40 - delay)]
+
+
+def short_column(U):
+    """A column's margin against yield; the cheap model takes the axial force for the moment."""
+    width, depth, strength, moment, force = columns(
+        U, [5, 15, 3, 1200, 300], [15, 25, 7, 2800, 700]
+    )
+    squash = width * depth * strength
+    return [1 - 4 * load / (squash * depth) - (force / squash) ** 2 for load in (force, moment)]
+
+
+def oscillator(U):
+    """An undamped oscillator's margin under a pulse: a static load, a short impulse, and exact."""
+    mass, first, second, reach, force, time = columns(
+        U, [0.85, 0.7, 0.07, 0.35, 0.4, 0.4], [1.15, 1.3, 0.13, 0.65, 1.6, 1.6]
+    )
+    static, angle = force / (first + second), sqrt((first + second) / mass) * time / 2
+    return [3 * reach - static * factor for factor in (1, 2 * angle, 2 * abs(sin(angle)))]
+
+
+def robot_arm(U):
+    """The reach of four segments whose joints turn by up to pi; the cheap last one by half."""
+    lengths, turns = U[:, :4], pi * U[:, 4:]
+    return [
+        abs((lengths * exp(1j * np.cumsum(turns * free, axis=1))).sum(1))
+        for free in ([1, 1, 1, 0.5], 1)
+    ]
+
+
+def steel_column(U):
+    """Kuschel and Rackwitz's margin of stress; in the cheap model, bending does not amplify."""
+    strength, dead, snow, wind, breadth, thickness, height, bow, modulus = columns(
+        U,
+        [330, 4e5, 4.2e5, 4.2e5, 200, 10, 250, 10, 1.7e5],
+        [470, 6e5, 7.8e5, 7.8e5, 400, 30, 500, 50, 2.5e5],
+    )
+    load, flange = dead + snow + wind, breadth * thickness
+    buckling = pi**2 * modulus * flange * height**2 / (2 * 7500**2)
+    return [
+        strength - load / flange * (0.5 + amplification * bow / height)
+        for amplification in (1, buckling / (buckling - load))
+    ]
+
+
+def sobol_g(U):
+    """Sobol's product of kinks; the cheap model knows only the three inputs that matter most."""
+    weights = np.array([0, 1, 2, 4.5, 9, 9, 99, 99, 99, 99])
+    factors = (abs(4 * U - 2) + weights) / (1 + weights)
+    return [factors[:, :3].prod(1), factors.prod(1)]

@@ -2,8 +2,10 @@
 
 The defaults were chosen on the functions and the tables. The fresh problems were fixed beforehand,
 and run once afterwards; their real tasks are other outputs and sources of the same files.
+The unseen problems are held out: no default may be chosen on them.
 """
 
+from collections import ChainMap
 from functools import partial
 from typing import NamedTuple
 
@@ -183,9 +185,29 @@ SIMULATORS = {
     }.items()
     for output in outputs
 }
-GROUPS = {"functions": FUNCTIONS, "tables": TABLES, "fresh": FRESH}
+UNSEEN = from_functions(
+    (functions.xiong, 1, (30, 7), True, 0),
+    (functions.higdon, 1, (30, 9), False, 0.08),
+    (functions.lim, 2, (25, 7), False, 0),
+    (functions.pipe_friction, 2, (36, 18, 7), True, 0),
+    (functions.springs, 2, (50, 10), True, 0),
+    (functions.dette, 3, (50, 10), False, 0.03),
+    (functions.spill, 4, (60, 12), True, 0.02),
+    (functions.short_column, 5, (70, 12), False, 0),
+    (functions.oscillator, 6, (60, 30, 10), False, 0.02),
+    (functions.robot_arm, 8, (120, 24), True, 0),
+    (functions.steel_column, 9, (80, 14), False, 0),
+    (functions.sobol_g, 10, (100, 25), True, 0),
+)
+GROUPS = {
+    "functions": FUNCTIONS,
+    "tables": TABLES,
+    "fresh": FRESH,
+    "simulators": SIMULATORS,
+    "unseen": UNSEEN,
+}
 
 
 def load(name, seed=0):
     """Return the named `Case`; None for a table that is not in the data folder."""
-    return (FUNCTIONS | TABLES | FRESH)[name](seed)
+    return ChainMap(*GROUPS.values())[name](seed)
