@@ -57,6 +57,7 @@ def _summary(rows, titles, methods=NAMES):
 
 def _by_problem(rows):
     """The finished fits of each problem's first design, which every method has."""
+    rows = rows[rows.problem.isin(rows.problem[rows.method == "ours"])]
     rows = rows[(rows.status == "ok") & (rows.seed == 0)]
     return pd.concat(rows[rows.method == method] for method in NAMES)
 
@@ -86,6 +87,14 @@ def compare_functions(compare):
 
 def compare_tables(compare):
     yield _summary(compare[compare.group == "tables"], CELLS)
+
+
+def compare_simulators(compare):
+    yield _summary(compare[compare.group == "simulators"], CELLS)
+
+
+def compare_unseen(compare):
+    yield _summary(compare[compare.group == "unseen"], CELLS)
 
 
 def compare_losses(compare):
