@@ -1,7 +1,10 @@
 """The package's errors and warnings, and the checks of plain options."""
 
 import importlib
+import inspect
 import math
+import traceback
+import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from types import ModuleType
@@ -16,6 +19,16 @@ class InputError(ValueError):
 
 class ModelWarning(UserWarning):
     """A result was produced, but there is a reason not to trust it."""
+
+
+def warn(message: str) -> None:
+    """Give a `ModelWarning` at the line that called into the package, however deep this is."""
+    level = 1
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("mfgp_torch", "torch"):
+            break
+        level += 1
+    warnings.warn(message, ModelWarning, stacklevel=level)
 
 
 def whole_number(value: object, name: str, least: int, most: float = math.inf) -> int:

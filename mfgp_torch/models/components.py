@@ -26,7 +26,7 @@ from mfgp_torch.fitting.result import uncovered
 from mfgp_torch.models.composite import Composite
 from mfgp_torch.models.outputs import MultiOutput
 from mfgp_torch.models.posteriors import OutputsGaussian, untransformed
-from mfgp_torch.models.transforms import OutcomeMap, Pair, moments, quantiles
+from mfgp_torch.models.transforms import OutcomeMap, Pair, Prediction
 from mfgp_torch.records import Record, storable
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
@@ -137,35 +137,38 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
         self.fit()
         return mll.eval()
 
-    def _physical(self, Z: Tensor) -> Tensor:
-        return self.transform.untransform(Z)[0] if self.transform else Z
+    @property
+    def _outcome(self) -> OutcomeMap:
+        X = self.latent.models[0].train_inputs[0]
+        return OutcomeMap.of(self.transform, OutcomeMap(self.transform).rows(self.Y, None, X)[0], X)
 
-    def _marginals(
+    def _prediction(
         self,
         X: ArrayLike,
         level: Label | None = None,
         observation_noise: bool = False,
         fidelity: float | None = None,
-    ) -> Pair:
+    ) -> Prediction:
         """`fidelity` is a continuous model's `level`."""
         level = level if fidelity is None else fidelity
         source = split_source(self.latent.models[0]._at_source(X, level), self.columns.source)[1]
         mean, variance = self.latent.predict(X, level, observation_noise)
         centres, scales = self.centres[source.long()], self.scales[source.long()]
         variance = variance @ self.basis**2 + self.residual[source.long()]
-        return centres + scales * (mean @ self.basis), scales**2 * variance
+        mean, variance = centres + scales * (mean @ self.basis), scales**2 * variance
+        outcome = self._outcome
+        scale = outcome.scale if outcome.affine else None
+        return Prediction(outcome.physical_rows, mean, variance, scale)
 
     def predict(self, X: ArrayLike, *args: ArrayLike, **options: ArrayLike) -> Pair:
         """Return the `N x m` means and variances."""
-        gaussian = self._marginals(X, *args, **options)
-        return moments(self._physical, *gaussian) if self.transform else gaussian
+        return self._prediction(X, *args, **options).moments()
 
     def interval(
         self, X: ArrayLike, probability: float = 0.95, *args: ArrayLike, **options: ArrayLike
     ) -> Pair:
         """Return the `N x m` lower and upper ends of the central intervals."""
-        gaussian = self._marginals(X, *args, **options)
-        return quantiles(self._physical, *gaussian, probability)
+        return self._prediction(X, *args, **options).interval(probability)
 
     def summary(self) -> str:
         """The number of components, and the summary of the leading one."""
@@ -195,8 +198,17 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
         posterior = GPyTorchPosterior(OutputsGaussian(mean, matrix, interleaved=False))
         if not (transform := self.transform):
             return posterior
-        transform = transform.subset_output(output_indices) if output_indices else transform
-        return untransformed(posterior, transform, lambda Z: transform.untransform(Z)[0])
+        outcome = self._outcome
+
+        def physical(Z: Tensor) -> Tensor:
+            # A transform knows its outputs by their positions among all.
+            whole = Z.new_ones(*Z.shape[:-1], self.num_outputs)
+            whole[..., chosen] = Z
+            return outcome.physical_rows(whole)[..., chosen]
+
+        if output_indices and transform._is_linear:
+            transform = transform.subset_output(output_indices)
+        return untransformed(posterior, transform, physical)
 
     def training_rows(self) -> Pair:
         """Copies of `train_X` and `train_Y`."""

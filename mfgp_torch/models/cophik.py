@@ -143,7 +143,7 @@ class CoPhIK(PhysicsInformed):
         regression = model.fit()._regression()
         rows = RowPrior(regression.prior(), data.X, data.operator)
         moments = condition_each(rows, Y, regression.noise(), model._nodes())
-        mean, variance = model._outcome.moments(*moments)
+        mean, variance = model._outcome.prediction(*moments).moments()
         index = snapshots.index if hasattr(snapshots, "iloc") else None
         leading = {getattr(index, "name", "") or "snapshot": index}
         wrap = model.ensemble.labels.wrap

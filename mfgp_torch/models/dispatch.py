@@ -129,7 +129,7 @@ def _for_output(name: str, option: ArrayLike, index: int, count: int) -> object:
         return option[index]
     if name == "low_fidelity":
         return OneOutput(option, index)
-    return of_output(option, index) if isinstance(option, OutcomeTransform) else option
+    return of_output(option, index, count) if isinstance(option, OutcomeTransform) else option
 
 
 def _share(option: ArrayLike, index: int, count: int) -> ArrayLike:

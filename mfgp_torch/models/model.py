@@ -29,7 +29,7 @@ from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.observations import POINT_VALUES, Operator, Rows
 from mfgp_torch.data.tables import check_pairing, read_table
 from mfgp_torch.data.training import TrainingData, by_source, conflicting_rows, noise_levels
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError, ModelWarning, warn
 from mfgp_torch.fitting.fit import FitOptions
 from mfgp_torch.fitting.posterior import posterior_process
 from mfgp_torch.fitting.result import FitResult
@@ -453,7 +453,7 @@ class Model(Surrogate, ExactGP):
             free = any(p.requires_grad for p in named.values())
             if free and (self._default_kernels or not given):
                 message = "The model has not been fitted, so its hyperparameters are guesses"
-                warnings.warn(f"{message}; call fit().", ModelWarning, stacklevel=4)
+                warn(f"{message}; call fit().")
         return super()._marginals(points, observation_noise)
 
     @property

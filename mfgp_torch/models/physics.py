@@ -24,7 +24,7 @@ from mfgp_torch.errors import InputError, ModelWarning, whole_number
 from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.models.model import Model
 from mfgp_torch.models.spec import Spec
-from mfgp_torch.models.transforms import OutcomeMap, Pair, quantiles
+from mfgp_torch.models.transforms import Prediction
 from mfgp_torch.recipes.physics import PhysicsRecipe, ensemble_of, node_moments
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import observed_marginals
@@ -74,10 +74,6 @@ class PhysicsInformed(Model):
         assert isinstance(self._spec.recipe, PhysicsRecipe)
         return self._spec.recipe
 
-    @property
-    def _outcome(self) -> OutcomeMap:
-        return super()._outcome._replace(non_negative=bool(self._recipe.positive))
-
     def _transformed(
         self, spec: Spec, data: Dataset, transform: OutcomeTransform | None
     ) -> tuple[Spec, Dataset]:
@@ -111,31 +107,17 @@ class PhysicsInformed(Model):
             )
 
     @torch.no_grad()
-    def predict(
-        self, X: ArrayLike, level: Label | None = None, observation_noise: bool = False
-    ) -> Pair:
-        """Return the mean and variance at `N x d` points, or of each in a list of footprints."""
+    def _prediction(self, X: ArrayLike, level: Label | None, observation_noise: bool) -> Prediction:
         theirs, arrays = Columns.marked(X), self.ensemble.labels.arrays
         if theirs and arrays and theirs.names == list(arrays[0]["dims"]) != self.columns.names:
             raise InputError("X holds grid positions; use predict_field or model.ensemble.points.")
         if not has_footprints(X):
-            return super().predict(X, level, observation_noise)
+            return super()._prediction(X, level, observation_noise)
         X, operator = self._read_footprints(X)
         X = self._at_source(X, level)
         mean, variance = observed_marginals(self.process, self._query, X, operator)
-        return mean, variance + self._noise_at(X) if observation_noise else variance
-
-    def interval(
-        self,
-        X: ArrayLike,
-        probability: float = 0.95,
-        level: Label | None = None,
-        observation_noise: bool = False,
-    ) -> Pair:
-        """Return the ends of the central interval at each point or footprint, as in `Kriging`."""
-        if has_footprints(X):
-            return quantiles(torch.clone, *self.predict(X, level, observation_noise), probability)
-        return super().interval(X, probability, level, observation_noise)
+        variance = variance + self._noise_at(X) if observation_noise else variance
+        return self._outcome.prediction(mean, variance)
 
     def with_data(
         self, X: ArrayLike, y: ArrayLike, Yvar: ArrayLike | None = None, level: Label | None = None

@@ -1,6 +1,7 @@
 """BoTorch posteriors in physical units, and in the precision that a script works in."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -10,7 +11,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from mfgp_torch.models.transforms import Map, OutcomeMap, moments
+from mfgp_torch.models.transforms import Map, OutcomeMap, Prediction
 from mfgp_torch.solvers.distribution import Gaussian, ScaleFreeCovariance
 
 _ONE_DTYPE = ("matmul", "rmatmul", "einsum", "linear", "mm", "bmm", "mv", "dot", "allclose")
@@ -44,11 +45,7 @@ def physical_posterior(
     posterior = GPyTorchPosterior(Gaussian(mean, covariance, variance))
     if outcome.affine:
         return posterior
-
-    def physical(Z: Tensor) -> Tensor:
-        return outcome.physical(Z[..., 0], X)[..., None]
-
-    return untransformed(posterior, outcome.transform, physical, X)
+    return untransformed(posterior, outcome.transform, partial(outcome.physical_rows, X=X), X)
 
 
 def untransformed(
@@ -61,10 +58,13 @@ def untransformed(
     if transform and transform._is_linear:
         return transform.untransform_posterior(gaussian, X=X)
 
-    def moment(which: int) -> Callable[[Tensor, Tensor], Tensor]:
-        return lambda mean, variance: moments(physical, mean.double(), variance)[which].to(mean)
+    def moment(which: int, mean: Tensor, variance: Tensor) -> Tensor:
+        return Prediction(physical, mean.double(), variance.double()).moments()[which].to(mean)
 
-    return TransformedPosterior(gaussian, lambda Z: physical(Z).to(Z), moment(0), moment(1))
+    def sample(Z: Tensor) -> Tensor:
+        return physical(Z.double()).to(Z)
+
+    return TransformedPosterior(gaussian, sample, partial(moment, 0), partial(moment, 1))
 
 
 def joined(

@@ -28,9 +28,9 @@ from mfgp_torch.models.transforms import (
     InputMap,
     OutcomeMap,
     Pair,
+    Prediction,
     check_transform,
     claimed,
-    quantiles,
     steps,
 )
 from mfgp_torch.records import StateDict
@@ -138,12 +138,12 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         """Return the mean and variance, each of shape `(N,)`, in bounded memory.
 
         Args:
-            X: `N x d` points without a source column, or a table with the inputs' names.
+            X: `N x d` points without a source column, or a table with the inputs' names. A model
+                of an ensemble also takes a list of footprints.
             level: The label or number of the source to predict; by default the most accurate.
             observation_noise: Whether to add that source's noise to the variance.
         """
-        points = self._at_source(X, level)
-        return self._outcome.moments(*self._marginals(points, observation_noise), points)
+        return self._prediction(X, level, observation_noise).moments()
 
     def interval(
         self,
@@ -153,9 +153,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         observation_noise: bool = False,
     ) -> Pair:
         """Return the ends of the central interval that holds each value with this probability."""
-        points = self._at_source(X, level)
-        moments = self._marginals(points, observation_noise)
-        return quantiles(lambda z: self._outcome.physical(z, points), *moments, probability)
+        return self._prediction(X, level, observation_noise).interval(probability)
 
     def posterior(  # type: ignore[override]
         self,
@@ -241,6 +239,10 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
             return self._prior_map.seen(X, training=True)
         return self._input_map._replace(steps=steps(input_transform)).seen(X, training=True)
 
+    def _prediction(self, X: ArrayLike, level: Label | None, observation_noise: bool) -> Prediction:
+        points = self._at_source(X, level)
+        return self._outcome.prediction(*self._marginals(points, observation_noise), points)
+
     @torch.no_grad()
     def _marginals(self, points: Tensor, observation_noise: bool) -> Pair:
         points = self._input_map.perturbed(points, one_each=True)
@@ -274,7 +276,8 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
 
     @property
     def _outcome(self) -> OutcomeMap:
-        return OutcomeMap(cast(OutcomeTransform | None, self._modules.get("outcome_transform")))
+        transform = cast(OutcomeTransform | None, self._modules.get("outcome_transform"))
+        return OutcomeMap.of(transform, self._dataset.Y, self._dataset.X)
 
     @property
     def _input_map(self) -> InputMap:

@@ -3,25 +3,32 @@
 import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from functools import partial
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from botorch.models.transforms.input import InputTransform
-from botorch.models.transforms.outcome import OutcomeTransform, Standardize
+from botorch.models.transforms.outcome import Bilog, Log, OutcomeTransform, Power, Standardize
 from scipy.special import ndtri
 from torch import Tensor
 from torch.nn import Module, ModuleDict
 
 from mfgp_torch.data.columns import Columns
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, warn
 from mfgp_torch.snapshot import ModuleT, snapshot
 
 Map = Callable[[Tensor], Tensor]
 Pair = tuple[Tensor, Tensor]
 TRANSFORMS = {"input_transform": InputTransform, "outcome_transform": OutcomeTransform}
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(64)
+_LARGEST = 1e150
+"""Its square is still finite."""
+_REACH = 100
+"""Under a negative power, values stop at this multiple of the largest that was seen."""
+_HEAVY = 10
+"""A standard deviation of so many widths of the 95% interval describes only a tail."""
 
 
 def steps(transform: Module | None) -> list:
@@ -88,8 +95,16 @@ class OutcomeMap(NamedTuple):
     """Between physical values and those of the process, which are those of `train_targets`."""
 
     transform: OutcomeTransform | None
-    non_negative: bool = False
-    """Whether a negative value of the process stands for zero."""
+    ceiling: Tensor | float = _LARGEST
+    """The greatest size of a physical value of each output, unless the transform is affine."""
+
+    @classmethod
+    def of(cls, transform: OutcomeTransform | None, Y: Tensor, X: Tensor) -> Self:
+        """The map of a model with these transformed rows."""
+        # A negative power has a pole, and so no moments unless the values are bounded.
+        if not any(isinstance(step, Power) and step.power < 0 for step in steps(transform)):
+            return cls(transform)
+        return cls(transform, _REACH * cls(transform).physical_rows(Y, X).abs().amax(0))
 
     @property
     def affine(self) -> bool:
@@ -105,57 +120,123 @@ class OutcomeMap(NamedTuple):
     ) -> tuple[Tensor, Tensor | None]:
         """Transform `... x n x m` values and their variances."""
         for step in steps(self.transform):
-            Y, Yvar = step(Y, Yvar, X=X)
-            if not Y.isfinite().all():
-                *_, row, column = (~Y.isfinite()).nonzero()[0].tolist()
+            if Yvar is not None and type(step) in (Log, Bilog, Power):
+                Z, Yvar = step(Y)[0], Yvar * _slope(step, Y, Yvar.sqrt()) ** 2
+            else:
+                Z, Yvar = step(Y, Yvar, X=X)
+            undefined = ~Z.isfinite()
+            if isinstance(step, Power) and not _is_odd(step):
+                undefined |= _acts_on(step, Y) & ((Y < 0) | (step.power == 0))
+            if undefined.any():
+                *_, row, column = undefined.nonzero()[0].tolist()
                 raise InputError(
                     f"{type(step).__name__} is not defined for the value in row {row}, column "
-                    f"{column}. Log needs values above zero; Bilog takes any."
+                    f"{column}. Log needs values above zero, and Power none below zero and a "
+                    "power other than 0; Bilog takes any."
                 )
+            Y = Z
         return Y, Yvar
 
+    def physical_rows(self, Y: Tensor, X: Tensor | None = None) -> Tensor:
+        """Invert `rows`, monotonically over all real values."""
+        for step in steps(self.transform)[::-1]:
+            if not isinstance(step, Power):
+                Y = step.untransform(Y, X=X)[0]
+            elif _is_odd(step):
+                Y = step.untransform(Y.abs())[0].copysign(Y)
+            else:
+                Y = step.untransform(Y.clamp_min(0).where(_acts_on(step, Y), Y))[0]
+        return Y if self.affine else Y.clamp(-self.ceiling, self.ceiling)  # type: ignore[arg-type]
+
     def transformed(self, y: Tensor, X: Tensor | None = None) -> Tensor:
-        """Transform physical values of any shape."""
+        """Transform one output's physical values of any shape."""
         return y if self.transform is None else self.rows(y[..., None], None, X)[0].view_as(y)
 
     def physical(self, y: Tensor, X: Tensor | None = None) -> Tensor:
         """Invert `transformed`."""
-        y = y.clamp_min(0) if self.non_negative else y
-        for step in steps(self.transform)[::-1]:
-            y = step.untransform(y[..., None], X=X)[0].view_as(y)
-        return y
+        return y if self.transform is None else self.physical_rows(y[..., None], X).view_as(y)
 
-    def moments(self, mean: Tensor, variance: Tensor, X: Tensor | None = None) -> Pair:
-        """The mean and variance of physical values, from those of transformed ones."""
-        if self.affine:
-            return self.physical(mean), variance * self.scale**2
-        return moments(lambda y: self.physical(y, X), mean, variance)
+    def prediction(self, mean: Tensor, variance: Tensor, X: Tensor | None = None) -> "Prediction":
+        """That of one output's physical values, from the moments of its transformed ones."""
+        scale = self.scale if self.affine else None
+        return Prediction(partial(self.physical, X=X), mean, variance, scale)
 
 
-def quantiles(physical: Map, mean: Tensor, variance: Tensor, probability: float) -> Pair:
-    """The central interval of a monotone function of Gaussians."""
-    if not (isinstance(probability, Real) and 0 < probability < 1):
-        raise InputError(f"probability is {probability!r}; pass a number between 0 and 1.")
-    half = float(ndtri(0.5 + probability / 2)) * variance.sqrt()
-    ends = physical(mean - half), physical(mean + half)
-    return torch.minimum(*ends), torch.maximum(*ends)
+def _is_odd(step: Power) -> bool:
+    """Whether the power maps all real numbers one to one."""
+    return step.power > 0 and step.power % 2 == 1
 
 
-def moments(physical: Map, mean: Tensor, variance: Tensor) -> Pair:
-    """The mean and variance of a function of Gaussians, by Gauss-Hermite quadrature."""
-    median, first, second = physical(mean), torch.zeros_like(mean), torch.zeros_like(mean)
-    for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
-        gap = physical(mean + node * variance.sqrt()) - median
-        first, second = first + weight * gap, second + weight * gap**2
-    return median + first, (second - first**2).clamp_min(0)
+def _acts_on(step: Power, Y: Tensor) -> Tensor:
+    """A mask of the columns that it transforms."""
+    mask = Y.new_zeros(Y.shape[-1], dtype=torch.bool)
+    mask[slice(None) if step._outputs is None else step._outputs] = True
+    return mask
 
 
-def of_output(transform: OutcomeTransform | None, index: int) -> OutcomeTransform | None:
-    """A new outcome transform for one of several outputs; None if it leaves that one alone."""
+def _slope(step: Log | Bilog | Power, Y: Tensor, deviation: Tensor) -> Tensor:
+    """For the delta method. BoTorch has it only for `Log`, and there only above 1e-8."""
+    if not isinstance(step, Power):
+        return 1 / Y if isinstance(step, Log) else 1 / (1 + Y.abs())
+    # A root is vertical at zero, so it is taken no nearer than the noise can resolve.
+    size = torch.maximum(Y.abs(), deviation)
+    return step.power * size.where(size > 0, 1.0) ** (step.power - 1)
+
+
+class Prediction(NamedTuple):
+    """Values that are a monotone function, `physical`, of Gaussians with these moments."""
+
+    physical: Map
+    mean: Tensor
+    variance: Tensor
+    scale: Tensor | float | None = None
+    """The function's slope, if it is affine."""
+
+    def interval(self, probability: float) -> Pair:
+        """The ends of the central interval."""
+        if not (isinstance(probability, Real) and 0 < probability < 1):
+            raise InputError(f"probability is {probability!r}; pass a number between 0 and 1.")
+        half = float(ndtri(0.5 + probability / 2)) * self.variance.sqrt()
+        ends = [self.physical(self.mean + sign * half) for sign in (-1, 1)]
+        limits = [self.physical(self.mean + sign * math.inf).abs() for sign in (-1, 1)]
+        if any((end.abs() >= torch.maximum(*limits)).any() for end in ends):
+            warn(
+                "Under this outcome_transform some intervals have no finite end, so they and "
+                "the moments are cut off. Add rows near those points, or use a milder transform."
+            )
+        return torch.minimum(*ends), torch.maximum(*ends)
+
+    def moments(self) -> Pair:
+        """The mean and variance, by Gauss-Hermite quadrature unless the function is affine."""
+        median = self.physical(self.mean)
+        if self.scale is not None:
+            return median, self.variance * self.scale**2
+        deviation = self.variance.clamp_min(torch.finfo(median.dtype).tiny).sqrt()
+        first, second = torch.zeros_like(median), torch.zeros_like(median)
+        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
+            gap = self.physical(self.mean + node * deviation) - median
+            first, second = first + weight * gap, second + weight * gap**2
+        variance = (second - first**2).clamp_min(0)
+        lower, upper = self.interval(0.95)
+        # Where a root is most likely zero, a narrow interval says nothing of the tail.
+        inside = (lower < median) & (median < upper)
+        if (inside & (variance.sqrt() > _HEAVY * (upper - lower))).any():
+            warn(
+                "The model is so unsure at some points that, under this outcome_transform, a far "
+                "tail sets their mean and variance. Use interval, or add rows near those points."
+            )
+        return median + first, variance
+
+
+def of_output(
+    transform: OutcomeTransform | None, index: int, count: int
+) -> OutcomeTransform | None:
+    """A new outcome transform for one of `count` outputs; None if it leaves that one alone."""
     if isinstance(transform, ModuleDict):
-        links = {name: of_output(link, index) for name, link in transform.items()}
+        links = {name: of_output(link, index, count) for name, link in transform.items()}
         return type(transform)(**{name: link for name, link in links.items() if link is not None})
-    if transform is None or index not in (getattr(transform, "_outputs", None) or [index]):
+    outputs = getattr(transform, "_outputs", None) or [index]
+    if transform is None or not (index in outputs or index - count in outputs):
         return None
     single = deepcopy(transform).train()
     vars(single).update(_outputs=None, _m=1, claimed=False)

@@ -20,17 +20,25 @@ def band(
     variance: ArrayLike,
     truth: ArrayLike | None = None,
     *,
+    interval: tuple[ArrayLike, ArrayLike] | None = None,
     observations: tuple[ArrayLike, ArrayLike] | None = None,
     label: str = "Mean and 95% interval",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw a mean and its 95% interval along one input, with the truth and `(x, y)` data."""
+    """Draw a mean and its 95% interval along one input, with the truth and `(x, y)` data.
+
+    The interval is Gaussian, unless `interval` gives its ends: pass `model.interval(x)` for a
+    model with an outcome transform.
+    """
     x = as_array(as_points(x, "x", 1), "x")[:, 0]
     order = np.argsort(x)
     mean, reach = as_flat(mean, "mean", len(x))[order], 1.96 * as_deviation(variance, len(x))[order]
+    lower, upper = mean - reach, mean + reach
+    if interval is not None:
+        lower, upper = (as_flat(end, "interval", len(x))[order] for end in interval)
     ax = ax or new_axes()
     (line,) = ax.plot(x[order], mean, label=label)
-    ax.fill_between(x[order], mean - reach, mean + reach, color=line.get_color(), alpha=0.2, lw=0)
+    ax.fill_between(x[order], lower, upper, color=line.get_color(), alpha=0.2, lw=0)
     if truth is not None:
         ax.plot(x[order], as_flat(truth, "truth", len(x))[order], "k--", lw=1, label="Truth")
     if observations is not None:

@@ -85,13 +85,7 @@ def cross_validate(model: Validated, folds: int = 5, *, baseline: bool = True) -
     at_points = _top_rows(parts[0])[1].operator.pointwise
     if not (baseline and at_points) or type(parts[0]) is Kriging:
         return result
-    plain: list[Model] = []
-    for part in parts:
-        transform = (
-            part.transform if isinstance(part, PrincipalComponents) else part._outcome.transform
-        )
-        kriging = Kriging(*_alone(part), outcome_transform=transform)
-        plain += outputs_of(kriging)
+    plain = [each for part in parts for each in outputs_of(_baseline(part))]
     alone = _validated(model, plain, "Kriging, top rows alone", folds)
     return result._replace(scores=Comparison(result.scores + alone.scores), baseline=alone)
 
@@ -143,11 +137,11 @@ def _class_of(candidate: Candidate) -> type[Model]:
 
 
 def _top_rows(model: Refittable) -> tuple[Tensor, Dataset]:
-    """A mask of the most accurate rows, and those rows in physical units."""
+    """A mask of the most accurate rows, and those rows; one output's are transformed."""
     single = model.latent.models[0] if isinstance(model, PrincipalComponents) else model
     data = single._all_rows()
-    known = single._outcome.moments(data.y, data.known_noise)[1].unsqueeze(-1)
-    data = replace(data, outputs=model.outputs, Y=model.training_rows()[1], noise=known)
+    if isinstance(model, PrincipalComponents):
+        data = replace(data, outputs=model.outputs, Y=model.Y, noise=None)
     fidelity = split_source(data.X, model.fidelity_feature)[1]
     top: Tensor = fidelity == model.num_sources - 1
     if isinstance(single, ContinuousCoKriging):
@@ -155,13 +149,28 @@ def _top_rows(model: Refittable) -> tuple[Tensor, Dataset]:
         top = distance == distance.min()
         top = top if top.sum() >= 3 else distance <= distance.quantile(0.2)
     rows = data.take(top)
-    return top, replace(rows, noise=None) if known[top].isnan().any() else rows
+    return top, replace(rows, noise=None) if rows.known_noise.isnan().any() else rows
 
 
 def _alone(model: Refittable) -> tuple[Tensor, Tensor, Tensor | None]:
     """The arguments of a single-source model of the most accurate rows."""
     rows, column = _top_rows(model)[1], model.fidelity_feature
     return rows.columns.without(column).mark(split_source(rows.X, column)[0]), rows.Y, rows.noise
+
+
+def _baseline(model: Refittable) -> Model:
+    """Kriging of the most accurate rows, under the same outcome transform."""
+    (X, Y, noise), outcome = _alone(model), model._outcome
+    if isinstance(model, PrincipalComponents):
+        return Kriging(X, Y, outcome_transform=outcome.transform)
+    if outcome.transform is None or outcome.transform._is_linear:
+        # This changes no fit, and may need the source column that kriging lacks.
+        rows = _top_rows(model)[1]
+        known = outcome.prediction(rows.y, rows.known_noise, rows.X).moments()[1]
+        return Kriging(X, outcome.physical(rows.y, rows.X), None if noise is None else known)
+    kriging = Kriging(X, Y, noise)
+    kriging.outcome_transform = outcome.transform
+    return kriging
 
 
 def _held_out(model: Refittable, folds: int) -> dict[tuple[float, ...], Tensor]:
@@ -173,19 +182,19 @@ def _held_out(model: Refittable, folds: int) -> dict[tuple[float, ...], Tensor]:
     point = [numbers.setdefault(each, len(numbers)) for each in identities]
     if (count := len(numbers)) < 3 or not isinstance(folds, Integral) or folds < 2:
         raise InputError(f"There are {folds!r} folds and {count} top rows; pass at least 2 and 3.")
-    found, continuous = data.Y.unsqueeze(1).repeat(1, 5, 1), getattr(model, "target_fidelity", None)
+    found = model.training_rows()[1][top].unsqueeze(1).repeat(1, 5, 1)
+    continuous = getattr(model, "target_fidelity", None) is not None
     for fold in np.array_split(np.random.default_rng(0).permutation(count), min(folds, count)):
         test = torch.as_tensor(np.isin(point, fold), device=x.device)
         fitted = model.subset(~top.masked_scatter(top, test)).fit()
         for value in fidelity[test].unique().tolist():
             rows = test & (fidelity == value)
             asked = replace(data, X=x).take(rows).as_given()
-            how = None if continuous is None else value, data.noise is None
-            parts = *fitted.predict(asked, *how), *fitted.interval(asked, 0.95, *how)
+            held = fitted._prediction(asked, value if continuous else None, data.noise is None)
+            if data.noise is not None:
+                held = held._replace(variance=held.variance + data.known_noise[rows])
+            parts = *held.moments(), *held.interval(0.95)
             found[rows, 1:] = torch.stack(parts, 1).view_as(found[rows, 1:])
-    if data.noise is not None:
-        found[:, 2] += data.noise
-        found[:, 3:] = found[:, 1:2] + found[:, 2:3].sqrt() * x.new_tensor([[-1.96], [1.96]])
     places = list(map(tuple, data.X.tolist()))
     return {(*place, places[:i].count(place)): found[i] for i, place in enumerate(places)}
 
