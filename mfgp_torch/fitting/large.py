@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from gpytorch.kernels import Kernel
@@ -13,7 +15,7 @@ from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.objective import AutogradLikelihood, Objective
 from mfgp_torch.fitting.result import Level
 from mfgp_torch.fitting.search import minimise
-from mfgp_torch.kernels.two_scale import UNUSED, TwoScaleKernel
+from mfgp_torch.kernels.two_scale import ROUGHEST, UNUSED, TwoScaleKernel
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, Kind, with_values
 from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.solvers.large import LargeSolver, Levels, joined, noisy, numbered
@@ -76,7 +78,14 @@ def _for_neighbours(
     def log_likelihood(copy: Regression) -> Tensor:
         return likelihood(copy.mean_module, copy.covar_module, noisy(copy, rows))
 
-    return _refined(fit, level, log_likelihood, starts, solver.refine, second)
+    refine = partial(_refined, fit, level, log_likelihood, evaluations=solver.refine, second=second)
+    blended, roughness = refine(starts), level.component.roughness
+    # Only a field that is more Matern-3/2 than Gaussian can be rougher still.
+    if not (second and roughness and roughness.free and blended.values[roughness] > 0):
+        return blended.values
+    rough = blended.values.updated([(roughness, np.full(1, ROUGHEST))])
+    exponential = refine(_exponential_starts(level, second, rough), held="roughness")
+    return min(blended, exponential, key=attrgetter("loss")).values
 
 
 def _for_inducing_points(
@@ -97,9 +106,12 @@ def _for_inducing_points(
     if count <= len(inducing) <= _FEW_INDUCING_POINTS:
         # Noise that rose to cover what the points miss would be left out of the intervals.
         some = partial(log_likelihood, max(2 * fit.options.size, 4 * len(inducing)))
-        values = _refined(fit, level, some, _smooth_starts(level, values), hold_noise=True)
+        before = _refined(fit, level, some, [values], evaluations=1, held="noise")
+        smooth = _refined(fit, level, some, _smooth_starts(level, values), held="noise", runs=2)
+        if before.loss - smooth.loss >= _WORTHWHILE * level.optimum.objective.size:
+            values = smooth.values
     if solver.refine:
-        values = _refined(fit, level, partial(log_likelihood, None), [values], solver.refine)
+        values = _refined(fit, level, partial(log_likelihood, None), [values], solver.refine).values
     return values
 
 
@@ -128,6 +140,20 @@ def _local_starts(level: Level, second: Sequence[Hyperparameter], warm: bool) ->
     return starts
 
 
+def _exponential_starts(
+    level: Level, second: Sequence[Hyperparameter], values: Assignment
+) -> list[Assignment]:
+    """Starts that keep the shorter of two fitted scales, and give the exponential a longer one."""
+    (ratio, share), lengths = second, level.component.lengthscale
+    assert lengths is not None
+    short = values[lengths] + values[ratio].clip(max=0)
+    return [
+        values.updated([(lengths, short), (ratio, abs(values[ratio]) + longer), (share, most)])
+        for longer in (0.5, 1.5, 3.0)
+        for most in (np.zeros(1), np.full(1, 3.0))
+    ]
+
+
 def _smooth_starts(level: Level, values: Assignment) -> list[Assignment]:
     """Starts for a few inducing points, which act as polynomials do when lengths are long."""
     powers = {"length": 1, "variance": 8, "roughness": -30}
@@ -138,6 +164,12 @@ def _smooth_starts(level: Level, values: Assignment) -> list[Assignment]:
     ]
 
 
+class _Refined(NamedTuple):
+    values: Assignment
+    loss: float
+    """The negative log posterior there."""
+
+
 def _refined(
     fit: Fit,
     level: Level,
@@ -145,17 +177,20 @@ def _refined(
     starts: Sequence[Assignment],
     evaluations: int | None = None,
     second: Sequence[Hyperparameter] = (),
-    hold_noise: bool = False,
-) -> Assignment:
-    """Descend on another likelihood of a level, under the same priors, from the best start."""
+    held: str | None = None,
+    runs: int = 1,
+) -> _Refined:
+    """Descend on another likelihood of a level, under the same priors, from the best starts.
+
+    The hyperparameters whose role is `held` stay as the first start has them.
+    """
     subsample, changed = level.optimum.objective, {}
     # A subsample may have missed a relation to the level below that all the rows show.
     scales = [replace(each, free=each.parameter.requires_grad) for each in level.scales]
     for each in (*subsample.likelihood.unknowns, *scales):
         if each.kind.role == "length" and not each.constrained:
             each = replace(each, lower=np.full_like(each.lower, _SHORTEST))
-        held = hold_noise and each.kind.role == "noise"
-        changed[each.key] = each.held(starts[0][each]) if held else each
+        changed[each.key] = each.held(starts[0][each]) if each.kind.role == held else each
     unknowns = [*changed.values(), *second]
     ties = [(changed[a.key], changed[b.key]) for a, b in subsample.ties]
     points = [np.concatenate([[], *(at[h] for h in unknowns if h.free)]) for at in starts]
@@ -169,7 +204,5 @@ def _refined(
             counted, fit.regression, unknowns, subsample.size, starts[0]
         )
         objective = Objective(likelihood, starts[0], fit.options.priors, ties, subsample.log_priors)
-        ends = minimise(objective, points, 1 + hold_noise, _TOLERANCE, evaluations or _EVALUATIONS)
-        if hold_noise and objective(points[0]).value - ends[0].value < _WORTHWHILE * subsample.size:
-            return starts[0]
-    return objective.values_at(ends[0].point.theta)
+        best = minimise(objective, points, runs, _TOLERANCE, evaluations or _EVALUATIONS)[0]
+    return _Refined(objective.values_at(best.point.theta), best.value)

@@ -42,12 +42,16 @@ def _fourier(kernel: BlendKernel, frequencies: Tensor, x: Tensor) -> Tensor:
 
 
 @GenKernelFeatures.register(BlendKernel)
-def _blend(kernel: BlendKernel, *, num_inputs: int, num_outputs: int) -> KernelFeatures:
+def blend_features(
+    kernel: BlendKernel, num_inputs: int, num_outputs: int, nu: float = 1.5
+) -> KernelFeatures:
+    """Those of a blend whose rough part has the smoothness `nu`."""
     half, like = max(num_outputs // 4, 1), kernel.lengthscale
     inputs = len(kernel.coordinates.groups) if kernel.coordinates else _inputs(kernel, num_inputs)
     normal = draw_sobol_normal_samples(inputs, half, like.device, like.dtype)
-    # The spectrum of Matern-3/2 is Student's t with three degrees of freedom.
-    student = normal * like.new_empty(half, 3).normal_().square().mean(-1, keepdim=True).rsqrt()
+    # A Matern spectrum is Student's t with 2 nu degrees of freedom.
+    squares = like.new_empty(half, round(2 * nu)).normal_().square()
+    student = normal * squares.mean(-1, keepdim=True).rsqrt()
     return KernelFeatures(kernel, partial(_fourier, kernel, torch.cat([normal, student])), 4 * half)
 
 

@@ -1,24 +1,27 @@
 """The default correlation of a large level, whose rows can tell two scales apart."""
 
-from typing import Any, Self
+from typing import Self
 
 import torch
-from botorch.sampling.pathwise.features import gen_kernel_features
 from botorch.sampling.pathwise.features.generators import GenKernelFeatures
 from torch import Tensor
 from torch.nn import Parameter
 
-from mfgp_torch.kernels.blend import BlendKernel, Coordinates
-from mfgp_torch.kernels.features import KernelFeatures
+from mfgp_torch.kernels.blend import BlendKernel, Coordinates, length_scaled
+from mfgp_torch.kernels.features import KernelFeatures, blend_features
 
 UNUSED = -40.0
 """The `raw_share` at which there is no second scale."""
+ROUGHEST = 40.0
+"""The `raw_roughness` at which the second scale is exponential, and the first Matern-3/2."""
+_DIRECT = "donot_use_mm_for_euclid_dist"
 
 
 class TwoScaleKernel(BlendKernel):
     """A `BlendKernel` that gives a `share` of its variance to length scales `ratio` times its own.
 
-    Two scales follow weather within seasons, and fields that are rougher than Matern-3/2.
+    Two scales follow weather within seasons, and fields that are rougher than Matern-3/2. At
+    the roughest setting the second is `exp(-r)`, whose fields have no derivative.
     """
 
     def __init__(self, coordinates: Coordinates | None = None, **kwargs: object) -> None:
@@ -45,11 +48,24 @@ class TwoScaleKernel(BlendKernel):
         kernel.__dict__.update(vars(self), _parameters=parameters)
         return kernel
 
+    @property
+    def exponential(self) -> bool:
+        return bool(self.raw_roughness >= ROUGHEST)
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         first = super().forward(x1, x2, diag)
         if self.raw_share <= UNUSED:
             return first
-        return torch.lerp(first, self.scale(True).forward(x1, x2, diag), self.raw_share.sigmoid())
+        return torch.lerp(first, self._second(x1, x2, diag), self.raw_share.sigmoid())
+
+    def _second(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        second = self.scale(True)
+        if not self.exponential:
+            return second.forward(x1, x2, diag)
+        z1, z2 = length_scaled(second, x1), length_scaled(second, x2)
+        # The cusp would magnify the rounding error of an expanded square.
+        distance = (z1 - z2).norm(dim=-1) if diag else torch.cdist(z1, z2, compute_mode=_DIRECT)
+        return distance.neg().exp()
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Tensor], prefix: str, *args: object
@@ -61,13 +77,12 @@ class TwoScaleKernel(BlendKernel):
 
 @GenKernelFeatures.register(TwoScaleKernel)
 def _features(kernel: TwoScaleKernel, *, num_inputs: int, num_outputs: int) -> KernelFeatures:
-    maps: Any = [
-        gen_kernel_features(kernel.scale(s), num_inputs, num_outputs) for s in (False, True)
-    ]
-    first, second = (each.function for each in maps)
+    first = blend_features(kernel.scale(False), num_inputs, num_outputs)
+    nu = 0.5 if kernel.exponential else 1.5
+    second = blend_features(kernel.scale(True), num_inputs, num_outputs, nu)
     weights = torch.stack([-kernel.raw_share, kernel.raw_share]).sigmoid().sqrt()
 
     def both(x: Tensor) -> Tensor:
-        return torch.cat([weights[0] * first(x), weights[1] * second(x)], -1)
+        return torch.cat([weights[0] * first.function(x), weights[1] * second.function(x)], -1)
 
-    return KernelFeatures(kernel, both, 2 * maps[0].num_outputs)
+    return KernelFeatures(kernel, both, 2 * first.num_outputs)

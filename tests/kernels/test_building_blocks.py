@@ -18,7 +18,7 @@ from torch.testing import assert_close
 
 import mfgp_torch as mf
 from mfgp_torch.kernels import AR1Kernel, BlendKernel, CSCKernel, EnsembleKernel
-from mfgp_torch.kernels.two_scale import TwoScaleKernel
+from mfgp_torch.kernels.two_scale import ROUGHEST, TwoScaleKernel
 from mfgp_torch.means import EnsembleMean
 from tests.models.builders import SPECS, ensemble, points, truth
 
@@ -137,11 +137,13 @@ def test_features_reproduce_the_kernel(name):
     assert_close(features @ features.T, kernel(X).to_dense(), atol=0.05, rtol=0)
 
 
-def test_features_follow_a_second_scale():
+@pytest.mark.parametrize("roughness", [-3.0, ROUGHEST])
+def test_features_follow_a_second_scale(roughness):
     torch.manual_seed(0)
     kernel, X = TwoScaleKernel(ard_num_dims=2).double(), points(20, 0)
     kernel.raw_share.data.fill_(0.0)
     kernel.raw_ratio.data.fill_(-2.0)
+    kernel.raw_roughness.data.fill_(roughness)
     features = gen_kernel_features(kernel, 2, 8192)(X)
     assert_close(features @ features.T, kernel(X).to_dense(), atol=0.05, rtol=0)
 

@@ -10,11 +10,12 @@ from gpytorch.means import ZeroMean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 from torch.testing import assert_close
 
 import mfgp_torch as mf
 from mfgp_torch import CoKriging, InputError, Kriging, SparseCoKriging, stack_levels
-from mfgp_torch.kernels.two_scale import TwoScaleKernel
+from mfgp_torch.kernels.two_scale import ROUGHEST, TwoScaleKernel
 from mfgp_torch.metrics import coverage, rrms
 from mfgp_torch.operators import NystromLinearOperator
 from mfgp_torch.priors.moments import PriorMoments
@@ -194,6 +195,38 @@ def test_two_scales_are_a_sum_of_two_blends():
         parts[-1].raw_lengthscale.data += torch.tensor(logs)
     expected = 0.25 * parts[0](TEST).to_dense() + 0.75 * parts[1](TEST).to_dense()
     assert_close(kernel(TEST).to_dense(), expected)
+
+
+def test_the_roughest_second_scale_is_exponential():
+    kernel, x = TwoScaleKernel(ard_num_dims=2).double(), (TEST + 1e6).requires_grad_()
+    kernel.raw_ratio.data.fill_(np.log(4))
+    kernel.raw_share.data.fill_(np.log(3))
+    kernel.raw_roughness.data.fill_(ROUGHEST)
+    r = (TEST[:, None] - TEST).norm(dim=-1)
+    expected = 0.25 * (1 + 3**0.5 * r) * (-(3**0.5) * r).exp() + 0.75 * (-r / 4).exp()
+    assert_close(matrix := kernel(x).to_dense(), expected, atol=1e-9, rtol=0)
+    assert_close(kernel(x, x.roll(1, 0), diag=True), expected.roll(1, 1).diagonal())
+    assert torch.autograd.grad(matrix.sum(), x)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("integrals", [1, 2])
+def test_only_a_path_without_a_derivative_gets_the_exponential(integrals, tmp_path):
+    random = np.random.default_rng(0)
+    y = random.normal(size=30_000)
+    for _ in range(integrals):
+        y = lfilter([1], [1, -0.998], y)
+    rows, new = np.split(random.permutation(len(y))[:2500], [2000])
+    model = Kriging(rows, y[rows], num_neighbours=9, fit_size=200).fit()
+    assert model.covar_module.base_kernel.exponential == (integrals == 1)
+    mean, variance = model.predict(new, observation_noise=True)
+    assert 0.92 < coverage(mean, variance, y[new]) < 0.98
+    # Straight lines are all but the best prediction of a random walk.
+    lines = np.interp(new, np.sort(rows), y[np.sort(rows)])
+    assert rrms(mean, y[new]) < 1.02 * rrms(lines, y[new])
+    mf.save(model, tmp_path / "model.pt")
+    assert_same(mf.load(tmp_path / "model.pt").predict(new), model.predict(new))
+    grown = model.with_data(new[:50], y[new[:50]])
+    assert grown.covar_module.base_kernel.exponential == (integrals == 1)
 
 
 def test_noisy_smooth_data_get_base_points():
