@@ -9,14 +9,12 @@ from typing import cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.arrays import ArrayLike, box_of
 from mfgp_torch.design.fidelities import Costs, Fidelities
-from mfgp_torch.design.layout import PointLayout
-from mfgp_torch.design.model import Output, StudyModel, each_output, kriging_believer
+from mfgp_torch.design.model import StudyModel, each_output, kriging_believer, project, run_noise
 from mfgp_torch.errors import InputError
 from mfgp_torch.solvers.process import stable_cholesky, whiten
 
@@ -28,7 +26,7 @@ class _VarianceAcquisition(AcquisitionFunction):
     """
 
     def __init__(self, model: StudyModel, X_pending: Tensor | None = None) -> None:
-        super().__init__(cast(Model, model))
+        super().__init__(model)
         self.set_X_pending(X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -36,7 +34,7 @@ class _VarianceAcquisition(AcquisitionFunction):
         model = cast(StudyModel, self.model)
         outputs = each_output(model)
         self._outputs = each_output(kriging_believer(model, self.X_pending))
-        self._scales = [float(each.values.var(correction=0)) or 1.0 for each in outputs]
+        self._scales = [float(each.train_targets.var(correction=0)) or 1.0 for each in outputs]
         self._scales = self._scales if len(outputs) > 1 else [1.0]
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
@@ -57,8 +55,8 @@ class MaxVariance(_VarianceAcquisition):
         model, X = self._outputs[output], X.double()
         process = model.process
         if X.shape[-2] == 1:
-            return process.variance(model.project(X.flatten(0, -2))).view(X.shape[:-2])
-        factor = stable_cholesky(process.joint_covariance(model.project(X)))
+            return process.variance(project(model, X.flatten(0, -2))).view(X.shape[:-2])
+        factor = stable_cholesky(process.joint_covariance(project(model, X)))
         return (2 * factor.diagonal(dim1=-2, dim2=-1).log().mean(-1)).exp()
 
 
@@ -80,44 +78,42 @@ class IntegratedVarianceReduction(_VarianceAcquisition):
         costs: Costs | None = None,
         X_pending: Tensor | None = None,
     ) -> None:
-        self._fidelities = None if costs is None else Fidelities(PointLayout.of(model), costs, None)
-        self.points = each_output(model)[0].at_source(points, None).detach()
+        self._fidelities = Fidelities(each_output(model)[0], costs)
+        self.points = each_output(model)[0]._at_source(points, None).detach()
         if len(self.points) == 0:
             raise InputError("points is empty; pass the points over which to average the variance.")
         super().__init__(model, X_pending)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         super().set_X_pending(X_pending)
-        self._targets = [each.project(self.points) for each in self._outputs]
+        self._targets = [project(each, self.points) for each in self._outputs]
 
     def _score(self, output: int, X: Tensor) -> Tensor:
         model, X = self._outputs[output], X.double()
         process, rows, points = model.process, X.shape[:-1], X.flatten(0, -2)
-        flat = model.project(points)
+        flat = project(model, points)
         cross = process.covariance(flat, self._targets[output]).reshape(*rows, -1)
-        noise = model.noise(points, flat).view(rows)
+        noise = run_noise(model, points, flat).view(rows)
         if rows[-1] == 1:
             own = process.variance(flat).view(rows) + noise
             gain = cross.square().mean((-2, -1)) / own[..., 0]
         else:
-            own = process.joint_covariance(model.project(X)) + noise.diag_embed()
+            own = process.joint_covariance(project(model, X)) + noise.diag_embed()
             gain = whiten(stable_cholesky(own), cross.mT).square().sum(-1).mean(-1)
-        if self._fidelities is None:
+        if self._fidelities.costs is None:
             return gain
-        return gain / self._fidelities.cost(points).view(rows).sum(-1)
+        return gain / self._cost(points).view(rows).sum(-1)
 
-
-def run_moments(outputs: list[Output], fidelities: Fidelities, rows: Tensor) -> list[Tensor]:
-    """The target's `N x m` means and deviations at the rows' points, and their shifts.
-
-    The shift is the deviation of the change in the mean that a run of that row will make.
-    """
-    targets = fidelities.rows(fidelities.inputs(rows), fidelities.target)
-    X, found = rows[:, None] if targets.equal(rows) else torch.stack([targets, rows], 1), []
-    for output in outputs:
-        projection = output.project(X)
-        matrix = output.process.joint_covariance(projection)
-        total = matrix[:, -1, -1] + output.noise(X, projection)[:, -1]
-        shift = matrix[:, 0, -1].abs() / total.sqrt()
-        found.append((projection.mean[:, 0], matrix[:, 0, 0].sqrt(), shift))
-    return [torch.stack(part, -1) for part in zip(*found, strict=True)]
+    def _cost(self, rows: Tensor) -> Tensor:
+        fixed, model = rows.detach(), self._outputs[0]
+        if not (rows.requires_grad and callable(self._fidelities.costs)):
+            return self._fidelities.cost(fixed)
+        # The function may be written in NumPy, so its slopes come from differences, taken inwards.
+        lower, upper = box_of(model.train_inputs[0])
+        whole = model.fidelity_feature, *model.columns.categories
+        free = [k for k in range(len(lower)) if k not in whole and upper[k] > lower[k]]
+        steps = 1e-6 * (upper - lower).copysign(lower + upper - 2 * fixed)
+        moved = (fixed.select_scatter((fixed + steps)[:, k], 1, k) for k in free)
+        prices = self._fidelities.cost(torch.cat([fixed, *moved])).view(-1, len(rows))
+        slopes = (prices[1:] - prices[0]).T / steps[:, free]
+        return prices[0] + (slopes * (rows - fixed)[:, free]).sum(1)

@@ -4,80 +4,61 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.data.columns import Columns
+from mfgp_torch.design.runs import Run
 from mfgp_torch.errors import InputError
+from mfgp_torch.records import Record
 
 Direction: TypeAlias = str | Sequence[str | None] | Mapping[int | str, str]
 Limits: TypeAlias = Mapping[int | str, tuple[float | None, float | None]]
 Threshold: TypeAlias = float | Mapping[int | str, float]
 Derived: TypeAlias = Callable[[ArrayLike], ArrayLike]
 
+AIMS = ("direction", "constraints", "ref_point", "threshold", "objective")
 SIGNS = {"maximize": 1.0, "minimize": -1.0}
 
 T = TypeVar("T")
 
 
 class Aims:
-    """The `direction`, `constraints`, `ref_point`, `threshold` and `objective` of `ActiveLearner`.
+    """Those of a learner's settings that `AIMS` lists.
 
     Attributes:
         objectives: The outputs that are objectives; none if the objective is derived from them.
         signs: For each objective, 1 to raise it and -1 to lower it.
         limits: For each output, its lower and upper limits, or None.
         thresholds: For each output, the value whose crossing is sought, or None.
-        arguments: Those that name outputs, by the outputs' positions.
     """
 
-    def __init__(
-        self,
-        outputs: Columns,
-        as_frame: bool = False,
-        direction: Direction | None = None,
-        constraints: Limits | None = None,
-        ref_point: ArrayLike | None = None,
-        threshold: Threshold | None = None,
-        objective: Derived | None = None,
-    ) -> None:
-        self.outputs, self.as_frame, self.function = outputs, as_frame, objective
-        self.limits = for_each_output(outputs, constraints or {}, "constraints")
+    def __init__(self, outputs: Columns, settings: Record) -> None:
+        direction, constraints, ref_point, threshold, self.function = map(settings.get, AIMS)
+        self.outputs, self.as_frame = outputs, settings["as_frame"]
+        self.limits = _for_each_output(outputs, constraints or {}, "constraints")
         for pair in self.limits:
             if pair is not None and not _is_range(pair):
                 raise InputError(
                     f"constraints holds {pair!r}; pass (lower, upper). One may be None, and for a "
                     "target value they are equal."
                 )
-        check_direction(direction, objective)
-        if objective is not None:
-            assert direction is None or isinstance(direction, str)
+        if self.function is not None:
             self.objectives, self.signs = [], [SIGNS[direction or "maximize"]]
-            stated: object = direction
         else:
-            stated = listed = self._directions(direction)
+            if direction is None or isinstance(direction, str):
+                free = [k for k, pair in enumerate(self.limits) if pair is None]
+                direction = dict.fromkeys(free or range(len(outputs)), direction or "maximize")
+            listed = _for_each_output(outputs, direction, "direction")
             self.objectives = [k for k, each in enumerate(listed) if each]
             self.signs = [SIGNS[each] for each in listed if each]
         self.ref_point = self._ref_point(ref_point, direction)
         self.thresholds = [] if threshold is None else self._thresholds(threshold)
-        self.arguments = {
-            "direction": stated,
-            "constraints": self.limits,
-            "ref_point": self.ref_point,
-            "threshold": self.thresholds or None,
-        }
-
-    def _directions(self, direction: Direction | None) -> list[str | None]:
-        if direction is None or isinstance(direction, str):
-            free = [k for k, pair in enumerate(self.limits) if pair is None]
-            direction = dict.fromkeys(free or range(len(self.outputs)), direction or "maximize")
-        return for_each_output(self.outputs, direction, "direction")
 
     def _ref_point(self, point: ArrayLike | None, direction: Direction | None) -> ArrayLike | None:
         order = [*map(self.outputs.position, direction)] if isinstance(direction, Mapping) else []
         if isinstance(point, Mapping):
-            listed = for_each_output(self.outputs, point, "ref_point")
+            listed = _for_each_output(self.outputs, point, "ref_point")
             point = [listed[k] for k in self.objectives if listed[k] is not None]
         elif point is not None and order != sorted(order):
             raise InputError("direction reorders the outputs, so pass ref_point as a dictionary.")
@@ -87,7 +68,7 @@ class Aims:
 
     def _thresholds(self, given: ArrayLike) -> list[float | None]:
         by_output = given if isinstance(given, Mapping | list) else [given]
-        listed = for_each_output(self.outputs, by_output, "threshold")
+        listed = _for_each_output(self.outputs, by_output, "threshold")
         numbers = as_tensor([each for each in listed if each is not None], "threshold")
         if not len(numbers) or not numbers.isfinite().all():
             raise InputError(f"threshold is {given!r}; pass a number, or a dictionary by output.")
@@ -114,12 +95,13 @@ class Aims:
             )
         return values.reshape(Y.shape[:-1])
 
-    def unmet(self, Y: Tensor) -> Tensor:
-        """Which of `N x m` results lack an output that the aims depend on."""
+    def unmet(self, run: Run) -> bool:
+        """Whether a run that has ended lacks an output that the aims depend on."""
+        assert run.values is not None
         needed = [k for k, pair in enumerate(self.limits) if pair or k in self.objectives]
         needed = [k for k, each in enumerate(self.thresholds) if each is not None] or needed
-        missing = Y[:, needed].isnan().any(1)
-        return missing if self.function is None else missing | ~torch.isfinite(self.derived(Y))
+        undefined = self.function is not None and not self.derived(run.values).isfinite()
+        return undefined or bool(run.values[needed].isnan().any())
 
 
 def check_direction(direction: Direction | None, objective: Derived | None) -> None:
@@ -132,7 +114,7 @@ def check_direction(direction: Direction | None, objective: Derived | None) -> N
         raise InputError("objective takes a function of the outputs, and direction then one word.")
 
 
-def for_each_output(
+def _for_each_output(
     outputs: Columns, given: Mapping[int | str, T] | Sequence[T | None], name: str
 ) -> list[T | None]:
     if isinstance(given, Mapping):

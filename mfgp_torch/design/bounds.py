@@ -1,10 +1,10 @@
 """The range or the allowed values of each input, and the unit cube in which they are searched."""
 
 from collections.abc import Mapping, Sequence, Set
-from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
@@ -13,6 +13,7 @@ from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.errors import InputError
 
 _MOST_LISTED_INTEGERS = 20
+_SPACING = 0.0101  # Points of the unit cube that are closer than this nearly repeat each other.
 
 
 class Scale:
@@ -31,66 +32,57 @@ class Scale:
         x[..., self.logarithmic] = x[..., self.logarithmic].exp()
         return x.clamp(*self.box)
 
+    def within(self, x: Tensor, others: Tensor, radius: float = _SPACING) -> Tensor:
+        """Which of `x` lie within `radius` of one of `others`, in the unit cube."""
+        if not len(x) or not len(others):
+            return x.new_zeros(len(x), dtype=torch.bool)
+        tree = KDTree(self.unit(others).cpu().numpy())
+        distance = tree.query(self.unit(x).cpu().numpy(), distance_upper_bound=radius)[0]
+        return torch.as_tensor(distance < radius, device=x.device)
+
     def _logged(self, x: Tensor) -> Tensor:
         x = x.clone()
         x[..., self.logarithmic] = x[..., self.logarithmic].clamp_min(1e-300).log()
         return x
 
 
-class Bounds(NamedTuple):
-    """A `2 x d` box, and for each input its allowed values in order, or None for any."""
-
-    box: Tensor
-    listed: list[Tensor | None]
-
-    @classmethod
-    def read(cls, bounds: ArrayLike, columns: Columns, device: torch.device) -> Self:
-        """Read a learner's `bounds`."""
-        if isinstance(bounds, cls):
-            moved = [None if each is None else each.to(device) for each in bounds.listed]
-            return cls(bounds.box.to(device), moved)
-        listed: list[Tensor | None] = [None] * len(columns)
-        by_name = isinstance(bounds, Mapping)
-        if by_name or (columns.categories and hasattr(bounds, "columns")):
-            bounds = dict(bounds.items())
-            for k, (name, column) in enumerate(zip(columns.names, columns, strict=True)):
-                given = bounds.get(name, bounds.get(k, column.labels or None))
-                if given is None or not (column.labels or _is_list(given)):
-                    continue
-                if not len(values := _as_list(given)):
+def read_bounds(
+    bounds: ArrayLike, columns: Columns, integers: Sequence[int], device: torch.device
+) -> tuple[Tensor, dict[int, Tensor]]:
+    """A `2 x d` box, and the values in order of each input that may take only a few."""
+    listed, by_name = {}, isinstance(bounds, Mapping)
+    if by_name or (columns.categories and hasattr(bounds, "columns")):
+        bounds = dict(bounds.items())
+        for k, (name, column) in enumerate(zip(columns.names, columns, strict=True)):
+            given = bounds.get(name, bounds.get(k, column.labels or None))
+            values = _as_list(given)
+            # A pair is a range, unless it is a set.
+            if given is not None and (column.labels or isinstance(given, Set) or len(values) != 2):
+                if not values:
                     raise InputError(f"bounds lists no value of {name!r}.")
                 alone = Columns([column._replace(name=name)])
                 listed[k] = alone.read({name: values}, "bounds", device).unique()
                 bounds[k if k in bounds else name] = [values[0]] * 2
-        box = columns.read(bounds, "bounds (without a source column)", device).detach().clone()
-        if len(box) != 2:
-            raise InputError(f"bounds has {len(box)} rows; pass 2 x {len(columns)}: lower, upper.")
-        if box.shape == (2, 2) and box[0].equal(box[1]) and not by_name:
-            raise InputError("bounds is one point; pass all lower bounds, then all upper ones.")
-        for k, column in enumerate(columns):
-            if listed[k] is None and column.labels:
-                codes = box.new_tensor(sorted(column.values))
-                listed[k] = codes[(codes >= box[0, k]) & (codes <= box[1, k])]
-        return cls(box, listed)._tightened()
-
-    def with_integers(self, integers: Sequence[int]) -> Self:
-        """The bounds on whole numbers. A short run of them is listed."""
-        box, listed = self.box.clone(), list(self.listed)
-        for k in integers:
+    box = columns.read(bounds, "bounds (without a source column)", device).detach().clone()
+    if len(box) != 2:
+        raise InputError(f"bounds has {len(box)} rows; pass 2 x {len(columns)}: lower, upper.")
+    if box.shape == (2, 2) and box[0].equal(box[1]) and not by_name:
+        raise InputError("bounds is one point; pass all lower bounds, then all upper ones.")
+    for k, column in enumerate(columns):
+        if column.labels and k not in listed:
+            codes = box.new_tensor(sorted(column.values))
+            listed[k] = codes[(codes >= box[0, k]) & (codes <= box[1, k])]
+        if k in integers:
             box[0, k], box[1, k] = box[0, k].ceil(), box[1, k].floor()
-            if (values := listed[k]) is not None and (values % 1).any():
-                raise InputError(f"bounds lists fractions in column {k}, which is among integers.")
-            if values is None and box[1, k] - box[0, k] < _MOST_LISTED_INTEGERS:
+            if k not in listed and box[1, k] - box[0, k] < _MOST_LISTED_INTEGERS:
                 listed[k] = box.new_tensor(range(int(box[0, k]), int(box[1, k]) + 1))
-        return type(self)(box, listed)._tightened()
-
-    def _tightened(self) -> Self:
-        for k, values in enumerate(self.listed):
-            if values is not None and len(values):
-                self.box[:, k] = values[[0, -1]]
-            elif values is not None or self.box[0, k] > self.box[1, k]:
-                raise InputError(f"bounds is empty or reversed in column {k}; pass lower, upper.")
-        return self
+            elif k in listed and (listed[k] % 1).any():
+                raise InputError(f"bounds lists fractions in column {k}, which is among integers.")
+        ends = listed.get(k, box[:, k])
+        if not len(ends) or ends[0] > ends[-1]:
+            raise InputError(f"bounds is empty or reversed in column {k}; pass lower, upper.")
+        box[:, k] = ends[[0, -1]]
+    return box, listed
 
 
 def describe_bounds(bounds: ArrayLike) -> Columns:
@@ -110,8 +102,3 @@ def _as_list(given: ArrayLike) -> list[ArrayLike]:
     if isinstance(given, Set):
         return sorted(given)
     return list(given) if np.ndim(given) else [given]
-
-
-def _is_list(given: ArrayLike) -> bool:
-    """A pair is a range, unless it is a set."""
-    return isinstance(given, Set) or len(_as_list(given)) != 2

@@ -7,14 +7,17 @@ by their evidence, beside the hypothesis that there is no region at all.
 """
 
 import math
+from collections.abc import Iterator
 from itertools import product
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from scipy.special import betaln
 from torch import Tensor
 
-from mfgp_torch.design.features import Placed, RunFeatures, same_source
+from mfgp_torch.data.arrays import box_of
+from mfgp_torch.design.bounds import Scale
+from mfgp_torch.design.policy import Policy
 
 _LENGTHS = (0.15, 0.4, 1.0, 2.5)
 _ONE_INPUT_LENGTH = 0.7
@@ -26,32 +29,27 @@ _SWEEPS = (8, 24)  # Before and after hopeless hypotheses are dropped.
 _MOST_ROWS = 200
 
 
-class Hypotheses(NamedTuple):
-    """`H` priors of the latent process."""
+class RunKernel:
+    """Compares rows in a unit cube that holds the domain and the runs so far."""
 
-    weights: Tensor
-    """`H x d` inverse squared length scales."""
-    shared: Tensor
-    """The correlation between the sources' processes."""
-    crash_rate: Tensor
-    log_prior: Tensor
+    def __init__(self, policy: Policy, runs: Tensor) -> None:
+        self.fidelities, self.categories = policy.fidelities, list(policy.inputs.categories)
+        box = box_of(torch.cat([policy.domain.scale.box, self.fidelities.inputs(runs)]))
+        self.scale = Scale(box, policy.domain.scale.logarithmic)
 
-    @classmethod
-    def of(cls, runs: Placed) -> Self:
-        """Regions that depend on all inputs, or on one, and that the sources share or do not."""
-        d = runs.unit.shape[1]
-        shapes = [([length**-2] * d, 0.5 / len(_LENGTHS)) for length in _LENGTHS]
-        shapes += [([(j == k) / _ONE_INPUT_LENGTH**2 for j in range(d)], 0.5 / d) for k in range(d)]
-        sharing = (0.0, 1.0) if len(runs.source.unique()) > 1 else (0.5,)
-        each = (1 - _NO_REGION) / len(sharing) / len(_CRASH_RATES)
-        listed = [
-            (weights, shared, rate, math.log(prior * each))
-            for (weights, prior), shared, rate in product(shapes, sharing, _CRASH_RATES)
-        ]
-        return cls(*map(runs.unit.new_tensor, zip(*listed, strict=True)))
+    def unit(self, rows: Tensor) -> Tensor:
+        return self.scale.unit(self.fidelities.inputs(rows))
 
-    def take(self, chosen: Tensor) -> Self:
-        return type(self)(*(each[chosen] for each in self))
+    def __call__(self, a: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """`H x N x M` Matern-5/2 correlations, and `N x M` ones where the sources are the same.
+
+        `weights` are `H x d` inverse squared length scales.
+        """
+        gaps = (self.unit(a)[:, None] - self.unit(b)).square()
+        gaps[..., self.categories] = (gaps[..., self.categories] > 0).to(gaps)
+        distance = math.sqrt(5) * (gaps @ weights.T).movedim(-1, 0).sqrt()
+        same = self.fidelities.sources(a)[:, None].isclose(self.fidelities.sources(b), atol=0)
+        return (1 + distance + distance.square() / 3) * (-distance).exp(), same.to(gaps)
 
 
 class Sites(NamedTuple):
@@ -62,71 +60,75 @@ class Sites(NamedTuple):
 
 
 class FailureModel:
-    """The chance that a run succeeds, from the rows that have succeeded and those that have not."""
+    """The chance that a run works, from the rows that have succeeded and those that have not."""
 
-    def __init__(self, features: RunFeatures, succeeded: Tensor, failed: Tensor) -> None:
-        self.features, self.failed = features, failed
+    def __init__(self, policy: Policy, succeeded: Tensor, failed: Tensor) -> None:
+        self.failed = failed
         if not len(failed):
             return
+        self.kernel = kernel = RunKernel(policy, torch.cat([succeeded, failed]))
         failed = failed[-_MOST_ROWS // 2 :]
         if len(succeeded) > _MOST_ROWS - len(failed):
-            gaps = torch.cdist(features(succeeded).unit, features(failed).unit).amin(1)
+            gaps = torch.cdist(kernel.unit(succeeded), kernel.unit(failed)).amin(1)
             succeeded = succeeded[gaps.argsort()[: _MOST_ROWS - len(failed)]]
-        rows = torch.cat([succeeded, failed])
-        self.runs, signs = (
-            features(rows),
-            rows.new_tensor([1] * len(succeeded) + [-1] * len(failed)),
-        )
-        self.hypotheses = Hypotheses.of(self.runs)
-        sites = Sites(*rows.new_zeros(2, len(self.hypotheses.shared), len(rows)))
+        self.rows = rows = torch.cat([succeeded, failed])
+        signs = rows.new_tensor([1] * len(succeeded) + [-1] * len(failed))
+        sources = policy.fidelities.sources(rows)
+        hypotheses = _hypotheses(len(policy.inputs), len(sources.unique()))
+        self.weights, self.shared, rate, log_prior = map(rows.new_tensor, hypotheses)
+        sites = Sites(*rows.new_zeros(2, len(rate), len(rows)))
         for sweeps, margin in zip(_SWEEPS, (10, 5), strict=True):
-            covariance = self._covariance(self.runs, self.runs)
-            sites, evidence = _propagate(
-                covariance, signs, self.hypotheses.crash_rate, sites, sweeps
-            )
-            evidence = evidence.nan_to_num(-math.inf) + self.hypotheses.log_prior
+            sites, evidence = _propagate(self._covariance(rows), signs, rate, sites, sweeps)
+            evidence = evidence.nan_to_num(-math.inf) + log_prior
             kept = evidence >= evidence.max() - margin
-            self.hypotheses, covariance = self.hypotheses.take(kept), covariance[kept]
-            sites, evidence = Sites(sites.precision[kept], sites.shift[kept]), evidence[kept]
+            self.weights, self.shared = self.weights[kept], self.shared[kept]
+            rate, log_prior, evidence = rate[kept], log_prior[kept], evidence[kept]
+            sites = Sites(sites.precision[kept], sites.shift[kept])
+        covariance, shift = self._covariance(rows), sites.shift[..., None]
         self.whitener = _whitener(covariance, sites)
-        explained = self.whitener.mT @ (self.whitener @ (covariance @ sites.shift[..., None]))
-        self.coefficients = sites.shift[..., None] - explained
-        alone = math.log(_NO_REGION)
-        for source in self.runs.source.unique():
-            own = signs[self.runs.source == source]
-            counts = int((own < 0).sum()), int((own > 0).sum())
-            alone += betaln(*(a + b for a, b in zip(_CRASH_PRIOR, counts, strict=True)))
-            alone -= betaln(*_CRASH_PRIOR)
-        self.shares = torch.cat([evidence, evidence.new_tensor([alone])]).softmax(0)[:-1]
-        # A failure counts as a crash as far as its point is thought to work.
-        self.crashes = self.works(rows) * (signs < 0)
-        self.attempts = self.crashes + (signs > 0)
+        self.coefficients = shift - self.whitener.mT @ (self.whitener @ (covariance @ shift))
+        no_region = math.log(_NO_REGION)
+        for source in sources.unique():
+            own = signs[sources == source]
+            crashes, successes = int((own < 0).sum()), int((own > 0).sum())
+            no_region += betaln(_CRASH_PRIOR[0] + crashes, _CRASH_PRIOR[1] + successes)
+            no_region -= betaln(*_CRASH_PRIOR)
+        self.shares = torch.cat([evidence, evidence.new_tensor([no_region])]).softmax(0)[:-1]
 
     def works(self, rows: Tensor) -> Tensor:
         """The chance that each of `N` rows lies outside the region where its source fails."""
         if not len(self.failed) or not len(rows):
             return rows.new_ones(len(rows))
-        return torch.cat([self._works(self.features(part)) for part in rows.split(512)])
+        chances = []
+        for cross in map(self._covariance, rows.split(512)):
+            mean = (cross @ self.coefficients)[..., 0]
+            variance = (1 - (cross @ self.whitener.mT).square().sum(-1)).clamp_min(0)
+            chances.append(1 - self.shares @ torch.special.ndtr(-mean / (variance + _BLUR).sqrt()))
+        return torch.cat(chances).clamp_min(1e-100)
 
-    def log_weight(self, rows: Tensor) -> Tensor:
-        """What to add to the logarithm of each row's score."""
-        if not len(self.failed):
-            return rows.new_zeros(len(rows))
-        own = same_source(self.features(rows), self.runs)
-        rate = (own @ self.crashes + _CRASH_PRIOR[0]) / (own @ self.attempts + sum(_CRASH_PRIOR))
-        return self.works(rows).clamp_min(1e-100).log() + (-rate).log1p()
+    def _covariance(self, rows: Tensor) -> Tensor:
+        """`H x N x n`. Half of the variance is a constant, which sets how large the region is."""
+        shape, same = self.kernel(rows, self.rows, self.weights)
+        shared = self.shared[:, None, None]
+        return (1 + shape) / 2 * (shared + (1 - shared) * same)
 
-    def _works(self, points: Placed) -> Tensor:
-        cross = self._covariance(points, self.runs)
-        mean = (cross @ self.coefficients)[..., 0]
-        variance = 1 - (cross @ self.whitener.mT).square().sum(-1)
-        return 1 - self.shares @ torch.special.ndtr(-mean / (variance.clamp_min(0) + _BLUR).sqrt())
 
-    def _covariance(self, a: Placed, b: Placed) -> Tensor:
-        """`H x N x M`. Half of the variance is a constant, which sets how large the region is."""
-        shared = self.hypotheses.shared[:, None, None]
-        shape = (1 + self.features.kernel(a, b, self.hypotheses.weights)) / 2
-        return shape * (shared + (1 - shared) * same_source(a, b))
+def _hypotheses(d: int, sources: int) -> Iterator[tuple[object, ...]]:
+    """Regions that depend on all inputs, or on one, and that the sources share or do not.
+
+    Returns:
+        The `H x d` inverse squared length scales, the correlations between the sources'
+        processes, the crash rates, and the log prior probabilities.
+    """
+    shapes = [([length**-2] * d, 0.5 / len(_LENGTHS)) for length in _LENGTHS]
+    shapes += [([(j == k) / _ONE_INPUT_LENGTH**2 for j in range(d)], 0.5 / d) for k in range(d)]
+    sharing = (0.0, 1.0) if sources > 1 else (0.5,)
+    each = (1 - _NO_REGION) / len(sharing) / len(_CRASH_RATES)
+    listed = [
+        (weights, shared, rate, math.log(prior * each))
+        for (weights, prior), shared, rate in product(shapes, sharing, _CRASH_RATES)
+    ]
+    return zip(*listed, strict=True)
 
 
 def _whitener(covariance: Tensor, sites: Sites) -> Tensor:
@@ -147,9 +149,8 @@ def _propagate(
         (precision, shift), whitener = sites, _whitener(covariance, sites)
         explained = whitener @ covariance
         variance = (1 - explained.square().sum(-2)).clamp_min(1e-14)
-        mean = (covariance @ shift[..., None] - explained.mT @ (explained @ shift[..., None]))[
-            ..., 0
-        ]
+        column = shift[..., None]
+        mean = (covariance @ column - explained.mT @ (explained @ column))[..., 0]
         # The cavity: each latent value given all the other runs.
         cavity_variance = 1 / (1 / variance - precision).clamp_min(1)
         cavity_mean = cavity_variance * (mean / variance - shift)

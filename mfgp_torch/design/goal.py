@@ -12,8 +12,9 @@ from torch import Tensor
 
 from mfgp_torch.design.aims import Aims
 from mfgp_torch.design.fidelities import Fidelities
-from mfgp_torch.design.model import Output, StudyModel, each_output
+from mfgp_torch.design.model import StudyModel, accepts, each_output, project, run_noise
 from mfgp_torch.errors import InputError
+from mfgp_torch.models.model import Model
 
 _TARGET_TOLERANCE = 0.005  # As a share of the range of the output's accurate values.
 _SAMPLES = 64
@@ -28,9 +29,9 @@ class Goal:
     def __init__(self, model: StudyModel, aims: Aims, fidelities: Fidelities) -> None:
         self.outputs, self.aims, self.fidelities = each_output(model), aims, fidelities
         # A transform may depend on the source, so it is asked about a row at the target.
-        self._row = self._at_target(fidelities.inputs(self.outputs[0].rows[:1]))
-        rising = [self._rising(each) for each in self.outputs]
-        turns = [rising[k] for k in aims.objectives] or [1.0]
+        first = fidelities.inputs(self.outputs[0].train_inputs[0][:1])
+        self._row = fidelities.rows(first, fidelities.target)
+        turns = [self._rising(self.outputs[k]) for k in aims.objectives] or [1.0]
         self.signs = self._row.new_tensor(aims.signs) * self._row.new_tensor(turns)
         self.limits = self._row.new_tensor([*map(self._limits, self.outputs, aims.limits)])
         self.reference = None
@@ -41,36 +42,31 @@ class Goal:
             if not self.reference.isfinite().all():
                 raise InputError("ref_point holds a value that its output's transform refuses.")
 
-    def _at_target(self, x: Tensor) -> Tensor:
-        return self.fidelities.rows(x, self.fidelities.target)
-
-    def _rising(self, output: Output) -> float:
+    def _rising(self, output: Model) -> float:
         """1 if physical values rise with the process, and -1 if they fall."""
-        value = output.values.median()[None]
-        above = value + 1e-3 * value.abs() + 1e-9 * (float(output.values.abs().max()) or 1.0)
-        falling = output.physical(above, self._row) < output.physical(value, self._row)
+        value, physical = output.train_targets.median()[None], output._outcome.physical
+        step = 1e-3 * value.abs() + 1e-9 * (float(output.train_targets.abs().max()) or 1.0)
+        falling = physical(value + step, self._row) < physical(value, self._row)
         return -1.0 if falling else 1.0
 
-    def transformed(self, output: Output, value: float) -> float:
+    def transformed(self, output: Model, value: float) -> float:
         """A physical value in the process's units; infinite if the output can never reach it."""
-        typical = output.values.median()[None]
-        side = self._rising(output) * float((value - output.physical(typical, self._row)).sign())
-        if math.isfinite(value) and accepts(output, self._row.new_tensor([value]), self._row):
-            found = output.transformed(self._row.new_tensor([value]), self._row)
+        typical, given = output.train_targets.median()[None], self._row.new_tensor([value])
+        gap = given - output._outcome.physical(typical, self._row)
+        side = self._rising(output) * float(gap.sign())
+        if math.isfinite(value) and accepts(output, given, self._row):
+            found = output._outcome.transformed(given, self._row)
             # A reciprocal takes a value below zero, but on another branch.
             if side * (found - typical) >= -1e-9 * typical.abs():
                 return float(found)
         return side * math.inf
 
-    def _limits(
-        self, output: Output, pair: tuple[float | None, float | None] | None
-    ) -> list[float]:
+    def _limits(self, output: Model, pair: tuple[float | None, float | None] | None) -> list[float]:
         lower, upper = pair or (None, None)
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
         if lower == upper:
-            values = output.physical(output.values, output.rows)
-            accurate = values[self.fidelities.is_accurate(output.rows)]
-            values = torch.cat([accurate, values.new_tensor([lower])])
+            rows, values = output.training_rows()
+            values = torch.cat([values[self.fidelities.is_at(rows), 0], rows.new_tensor([lower])])
             tolerance = _TARGET_TOLERANCE * (float(values.max() - values.min()) or abs(lower) or 1)
             lower, upper = lower - tolerance, upper + tolerance
         ends = sorted(self.transformed(output, float(each)) for each in (lower, upper))
@@ -80,9 +76,25 @@ class Goal:
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The target's `N x m` means and standard deviations."""
-        found = [each.marginals(self._at_target(x)) for each in self.outputs]
+        rows = self.fidelities.rows(x, self.fidelities.target)
+        found = [each._marginals(rows, False) for each in self.outputs]
         mean, variance = (torch.stack(part, -1) for part in zip(*found, strict=True))
         return mean, variance.sqrt()
+
+    def run_moments(self, rows: Tensor) -> list[Tensor]:
+        """The `moments` at the rows' points, and their shifts.
+
+        The shift is the deviation of the change in the mean that a run of that row will make.
+        """
+        targets = self.fidelities.rows(self.fidelities.inputs(rows), self.fidelities.target)
+        X, found = rows[:, None] if targets.equal(rows) else torch.stack([targets, rows], 1), []
+        for output in self.outputs:
+            projection = project(output, X)
+            matrix = output.process.joint_covariance(projection)
+            total = matrix[:, -1, -1] + run_noise(output, X, projection)[:, -1]
+            shift = matrix[:, 0, -1].abs() / total.sqrt()
+            found.append((projection.mean[:, 0], matrix[:, 0, 0].sqrt(), shift))
+        return [torch.stack(part, -1) for part in zip(*found, strict=True)]
 
     def objectives(self, mean: Tensor, sd: Tensor) -> Tensor:
         """The median of each objective. Unlike its mean, that of a ratio always exists."""
@@ -98,7 +110,7 @@ class Goal:
         if not len(flat):
             return draws[..., 0]
         rows = self._row.expand(len(flat), -1)
-        physical = [each.physical(flat[:, k], rows) for k, each in enumerate(self.outputs)]
+        physical = [each._outcome.physical(flat[:, k], rows) for k, each in enumerate(self.outputs)]
         values = self.signs * self.aims.derived(torch.stack(physical, -1)).view(draws.shape[:-1])
         return values.nan_to_num(-1e100, -1e100, -1e100)
 
@@ -126,11 +138,3 @@ def leaders(objectives: Tensor, log_chance: Tensor, probability: float) -> Tenso
         return likely[objectives[likely].argmax(0)]
     front = likely[is_non_dominated(objectives[likely])]
     return front[objectives[front, 0].argsort(descending=True)]
-
-
-def accepts(output: Output, value: Tensor, row: Tensor) -> bool:
-    """Whether an output's transform is defined for one value."""
-    try:
-        return bool(output.transformed(value, row).isfinite())
-    except InputError:
-        return False

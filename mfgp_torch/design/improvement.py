@@ -4,21 +4,25 @@ import math
 from functools import cached_property
 
 import torch
+from botorch.acquisition.analytic import _log_ei_helper
 from botorch.utils.multi_objective import is_non_dominated
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from botorch.utils.safe_math import log1mexp, log_fatplus, logmeanexp
 from torch import Tensor
 
-from mfgp_torch.design.acquisition import run_moments
+from mfgp_torch.design.fidelities import Fidelities
 from mfgp_torch.design.goal import leaders
 from mfgp_torch.design.model import each_output
 from mfgp_torch.design.situation import Situation
-from mfgp_torch.design.trust import chance_of_link
+from mfgp_torch.models.model import Model
 
 _LATEST_STARTS = 4
 _CONTENDERS = 128
 _REFERENCE_POINTS = 256
 _CHEAP_WORTH, _SCEPTICISM = 4.0, 3
+_USEFUL_CORRELATION = 0.75
+# The normal prior of Fisher's z = atanh(correlation). It expects a source to be of some use.
+_PRIOR_MEAN, _PRIOR_SD = 1.0, 1.5
 _STEP = 1e-3
 
 
@@ -39,7 +43,7 @@ class ImprovementRule:
         # A cheap run scores a share of the accurate one at its point, so few points can matter.
         contenders = rows[values.argsort(descending=True, stable=True)[:_CONTENDERS]]
         cheap = situation.at_each_source(fidelities.inputs(contenders))
-        cheap = situation.advisable(cheap[~fidelities.is_accurate(cheap) & score.affords(cheap)])
+        cheap = cheap[~fidelities.is_at(cheap) & score.affords(cheap) & situation.advisable(cheap)]
         values = torch.cat([values, situation.scores(score, cheap)])
         return situation.best(score, torch.cat([rows, cheap]), values)
 
@@ -67,7 +71,7 @@ class Improvement:
         self.leaders = x[leaders(values[: len(x)], chance[: len(x)], 0.5)]
         self.largest_sd = sd[len(x) :].median(0).values
         feasible = chance > math.log(0.5)
-        reached = values[: len(x)][feasible[: len(x)] & self.fidelities.is_accurate(runs)]
+        reached = values[: len(x)][feasible[: len(x)] & self.fidelities.is_at(runs)]
         defined = values[values.isfinite().all(1) & (values > -1e99).all(1)]
         if not len(defined):
             defined = torch.zeros_like(values[:1])
@@ -86,7 +90,7 @@ class Improvement:
     @cached_property
     def _worths(self) -> dict[float, Tensor]:
         """The factor of each cheap source, for each output. Pending runs are no evidence."""
-        outputs, fidelities = each_output(self.situation.fitted), self.fidelities
+        outputs, fidelities = each_output(self.situation.study.model), self.fidelities
         return {
             source: _CHEAP_WORTH
             * torch.stack([chance_of_link(each, fidelities, source) for each in outputs])
@@ -97,7 +101,7 @@ class Improvement:
 
     def _cheap_spending(self, runs: Tensor) -> float:
         """What cheap runs have cost since the last accurate one."""
-        after = self.fidelities.is_accurate(runs).flip(0).cumsum(0).flip(0) == 0
+        after = self.fidelities.is_at(runs).flip(0).cumsum(0).flip(0) == 0
         return float(self.situation.costs.expected(runs[after]).sum())
 
     def affords(self, rows: Tensor) -> Tensor:
@@ -109,8 +113,8 @@ class Improvement:
         return in_turn & (costs.allowance(rows) + costs.allowance(accurate) <= budget)
 
     def __call__(self, rows: Tensor) -> Tensor:
-        mean, sd, shift = run_moments(self.goal.outputs, self.fidelities, rows)
-        cheap = ~self.fidelities.is_accurate(rows)
+        mean, sd, shift = self.goal.run_moments(rows)
+        cheap = ~self.fidelities.is_at(rows)
         # Noise lowers how far an accurate run can move the mean.
         reach = shift.where(~cheap[:, None], sd).maximum(1e-3 * sd)
         value = self._log_improvement(mean, sd, reach)
@@ -142,20 +146,32 @@ class Improvement:
             return feasible + logmeanexp(log_fatplus(gains), -1) + math.log(self.softness)
         centre = goal.objectives(mean, sd)[..., None, :]
         scale = reach[..., None, goal.aims.objectives]
-        sides = _log_excess((centre - self.lower) / scale)
+        # BoTorch's LogEI itself has a floor under the variance, which is in the output's units.
+        sides = _log_ei_helper((centre - self.lower) / scale)
         if self.upper is not None:
-            beyond = _log_excess((centre - self.upper) / scale)
+            beyond = _log_ei_helper((centre - self.upper) / scale)
             sides = sides + log1mexp((beyond - sides).clamp_max(-1e-12))
         return feasible + (sides + scale.log()).sum(-1).logsumexp(-1)
 
 
-def _log_excess(z: Tensor) -> Tensor:
-    """`log E[max(z + e, 0)]` for a standard normal `e`, far into the tail.
+def chance_of_link(output: Model, fidelities: Fidelities, source: float) -> Tensor:
+    """The posterior probability that a source is usefully correlated with the accurate one.
 
-    BoTorch's LogEI has a floor under the variance, which is in the output's units.
+    A fit to a few accurate runs often finds a link by chance, and as often doubts a real one. So
+    each accurate run is paired with the source's prediction there, and counts as far as that is
+    certain. The likelihood is the leading term of Hotelling's density of a sample correlation.
     """
-    log_density = -z.square() / 2 - math.log(2 * math.pi) / 2
-    mills_ratio = math.sqrt(math.pi / 2) * torch.special.erfcx(-z / math.sqrt(2))
-    tail = torch.where(z > -1e3, (z * mills_ratio).log1p(), -2 * z.abs().log())
-    direct = (log_density.exp() + z * torch.special.ndtr(z)).log()
-    return torch.where(z > 0, direct, log_density + tail)
+    rows, values = output.train_inputs[0], output.train_targets
+    z = torch.linspace(-5, 5, 201, dtype=values.dtype, device=values.device)
+    log_posterior, correlation = -((z - _PRIOR_MEAN) / _PRIOR_SD).square() / 2, z.tanh()
+    accurate, own = values[fidelities.is_at(rows)], values[fidelities.is_at(rows, source)]
+    if len(accurate) > 2 and len(own) > 2:
+        paired = fidelities.rows(fidelities.points_at(rows), source)
+        mean, variance = output._marginals(paired, False)
+        weights = (1 - variance / own.var()).nan_to_num(0).clamp_min(0).square()
+        if (count := float(weights.sum())) > 2:
+            matrix = torch.stack([mean, accurate]).cov(correction=0, aweights=weights)
+            r = (matrix[0, 1] / matrix.diagonal().sqrt().prod()).nan_to_num(0).clamp(-1, 1)
+            log_posterior += (count - 1) / 2 * (-correlation.square()).log1p()
+            log_posterior -= (count - 1.5) * (-correlation * r).log1p()
+    return log_posterior.softmax(0)[correlation.abs() > _USEFUL_CORRELATION].sum()

@@ -21,18 +21,19 @@ from mfgp_torch import storage
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.tables import check_pairing, output_columns
-from mfgp_torch.design.aims import Derived, Direction, Limits, Threshold
+from mfgp_torch.design.aims import Aims, Derived, Direction, Limits, Threshold
 from mfgp_torch.design.botorch_rule import Factory
 from mfgp_torch.design.checkpoint import progress, same_study, study_from_record, study_record
 from mfgp_torch.design.fidelities import Costs
-from mfgp_torch.design.layout import PointLayout
 from mfgp_torch.design.linear import Linear
-from mfgp_torch.design.model import Builder, StudyModel, as_study_model
+from mfgp_torch.design.model import StudyModel, as_study_model, each_output
 from mfgp_torch.design.policy import Policy
 from mfgp_torch.design.recommendation import Recommendation, recommended
+from mfgp_torch.design.rules import rule_for
 from mfgp_torch.design.runner import Measure, Runner
-from mfgp_torch.design.runs import Run, Step
-from mfgp_torch.design.start import ColdStart
+from mfgp_torch.design.runs import Run, Step, read_values
+from mfgp_torch.design.situation import Situation
+from mfgp_torch.design.start import Builder, ColdStart
 from mfgp_torch.design.study import Study
 from mfgp_torch.errors import InputError, ModelWarning, one_of, whole_number
 from mfgp_torch.records import Record, storable
@@ -106,22 +107,22 @@ class ActiveLearner:
         if (choices is None) == (bounds is None):
             raise InputError("Pass exactly one of choices (N x d points) and bounds (2 x d).")
         if callable(model) and not isinstance(model, Module):
-            start, domain = (
-                ColdStart.of(model, choices, bounds, costs, fidelities),
-                bounds if choices is None else choices,
-            )
-            device = domain.device if isinstance(domain, Tensor) else torch.device("cpu")
-            self._study = Study(Policy(start.layout(device), None, settings), None, start, None)
+            start = ColdStart.of(model, settings)
+            self._hold(Study(Policy(start, settings), None, start, None))
         else:
             fitted = as_study_model(model)
-            policy = Policy(PointLayout.of(fitted), fitted.outputs, settings)
-            self._study = Study(policy, fitted, None, fitted.outputs)
+            policy = Policy(each_output(fitted)[0], settings)
+            self._hold(Study(policy, fitted, None, fitted.outputs))
+            Aims(fitted.outputs, policy.settings)  # A mistake in them shows at once.
+
+    def _hold(self, study: Study) -> None:
+        self._study, self._rule = study, rule_for(study)
 
     @property
     def model(self) -> StudyModel | None:
         """The current model; None until a study without data has had an accurate run."""
         study = self._study
-        return study.built(study.policy, study.ended, 1)[0] if study.model is None else study.model
+        return study.built(study.ended, study.outputs, 1)[0] if study.model is None else study.model
 
     @model.setter
     def model(self, model: StudyModel) -> None:
@@ -141,12 +142,12 @@ class ActiveLearner:
     def failed(self) -> Tensor:
         """The points whose runs have failed, and have not succeeded since."""
         rows = {tuple(run.row.tolist()): run for run in self._study.failures()}
-        return self.policy.layout.for_user(self._study.rows(list(rows.values())))
+        return self.policy.for_user(self._study.rows(list(rows.values())))
 
     @property
     def columns(self) -> Columns:
         """Describes the learner's points; `columns.to_frame(step.X)` labels them."""
-        return self.policy.layout.columns
+        return self.policy.columns
 
     @property
     def policy(self) -> Policy:
@@ -160,10 +161,10 @@ class ActiveLearner:
             pending: Points that are still being measured, to be treated in the same way.
         """
         whole_number(q, "q", 1)
-        situation = self._study.situation()
-        rows = self.policy.rows([] if pending is None else pending, "pending")
-        situation = replace(situation, pending=torch.cat([rows, situation.pending]))
-        if len(runs := self._study.choose(situation, q)) < q:
+        situation = Situation(self._study)
+        if pending is not None:
+            situation.pending = torch.cat([self.policy.rows(pending, "pending"), situation.pending])
+        if len(runs := situation.choose(self._rule, q)) < q:
             raise InputError(
                 f"q is {q}, but only {len(runs)} points are left that are not measured or pending. "
                 "Ask for fewer, add choices, or pass repeats=True."
@@ -187,23 +188,21 @@ class ActiveLearner:
             cost: What each run cost, in the units of the budget; by default, what was expected.
         """
         check_pairing(X, y, "y")
-        study, layout, rows = self._study, self.policy.layout, self.policy.rows(X, "X")
+        study, rows = self._study, self.policy.rows(X, "X")
         if len(rows) == 0:
             return
         outputs, values = study.read(y, len(rows), "y")
         costs = study.costs().expected(rows) if cost is None else _amounts(cost, "cost", len(rows))
-        noises = [None] * len(rows) if Yvar is None else _noises(Yvar, outputs, values, layout)
+        noises = [None] * len(rows) if Yvar is None else _noises(Yvar, outputs, values)
         runs = [
             Run(row, price, value, noise, observed=cost is not None, last_try=True)
             for row, price, value, noise in zip(rows, costs.tolist(), values, noises, strict=True)
         ]
-        judged = study.absorb(runs, outputs, layout.has_source(X, "X"))
+        judged = study.absorb(runs, outputs, self.policy.has_source(X, "X"))
         for before, run in zip(values, judged, strict=True):
             if before.isfinite().sum() > run.values.isfinite().sum():  # type: ignore[union-attr]
-                message = f"The outcome transform refuses a value among {before.tolist()}"
-                warnings.warn(
-                    f"{message}, so its run counts as failed.", ModelWarning, stacklevel=2
-                )
+                message = f"The outcome transform refuses one of {before.tolist()}: a failed run."
+                warnings.warn(message, ModelWarning, stacklevel=2)
 
     def recommend(self, probability: float = 0.95, measured: bool = False) -> Recommendation:
         """Return the design with the best predicted value at the top source, or the Pareto set.
@@ -217,10 +216,7 @@ class ActiveLearner:
             raise InputError(f"probability is {probability!r}; pass a number between 0 and 1.")
         if (model := self.model) is None:
             raise InputError("No accurate run has succeeded yet; call run, or ask and tell, first.")
-        situation = self._study.situation()
-        none = situation.pending[:0]
-        situation = replace(situation, fitted=model, pending=none, incomplete=none)
-        return recommended(situation, probability, measured)
+        return recommended(Situation(self._study), model, probability, measured)
 
     def run(
         self,
@@ -266,7 +262,7 @@ class ActiveLearner:
         carry_on = one_of(on_failure, "on_failure", ("raise", "continue")) == "continue"
         limit = math.inf if budget in (None, math.inf) else float(_amounts(budget, "budget", 1))
         if target_variance is not None:
-            target = as_tensor(target_variance, "target_variance", self.policy.layout.device)
+            target = as_tensor(target_variance, "target_variance", self.policy.device)
             count = len(self._study.outputs or target.view(-1))
             target_variance = _amounts(target, "target_variance", count)
         save = None if checkpoint is None else self._resume(checkpoint)
@@ -276,7 +272,7 @@ class ActiveLearner:
             hidden = None if progress is None else not progress
             bar = stack.enter_context(tqdm(total=steps, unit="step", disable=hidden))
             options = steps, limit, target_variance, executor, carry_on, cost, save, bar
-            Runner(self._study, measure, *options).run(q, workers)
+            Runner(self._study, self._rule, measure, *options).run(q, workers)
         return self.history
 
     def _to_record(self) -> Record:
@@ -287,7 +283,7 @@ class ActiveLearner:
     def _from_record(cls, record: Record) -> Self:
         """Rebuild a learner that goes on exactly as the recorded one would have."""
         learner = cls.__new__(cls)
-        learner._study = study_from_record(record)
+        learner._hold(study_from_record(record))
         return learner
 
     def state_dict(self) -> Record:
@@ -296,7 +292,7 @@ class ActiveLearner:
 
     def load_state_dict(self, state: Record) -> None:
         """Go back to a state from `state_dict`."""
-        self._study = study_from_record(deepcopy(state))
+        self._hold(study_from_record(deepcopy(state)))
 
     def to(self, device: torch.device | str) -> Self:
         """Move to a device, with a copy of the model. Everything stays in float64."""
@@ -304,14 +300,14 @@ class ActiveLearner:
         moved = tree_map_only(Tensor, lambda tensor: tensor.to(device), record)
         if "model" in moved:
             moved["model"] = moved["model"].to(device)
-        self._study = study_from_record(moved)
+        self._hold(study_from_record(moved))
         return self
 
     def _resume(self, path: str | os.PathLike) -> Callable[[], None]:
         """Take over whatever the file has that this learner lacks, and return how to save."""
         study, steps = self._study, 0
         if os.path.exists(path):
-            saved = storage.load(path, like=self, device=self.policy.layout.device)
+            saved = storage.load(path, like=self, device=self.policy.device)
             if not isinstance(saved, ActiveLearner) or not same_study(study, saved._study):
                 raise InputError(
                     f"checkpoint {os.fspath(path)} holds a study with other data. Pass another "
@@ -320,7 +316,7 @@ class ActiveLearner:
             later, steps = saved._study, saved._study.checkpointed_steps
             if progress(later) > progress(study):
                 # The data are the file's, and the settings this learner's.
-                policy = Policy(later.policy.layout, later.policy.outputs, study.policy.settings)
+                policy = Policy(later.policy.model, study.policy.settings)
                 self._study = replace(later, policy=policy)
         self._study.checkpointed_steps = steps
         # Saving now finds a bad path before anything costly is measured.
@@ -337,12 +333,10 @@ def _amounts(value: ArrayLike, name: str, count: int) -> Tensor:
     return numbers.expand(count)
 
 
-def _noises(
-    Yvar: ArrayLike, outputs: Columns | None, values: Tensor, layout: PointLayout
-) -> list[Tensor]:
+def _noises(Yvar: ArrayLike, outputs: Columns | None, values: Tensor) -> list[Tensor]:
     """Each row's noise variances, one for each output."""
     if outputs is not None and outputs.named and set(output_columns(Yvar)) == set(outputs):
-        return list(layout.values(Yvar, outputs, len(values), "Yvar"))
+        return list(read_values(Yvar, outputs, len(values), "Yvar").to(values))
     noise = as_tensor(Yvar, "Yvar", values.device).detach()
     if noise.numel() not in (1, len(values), values.numel()):
         raise InputError(f"Yvar has {noise.numel()} values for {len(values)} points.")

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 import torch
-from scipy import linalg, optimize
+from scipy import optimize
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
@@ -49,31 +49,20 @@ class LinearConstraints:
         slack = torch.where(self.equal, -slack.abs(), slack)
         return (slack >= -_TOLERANCE * (x.abs() @ self.matrix.abs().T)).all(-1)
 
-    def projected(self, x: Tensor, width: Tensor) -> Tensor:
-        """The nearest points on the equalities, in units of `width`. An input of no width stays."""
-        if not self.equal.any():
+    def projected(self, x: Tensor, width: Tensor, walls: bool) -> Tensor:
+        """The nearest points on the equalities, in units of `width`. An input of no width stays.
+
+        With `walls`, a point also moves onto the inequalities that it breaks.
+        """
+        if not len(self):
             return x
         matrix, size = self._scaled(width)
-        missing = ((self.bound - x @ self.matrix.T) / size)[:, self.equal]
-        return x + missing @ torch.linalg.pinv(matrix[self.equal]).T * width
+        missing = (self.bound - x @ self.matrix.T) / size
+        active = (self.equal | ((missing > 0) & walls))[..., None]
+        steps = torch.linalg.pinv(matrix * active) @ (missing[..., None] * active)
+        return x + steps[..., 0] * width
 
-    def on_steps(self, x: Tensor, width: Tensor) -> list[optimize.LinearConstraint]:
-        """For SciPy, the constraints on steps from each of `x`, in the inputs that have a width."""
-        matrix, size = self._scaled(width)
-        matrix, each = matrix[:, width > 0], np.eye(len(x))
-        found, moving = [], matrix.any(1)
-        if (rows := moving & self.equal).any():
-            # SLSQP fails on equalities that repeat each other, so it gets a basis of them.
-            basis = linalg.orth(matrix[rows].T.cpu().numpy(), 1e-10).T
-            found.append(optimize.LinearConstraint(np.kron(each, basis), 0, 0))
-        if (rows := moving & ~self.equal).any():
-            least = ((self.bound - x @ self.matrix.T) / size)[:, rows].flatten().cpu().numpy()
-            found.append(
-                optimize.LinearConstraint(np.kron(each, matrix[rows].cpu().numpy()), least)
-            )
-        return found
-
-    def sample(self, box: Tensor, integers: Sequence[int], count: int) -> Tensor:
+    def sample(self, box: Tensor, integers: Sequence[int], count: int, seed: int) -> Tensor:
         """Even points of the polytope, and then some of its vertices at which `integers` are whole.
 
         The former come from hit-and-run chains. Each moves along the difference of two others,
@@ -86,7 +75,7 @@ class LinearConstraints:
         least = (self.bound - self.matrix @ box[0]) / size
         parts = scaled, least, least.where(self.equal, torch.inf), width / step, self.equal
         matrix, lower, upper, reach, equal = (each.cpu().numpy() for each in parts)
-        limits, rng = optimize.LinearConstraint(matrix, lower, upper), np.random.default_rng(0)
+        limits, rng = optimize.LinearConstraint(matrix, lower, upper), np.random.default_rng(seed)
         walls = np.vstack([matrix[~equal], np.eye(len(whole)), -np.eye(len(whole))])
         offsets = np.concatenate([lower[~equal], 0 * reach, -reach])
         # The vertices farthest from each wall, with random ones, span the whole polytope.

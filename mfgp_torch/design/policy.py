@@ -1,147 +1,151 @@
-"""A learner's settings, checked and turned into a domain, sources, aims and a rule."""
+"""A learner's checked settings, and its points as its user has them and as its model has them.
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import partial
+A user's points have the source last if the learner chooses it, and otherwise have none. A model's
+points are called rows, and are laid out as `train_X`. Inputs alone are called `x`.
+"""
+
+from collections.abc import Mapping, Sized
 
 import numpy as np
-from botorch.acquisition import AcquisitionFunction
+import torch
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, box_of
+from mfgp_torch.data.arrays import ArrayLike, as_sources, as_tensor, box_of
+from mfgp_torch.data.cells import as_table
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.training import by_source
-from mfgp_torch.design.acquisition import IntegratedVarianceReduction, MaxVariance
-from mfgp_torch.design.aims import Aims, check_direction
-from mfgp_torch.design.botorch_rule import BoTorchRule, cannot_weigh
-from mfgp_torch.design.bounds import Bounds
-from mfgp_torch.design.domain import Box, Choices, Domain, logarithmic_inputs
+from mfgp_torch.design.aims import AIMS, check_direction
+from mfgp_torch.design.bounds import Scale, read_bounds
+from mfgp_torch.design.domain import Box, Choices
 from mfgp_torch.design.fidelities import Fidelities
-from mfgp_torch.design.improvement import ImprovementRule
-from mfgp_torch.design.layout import PointLayout
 from mfgp_torch.design.linear import LinearConstraints
-from mfgp_torch.design.rules import ContourRule, IntegratedVarianceRule, MaxVarianceRule
-from mfgp_torch.design.situation import Rule
+from mfgp_torch.design.start import ColdStart
 from mfgp_torch.errors import InputError, whole_number
+from mfgp_torch.models.model import Model
 from mfgp_torch.records import Record
-
-AIMS = ("direction", "constraints", "ref_point", "threshold", "objective")
-_RULES: dict[str, Callable[[], Rule]] = {
-    "max_variance": MaxVarianceRule,
-    "integrated_variance": IntegratedVarianceRule,
-    "optimize": ImprovementRule,
-    "contour": ContourRule,
-}
-_NAMES: dict[type, str] = {
-    MaxVariance: "max_variance",
-    IntegratedVarianceReduction: "integrated_variance",
-}
 
 
 class Policy:
-    """The checked settings of an `ActiveLearner`, which documents them.
-
-    Args:
-        outputs: None until a study without data has its first result.
+    """The settings of an `ActiveLearner`, which documents them.
 
     Attributes:
+        model: That of the first output, as it was when the policy was made.
+        settings: Those that build this policy again, in a form that a file can hold.
+        columns: Those of a user's points.
         values: The sources that the rule chooses among.
         optimising: Whether the study has an objective or a constraint that a run can lack.
-        settings: Those that build this policy again, in a form that a file can hold.
     """
 
-    def __init__(self, layout: PointLayout, outputs: Columns | None, settings: Record) -> None:
-        tables = ("choices", "bounds", "costs")
-        settings = {k: v if k in tables else _plain(v) for k, v in settings.items()}
-        self.outputs, self.settings = outputs, settings
-        self.repeats, self.seed = settings["repeats"], whole_number(settings["seed"], "seed", 0)
-        self.layout = replace(
-            layout,
-            choosing=settings["costs"] is not None and layout.column is not None,
-            as_frame=settings["as_frame"],
-            integers=_positions(layout.inputs, settings, "integers"),
-        )
-        self.fidelities = self._fidelities()
-        self.values = self.fidelities.values if self.layout.choosing else [self.fidelities.accurate]
-        self.domain = self._domain()
-        self.rule = self._rule()
+    def __init__(self, model: Model | ColdStart, settings: Record) -> None:
+        tables = ("choices", "bounds", "listed", "costs")
+        settings = self.settings = {k: v if k in tables else _plain(v) for k, v in settings.items()}
+        whole_number(settings["seed"], "seed", 0)
         check_direction(settings["direction"], settings["objective"])
-        self.aims = None
-        if outputs is not None:
-            self.aims = Aims(outputs, settings["as_frame"], **{k: settings[k] for k in AIMS})
-            self.settings |= self.aims.arguments
+        place = settings["bounds"] if settings["choices"] is None else settings["choices"]
+        place = place if isinstance(model, ColdStart) else model.train_targets
+        self.model = model
+        self.device = place.device if isinstance(place, Tensor) else torch.device("cpu")
 
-    def _fidelities(self) -> Fidelities:
-        costs, layout = self.settings["costs"], self.layout
-        if callable(costs):
-            costs = partial(_user_costs, costs, layout)
-        else:
-            costs = self.settings["costs"] = _plain(by_source(costs, "costs", layout.sources))
-        fidelities = Fidelities(layout, costs, self.settings["fidelities"])
-        if layout.continuous:
-            self.settings["fidelities"] = fidelities.values
-        return fidelities
+        costs, column = settings["costs"], model.fidelity_feature
+        self.order = sorted(range(len(model.columns)), key=lambda k: k == column)
+        self.inputs = model.columns.without(column)
+        self.source_last = Columns(model.columns[k] for k in self.order)
+        self.columns = self.inputs if costs is None else self.source_last
+        self._integers = self._positions("integers")
 
-    def _domain(self) -> Domain:
-        settings, layout = self.settings, self.layout
-        constraints = settings["inequality_constraints"], settings["equality_constraints"]
-        linear = LinearConstraints(*constraints, layout.inputs, layout.device)
-        named = _positions(layout.inputs, settings, "log_inputs")
-        if settings["choices"] is None:
-            bounds = Bounds.read(settings["bounds"], layout.inputs, layout.device)
-            settings["bounds"] = bounds
-            return Box(bounds, linear, logarithmic_inputs(layout, bounds.box, named), layout)
-        if layout.integers:
-            raise InputError("integers goes with bounds; choices are taken as they are.")
-        name = "choices (without a source column)"
-        points = layout.inputs.read(settings["choices"], name, layout.device)
-        logarithmic = logarithmic_inputs(layout, box_of(points), named) if len(points) else []
-        choices = Choices(points, linear, logarithmic)
-        settings["choices"] = choices.points
-        return choices
+        if not callable(costs):
+            settings["costs"] = _plain(by_source(costs, "costs", model.sources))
+        prices = self._user_costs if callable(costs) else settings["costs"]
+        self.fidelities = Fidelities(model, prices, settings["fidelities"])
+        if self.fidelities.continuous:
+            settings["fidelities"] = self.fidelities.values
+        self.values = [self.fidelities.accurate] if costs is None else self.fidelities.values
+        self.domain = self._domain()
 
-    def _rule(self) -> Rule:
-        settings = self.settings
-        acquisition, threshold = settings["acquisition"], settings["threshold"]
         stated = any(settings[name] is not None for name in AIMS)
-        if acquisition is None:
-            learning = "max_variance" if settings["costs"] is None else "integrated_variance"
-            aiming = "optimize" if threshold is None else "contour"
-            acquisition = aiming if stated else learning
-        settings["acquisition"] = acquisition
-        self.optimising = settings.setdefault("optimising", stated or acquisition == "optimize")
-        if isinstance(acquisition, type):
-            acquisition = _NAMES.get(acquisition, acquisition)
-        if (acquisition == "contour") != (threshold is not None):
-            raise InputError("acquisition='contour' and threshold go together.")
-        if callable(acquisition) and not isinstance(acquisition, AcquisitionFunction):
-            return BoTorchRule(acquisition)
-        if not isinstance(acquisition, str) or acquisition not in _RULES:
-            raise InputError(
-                f"acquisition must be one of {list(_RULES)}, a BoTorch acquisition class, or a "
-                "function from a model to an acquisition function: each refit needs a new one."
+        if settings["acquisition"] is None:
+            learning = "max_variance" if costs is None else "integrated_variance"
+            aiming = "optimize" if settings["threshold"] is None else "contour"
+            settings["acquisition"] = aiming if stated else learning
+        optimising = stated or settings["acquisition"] == "optimize"
+        self.optimising = settings.setdefault("optimising", optimising)
+
+    def _positions(self, name: str) -> list[int]:
+        given = () if self.settings[name] is None else np.array(self.settings[name], object).ravel()
+        return sorted({self.inputs.position(each, name) for each in given})
+
+    def _user_costs(self, rows: Tensor) -> ArrayLike:
+        return self.settings["costs"](self.shown(rows))
+
+    def _domain(self) -> Box | Choices:
+        settings, inputs, device = self.settings, self.inputs, self.device
+        constraints = settings["inequality_constraints"], settings["equality_constraints"]
+        linear = LinearConstraints(*constraints, inputs, device)
+        if settings["choices"] is None:
+            if "listed" not in settings:
+                read = read_bounds(settings["bounds"], inputs, self._integers, device)
+                settings["bounds"], settings["listed"] = read
+            box, ensemble = settings["bounds"], getattr(self.model, "ensemble", None)
+            scale = Scale(box, self._logarithmic(box))
+            return Box(
+                scale, settings["listed"], self._integers, linear, ensemble, settings["seed"]
             )
-        if acquisition == "max_variance" and len(self.values) > 1:
-            raise InputError(cannot_weigh("maximum variance"))
-        return _RULES[acquisition]()
+        if self._integers:
+            raise InputError("integers goes with bounds; choices are taken as they are.")
+        points = inputs.read(settings["choices"], "choices (without a source column)", device)
+        points = points.detach()[linear.hold(points)]
+        if len(points) == 0:
+            raise InputError("choices is empty, or none is allowed; pass points to measure.")
+        settings["choices"], box = points, box_of(points)
+        return Choices(Scale(box, self._logarithmic(box)), points, linear, settings["seed"])
+
+    def _logarithmic(self, box: Tensor) -> list[int]:
+        """The inputs that `log_inputs` names, and those that the model takes the logarithm of."""
+        found, model = self._positions("log_inputs"), self.model
+        for k, column in enumerate(self.inputs):
+            positive = column.kind == "number" and box[0, k] > 0
+            if k in found and not positive:
+                raise InputError(f"log_inputs holds column {k}; it has to be a number above zero.")
+            if positive and 1.01 * box[0, k] < box[1, k] and not isinstance(model, ColdStart):
+                rows = model.train_inputs[0][:1].repeat(3, 1)
+                rows[:, self.order[k]] = torch.cat([box[:, k], box[:, k].prod(0, True).sqrt()])
+                lower, upper, middle = model.transform_inputs(rows)
+                if ((lower + upper) / 2 - middle).norm() < 1e-6 * (upper - lower).norm():
+                    found.append(k)
+        return sorted(set(found))
 
     def rows(self, X: ArrayLike, name: str) -> Tensor:
-        """A user's points as rows; at the accurate source if they name none."""
-        return self.layout.for_model(X, name, self.fidelities.accurate)
+        """Check a user's points and lay them out as rows; at the accurate source by default."""
+        if isinstance(X, Sized) and getattr(X, "ndim", 1) != 0 and not len(X):
+            return self.fidelities.rows(self.domain.points[:0])
+        if len(self.columns) == len(self.inputs) and not self.has_source(X, name):
+            return self.fidelities.rows(self.inputs.read(X, name, self.device).detach())
+        X = self.source_last.read(X, f"{name} (with the source last)", self.device).detach()
+        if not self.fidelities.continuous:
+            as_sources(X[:, -1], name, len(self.model.sources))
+        rows = X[:, np.argsort(self.order)]
+        return rows if isinstance(self.model, ColdStart) else self.model._checked(rows)
 
-    def shown(self, rows: Tensor) -> ArrayLike:
-        return self.layout.shown(self.layout.for_user(rows))
+    def has_source(self, X: ArrayLike, name: str) -> bool:
+        """Whether a user's points come with a source column."""
+        if self.fidelities.column is None:
+            return False
+        table, columns = as_table(X, name), self.source_last
+        if table is None:
+            return as_tensor(X, name).shape[1:] == (len(columns),)
+        unnamed = columns[-1].name is None or table.names is None
+        return bool(table.find(columns.names[-1])) or (unnamed and len(table.cells) == len(columns))
 
+    def for_user(self, rows: Tensor, with_source: bool = False) -> Tensor:
+        return rows[:, self.order if with_source else self.order[: len(self.columns)]]
 
-def _user_costs(
-    costs: Callable[[ArrayLike], ArrayLike], layout: PointLayout, rows: Tensor
-) -> ArrayLike:
-    return costs(layout.shown(layout.for_user(rows)))
-
-
-def _positions(inputs: Columns, settings: Record, name: str) -> list[int]:
-    given = () if settings[name] is None else np.array(settings[name], object, ndmin=1)
-    return sorted({inputs.position(each, name) for each in given})
+    def shown(self, rows: Tensor, columns: Columns | None = None) -> ArrayLike:
+        """Rows in the form that the user asked for. `columns` may leave out the source."""
+        columns = columns or self.columns
+        X = rows[:, self.order[: len(columns)]]
+        if not self.settings["as_frame"]:
+            return X
+        return columns.to_frame(X).astype({columns.names[k]: int for k in self._integers})
 
 
 def _plain(value: ArrayLike) -> ArrayLike:

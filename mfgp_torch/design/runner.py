@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import compress
 from queue import SimpleQueue
@@ -20,7 +20,7 @@ from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.data.cells import as_table
 from mfgp_torch.design.model import each_output
 from mfgp_torch.design.runs import Run
-from mfgp_torch.design.situation import Situation
+from mfgp_torch.design.situation import Rule, Situation
 from mfgp_torch.design.study import Study
 from mfgp_torch.errors import InputError, ModelWarning
 
@@ -41,6 +41,7 @@ class Runner:
     """
 
     study: Study
+    rule: Rule
     measure: Measure
     steps: int | None
     budget: float
@@ -141,15 +142,15 @@ class Runner:
 
     def _propose(self, q: int) -> bool:
         """Open up to `q` more runs, unless the study is over."""
-        study, situation = self.study, self.study.situation()
-        situation = replace(situation, budget=self._left(situation))
+        study, situation = self.study, Situation(self.study)
+        situation.budget = self._left(situation)
         if self._target_is_met(situation):
-            assert study.model is not None
-            if all(each.determined for each in each_output(study.model)):
+            fits = [getattr(each, "fit_result", None) for each in each_output(study.model)]
+            if all(fit is None or fit.determined for fit in fits):
                 return False
             # A small variance that rests on an undetermined link is mended by accurate runs alone.
-            situation = replace(situation, sources=[situation.fidelities.accurate])
-        runs = study.choose(situation, q)
+            situation.sources = [situation.fidelities.accurate]
+        runs = situation.choose(self.rule, q)
         if not runs and not study.open:
             if self.budget == math.inf:
                 message = "Every choice is measured, so the run ends."
@@ -260,7 +261,7 @@ class Runner:
             study.open = [*study.open, *retries]
             study.checkpointed_steps += steps if self.save else 0
             self._save()
-        accurate = study.policy.fidelities.is_accurate(study.rows(self._judged)).tolist()
+        accurate = study.policy.fidelities.is_at(study.rows(self._judged)).tolist()
         for runs in self._judged, list(compress(self._judged, accurate)):
             latest = runs[-_LATEST:]
             if sum(run.failed for run in latest) >= max(_HOPELESS, 0.9 * len(latest)):

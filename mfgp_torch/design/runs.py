@@ -1,16 +1,18 @@
-"""The record of a study: each run, and each refit."""
+"""Runs, and the values that a user gives for them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mfgp_torch.design.goal import accepts
-from mfgp_torch.design.model import StudyModel, each_output
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
+from mfgp_torch.data.cells import as_table
+from mfgp_torch.data.columns import Column, Columns
+from mfgp_torch.design.model import StudyModel, accepts, each_output
 from mfgp_torch.errors import InputError
-from mfgp_torch.records import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +56,14 @@ class Run:
         return self.values is not None and bool(self.values.isfinite().any())
 
     @property
-    def has_gaps(self) -> bool:
-        return self.values is not None and bool(self.values.isnan().any())
+    def complete(self) -> bool:
+        return self.values is not None and bool(self.values.isfinite().all())
 
     def screened(self, model: StudyModel | None, place: int = 0) -> Self:
         """This run without the values that no model can take, and failed if it had any, or none."""
         assert self.values is not None
         refused, problem = self.values.isinf(), "infinity"
-        for k, output in enumerate(each_output(model) if model and self.has_values else []):
+        for k, output in enumerate(each_output(model) if self.has_values else []):
             if self.values[k].isfinite() and not accepts(output, self.values[[k]], self.row[None]):
                 refused[k] = True
                 problem = f"{float(self.values[k]):g}, which the outcome transform refuses,"
@@ -73,20 +75,14 @@ class Run:
         values = self.values.masked_fill(refused, torch.nan)
         return replace(self, values=values, failed=True, error=error)
 
-    def _to_record(self) -> Record:
-        return {name: value for name, value in vars(self).copy().items() if name != "error"}
-
-
-def rows_of(runs: Sequence[Run], empty: Tensor) -> Tensor:
-    return torch.stack([run.row for run in runs]) if runs else empty
-
 
 def results_of(runs: Sequence[Run]) -> tuple[Tensor, Tensor, Tensor | None]:
     """The rows, the `n x m` values and any noise variances of runs that have values."""
+    rows = torch.stack([run.row for run in runs])
     Y = torch.stack([run.values for run in runs if run.values is not None])
     noises = [Y[0] * torch.nan if run.noise is None else run.noise for run in runs]
     known = any(run.noise is not None for run in runs)
-    return rows_of(runs, Y), Y, torch.stack(noises).squeeze(-1) if known else None
+    return rows, Y, torch.stack(noises).squeeze(-1) if known else None
 
 
 def among(rows: Tensor, others: Tensor) -> Tensor:
@@ -95,3 +91,40 @@ def among(rows: Tensor, others: Tensor) -> Tensor:
         return rows.new_full((len(rows),), len(others) > 0, dtype=torch.bool)
     labels = torch.cat([rows, others]).unique(dim=0, return_inverse=True)[1]
     return torch.isin(labels[: len(rows)], labels[len(rows) :])
+
+
+def describe_outputs(y: ArrayLike, count: int, name: str, inputs: Columns) -> Columns:
+    """The outputs of a study, from the first values that it is given, for `count` points."""
+    y = _as_columns(y, count)
+    table = as_table(y, name)
+    if table is not None and table.names is not None:
+        return Columns(Column(each) for each in table.names if each not in inputs.names)
+    width = as_tensor(y, name).numel() // count or 1
+    label = getattr(y, "name", None)
+    return Columns([Column(label if isinstance(label, str) and width == 1 else None)] * width)
+
+
+def read_values(y: ArrayLike, outputs: Columns, count: int, name: str) -> Tensor:
+    """`count x m` values, which need not be finite. A table's are matched by name."""
+    y, width = _as_columns(y, count), len(outputs)
+    table = outputs.table_of(y, name) if outputs.named else None
+    if table is not None and table.names is not None:
+        found = outputs.match(table, name)
+        y = np.column_stack([cells.numbers("number") for cells in found if cells is not None])
+    values = as_tensor(y, name).detach().clone()
+    if values.numel() == 1 and values.isnan():
+        return values.new_full((count, width), torch.nan)
+    if values.numel() != count * width or (width > 1 and values.shape[-1] != width):
+        wanted = "one value per point" if width == 1 else f"{count} x {width} values"
+        raise InputError(f"{name} has {values.numel()} values for {count} points; give {wanted}.")
+    return values.reshape(count, width)
+
+
+def _as_columns(y: ArrayLike, count: int) -> ArrayLike:
+    """Read `lift, drag` as two columns, and a Series with text for its index as one row."""
+    if type(y) is tuple and len(y) > 1 and all(getattr(each, "ndim", 0) for each in y):
+        columns = [as_tensor(each, "An output") for each in y]
+        if all(len(each) == count for each in columns):
+            return torch.column_stack(columns)
+    one_row = hasattr(y, "iloc") and y.ndim == 1 and count == 1 < len(y)
+    return dict(y) if one_row and all(isinstance(key, str) for key in y.index) else y

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -11,23 +10,26 @@ from numpy.random import Generator, default_rng
 from torch import Tensor
 
 from mfgp_torch.design.aims import Aims
-from mfgp_torch.design.costs import CostModel
-from mfgp_torch.design.domain import SPACING, Domain
+from mfgp_torch.design.domain import Box
 from mfgp_torch.design.failures import FailureModel
-from mfgp_torch.design.fidelities import Fidelities
 from mfgp_torch.design.goal import Goal
 from mfgp_torch.design.model import StudyModel, each_output, kriging_believer
+from mfgp_torch.design.runs import Run, among
+from mfgp_torch.design.study import Study
 
 Score = Callable[[Tensor], Tensor]
 """From `N` rows to the logarithm of what a run of each is worth."""
 
-_RESTARTS = 4
-_WAY = (1.0, 0.9, 0.7, 0.4)
+_GENERATIONS = 8  # Or one for each input, if that is more.
+_PARENTS, _OFFSPRING = 8, 160
 _CHUNK = 1024
 _KNOWN = 0.02  # A value is known if its deviation is below this share of its source's spread.
 # The least chance of working that a run needs, over that of the safest point: after a recent
 # failure, and otherwise.
 _SAFE, _WORTH_TRYING = 0.9, 0.3
+_WARY_RUNS = 3  # For how many runs a failure is recent.
+_PAUSE_AFTER = 4
+_PROBABLY_A_CRASH = 0.7
 _TIE = 1e-7
 
 
@@ -38,38 +40,40 @@ class Rule(Protocol):
         """Return one row, or none if nothing is left that can be paid for."""
 
 
-@dataclass
 class Situation:
     """A study at one moment. Rows are laid out as `train_X`.
 
     Attributes:
-        fitted: The model of the runs that have ended, if there is one yet.
         sources: The values of the source column that are on offer.
-        succeeded: The rows that have given their values.
-        incomplete: Those of them that lack an output. Running them again would not give it.
         pending: The rows that are being measured, or are already in the batch.
         barred: The failed rows that may not be tried again.
-        wary: Whether a run has just failed, so that the next should be a safe one.
         budget: What is left to spend.
-        replicates: Whether a row that has succeeded may be chosen again.
-        seed: The study's.
+        working_points: They stand for the part of the domain where accurate runs likely work.
     """
 
-    fitted: StudyModel | None
-    aims: Aims | None
-    domain: Domain
-    fidelities: Fidelities
-    failures: FailureModel
-    costs: CostModel
-    sources: list[float]
-    succeeded: Tensor
-    incomplete: Tensor
-    pending: Tensor
-    barred: Tensor
-    wary: bool
-    budget: float
-    replicates: bool
-    seed: int
+    def __init__(self, study: Study) -> None:
+        policy, failures = study.policy, study.failures()
+        self.study, self.domain, self.fidelities = study, policy.domain, policy.fidelities
+        self.seed, self.replicates = policy.settings["seed"], policy.settings["repeats"]
+        self.succeeded, failed = study.succeeded(), study.rows(failures)
+        self.failures, self.costs = FailureModel(policy, self.succeeded, failed), study.costs()
+        given_up = among(failed, study.rows([run for run in failures if run.last_try]))
+        self.barred = failed[given_up | (self.failures.works(failed) < _PROBABLY_A_CRASH)]
+        self.pending, self.budget = study.rows(study.open), math.inf
+
+        works = self.failures.works(self.fidelities.rows(self.domain.reference))
+        self.working_points = self.domain.reference[works >= works.max() / 2]
+        wary = any(run.failed for run in study.ended[-_WARY_RUNS:])
+        self._least_chance = (_SAFE if wary else _WORTH_TRYING) * works.max()
+
+        # However cheap it is, a source that keeps failing sits out a turn.
+        latest = study.rows([run for run in study.ended[-_PAUSE_AFTER - 1 :] if run.failed])
+        self.sources = [
+            each
+            for each in policy.values
+            if each == self.fidelities.accurate
+            or self.fidelities.is_at(latest, each).sum() < _PAUSE_AFTER
+        ]
 
     @cached_property
     def rng(self) -> Generator:
@@ -79,27 +83,29 @@ class Situation:
 
     @cached_property
     def model(self) -> StudyModel:
-        """The model, as if the pending rows had been measured."""
-        assert self.fitted is not None
-        return kriging_believer(self.fitted, torch.cat([self.incomplete, self.pending]))
+        """The model as if the pending rows had been measured, and the outputs that runs lack."""
+        study = self.study
+        assert study.model is not None
+        gaps = [run for run in study.ended if not run.failed and not run.complete]
+        return kriging_believer(study.model, torch.cat([study.rows(gaps), self.pending]))
 
     @cached_property
     def goal(self) -> Goal:
-        assert self.aims is not None
-        return Goal(self.model, self.aims, self.fidelities)
+        aims = Aims(self.study.outputs or self.model.outputs, self.study.policy.settings)
+        return Goal(self.model, aims, self.fidelities)
 
-    @cached_property
-    def working_points(self) -> Tensor:
-        """Points that stand for the part of the domain where accurate runs are likely to work."""
-        return self.domain.reference[self._works >= self._safest / 2]
-
-    @cached_property
-    def _works(self) -> Tensor:
-        return self.failures.works(self.fidelities.rows(self.domain.reference))
-
-    @property
-    def _safest(self) -> Tensor:
-        return self._works.max()
+    @torch.no_grad()
+    def choose(self, rule: Rule, q: int) -> list[Run]:
+        """Up to `q` runs, each chosen as if the earlier ones had been measured."""
+        runs: list[Run] = []
+        while len(runs) < q and len(row := rule.choose(self)):
+            again = bool(among(row, self.failures.failed))
+            runs.append(Run(row[0], float(self.costs.expected(row)), last_try=again))
+            self.budget -= float(self.costs.allowance(row))
+            self.pending = torch.cat([self.pending, row])
+            for stale in "rng", "model", "goal":
+                vars(self).pop(stale, None)
+        return runs
 
     def at_each_source(self, x: Tensor) -> Tensor:
         return torch.cat([self.fidelities.rows(x, source) for source in self.sources])
@@ -118,8 +124,8 @@ class Situation:
         return rows
 
     def advisable(self, rows: Tensor) -> Tensor:
-        """The rows that may be run, and are neither near repeats nor risks."""
-        return rows[self._possible(rows) & ~self._crowded(rows) & ~self._risky(rows)]
+        """Which rows may be run, and are neither near repeats nor risks."""
+        return self._possible(rows) & ~self._crowded(rows) & ~self._risky(rows)
 
     def scores(self, score: Score, rows: Tensor) -> Tensor:
         """The scores of any number of rows, lowered by their chance of failing."""
@@ -129,38 +135,41 @@ class Situation:
 
     def log_success(self, rows: Tensor) -> Tensor:
         """A cheap run is of use only where both it and an accurate one work."""
-        own = self.failures.log_weight(rows)
-        if len(self.sources) == 1:
-            return own
-        accurate = self.fidelities.rows(self.fidelities.inputs(rows))
-        return own.minimum(self.failures.log_weight(accurate))
+        works = self.failures.works(rows)
+        if len(self.sources) > 1:
+            accurate = self.fidelities.rows(self.fidelities.inputs(rows))
+            works = works.minimum(self.failures.works(accurate))
+        return works.log()
 
     def best(self, score: Score, rows: Tensor, values: Tensor | None = None) -> Tensor:
-        """The best row, found by climbing from the best of `rows`, which are on offer."""
+        """The best of `rows`, which are on offer; in a box, of their descendants too.
+
+        The search takes no slopes, so inputs may be discrete, and a user's costs, objective or
+        blackbox may be written in NumPy.
+        """
         values = self.scores(score, rows) if values is None else values
-        if self.domain.continuous and values.isfinite().any():
-            peaks = self.advisable(self._climbed(score, rows, values))
-            rows, values = torch.cat([peaks, rows]), torch.cat([self.scores(score, peaks), values])
+        if isinstance(self.domain, Box):
+            found, scores = self._evolved(self.domain, score, rows, values)
+            kept = self.advisable(found)
+            rows, values = torch.cat([rows, found[kept]]), torch.cat([values, scores[kept]])
         # On a symmetric design, the first of equals wins, rather than rounding error.
         return rows[values >= values.max() - _TIE][:1] if len(rows) else rows
 
-    def _climbed(self, score: Score, rows: Tensor, values: Tensor) -> Tensor:
-        order = values.argsort(descending=True, stable=True)
-        ranked, fidelities = rows[order[values[order].isfinite()]], self.fidelities
-        count = max(_RESTARTS // len(self.sources), 1)
-        starts = torch.cat([ranked[fidelities.is_at(ranked, s)][:count] for s in self.sources])
-        inputs = [k for k in range(starts.shape[1]) if k != fidelities.column]
-
-        def as_rows(x: Tensor) -> Tensor:
-            rows = starts[:, None].repeat(1, x.shape[1], 1)
-            rows[..., inputs] = x
-            return rows.flatten(0, 1)
-
-        scores = partial(self.scores, score)
-        x = self.domain.climb(lambda x: scores(as_rows(x)).view(x.shape[:2]), starts[:, inputs])
-        # A peak may be a repeat or a risk, so points on the way to it are offered too.
-        way = starts[:, None, inputs].lerp(x[:, None], x.new_tensor(_WAY)[:, None])
-        return as_rows(way)[self.domain.contains(way.flatten(0, 1))]
+    def _evolved(
+        self, box: Box, score: Score, rows: Tensor, values: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Some generations of rows near the best of each source, and their scores."""
+        first = len(rows)
+        for _ in range(max(_GENERATIONS, rows.shape[1])):
+            ranked, offspring = rows[values.argsort(descending=True, stable=True)], []
+            for source in self.sources:
+                parents = self.fidelities.points_at(ranked, source)[:_PARENTS]
+                x = box.near(parents, self.rng, _OFFSPRING // len(self.sources))
+                offspring.append(self.fidelities.rows(x, source))
+            new = torch.cat(offspring)
+            new = new[~self._risky(new)]
+            rows, values = torch.cat([rows, new]), torch.cat([values, self.scores(score, new)])
+        return rows[first:], values[first:]
 
     def _possible(self, rows: Tensor) -> Tensor:
         taken = [self.pending, self.barred] + ([] if self.replicates else [self.succeeded])
@@ -169,25 +178,25 @@ class Situation:
 
     def _crowded(self, rows: Tensor) -> Tensor:
         """Which rows nearly repeat a pending run or, in a box, a failed one or a known value."""
-        close = partial(self.domain.within, radius=SPACING)
-        if not self.domain.continuous:
+        close = self.domain.scale.within
+        if not isinstance(self.domain, Box):
             return self._matching(rows, self.pending, close)
         crowded = self._matching(rows, torch.cat([self.pending, self.barred]), close)
         beside = self._matching(rows, self.succeeded, close) & ~crowded
-        if self.fitted is not None and not self.replicates and beside.any():
+        if self.study.model is not None and not self.replicates and beside.any():
             crowded[beside] = self._known(rows[beside])
         return crowded
 
     def _risky(self, rows: Tensor) -> Tensor:
         # Once the working region is searched out, the faintest hope outside it outscores it.
-        return self.failures.works(rows) < (_SAFE if self.wary else _WORTH_TRYING) * self._safest
+        return self.failures.works(rows) < self._least_chance
 
     def _known(self, rows: Tensor) -> Tensor:
         known = torch.ones_like(rows[:, 0], dtype=torch.bool)
         for output in each_output(self.model):
-            variance = output.marginals(rows)[1]
+            variance = output._marginals(rows, False)[1]
             for source in self.sources:
-                values = output.values[self.fidelities.is_at(output.rows, source)]
+                values = output.train_targets[self.fidelities.is_at(output.train_inputs[0], source)]
                 if len(values) > 1 and values.var() > 0:
                     other = ~self.fidelities.is_at(rows, source)
                     known &= other | (variance < _KNOWN**2 * values.var())

@@ -1,22 +1,23 @@
 """A study that starts without data: its columns, and how its models are built."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from inspect import Parameter, signature
 from typing import Self
 
 import numpy as np
-import torch
+from botorch.models.transforms.input import Log10
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.cells import Cells, Label
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.design.bounds import describe_bounds
-from mfgp_torch.design.fidelities import Costs
-from mfgp_torch.design.layout import PointLayout
-from mfgp_torch.design.model import Builder, StudyModel, arguments_of, build_model, class_options
+from mfgp_torch.design.model import StudyModel, as_study_model
 from mfgp_torch.errors import InputError
 from mfgp_torch.records import STORABLE, Passed, Record
+
+Builder = Callable[..., StudyModel]
+"""A model class, or a function from `train_X` and `train_Y` to a model."""
 
 
 @dataclass(frozen=True)
@@ -33,19 +34,16 @@ class ColdStart:
     sources: list[Label]
 
     @classmethod
-    def of(
-        cls,
-        builder: Builder,
-        choices: ArrayLike | None,
-        bounds: ArrayLike | None,
-        costs: Costs | None,
-        fidelities: ArrayLike | None,
-    ) -> Self:
+    def of(cls, builder: Builder, settings: Record) -> Self:
         """Take the inputs from the domain, and the sources from the costs or the fidelities."""
-        inputs = describe_bounds(bounds) if choices is None else Columns.of(choices, "choices")
+        choices, costs, fidelities = settings["choices"], settings["costs"], settings["fidelities"]
+        if choices is None:
+            inputs = describe_bounds(settings["bounds"])
+        else:
+            inputs = Columns.of(choices, "choices")
         labels = np.ravel(() if fidelities is None else fidelities).tolist()
         if keyed := isinstance(costs, Mapping) or hasattr(costs, "iloc"):
-            labels = list(dict(costs))  # type: ignore[arg-type]
+            labels = list(dict(costs))
         count = len(labels) if keyed or costs is None or callable(costs) else np.size(costs)
         _check_builder(builder, count)
         if not count:
@@ -53,7 +51,7 @@ class ColdStart:
         if "source" in inputs.names:
             raise InputError("An input is called 'source', as the runs' own column is; rename it.")
         name = "source" if inputs.named else None
-        if isinstance(builder, type) and "target_fidelity" in arguments_of(builder):
+        if isinstance(builder, type) and "target_fidelity" in _arguments(builder):
             if len(labels) != count or any(isinstance(each, str) for each in labels):
                 raise InputError("Pass the values of the fidelity, as fidelities or keys of costs.")
             return cls(builder, Columns([*inputs, Column(name)]), labels)
@@ -62,21 +60,29 @@ class ColdStart:
         column = Column.of_sources(name, Cells(labels, "The sources"), labels)
         return cls(builder, Columns([*inputs, column]), list(column.labels))
 
-    def layout(self, device: torch.device) -> PointLayout:
-        column = len(self.columns) - 1 if self.sources else None
-        return PointLayout(self.columns, column, self.sources or range(1), device)
+    @property
+    def fidelity_feature(self) -> int | None:
+        return len(self.columns) - 1 if self.sources else None
 
     def build(
         self, rows: Tensor, outputs: Columns, Y: Tensor, Yvar: Tensor | None, logarithmic: list[int]
     ) -> StudyModel:
-        """A model of these runs, as the builder gives it."""
-        options = class_options(self.builder, self.sources, logarithmic)
+        """A model of these runs. A class is told what it needs; a function decides for itself."""
+        options: Record = {}
+        if isinstance(self.builder, type):
+            if logarithmic:
+                options["input_transform"] = Log10(logarithmic)
+            if self.columns.source is not None:
+                options["num_sources"] = len(self.sources)
+            elif self.sources:
+                options["target_fidelity"] = self.sources[-1]
         if Yvar is not None:
-            if "train_Yvar" not in arguments_of(self.builder):
+            if "train_Yvar" not in _arguments(self.builder):
                 raise InputError("To be told Yvar, the function for model must take train_Yvar.")
             options["train_Yvar"] = Yvar
-        model = build_model(self.builder, self.columns, rows, outputs, Y, **options)
-        if model.fidelity_feature != self.layout(rows.device).column:
+        data = self.columns.mark(rows.clone()), outputs.mark(Y.clone())
+        model = as_study_model(self.builder(*data, **options))
+        if model.fidelity_feature != self.fidelity_feature:
             has = "the source last" if self.sources else "no source column"
             raise InputError(f"The function for model is given points with {has}; build it so.")
         return model
@@ -98,9 +104,14 @@ class ColdStart:
         return cls(builder, Columns._from_record(record["columns"]), record["sources"])
 
 
+def _arguments(builder: Builder) -> Mapping[str, Parameter]:
+    function = builder.__init__ if isinstance(builder, type) else builder  # type: ignore[misc]
+    return signature(function).parameters
+
+
 def _check_builder(builder: Builder, sources: int) -> None:
     """Find now what would otherwise fail after the first design has been paid for."""
-    takes = arguments_of(builder)
+    takes = _arguments(builder)
     if isinstance(builder, type) and ("fidelity_feature" in takes) != (sources > 0):
         fix = "pass no sources" if sources else "list the sources in costs, or in fidelities"
         raise InputError(f"To start a study with {builder.__name__}, {fix}.")

@@ -1,4 +1,4 @@
-"""The state of a study, and the two moves that it is made of: choose runs, and absorb results."""
+"""The state of a study, and how it takes in results."""
 
 import hashlib
 import math
@@ -10,21 +10,15 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.columns import Columns
+from mfgp_torch.design.aims import Aims
 from mfgp_torch.design.costs import CostModel
-from mfgp_torch.design.failures import FailureModel
-from mfgp_torch.design.features import RunFeatures
-from mfgp_torch.design.first_design import FEWEST_RUNS, FirstDesignRule
-from mfgp_torch.design.layout import PointLayout
 from mfgp_torch.design.model import StudyModel, each_output
 from mfgp_torch.design.policy import Policy
-from mfgp_torch.design.runs import Run, Step, among, results_of, rows_of
-from mfgp_torch.design.situation import Situation
+from mfgp_torch.design.runs import Run, Step, among, describe_outputs, read_values, results_of
 from mfgp_torch.design.start import ColdStart
 from mfgp_torch.errors import InputError
 
-_PROBABLY_A_CRASH = 0.7
-_WARY_RUNS = 3
-_PAUSE_AFTER = 4
+_FEWEST_RUNS = 3  # The accurate runs that a model is first built from.
 
 
 @dataclass(eq=False)
@@ -53,8 +47,8 @@ class Study:
 
     def __post_init__(self) -> None:
         if not self.origin:
-            outputs = each_output(self.model) if self.model else []
-            parts = [each.rows.flatten() for each in outputs] + [each.values for each in outputs]
+            parts = [each.train_inputs[0].flatten() for each in each_output(self.model)]
+            parts += [each.train_targets for each in each_output(self.model)]
             data = torch.cat(parts or [self.policy.domain.scale.box.flatten()])
             names = repr([self.start.columns.names, self.start.sources]) if self.start else ""
             self.origin = hashlib.sha256(data.cpu().numpy().tobytes() + names.encode()).hexdigest()
@@ -64,7 +58,7 @@ class Study:
         return math.fsum(run.cost for run in [*self.ended, *self.open] if run.values is not None)
 
     def rows(self, runs: Sequence[Run]) -> Tensor:
-        return rows_of(runs, self.policy.rows([], "rows"))
+        return torch.stack([run.row for run in runs]) if runs else self.policy.rows([], "rows")
 
     def failures(self) -> list[Run]:
         """The failed runs whose rows have not succeeded since."""
@@ -72,76 +66,24 @@ class Study:
         mended = among(self.rows(failed), self.rows([run for run in self.ended if not run.failed]))
         return [run for run, gone in zip(failed, mended.tolist(), strict=True) if not gone]
 
-    def costs(self) -> CostModel:
-        # A failed run often ends early, so it says little about what a success costs.
-        runs = [run for run in self.ended if run.observed and run.cost > 0 and not run.failed]
-        rows = self.rows(runs)
-        return CostModel(self._features(rows), rows, rows.new_tensor([run.cost for run in runs]))
-
-    def _features(self, rows: Tensor) -> RunFeatures:
-        return RunFeatures(self.policy.fidelities, self.policy.domain.scale, rows)
-
-    def _succeeded(self, failures: list[Run]) -> Tensor:
+    def succeeded(self) -> Tensor:
         """The rows that have given their values, oldest first."""
         if self.model is None:
             return self.rows([run for run in self.ended if not run.failed])
-        rows, *others = (each.rows for each in each_output(self.model))
+        rows, *others = (each.train_inputs[0] for each in each_output(self.model))
         for other in others:
             rows = torch.cat([rows, other[~among(other, rows)]])
-        return rows[~among(rows, self.rows([run for run in failures if run.has_values]))]
+        return rows[~among(rows, self.rows([run for run in self.failures() if run.has_values]))]
 
-    def _sources(self) -> list[float]:
-        """Those on offer. However cheap it is, a source that keeps failing sits out a turn."""
-        fidelities = self.policy.fidelities
-        failed = self.rows([run for run in self.ended[-_PAUSE_AFTER - 1 :] if run.failed])
-        paused = [
-            s for s in self.policy.values if fidelities.is_at(failed, s).sum() >= _PAUSE_AFTER
-        ]
-        return [s for s in self.policy.values if s == fidelities.accurate or s not in paused]
-
-    def situation(self) -> Situation:
-        """What a rule needs to know, with no limit on spending."""
-        policy, failures = self.policy, self.failures()
-        succeeded, failed = self._succeeded(failures), self.rows(failures)
-        chances = FailureModel(self._features(torch.cat([succeeded, failed])), succeeded, failed)
-        given_up = among(failed, self.rows([run for run in failures if run.last_try]))
-        gaps = [run for run in self.ended if run.has_gaps and not run.failed]
-        return Situation(
-            fitted=self.model,
-            aims=policy.aims,
-            domain=policy.domain,
-            fidelities=policy.fidelities,
-            failures=chances,
-            costs=self.costs(),
-            sources=self._sources(),
-            succeeded=succeeded,
-            incomplete=self.rows(gaps),
-            pending=self.rows(self.open),
-            barred=failed[given_up | (chances.works(failed) < _PROBABLY_A_CRASH)],
-            wary=any(run.failed for run in self.ended[-_WARY_RUNS:]),
-            budget=math.inf,
-            replicates=policy.repeats,
-            seed=policy.seed,
-        )
-
-    @torch.no_grad()
-    def choose(self, situation: Situation, q: int) -> list[Run]:
-        """Up to `q` runs, each chosen as if the earlier ones had been measured."""
-        rule = self.policy.rule if self.start is None else FirstDesignRule(self.policy.rule)
-        runs: list[Run] = []
-        while len(runs) < q and len(row := rule.choose(situation)):
-            again = bool(among(row, situation.failures.failed))
-            runs.append(Run(row[0], float(situation.costs.expected(row)), last_try=again))
-            budget = situation.budget - float(situation.costs.allowance(row))
-            pending = torch.cat([situation.pending, row])
-            situation = replace(situation, pending=pending, budget=budget)
-        return runs
+    def costs(self) -> CostModel:
+        # A failed run often ends early, so it says little about what a success costs.
+        runs = [run for run in self.ended if run.observed and run.cost > 0 and not run.failed]
+        return CostModel(self.policy, self.rows(runs), [run.cost for run in runs])
 
     def read(self, y: ArrayLike, count: int, name: str) -> tuple[Columns | None, Tensor]:
         """The study's outputs, which its first result decides, and `count x m` values."""
-        layout = self.policy.layout
-        outputs = self.outputs or layout.describe_outputs(y, count, name)
-        values = layout.values(y, outputs, count, name)
+        outputs = self.outputs or describe_outputs(y, count, name, self.policy.source_last)
+        values = read_values(y, outputs, count, name).to(self.policy.device)
         if self.outputs is None and not values.isfinite().any():
             return None, values[:, :1]
         return outputs, values
@@ -153,20 +95,24 @@ class Study:
 
         `with_source` says that their `Step` shows the source, even if the learner chooses none.
         """
-        policy, model = self.policy, self.model
-        if policy.outputs is None and outputs is not None:
-            policy = Policy(policy.layout, outputs, policy.settings)
-        ended = [*self.ended, *(_judged(r.screened(model, k), policy) for k, r in enumerate(runs))]
-        if any(run.has_values for run in ended[len(self.ended) :]):
+        policy, model, history = self.policy, self.model, self.history
+        judged = [run.screened(model, k) for k, run in enumerate(runs)]
+        if outputs is not None:
+            aims = Aims(outputs, policy.settings)
+            if policy.optimising:
+                judged = [replace(run, failed=run.failed or aims.unmet(run)) for run in judged]
+        ended = [*self.ended, *judged]
+        if valued := [run for run in judged if run.has_values]:
             if self.start is not None:
-                model, ended = self.built(policy, ended, FEWEST_RUNS)
+                model, ended = self.built(ended, outputs)
+                judged = ended[len(self.ended) :]
                 if model is not None and self.model is None:
-                    policy = Policy(PointLayout.of(model), outputs, policy.settings)
+                    policy = Policy(each_output(model)[0], policy.settings)
             elif model is not None:
-                rows, Y, noise = results_of([r for r in ended[len(self.ended) :] if r.has_values])
-                model = model.with_data(rows, Y.squeeze(-1), *([] if noise is None else [noise]))
-        judged = ended[len(self.ended) :]
-        history = self.history + _steps(judged, model, policy, with_source)
+                rows, Y, noise = results_of(valued)
+                model = model.with_data(rows, Y.squeeze(-1), noise)
+        if valued := [run for run in judged if run.has_values]:
+            history = [*history, _step(valued, model, policy, with_source)]
         done = among(self.rows(self.open), self.rows(runs)).tolist()
         left = [run for run, told in zip(self.open, done, strict=True) if not told]
         if outputs is not None:
@@ -176,46 +122,35 @@ class Study:
         return judged
 
     def built(
-        self, policy: Policy, runs: list[Run], least: int
+        self, runs: list[Run], outputs: Columns | None, least: int = _FEWEST_RUNS
     ) -> tuple[StudyModel | None, list[Run]]:
         """A new model of all the runs, if `least` accurate ones have succeeded, and those runs."""
-        accurate = policy.fidelities.points_at(self.rows([run for run in runs if not run.failed]))
-        if self.start is None or policy.outputs is None or len(accurate) < least:
+        accurate = self.policy.fidelities.is_at(self.rows([run for run in runs if not run.failed]))
+        if self.start is None or outputs is None or accurate.sum() < least:
             return None, runs
         rows, Y, noise = results_of([run for run in runs if run.has_values])
         if Y.isnan().all(0).any():
             return None, runs
-        logarithmic = policy.domain.scale.logarithmic
+        logarithmic = self.policy.domain.scale.logarithmic
         try:
-            model = self.start.build(rows, policy.outputs, Y, noise, logarithmic)
+            model = self.start.build(rows, outputs, Y, noise, logarithmic)
         except InputError:
             # Only a model can say which values its transform refuses. Build one of harmless values.
             harmless = Y.where(Y.isnan(), (Y.argsort(0).argsort(0) + 1) / (len(Y) + 1))
-            probe = self.start.build(rows, policy.outputs, harmless, noise, logarithmic)
+            probe = self.start.build(rows, outputs, harmless, noise, logarithmic)
             screened = [run.screened(probe) if run.has_values else run for run in runs]
             if screened == runs:
                 raise
-            return self.built(policy, screened, least)
-        return model if all(each.fitted for each in each_output(model)) else model.fit(), runs
+            return self.built(screened, outputs, least)
+        fitted = all(getattr(each, "fit_result", True) for each in each_output(model))
+        return model if fitted else model.fit(), runs
 
 
-def _judged(run: Run, policy: Policy) -> Run:
-    if run.failed or not (policy.optimising and policy.aims):
-        return run
-    assert run.values is not None
-    return replace(run, failed=bool(policy.aims.unmet(run.values[None])))
-
-
-def _steps(
-    runs: list[Run], model: StudyModel | None, policy: Policy, with_source: bool
-) -> list[Step]:
-    """The step that these runs make, unless none has a value."""
-    if not (runs := [run for run in runs if run.has_values]):
-        return []
-    (rows, Y, _), layout = results_of(runs), policy.layout
-    X = rows[:, layout.order] if with_source else layout.for_user(rows)
+def _step(runs: list[Run], model: StudyModel | None, policy: Policy, with_source: bool) -> Step:
+    rows, Y, _ = results_of(runs)
     mean = largest = None
     if model is not None:
         variance = model.predict(policy.domain.points)[1]
         mean, largest = variance.mean(0).tolist(), variance.amax(0).tolist()
-    return [Step(X, Y.squeeze(-1), math.fsum(run.cost for run in runs), mean, largest)]
+    cost = math.fsum(run.cost for run in runs)
+    return Step(policy.for_user(rows, with_source), Y.squeeze(-1), cost, mean, largest)

@@ -8,6 +8,7 @@ from botorch.models import ModelListGP
 from botorch.models.transforms import Log, Power
 
 from mfgp_torch import ActiveLearner, CoKriging, InputError, Kriging, ModelWarning
+from mfgp_torch.design.situation import Situation
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model has not been fitted")
 A, B = np.random.default_rng(0).random((2, 8))
@@ -39,7 +40,7 @@ def test_outputs_as_a_row_or_a_tuple_of_columns(q, measure):
 def test_a_reference_point_is_never_matched_to_the_wrong_objectives():
     options = {"direction": {"drag": "minimize", "lift": "maximize"}}
     learner = ActiveLearner(model(), CHOICES, ref_point={"drag": 2, "lift": 3}, **options)
-    assert learner.policy.aims.ref_point == [3, 2]
+    assert Situation(learner._study).goal.aims.ref_point == [3, 2]
     with pytest.raises(InputError, match="dictionary"):
         ActiveLearner(model(), CHOICES, ref_point=[2, 3], **options)
 

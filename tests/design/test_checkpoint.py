@@ -10,7 +10,7 @@ import torch
 from botorch.acquisition import UpperConfidenceBound
 
 from mfgp_torch import ActiveLearner, BlackboxCoKriging, CoKriging, InputError, storage
-from mfgp_torch.design.study import Study
+from mfgp_torch.design.situation import Situation
 from tests.design import builders
 from tests.design.builders import BOUNDS, either, high, low, points
 from tests.storage.studies import STUDIES
@@ -55,7 +55,7 @@ def study(folder, domain, kill=None):
 
 
 KILLS = {
-    "choosing": (Study, "choose", 2),
+    "choosing": (Situation, "choose", 2),
     "first measurement": (builders, "high", 2),
     "mid-batch": (builders, "high", 3),
     "last measurement": (builders, "high", 5),

@@ -14,6 +14,7 @@ from scipy.stats import multivariate_normal
 
 from mfgp_torch import ActiveLearner, CoKriging, InputError, Kriging, ModelWarning
 from mfgp_torch.design.failures import Sites, _propagate
+from mfgp_torch.design.situation import Situation
 from tests.design.builders import BOUNDS, Logged, at_source, bowl, points
 
 CHOICES = points(64, 5)
@@ -34,7 +35,7 @@ def chances(X, failed, sources=None):
     learner = ActiveLearner(CoKriging, bounds=BOUNDS, costs=[1, 9]) if sources else None
     learner = learner or ActiveLearner(partial(Kriging, average=False), bounds=BOUNDS)
     learner.tell(X, bowl(X).where(~failed, math.nan))
-    return learner._study.situation().failures
+    return Situation(learner._study).failures
 
 
 def test_expectation_propagation_finds_the_chance_of_the_signs():
@@ -104,14 +105,14 @@ def test_a_one_shot_function_keeps_out_too(model):
 def test_a_failure_is_followed_by_safe_runs(model):
     learner = ActiveLearner(model, bounds=BOUNDS, direction="minimize")
     learner.tell([[0.8, 0.4], [0.9, 0.7]], [math.nan] * 2)
-    works = learner._study.situation().failures.works
+    works = Situation(learner._study).failures.works
     assert works(learner.ask()) > 0.9 * works(LEFT).max() - 0.02
 
 
 def test_the_chance_of_success_multiplies_a_score(model):
     learner = ActiveLearner(model, CHOICES)
     learner.tell([[0.8, 0.4], [0.9, 0.7]], [math.nan] * 2)
-    situation = learner._study.situation()
+    situation = Situation(learner._study)
     ratio = situation.scores(lambda rows: 0 * rows[:, 0], CHOICES).exp() / situation.failures.works(
         CHOICES
     )

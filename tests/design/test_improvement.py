@@ -10,8 +10,8 @@ from scipy.stats import norm
 from torch.testing import assert_close
 
 from mfgp_torch import ActiveLearner, CoKriging, Kriging, stack_levels
-from mfgp_torch.design.improvement import Improvement
-from mfgp_torch.design.trust import chance_of_link
+from mfgp_torch.design.improvement import Improvement, chance_of_link
+from mfgp_torch.design.situation import Situation
 from tests.design import builders
 from tests.design.builders import at_source, high, low, points
 
@@ -19,7 +19,7 @@ CHOICES = points(128, 5)
 
 
 def score(model, rows, capped=False, **options):
-    situation = ActiveLearner(model, CHOICES, acquisition="optimize", **options)._study.situation()
+    situation = Situation(ActiveLearner(model, CHOICES, acquisition="optimize", **options)._study)
     with torch.no_grad():
         improvement = Improvement(situation)
         improvement.largest_sd *= 1 if capped else torch.inf
@@ -28,7 +28,7 @@ def score(model, rows, capped=False, **options):
 
 def link(model):
     fidelities = ActiveLearner(model, CHOICES).policy.fidelities
-    return float(chance_of_link(fidelities.layout.model, fidelities, 0))
+    return float(chance_of_link(model, fidelities, 0))
 
 
 def nested(cheap, count=4, seed=0):
