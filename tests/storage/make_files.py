@@ -10,7 +10,7 @@ import torch
 
 from mfgp_torch import save
 from mfgp_torch.storage.file import VERSION
-from tests.storage import defaults
+from tests.storage import defaults, studies
 from tests.storage.examples import BUILDERS, MODELS, answers, fitted, new_rows, solution
 
 
@@ -45,11 +45,22 @@ def write_defaults(folder):
         write_answers(path, defaults.answers(obj, name))
 
 
+def write_studies(folder):
+    for name, build in studies.STUDIES.items():
+        path = folder / f"{name}.pt"
+        if not path.exists():
+            learner = build()
+            save(learner, path)
+            write_answers(path, studies.answers(learner))
+
+
 def main():
     folder = Path(__file__).parent / f"version{VERSION}"
-    (folder / "defaults").mkdir(parents=True, exist_ok=True)
+    for part in "defaults", "studies":
+        (folder / part).mkdir(parents=True, exist_ok=True)
     write_examples(folder)
     write_defaults(folder / "defaults")
+    write_studies(folder / "studies")
 
 
 if __name__ == "__main__":

@@ -73,3 +73,16 @@ def contour():
 STUDIES = {each.__name__: each for each in (with_failures, from_nothing, not_begun, contour)}
 CODE = {"from_nothing": {"objective": lift_over_drag}}
 """What `load` has to be given again."""
+
+
+def answers(learner):
+    """What a checkpoint has to keep: its box, its runs and what they cost.
+
+    The next point changes with the rules, and the model of a study without data with the fit.
+    """
+    study, x = learner._study, learner.policy.domain.scale.box
+    runs = [*study.ended, *study.open]
+    flags = [[run.cost, run.observed, run.failed, run.last_try] for run in runs]
+    parts = [x, study.rows(runs), x.new_tensor(flags), learner.failed, x.new_tensor(learner.spent)]
+    parts += [part for step in learner.history for part in (step.X, step.y)]
+    return parts + [run.noise for run in runs if run.noise is not None]

@@ -11,11 +11,12 @@ import torch
 
 from mfgp_torch import load
 from mfgp_torch.storage.file import VERSION
-from tests.storage import defaults
+from tests.storage import defaults, studies
 from tests.storage.examples import BUILDERS, answers, code_for, solution
 
 FILES = sorted(Path(__file__).parent.glob("version*/*.pt"))
 DEFAULTS = sorted(Path(__file__).parent.glob("version*/defaults/*.pt"))
+STUDIES = sorted(Path(__file__).parent.glob("version*/studies/*.pt"))
 STATES = sorted(Path(__file__).parent.glob("version*/defaults/*.state"))
 
 
@@ -54,7 +55,7 @@ def test_default_fit_inside_and_outside_its_data(file, reloaded):
 
 
 def test_each_file_is_of_its_folders_version():
-    for file in (*FILES, *DEFAULTS):
+    for file in (*FILES, *DEFAULTS, *STUDIES):
         assert f"version{torch.load(file)['version']}" in file.parts
 
 
@@ -73,3 +74,19 @@ def test_checkpoint_goes_on_with_its_batch(path):
     learner.run(lambda X: asked.append(X) or defaults.measure(X), 2, 2)
     assert learner.history[0].X.equal(first.X) and len(learner.history) > 1
     assert learner.history[1].X.equal(asked[0])
+
+
+def test_every_study_has_a_checkpoint():
+    current = {path.stem for path in STUDIES if f"version{VERSION}" in path.parts}
+    assert current == set(studies.STUDIES)
+
+
+@pytest.mark.parametrize("path", STUDIES, ids=name_of)
+def test_study_keeps_its_runs_and_its_settings_and_goes_on(path):
+    learner = load(path, **studies.CODE.get(path.stem, {}))
+    expected = json.loads(path.with_suffix(".json").read_text())
+    assert defaults.as_lists(studies.answers(learner)) == expected
+    saved, new = learner.policy.settings, studies.STUDIES[path.stem]().policy.settings
+    assert {name: repr(saved[name]) for name in new} == {name: repr(new[name]) for name in new}
+    asked = learner.columns.read(learner.ask())
+    assert learner.policy.domain.contains(asked[:, : len(learner.policy.inputs)])
