@@ -24,7 +24,7 @@ from mfgp_torch.means import EnsembleMean, Trend
 from mfgp_torch.models.by_hand import AsBuilt
 from mfgp_torch.models.model import Model
 from mfgp_torch.models.spec import Spec
-from mfgp_torch.models.surrogate import Observed, Surrogate
+from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.models.transforms import TRANSFORMS
 from mfgp_torch.recipes.cokriging import OneOutput
 from mfgp_torch.recipes.physics import ensemble_of
@@ -39,6 +39,7 @@ from mfgp_torch.records import (
     storable,
 )
 from mfgp_torch.solvers.regression import Solver
+from mfgp_torch.solvers.sparse import Observations
 from mfgp_torch.storage import transforms
 
 _OPTIONS = ("priors", "average", "fit_size")
@@ -137,7 +138,9 @@ def _read(contents: _Contents, cls: type[Model], record: Record) -> Model:
     spec, data = Spec(recipe, solver, **options), _dataset(record)
     model = cls.__new__(cls)
     Surrogate.__init__(model, data)
-    model._spec, model._transforms_data = spec, record["transforms_data"]
+    model._spec = spec
+    if record["transforms_data"]:
+        model._transforms_data = True
     for name in TRANSFORMS:
         setattr(model, name, transforms.build(record[name]))
     # Noise to be learned passes every check of the rows; the real noise follows.
@@ -159,7 +162,7 @@ def _read(contents: _Contents, cls: type[Model], record: Record) -> Model:
     known = data.y.new_full(sources.shape, torch.nan) if known is None else known
     model.likelihood.sources, model.likelihood.known = sources, known
     model._dataset = replace(data, noise=known[: len(data), None])
-    model._observed = tuple(Observed(*each) for each in record["observed"])
+    model._observed = tuple(Observations(*each) for each in record["observed"])
     return model.train(record["training"])
 
 

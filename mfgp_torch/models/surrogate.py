@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, Self, cast
 
 import gpytorch
 import numpy as np
@@ -38,14 +38,7 @@ from mfgp_torch.snapshot import parameter_vector, snapshot
 from mfgp_torch.solvers.distribution import Gaussian, joint, marginals
 from mfgp_torch.solvers.process import Conditioned, Process
 from mfgp_torch.solvers.regression import DenseSolver, Solver
-
-
-class Observed(NamedTuple):
-    """One `condition_on_observations`: `... x q` physical points, transformed values, and noise."""
-
-    X: Tensor
-    y: Tensor
-    noise: Tensor
+from mfgp_torch.solvers.sparse import Observations
 
 
 class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
@@ -61,7 +54,8 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
     def __init__(self, data: Dataset) -> None:
         gpytorch.Module.__init__(self)
         self._dataset = data
-        self._observed: tuple[Observed, ...] = ()
+        # One for each `condition_on_observations`, with transformed values.
+        self._observed: tuple[Observations, ...] = ()
         self._cache: tuple[Tensor, Process] | None = None
 
     @abstractmethod
@@ -256,7 +250,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
 
     def _conditioned(self, X: Tensor, y: Tensor, noise: ArrayLike | None) -> Self:
         self._check_room(X)
-        new = Observed(X.clone(), y.clone(), self._noise(X, noise))
+        new = Observations(X.clone(), y.clone(), self._noise(X, noise))
         process = Conditioned(self.process, self._query(new.X), new.y, new.noise)
         model = snapshot(self, trainable=True)
         model._observed, model._cache = (*self._observed, new), (parameter_vector(self), process)
@@ -397,7 +391,7 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         if all(each.device == device for each in (self._dataset.Y, *self.parameters())):
             return self
         self._dataset, self._cache = self._dataset.to(device), None
-        self._observed = tuple(Observed(*map(move, each)) for each in self._observed)
+        self._observed = tuple(Observations(*map(move, each)) for each in self._observed)
         return Module._apply(self, move)
 
     def load_state_dict(  # type: ignore[override]

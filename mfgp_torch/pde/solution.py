@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,8 +11,8 @@ from torch import Tensor, nn
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_values
 from mfgp_torch.data.dataset import Dataset
-from mfgp_torch.errors import InputError, ModelWarning, whole_number
-from mfgp_torch.models.surrogate import Observed, Surrogate
+from mfgp_torch.errors import InputError, warn, whole_number
+from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.pde.checks import check
 from mfgp_torch.pde.conditions import Condition, Periodic, Residual, ResidualFunction, Values
 from mfgp_torch.pde.gram import Partial
@@ -25,6 +24,7 @@ from mfgp_torch.pde.selection import DEFAULT_NUGGET, add_points, choose_prior
 from mfgp_torch.records import Passed, Record, storable
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import marginals
+from mfgp_torch.solvers.sparse import Observations
 
 _UNCHECKED = [1.0, -1.0]  # What older files and state dicts have in place of the checks.
 
@@ -109,7 +109,7 @@ def solve(
     options = {"nugget": float(system.nugget), "max_steps": limits[0], "tolerance": limits[1]}
     code = _Code([c.function for c in conditions if isinstance(c, Residual)], problem.constants)
     if complaint:
-        warnings.warn(complaint, ModelWarning, stacklevel=4)
+        warn(complaint)
     parts = system.priors, system.rows, constants.new_tensor(report), constants.new_tensor(checks)
     return Solution(*parts, options | {"max_points": max_points}, code, system=system)
 
@@ -352,7 +352,7 @@ class Solution(Surrogate):
         report, code = record["report"].clone(), _Code(functions if needed else [])
         checks = record.get("checks", report.new_tensor(_UNCHECKED)).clone()
         solution = cls(priors, rows, report, checks, record["options"], code, record.get("unknown"))
-        solution._observed = tuple(Observed(*each) for each in record["observed"])
+        solution._observed = tuple(Observations(*each) for each in record["observed"])
         return solution.train(record.get("training", True))
 
     def extra_repr(self) -> str:

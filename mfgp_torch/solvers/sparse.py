@@ -22,7 +22,7 @@ _PROBES = 1024
 
 
 class Observations(NamedTuple):
-    """`n x d` points, with their `n` values and noise variances."""
+    """`... x n x d` points, with their `... x n` values and noise variances."""
 
     X: Tensor
     y: Tensor
