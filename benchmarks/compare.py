@@ -83,6 +83,7 @@ def run(task):
     method, name, seed, cap = task
     case = suite.load(name, seed)
     attempt(method, WARM_UP, 0.2)  # touches the pages that the fork left unmapped
+    torch.set_grad_enabled(True)  # The warm-up may have been stopped while it had this off.
     np.random.seed(seed)
     torch.manual_seed(seed)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
