@@ -1,5 +1,7 @@
 """Outcome transforms on every route, against formulas applied to a model of transformed values."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -113,6 +115,28 @@ def test_cross_validation_adds_known_noise_before_it_transforms_back(name):
         assert_close(own.truth, y[16:])
         wanted = expected(inverse, gaussian.mean, gaussian.variance)
         alike([own.mean, own.variance, own.lower, own.upper], wanted)
+
+
+def test_models_with_a_root_and_known_noise_are_compared():
+    rows, known = torch.cat([X, (torch.arange(24) >= 12)[:, None]], 1), 0 * RAIN + 1e-4
+    rooted = partial(mf.Kriging, outcome_transform=Power(0.3))
+    (score,) = mf.compare_models(rows, RAIN, [rooted], folds=2, train_Yvar=known)
+    alone = mf.cross_validate(rooted(X[12:], RAIN[12:], known[12:]), 2)
+    assert np.isfinite(score[1:]).all() and score[1:] == pytest.approx(alone.scores[0][1:])
+
+
+@pytest.mark.filterwarnings("ignore:The data contradict")
+@pytest.mark.parametrize("name", ["bilog", "root"])
+def test_a_field_has_the_moments_of_its_transformed_gaussian(name):
+    transform, _, forward, inverse = CASES[name]
+    axis, phases = torch.linspace(0, 1, 21).double(), 6 * points(41, 3)
+    fields = (5 * (phases[:, :1] + (3 + phases[:, 1:]) * axis).sin()).clamp_min(0)
+    x, y, members = axis[::10], fields[0, ::10], fields[1:]
+    options = {"noise": 1e-3, "average": False}
+    ensemble, transformed = (mf.Ensemble.from_grid([axis], u) for u in (members, forward(members)))
+    model = mf.PhIK(x, y, ensemble, outcome_transform=transform(), **options).fit()
+    gaussian = mf.PhIK(x, forward(y), transformed, **options).fit().predict_field()
+    alike([*model.predict_field(), *model.interval(axis)], expected(inverse, *gaussian))
 
 
 def test_cross_validation_takes_a_transform_that_reads_the_source():
