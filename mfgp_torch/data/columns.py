@@ -1,6 +1,5 @@
 """The one description of a model's input columns, which turns tables into tensors and back."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from numbers import Integral
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor
 from mfgp_torch.data.cells import EPOCH, Cells, Label, Table, as_label, as_table, with_index
-from mfgp_torch.errors import InputError, ModelWarning, import_extra
+from mfgp_torch.errors import InputError, import_extra, warn
 
 MAX_CATEGORIES = 200
 MAX_COLUMNS = 2500
@@ -109,11 +108,9 @@ class Column(NamedTuple):
             found = cells.positions(self.labels, f"{self.kind} labels")
             return np.array([*self.values, np.nan])[np.nan_to_num(found, nan=-1).astype(int)]
         if self.zone not in (None, "UTC") and not cells.zone and cells.values.dtype.kind == "M":
-            warnings.warn(
+            warn(
                 f"{cells.place} has no time zone and is read as UTC, but the model's times came "
-                f"in {self.zone}. Give it a zone with tz_localize.",
-                ModelWarning,
-                stacklevel=5,
+                f"in {self.zone}. Give it a zone with tz_localize."
             )
         return cells.numbers(self.kind, self.calendar)
 
@@ -198,7 +195,6 @@ class Columns(tuple[Column, ...]):
 
     @property
     def source(self) -> int | None:
-        """The index of the source column."""
         return next((i for i, column in enumerate(self) if column.kind == "source"), None)
 
     @property
@@ -275,11 +271,9 @@ class Columns(tuple[Column, ...]):
                 raise InputError(f"{name} has {has}; pass {len(self)} columns: {self.names}.")
             if table.names and (self.named or len(self) > 1):
                 why = f"none is among {self.names}" if self.named else "the model's have no names"
-                warnings.warn(
+                warn(
                     f"The columns {table.names} of {name} are read by position, because {why}. "
-                    "Use the same names throughout, or pass an array.",
-                    ModelWarning,
-                    stacklevel=5,
+                    "Use the same names throughout, or pass an array."
                 )
             given = iter(table.cells)
             return [next(given) if full or not column.optional else None for column in self]
@@ -343,7 +337,6 @@ class Columns(tuple[Column, ...]):
         return cls._from_record(vars(X)[_MARK]) if torch.is_tensor(X) and _MARK in vars(X) else None
 
     def _to_record(self) -> list[dict[str, Any]]:
-        """Plain data, for files."""
         return [column._asdict() for column in self]
 
     @classmethod

@@ -145,7 +145,6 @@ def dataset_at(
 
 
 def _count(columns: Columns, X: Tensor, given: int | None) -> int:
-    """The number of sources."""
     if columns.source is None:
         return 1
     if len(columns) < 2:

@@ -6,7 +6,7 @@ the mean of the rows is `apply(mean)`, and their covariance is `apply` on both s
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,63 +29,45 @@ class Footprint(NamedTuple):
     weights: ArrayLike = None
 
 
-class Operator(Protocol):
-    """The functionals of `n` rows. Each row has a place, and `X` always holds those `n` places."""
+class Operator:
+    """The functionals of `n` rows: unless a subclass says otherwise, the values at their places.
 
-    pointwise: bool
-    """Whether every row is the value at its place."""
-
-    def apply(self, function: PointFunction, X: Tensor) -> Tensor:
-        """The `... x n` functionals of a function."""
-
-    def take(self, rows: Rows) -> "Operator": ...
-
-    def to(self, device: torch.device) -> "Operator": ...
-
-    def footprints(self, count: int) -> list[Footprint | None]:
-        """Each of the `count` rows' sum, or None for a value."""
-
-    def sizes(self, X: Tensor) -> Tensor:
-        """Each row's unit in that of the field: 1 for a value or a mean, the area for a total."""
-
-    def support(self, X: Tensor) -> Tensor:
-        """All the points that the rows depend on."""
-
-    def identities(self, X: Tensor) -> Tensor:
-        """A vector for each row, which two rows share only if they observe the same thing."""
-
-
-class PointValues:
-    """Each row is the value at its place."""
+    Each row has a place, and `X` always holds those `n` places.
+    """
 
     pointwise = True
 
     def apply(self, function: PointFunction, X: Tensor) -> Tensor:
+        """The `... x n` functionals of a function."""
         return function(X)
 
-    def take(self, rows: Rows) -> Self:
+    def take(self, rows: Rows) -> "Operator":
         return self
 
-    def to(self, device: torch.device) -> Self:
+    def to(self, device: torch.device) -> "Operator":
         return self
 
     def footprints(self, count: int) -> list[Footprint | None]:
+        """Each of the `count` rows' sum, or None for a value."""
         return [None] * count
 
     def sizes(self, X: Tensor) -> Tensor:
+        """Each row's unit in that of the field: 1 for a value or a mean, the area for a total."""
         return torch.ones_like(X[..., 0])
 
     def support(self, X: Tensor) -> Tensor:
+        """All the points that the rows depend on."""
         return X
 
     def identities(self, X: Tensor) -> Tensor:
+        """A vector for each row, which two rows share only if they observe the same thing."""
         return X
 
 
-POINT_VALUES = PointValues()
+POINT_VALUES = Operator()
 
 
-class WeightedSums:
+class WeightedSums(Operator):
     """Some rows are sums, each placed at its first point. Build it with `operator_of`."""
 
     pointwise = False

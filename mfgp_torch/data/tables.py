@@ -1,6 +1,5 @@
 """Build a training set from one table per source, or from one table of all sources."""
 
-import warnings
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from mfgp_torch.data import arrays
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values, check_finite, with_source
 from mfgp_torch.data.cells import Cells, Label, Table, as_table, is_indexed, with_index
 from mfgp_torch.data.columns import Column, Columns
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError, warn
 
 
 def stack_levels(levels: Iterable[tuple[ArrayLike, ArrayLike]]) -> tuple[Tensor, Tensor]:
@@ -85,11 +84,9 @@ def check_pairing(X: ArrayLike, Y: ArrayLike, name: str) -> None:
         return
     # Values that were computed from X have a fresh index, which says nothing.
     if list(Y.index) != list(range(len(Y))) and set(X.index) == set(Y.index):
-        warnings.warn(
+        warn(
             f"{name} has the index of its points in another order, but rows are paired by "
-            "position. Use y.loc[X.index], or pass an array if the positions are right.",
-            ModelWarning,
-            stacklevel=3,
+            "position. Use y.loc[X.index], or pass an array if the positions are right."
         )
 
 

@@ -64,7 +64,6 @@ class TrainingData(NamedTuple):
 
     @property
     def counts(self) -> list[int]:
-        """The number of rows of each source."""
         return self.source.bincount(minlength=len(self.spreads)).tolist()
 
     def take(self, rows: Rows) -> Self:

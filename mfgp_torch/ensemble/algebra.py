@@ -1,12 +1,10 @@
 """Small-matrix algebra that re-weights, compresses and lifts ensembles without forming members."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_values
-from mfgp_torch.errors import InputError, ModelWarning, whole_number
+from mfgp_torch.errors import InputError, warn, whole_number
 
 
 def gram_root(columns: Tensor, quadrature: Tensor | None = None) -> Tensor:
@@ -97,4 +95,4 @@ def _warn_if_indefinite(variances: Tensor) -> None:
     dropped = float(-variances.clamp_max(0).sum() / variances.abs().sum())
     if dropped > 0.01:
         message = f"The negative weights make {dropped:.0%} of the variance negative"
-        warnings.warn(f"{message}; that part was dropped. Use a finer rule.", ModelWarning, 4)
+        warn(f"{message}; that part was dropped. Use a finer rule.")

@@ -4,7 +4,6 @@ A field maps `N x d` points to `N x (1 + rank)` columns: the mean, then the feat
 """
 
 import math
-import warnings
 from collections.abc import Callable
 
 import torch
@@ -17,7 +16,7 @@ from mfgp_torch.ensemble.interpolation.sphere import Curvilinear, Globe
 from mfgp_torch.ensemble.interpolation.stack import VariableStack
 from mfgp_torch.ensemble.interpolation.stencil import Interpolator
 from mfgp_torch.ensemble.layout import check_member_count
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError, warn
 from mfgp_torch.records import Record
 
 MemberFunction = Callable[[Tensor], ArrayLike]
@@ -114,7 +113,7 @@ class Computed(torch.nn.Module):
             values = values.detach()
         elif not values.requires_grad:
             message = "fn is not differentiable, so gradients ignore the ensemble; use torch."
-            warnings.warn(message, ModelWarning, stacklevel=2)
+            warn(message)
         columns = centre(values) if self.mix is None else values.mT @ self.mix.to(values)
         return columns, ~values.isfinite().all(0)
 

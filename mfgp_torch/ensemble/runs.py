@@ -1,7 +1,6 @@
 """What an ensemble holds, and its mean, features and members at any point."""
 
 import math
-import warnings
 from typing import Any, Self, TypeVar
 
 import torch
@@ -14,7 +13,7 @@ from mfgp_torch.ensemble import algebra, cf
 from mfgp_torch.ensemble.labels import Labels
 from mfgp_torch.ensemble.representations import Computed, Tabulated
 from mfgp_torch.ensemble.taper import KernelTaper, Taper
-from mfgp_torch.errors import InputError, ModelWarning, one_of
+from mfgp_torch.errors import InputError, one_of, warn
 
 
 class Runs(torch.nn.Module):
@@ -45,7 +44,6 @@ class Runs(torch.nn.Module):
         self.register_buffer("weights", weights)
 
     def _replaced(self, **changes: Any) -> Self:
-        """Return a copy with some attributes changed."""
         names = ("field", "loadings", "weights", "taper", "extrapolate", "labels")
         return assemble(type(self), **{name: getattr(self, name) for name in names} | changes)
 
@@ -148,11 +146,9 @@ class Runs(torch.nn.Module):
         else:
             located = len(names) != len(columns) and shape_of(X)[1:][-1:] == (len(names),)
             if len(names) == len(columns) and Columns.marked(X) is None:
-                warnings.warn(
+                warn(
                     f"Points without column names are read as {columns.names}, though they could "
-                    f"be {list(names)}. Pass a table, or either list as inputs= of from_xarray.",
-                    ModelWarning,
-                    stacklevel=4,
+                    f"be {list(names)}. Pass a table, or either list as inputs= of from_xarray."
                 )
         if not located:
             return self._replaced(labels=self.labels._replace(geographic=None))

@@ -1,6 +1,5 @@
 """The whole of algorithm 2.2 in Yang, Zhu and Li, "When Bifidelity Meets CoKriging"."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,7 @@ from mfgp_torch.ensemble import fidelity
 from mfgp_torch.ensemble.cache import Folder
 from mfgp_torch.ensemble.constructors import Ensemble
 from mfgp_torch.ensemble.simulation import Simulator, SupportsSubmit, as_samples, simulate
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError, warn
 
 
 class BifidelityResult(NamedTuple):
@@ -82,5 +81,5 @@ def simulate_bifidelity(
             f"On the spare runs the lifting's error is {error.relative:.0%} of the spread. Raise "
             "count; if that doesn't help, the cheap model is too unlike the costly one."
         )
-        warnings.warn(message, ModelWarning, stacklevel=2)
+        warn(message)
     return BifidelityResult(lifted, indices, error)

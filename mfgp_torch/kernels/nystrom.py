@@ -4,7 +4,6 @@ See Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", sec
 """
 
 import traceback
-import warnings
 
 import torch
 from gpytorch import settings
@@ -18,7 +17,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError, warn
 from mfgp_torch.operators import NystromLinearOperator
 from mfgp_torch.operators.nystrom import BatchIndex
 
@@ -85,7 +84,7 @@ class NystromKernel(Kernel):
                 missing = (self.base_kernel(x, diag=True) - features.square().sum(-1)).clamp_min(0)
             if not self._warned and x.shape[-2] > len(Z) and _inside_dense_log_prob():
                 self._warned = True
-                warnings.warn(_CUBIC_TIME, ModelWarning, stacklevel=2)
+                warn(_CUBIC_TIME)
             covariance = NystromLinearOperator(features, missing)
             return covariance.diagonal() if diag else covariance
         features = to_dense(self.base_kernel(x1, Z)) @ whiten.mT

@@ -1,6 +1,5 @@
 """Many outputs, such as a spectrum or a curve, through their principal components."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NoReturn, Self, cast
@@ -21,7 +20,7 @@ from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.observations import Rows
 from mfgp_torch.data.tables import read_outputs
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError, warn
 from mfgp_torch.fitting.result import uncovered
 from mfgp_torch.models.composite import Composite
 from mfgp_torch.models.outputs import MultiOutput
@@ -128,7 +127,7 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
         coverage = set(map(uncovered, range(self.num_sources)))
         later = [message for each in messages[1:] for message in each if message not in coverage]
         for message in dict.fromkeys([*messages[0], *later]):
-            warnings.warn(message, ModelWarning, stacklevel=2)
+            warn(message)
         return self.eval()
 
     def custom_fit(self, mll: MarginalLogLikelihood, **options: object) -> MarginalLogLikelihood:

@@ -39,7 +39,6 @@ class Composite(Module):
             model.input_transform = value
 
     def fit(self, priors: bool | None = None) -> Self:
-        """Fit each model."""
         for model in self._parts().values():
             model.fit(priors)
         return self.eval()
@@ -62,7 +61,6 @@ class Composite(Module):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
-        """BoTorch's joint posterior."""
         posterior = self._posterior(X, output_indices, observation_noise)
         return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
 

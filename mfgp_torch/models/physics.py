@@ -1,6 +1,5 @@
 """What PhIK and CoPhIK share: an ensemble as their prior, and whole fields as their result."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
@@ -20,7 +19,7 @@ from mfgp_torch.data.tables import check_pairing
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.ensemble.footprints import has_footprints, read_footprints
-from mfgp_torch.errors import InputError, ModelWarning, whole_number
+from mfgp_torch.errors import InputError, warn, whole_number
 from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.models.model import Model
 from mfgp_torch.models.spec import Spec
@@ -119,12 +118,6 @@ class PhysicsInformed(Model):
         variance = variance + self._noise_at(X) if observation_noise else variance
         return self._outcome.prediction(mean, variance)
 
-    def with_data(
-        self, X: ArrayLike, y: ArrayLike, Yvar: ArrayLike | None = None, level: Label | None = None
-    ) -> Self:
-        """Return a new model with these points or footprints added, refitted from this one."""
-        return super().with_data(X, y, Yvar, level)
-
     def training_rows(self) -> tuple[ArrayLike, Tensor]:
         X, Y = super().training_rows()
         return X if self._dataset.operator.pointwise else self._all_rows().as_given(), Y
@@ -174,4 +167,4 @@ def _warn_if_negative(ensemble: Ensemble, X: Tensor) -> None:
     size, level = (node_moments(each, X)[0] for each in (ensemble.transformed(abs), ensemble))
     if (size > 1.2 * level).any():
         message = "positive=True holds for every variable, but the members of one are often"
-        warnings.warn(f"{message} negative. They are read as zero there.", ModelWarning, 6)
+        warn(f"{message} negative. They are read as zero there.")

@@ -1,11 +1,10 @@
 """Fit another model's state dict to a model, which may have more rows, sources or categories."""
 
 import re
-import warnings
 
 from torch.nn import Module, Parameter
 
-from mfgp_torch.errors import ModelWarning
+from mfgp_torch.errors import warn
 from mfgp_torch.records import StateDict
 
 _GIVEN = re.compile(r"identified|^outcome_|ensemble\.(field|loadings|weights)|perturb")
@@ -34,4 +33,4 @@ def keep_own(model: Module, state_dict: StateDict, prefix: str, default_kernels:
             state_dict[prefix + key] = own[key]
     if unmatched:
         message = f"The state is of other sources or categories, so {unmatched[0]} and the like"
-        warnings.warn(f"{message} were not loaded; call fit().", ModelWarning, stacklevel=2)
+        warn(f"{message} were not loaded; call fit().")

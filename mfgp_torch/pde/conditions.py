@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, as_values
+from mfgp_torch.data.training import conflicting_rows
 from mfgp_torch.errors import InputError, whole_number
 from mfgp_torch.pde.gram import Partial
 
@@ -129,16 +130,11 @@ class Values(Condition):
         self.unknown = whole_number(unknown, "unknown", 0)
         if len(rows := (self.noise < 0).nonzero()):
             raise InputError(f"noise of Values is negative in row {int(rows[0])}; pass a variance.")
-        tolerance = 1e-6 * float(self.values.max() - self.values.min())
-        points, values = self.points.tolist(), self.values.tolist()
-        seen: dict[tuple, int] = {}
-        for row in (self.noise == 0).nonzero()[:, 0].tolist():
-            first = seen.setdefault(tuple(points[row]), row)
-            if abs(values[row] - values[first]) > tolerance:
-                raise InputError(
-                    f"Rows {first} and {row} of Values give one point two different exact values; "
-                    "remove one, or pass their variance as noise."
-                )
+        if clash := conflicting_rows(self.points, self.values, self.noise == 0, tolerance=1e-6):
+            raise InputError(
+                f"Rows {clash[0]} and {clash[1]} of Values give one point two different exact "
+                "values; remove one, or pass their variance as noise."
+            )
 
     def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Residuals:
         return read(Partial((), self.unknown)) - self.values

@@ -8,8 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from botorch.optim.closures import ForwardBackwardClosure
+from botorch.optim.core import scipy_minimize
 from gpytorch.kernels import Kernel, ScaleKernel
-from scipy.optimize import Bounds, minimize
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
@@ -167,14 +168,8 @@ class _Fit:
         return (self._compare()[0].clamp_min(0) + 1e-12).log() + penalty
 
 
+@torch.enable_grad()
 def _minimise(loss: Callable[[], Tensor], parameters: list[Tensor]) -> None:
-    def objective(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        vector_to_parameters(parameters[0].new_tensor(vector), parameters)
-        with torch.enable_grad():
-            value = loss()
-        gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
-        return value.item(), parameters_to_vector(gradients).detach().cpu().numpy()
-
-    start = parameters_to_vector(parameters).detach().cpu().numpy()
-    result = minimize(objective, start, jac=True, bounds=Bounds(-20, 20), options={"maxfun": 150})
-    vector_to_parameters(parameters[0].new_tensor(result.x), parameters)
+    named = {str(number): each for number, each in enumerate(parameters)}
+    closure = ForwardBackwardClosure(loss, named)
+    scipy_minimize(closure, named, dict.fromkeys(named, (-20, 20)), options={"maxfun": 150})

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from mfgp_torch import kernels as own
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError, warn
 from mfgp_torch.kernels import gibbs
 from mfgp_torch.kernels.two_scale import TwoScaleKernel
 from mfgp_torch.means import EnsembleMean
@@ -163,11 +162,9 @@ def build_custom(record: Record, template: Module, device: torch.device) -> Modu
     for name, value in _settings(module).items():
         # Only a warning: the attribute may be a counter or a cache.
         if (saved := record["settings"].get(name, value)) != value:
-            warnings.warn(
+            warn(
                 f"The {record['type']} in {record['keyword']} has {name}={value!r}, but the saved "
-                f"one had {saved!r}; build it with the same arguments as before.",
-                ModelWarning,
-                stacklevel=2,
+                f"one had {saved!r}; build it with the same arguments as before."
             )
     return module
 
