@@ -3,7 +3,10 @@
     python -m benchmarks.studies [cold_start] [failures] [workers] [--seeds 10]
 
 - cold_start: `ActiveLearner(CoKriging)` on pools of `benchmarks.optimisation`, beside LogEI with
-  `SingleTaskGP` from the same first four accurate runs. Area is the mean regret at costs 6 to 12.
+  `SingleTaskGP` from the same first four accurate runs. Area is the mean regret at the whole
+  costs 6 to 12, and integral that over all costs between them. At equal runs is our mean regret
+  after 6 to 11 accurate runs, as if cheap ones were free; LogEI's is its integral. The two poor
+  sources get four times the seeds, because their figures vary much.
 - failures: 24 runs on a bowl whose least working value is on the edge of a failing region, or whose
   runs crash at random. Regret is the recommendation's, over that of the first runs.
 - workers: 40 runs that sleep, for times that differ tenfold, on four threads and with a checkpoint.
@@ -23,8 +26,10 @@ from benchmarks import optimisation
 from benchmarks.common import print_table, save_results
 from mfgp_torch import ActiveLearner, CoKriging, Kriging
 
-POOLS = ("useless", "misleading", "aerofoil", "cof")
+POOR = ("useless", "misleading")
+POOLS = (*POOR, "aerofoil", "cof")
 MARKS = range(6, optimisation.BUDGET + 1)
+BETWEEN = np.arange(MARKS[0] + 0.005, MARKS[-1], 0.01)
 
 
 def cold_start_trial(name, seed):
@@ -49,6 +54,9 @@ def cold_start_trial(name, seed):
         "area": float(np.mean([regret[paid <= cost + 1e-9].min() for cost in MARKS])),
         "log_ei_area": float(np.mean([peer[f"regret_{cost}"] for cost in MARKS])),
         "cheap_spending": float(paid[-1] - accurate.sum()),
+        "integral": float(np.mean([regret[paid <= cost].min() for cost in BETWEEN])),
+        "at_equal_runs": float(np.mean([regret[accurate][:count].min() for count in MARKS[:-1]])),
+        "log_ei_integral": float(np.mean([peer[f"regret_{cost}"] for cost in MARKS[:-1]])),
     }
 
 
@@ -121,7 +129,8 @@ def main():
     for part in options.parts:
         (trial, names), rows, table = PARTS[part], [], []
         for name in names:
-            if all(found := [trial(name, seed) for seed in range(options.seeds)]):
+            seeds = range(options.seeds * (4 if name in POOR else 1))
+            if all(found := [trial(name, seed) for seed in seeds]):
                 rows += [{"problem": name, "seed": k, **each} for k, each in enumerate(found)]
                 table.append([name, *np.mean([list(each.values()) for each in found], 0)])
         save_results(f"studies_{part}", rows)
