@@ -16,6 +16,9 @@ from mfgp_torch.snapshot import snapshot
 
 SurrogateT = TypeVar("SurrogateT", bound=Surrogate)
 
+_FIRST_NOISE = 1e-3
+"""The least share of the values' variance that is noise while a warp first moves."""
+
 
 def asks_for_loop(mll: MarginalLogLikelihood, options: Mapping[str, object]) -> bool:
     """Whether a call of `fit_gpytorch_mll` brings an objective or an optimiser of its own."""
@@ -33,10 +36,14 @@ def botorch_loop(mll: MarginalLogLikelihood, options: Mapping[str, Any]) -> Marg
 
 def learn_warp(model: SurrogateT, fit: Callable[[SurrogateT], object]) -> None:
     """Learn an input transform's parameters, by turns with the closed-form `fit` of the rest."""
-    for _ in range(3):
+    for turn in range(3):
         copy = snapshot(model, trainable=True)
         copy.input_transform.requires_grad_(False)
         fit(copy)
+        if turn == 0:
+            # A fit in the wrong coordinates takes noise for detail, which would hold the warp back.
+            floor = (_FIRST_NOISE * copy._dataset.y.var(correction=0)).log()
+            copy.likelihood.raw_noise.data.clamp_(min=floor)
         for name, parameter in copy.named_parameters():
             parameter.requires_grad &= "scale" in name
         copy._modules["input_transform"] = model.get_submodule("input_transform")

@@ -100,7 +100,7 @@ def test_a_warp_is_learned_and_saved(tmp_path):
             *mf.stack_levels([(x, y), (x[:8], 2 * y[:8])]), input_transform=warp
         ).fit()
         found.append([warp.concentration1.item(), warp.concentration0.item()])
-    assert np.median(found, axis=0) == pytest.approx([4, 1], rel=0.3)
+    assert found == [pytest.approx([4, 1], rel=0.3)] * 3
     assert_close(reloaded(model, tmp_path).predict(TEST), model.predict(TEST))
 
 
