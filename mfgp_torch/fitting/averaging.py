@@ -52,7 +52,10 @@ def average(
         rho = 1.0 if layout.others else prior.prior.kernel.rho[layout.below]
         slope = float(rho * frame.spreads[0]) / unit
         best_link = "linear" if slope else "none"
-    structures = structures_for(_setting(sampled, frame, relation, link, unit, slope))
+    setting = _setting(sampled, frame, relation, link, unit, slope)
+    if fit.options.learns and link == "auto" and len(setting.links) > 1:
+        setting = setting._replace(origin=_origin(fit, prior), has_shape=prior.lowest is not None)
+    structures = structures_for(setting)
     if components[0] and len(frame.input_scaling):
         frame = frame._replace(aliased=_aliased(fit, components[0], frame, sampled, unit))
         sampled = SampledRows(prior, frame, rows) if len(frame.aliased.inputs) else sampled
@@ -113,6 +116,15 @@ def _setting(
     comparable = determined and len(sampled.rows.y) >= defaults.FEWEST_TO_COMPARE
     links = LINKS[link] if comparable else LINKS[link][:1]
     return Setting(links, [each / unit for each in relation.spreads], slope_prior, nonlinearity)
+
+
+def _origin(fit: Fit, prior: SourcePrior) -> float | None:
+    """The centre of the level below, in its spreads from zero; None unless it has one sign."""
+    below = prior.layout.below or 0
+    y = fit.y[fit.rows_of[below]] - fit.options.zero
+    if not len(y) or y.min() * y.max() < 0:
+        return None
+    return float((prior.prior.mean.centres[below] - fit.options.zero) / fit.spreads[below])
 
 
 def _nonlinearity(points: Points, y: Tensor, frame: Frame, linked: bool) -> float:

@@ -68,6 +68,25 @@ STARTS = (
     Start(50.0, 1e-7),
 )
 
+# Learned forms.
+BEND = Kind("bend", False, 0.0, 1.5, -8.0, 8.0, step=0.6)
+POWER = Kind("power", False, 0.5, 1.0, 1e-3, 1.0, step=0.15)
+DIRECTION = Kind("direction", False, 0.0, 3.0, -100.0, 100.0, step=0.3)
+INTERACTION = Kind("interaction", False, -2.0, 3.0, -14.0, 6.0, step=1.5)
+ADDITIVE_LENGTH, ADDITIVE_VARIANCE = length(2), VARIANCE._replace(mean=2.0, sd=3.0)
+FEWEST_ROWS_PER_INPUT = 4
+FORM_EVALUATIONS, TRIAL_EVALUATIONS = 60, 15
+FORM_TOLERANCE, HOPELESS = 0.003, 0.25
+"""Nats a row: a descent that gains less stops, and a kind that its trial leaves further behind."""
+FORM_EVIDENCE_ROWS = 8
+"""The evidence between forms counts as that of this many rows."""
+DECISIVE = 0.95
+"""A form with this weight stands alone."""
+OPTIMISM = 3.5
+"""A form's variance grows by this multiple of its hyperparameters per row."""
+GROWTH = 1.25
+"""A warm refit tries every kind again once the rows have grown by this factor."""
+
 # Averaging. Variances are the logs of the part that shows within the inputs' box.
 VARIANCE_UNSEEN, WITHOUT_TAILS = Normal(1.5, 1.0), Normal(0.0, 0.5)
 """With under three rows: the variance, and the priors of the linear share and the length scales."""

@@ -25,6 +25,7 @@ from mfgp_torch.fitting.search import blas_threads, explore, in_doubt, minimise
 from mfgp_torch.fitting.starts import starting_points
 from mfgp_torch.kernels.two_scale import TwoScaleKernel
 from mfgp_torch.means import Trend
+from mfgp_torch.priors.forms import Learned
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, Kind
 from mfgp_torch.priors.rows import observed_trend
 from mfgp_torch.snapshot import view
@@ -55,6 +56,12 @@ class FitOptions(NamedTuple):
     """Whether a script has registered a prior or a constraint that the fit cannot see."""
     nugget: float = NUGGET
     """Smaller than the default in a second fit, when the first has missed exact data."""
+    learns: bool = False
+    """Whether the user has left the form of the model to the fit."""
+    zero: float = 0.0
+    """The value that stands for a physical zero."""
+    earlier: Learned = Learned()
+    """What the fit before a warm one learned."""
 
     @property
     def tolerance(self) -> float:
@@ -225,6 +232,12 @@ class Fit:
 
     def dense(self, rows: np.ndarray, terms: Sequence[Term]) -> DenseLikelihood:
         """The dense solver's likelihood of these rows, whose covariance is the sum of `terms`."""
+        options = self.options
+        return DenseLikelihood(
+            self.xp, self.standardised(rows), terms, options.restricted, options.nugget
+        )
+
+    def standardised(self, rows: np.ndarray) -> StandardisedRows:
         X, y = self.take(self.data.X, rows), self.take(self.data.y, rows)
         spread, operator, offset = self.spreads[self.source[rows]], self.operator(rows), None
         if isinstance(self.mean, Trend):
@@ -240,8 +253,7 @@ class Fit:
         shared = {s: np.isnan(known) & (self.source[rows] == s) for s in self.noises}
         learned = [(self.noises[s], on.astype(float)) for s, on in shared.items() if on.any()]
         values, known = rounded(y.cpu().numpy() / spread), np.where(np.isnan(known), 0.0, known)
-        data = StandardisedRows(values, basis, known, learned, offset, np.log(spread).sum())
-        return DenseLikelihood(self.xp, data, terms, self.options.restricted, self.options.nugget)
+        return StandardisedRows(values, basis, known, learned, offset, np.log(spread).sum())
 
     def objective(
         self, likelihood: MarginalLikelihood, components: Sequence[Component], values: Assignment

@@ -3,10 +3,12 @@
 from mfgp_torch.data.arrays import box_of
 from mfgp_torch.fitting.recipe import Recipe
 from mfgp_torch.fitting.state import FitState
+from mfgp_torch.priors.forms import Learned
 from mfgp_torch.priors.samples import Average
 from mfgp_torch.solvers.delta_method import DeltaMethod
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.extrapolation import ExtrapolationInflation
+from mfgp_torch.solvers.lowest import LowestLevel
 from mfgp_torch.solvers.mixture import Mixture, SourceRows
 from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.regression import Regression
@@ -18,9 +20,11 @@ def posterior_process(
     recipe: Recipe, regression: Regression, state: FitState, single: Process | None = None
 ) -> Process:
     """A mixture for each averaged source in turn. `single` is the best fit's, if it is at hand."""
-    process: Process | None = None
+    lowest = lowest_level(regression, state.learned)
+    process: Process | None = lowest if state.learned.changes_kernel else None
     for layout, average in averaged_layouts(recipe, regression, state):
-        process = mixture(regression, source_prior(recipe, regression, layout, process), average)
+        prior = source_prior(recipe, regression, layout, process, lowest)
+        process = mixture(regression, prior, average)
     if process is None:
         process = single = single or regression.process()
     elif state.inflates and not recipe.physical:
@@ -30,6 +34,11 @@ def posterior_process(
     single = single or regression.process()
     assert isinstance(single, DenseProcess)
     return DeltaMethod(process, single, state.shape_deviations, regression.data.fixed_columns)
+
+
+def lowest_level(regression: Regression, learned: Learned) -> LowestLevel | None:
+    needed = learned.changes_kernel or (learned.forms and len(regression.counts) > 1)
+    return LowestLevel(regression, learned.forms) if needed else None
 
 
 def averageable(recipe: Recipe, regression: Regression) -> list[Layout]:
@@ -47,12 +56,17 @@ def averaged_layouts(
 
 
 def source_prior(
-    recipe: Recipe, regression: Regression, layout: Layout, base: Process | None
+    recipe: Recipe,
+    regression: Regression,
+    layout: Layout,
+    base: Process | None,
+    lowest: LowestLevel | None,
 ) -> SourcePrior:
     """A source on top of `base`, or else of the best fit of the sources below it."""
     if base is None and layout.source:
         base = recipe.below(regression, layout.source)
-    return SourcePrior(regression.prior(), base, layout, regression.data.fidelity_feature)
+    column = regression.data.fidelity_feature
+    return SourcePrior(regression.prior(), base, layout, column, base and lowest)
 
 
 def mixture(regression: Regression, prior: SourcePrior, average: Average) -> Mixture:

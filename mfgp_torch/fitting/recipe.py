@@ -42,6 +42,14 @@ class Recipe(ABC):
     """Whether an ensemble ties the prior to physical points, and reaches beyond the rows."""
     always_restricted: ClassVar[bool] = False
     """Whether the likelihood is the restricted one even without priors."""
+    has_lowest_level: ClassVar[bool] = False
+    """Whether its first source is plain kriging, on which any others build one by one."""
+
+    @property
+    def learns(self) -> bool:
+        """Whether the arguments leave the form of the model to the fit."""
+        given = self.covar_module is not None or self.mean_module is not None
+        return not (given or self.physical) and self.trend in (0, "constant")
 
     @abstractmethod
     def prior(self, data: TrainingData, solver: Solver) -> tuple[Mean, Kernel]:

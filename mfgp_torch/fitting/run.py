@@ -10,13 +10,21 @@ from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.aliasing import at_corners
 from mfgp_torch.fitting.averaging import average
 from mfgp_torch.fitting.fit import Fit, FitOptions
-from mfgp_torch.fitting.posterior import averageable, mixture, posterior_process, source_prior
+from mfgp_torch.fitting.learning import learn_lowest
+from mfgp_torch.fitting.posterior import (
+    averageable,
+    lowest_level,
+    mixture,
+    posterior_process,
+    source_prior,
+)
 from mfgp_torch.fitting.recipe import Recipe
 from mfgp_torch.fitting.result import Estimate, FitResult, Level, Share
 from mfgp_torch.fitting.rounding import canonical
 from mfgp_torch.fitting.state import FitState
 from mfgp_torch.kernels.separable import terms_of
 from mfgp_torch.means import Trend
+from mfgp_torch.priors.forms import Learned
 from mfgp_torch.priors.samples import Average
 from mfgp_torch.snapshot import parameter_vector, snapshot
 from mfgp_torch.solvers.dense import DenseProcess
@@ -30,6 +38,9 @@ _MOST_ROUNDED_ROWS = 4000
 """More rows are fitted as they are, so that the fit and the posterior share one pass over them."""
 _MOST_SAMPLED_ROWS = 4000
 """Each sample factorises all the rows of its source, so a large one has few."""
+
+
+_Scarce = tuple[Layout, list[Level | None]]
 
 
 class _SingleFit(NamedTuple):
@@ -56,7 +67,10 @@ def run_fit(
         # The fit has leaned on its nugget as if it were noise; leave it none to lean on.
         best = _single_fit(recipe, regression, options._replace(nugget=_STRICT_NUGGET))
     regression, estimate = best.regression, best.estimate
-    averages, shares = _averages(recipe, best.fit, estimate)
+    scarce, learned = [*_scarce(recipe, best.fit, estimate)][::-1], Learned()
+    if options.learns and _builds_on_lowest(recipe, regression, [each for each, _ in scarce]):
+        learned = learn_lowest(best.fit, estimate)
+    averages, shares = _averages(recipe, best.fit, estimate, scarce, learned)
     estimate = estimate._replace(warnings=[*estimate.warnings, *_warnings(recipe, best)])
     state = FitState(
         optimum=parameter_vector(regression),
@@ -65,8 +79,9 @@ def run_fit(
         shape_deviations=estimate.shape_deviations if options.priors and options.average else None,
         plan=estimate.plan,
         result=FitResult.of(regression, estimate, shares),
+        learned=learned,
     )
-    if averages and not regression.memo:
+    if (averages or learned.changes_kernel) and not regression.memo:
         return state, None
     return state, posterior_process(recipe, regression, state, best.process)
 
@@ -116,16 +131,30 @@ def _warnings(recipe: Recipe, best: _SingleFit) -> Iterator[str]:
         )
 
 
-def _averages(recipe: Recipe, fit: Fit, estimate: Estimate) -> tuple[list[Average], list[Share]]:
+def _builds_on_lowest(recipe: Recipe, regression: Regression, averaged: list[Layout]) -> bool:
+    """Whether the lowest level is exact kriging, and every level above can take any process."""
+    counts = regression.counts
+    above = sum(bool(layout.source) for layout in averaged) == len(counts) - 1
+    exact = counts[0] > 0 and not regression.solver.num_approximated(counts)
+    return recipe.has_lowest_level and exact and above
+
+
+def _averages(
+    recipe: Recipe, fit: Fit, estimate: Estimate, scarce: list[_Scarce], learned: Learned
+) -> tuple[list[Average], list[Share]]:
     """Sample each scarce source, given the average of those below."""
     for source, level in enumerate(estimate.levels):
         fit = fit.with_spread(source, level.spread) if level.spread else fit
     averages: list[Average] = []
     shares: list[Share] = []
     prior: SourcePrior | None = None
-    for layout, levels in reversed([*_scarce(recipe, fit, estimate)]):
-        base = mixture(fit.regression, prior, averages[-1]) if prior else None
-        prior = source_prior(recipe, fit.regression, layout, base)
+    lowest = lowest_level(fit.regression, learned)
+    base: Process | None = lowest if learned.changes_kernel else None
+    for layout, levels in scarce:
+        if learned.changes_kernel and not layout.source:
+            continue
+        base = mixture(fit.regression, prior, averages[-1]) if prior else base
+        prior = source_prior(recipe, fit.regression, layout, base, lowest)
         components = [level.component if level else None for level in levels]
         relation = next(filter(None, levels)).relation
         affordable = _MOST_SAMPLED_ROWS // max(len(fit.rows_of[layout.source or 0]), 1)
@@ -136,9 +165,7 @@ def _averages(recipe: Recipe, fit: Fit, estimate: Estimate) -> tuple[list[Averag
     return averages, shares
 
 
-def _scarce(
-    recipe: Recipe, fit: Fit, estimate: Estimate
-) -> Iterator[tuple[Layout, list[Level | None]]]:
+def _scarce(recipe: Recipe, fit: Fit, estimate: Estimate) -> Iterator[_Scarce]:
     """The parts to average, with their fitted terms, from the top down to a large source."""
     regression, options, forced = fit.regression, fit.options, recipe.link == "nonlinear"
     parameters = *regression.covar_module.parameters(), regression.likelihood.raw_noise

@@ -1,7 +1,8 @@
 """All that a fit finds, as one value."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import count, takewhile
 from typing import Self
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting.result import FitResult
+from mfgp_torch.priors.forms import Form, Learned
 from mfgp_torch.priors.samples import AliasedTerms, Average, Frame, Samples
 from mfgp_torch.priors.structures import STRUCTURES
 from mfgp_torch.solvers.plan import EXACT, Plan
@@ -28,6 +30,7 @@ class FitState:
             method.
         plan: The solver's, if it was left to choose one.
         result: The record for users, which a state dict does not hold.
+        learned: The forms of the lowest level.
     """
 
     optimum: Tensor | None = None
@@ -36,6 +39,7 @@ class FitState:
     shape_deviations: Tensor | None = None
     plan: Plan = EXACT
     result: FitResult | None = None
+    learned: Learned = Learned()
 
     def describes(self, parameters: Tensor) -> bool:
         """Whether a model's parameters are still those that were fitted."""
@@ -59,27 +63,39 @@ class FitState:
             own["structures"] = weights.new_tensor([*map(STRUCTURES.index, samples.structures)])
             own["weights"] = weights
             found |= {f"{index}.{name}": tensor for name, tensor in own.items()}
+        if self.learned.forms:
+            found["compared_at"] = torch.tensor(self.learned.compared_at, device=device)
+        for index, form in enumerate(self.learned.forms):
+            found |= {f"form{index}.{name}": tensor for name, tensor in form.tensors().items()}
         return {name: tensor.to(device, copy=True) for name, tensor in found.items()}
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor], result: FitResult | None) -> Self:
         """Invert `tensors`."""
-        count = sum(name.endswith(".weights") for name in tensors)
+        forms = tuple(map(Form.from_tensors, _numbered(tensors, "form")))
         return cls(
             tensors.get("optimum"),
-            tuple(_average(tensors, f"{index}.") for index in range(count)),
+            tuple(map(_average, _numbered(tensors, ""))),
             bool(tensors.get("inflates")),
             tensors.get("shape_deviations"),
             Plan(*map(int, tensors["plan"].tolist())),
             result,
+            Learned(forms, int(tensors.get("compared_at", 0))),
         )
 
     def to(self, device: torch.device) -> Self:
         return self.from_tensors(self.tensors(device), self.result)
 
 
-def _average(tensors: Mapping[str, Tensor], prefix: str) -> Average:
-    own = {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}
+def _under(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}
+
+
+def _numbered(tensors: Mapping[str, Tensor], stem: str) -> Iterator[dict[str, Tensor]]:
+    return takewhile(bool, (_under(tensors, f"{stem}{index}.") for index in count()))
+
+
+def _average(own: Mapping[str, Tensor]) -> Average:
     numbers = own["structures"].long().tolist()
     if max(numbers) >= len(STRUCTURES):
         raise InputError("The fit holds a structure that this release lacks; upgrade mfgp_torch.")

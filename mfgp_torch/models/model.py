@@ -53,6 +53,7 @@ from mfgp_torch.models.transforms import (
     claimed,
 )
 from mfgp_torch.models.warm_start import keep_own
+from mfgp_torch.priors.forms import Learned
 from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.priors.rows import RowPrior
 from mfgp_torch.records import Record, StateDict
@@ -303,6 +304,9 @@ class Model(Surrogate, ExactGP):
             default_kernels=self._default_kernels,
             average=self.average,
             restricted_by_hand=self._restricted_by_hand,
+            learns=self._learns,
+            zero=self._outcome.zero,
+            earlier=self._state.learned if warm else Learned(),
         )
         regression = self._regression()
         state, process = run_fit(spec.recipe, regression, options)
@@ -335,6 +339,14 @@ class Model(Surrogate, ExactGP):
     def _restricted_by_hand(self) -> bool:
         """Whether there is a prior or constraint outside the kernels and the mean."""
         return bool(self._priors) or self.likelihood.restricted_by_hand
+
+    @property
+    def _learns(self) -> bool:
+        """Whether no argument, transform or change by hand has settled the form of the model."""
+        by_hand = self._restricted_by_hand or self._as_built.changed(self)
+        defaults = self.priors and self.average and self._default_kernels and not by_hand
+        affine = self._outcome.affine and self._input_map.affine
+        return defaults and affine and self._spec.recipe.learns
 
     # Rows.
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import torch
-from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.input import AffineInputTransform, InputTransform
 from botorch.models.transforms.outcome import Bilog, Log, OutcomeTransform, Power, Standardize
 from scipy.special import ndtri
 from torch import Tensor
@@ -56,6 +56,12 @@ class InputMap(NamedTuple):
     steps: Sequence[InputTransform]
     columns: Columns
     fixed: list[int]
+
+    @property
+    def affine(self) -> bool:
+        """Whether the training rows are only moved and scaled."""
+        used = (step for step in self.steps if step.transform_on_train)
+        return all(isinstance(step, AffineInputTransform) for step in used)
 
     def seen(self, X: Tensor, training: bool) -> Tensor:
         """`... x n x d` training points, or new ones."""
@@ -114,6 +120,15 @@ class OutcomeMap(NamedTuple):
     def scale(self) -> Tensor | float:
         """What `Standardize` divides by."""
         return math.prod(s.stdvs.squeeze() for s in steps(self.transform) if type(s) is Standardize)
+
+    @property
+    def zero(self) -> float:
+        """What `Standardize` makes of a physical zero."""
+        value = 0.0
+        for step in steps(self.transform):
+            if type(step) is Standardize:
+                value = float((value - step.means) / step.stdvs)
+        return value
 
     def rows(
         self, Y: Tensor, Yvar: Tensor | None, X: Tensor | None

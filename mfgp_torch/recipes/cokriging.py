@@ -39,6 +39,12 @@ class CoKrigingRecipe(Recipe):
     link: str = "auto"
     active_dims: ActiveDims = None
 
+    has_lowest_level = True
+
+    @property
+    def learns(self) -> bool:
+        return super().learns and self.rho == "constant" and self.link == "auto"
+
     def __post_init__(self) -> None:
         one_of(self.rho, "rho", ("constant", "linear"))
         one_of(self.link, "link", LINKS)

@@ -58,6 +58,10 @@ class FusionRecipe(Recipe):
     learned_table: ClassVar[int] = 0
     """The one term whose loadings have hyperparameters."""
 
+    @property
+    def learns(self) -> bool:
+        return super().learns and self.roughness_bounds is None
+
     @abstractmethod
     def join(self, kernels: list[Kernel], data: TrainingData) -> TableKernel:
         """Join the spatial kernels, whose variances are on the experiment's scale."""

@@ -19,6 +19,8 @@ from mfgp_torch.solvers.regression import Solver
 
 @dataclass(frozen=True, kw_only=True)
 class KrigingRecipe(Recipe):
+    has_lowest_level = True
+
     def prior(self, data: TrainingData, solver: Solver) -> tuple[Mean, Kernel]:
         kernel = spatial_kernel(self.covar_module, data, data.spreads[0] ** 2)
         if self.covar_module is None:

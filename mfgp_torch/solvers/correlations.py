@@ -29,7 +29,7 @@ class Correlation(Protocol):
     def backward(self, weights: Tiles, F: Matrix, grads: ByKey) -> Matrix: ...
 
 
-def _add_product(result: Matrix, tile: Tile, lower: Matrix, vectors: Matrix) -> None:
+def add_product(result: Matrix, tile: Tile, lower: Matrix, vectors: Matrix) -> None:
     """Add one tile's share of `(lower + lower') @ vectors`."""
     rows, columns = tile
     result[rows] += lower @ vectors[columns]
@@ -107,8 +107,8 @@ class Stationary:
         product, moments = xp.zeros(count, rank), xp.zeros(count, spread.shape[1])
         rough = 0.0
         for tile, weight in weights:
-            _add_product(product, tile, weight * self.tile(tile), F)
-            _add_product(moments, tile, weight * self._slope(), spread)
+            add_product(product, tile, weight * self.tile(tile), F)
+            add_product(moments, tile, weight * self._slope(), spread)
             if self.roughness is not None:
                 rough = rough + (((weight * self.excess) @ F[tile[1]]) * F[tile[0]]).sum()
         if self.roughness is not None:
@@ -140,7 +140,7 @@ class General:
         product = self.xp.zeros(*F.shape)
         whole = self.xp.zeros(len(F), len(F)) if self.unknowns else None
         for tile, weight in weights:
-            _add_product(product, tile, weight * self.value[tile], F)
+            add_product(product, tile, weight * self.value[tile], F)
             if whole is not None:
                 whole[tile] = weight * (F[tile[0]] @ F[tile[1]].T)
         if whole is not None and not isinstance(self.matrix, Tensor):

@@ -5,7 +5,6 @@ from itertools import accumulate
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-from torch import Tensor
 
 from mfgp_torch.priors.hyperparameters import Hyperparameter
 from mfgp_torch.solvers.backend import HostArrays, Matrix
@@ -22,7 +21,7 @@ class Function(Protocol):
 
     unknowns: list[Hyperparameter]
 
-    def forward(self, values: ByKey) -> Tensor: ...
+    def forward(self, values: ByKey) -> Matrix: ...
 
     def backward(self, weights: Matrix, grads: ByKey) -> None:
         """Add the gradient of `(weights * output).sum()` at the last values."""

@@ -17,6 +17,7 @@ from mfgp_torch.priors.moments import Part, PriorMoments
 from mfgp_torch.priors.rows import observed_trend
 from mfgp_torch.priors.samples import Frame, Samples
 from mfgp_torch.priors.structures.base import per_sample
+from mfgp_torch.solvers.lowest import LowestLevel, Shape
 from mfgp_torch.solvers.process import Process, Projection
 
 
@@ -56,13 +57,15 @@ class Points(NamedTuple):
     """`u`, `u^2`, `u` times each input if the scale factor varies; then those without `u`."""
     slopes: Tensor
     """The derivatives in `u` of the first of those."""
+    shape: Shape | None
 
     def flattened(self) -> "Points":
         """All the points in one row, so that no batch copies the training data."""
         last = self.u.ndim - 1
         fields = (each.flatten(0, last) if torch.is_tensor(each) else each for each in self)
         parts = [Part(*(each.flatten(0, last) for each in part)) for part in self.parts]
-        return Points._make(fields)._replace(parts=parts)
+        shape = self.shape and Shape(self.shape.level, self.X.flatten(0, last))
+        return Points._make(fields)._replace(parts=parts, shape=shape)
 
 
 class SourcePrior:
@@ -72,9 +75,14 @@ class SourcePrior:
     """
 
     def __init__(
-        self, prior: PriorMoments, base: Process | None, layout: Layout, column: int | None
+        self,
+        prior: PriorMoments,
+        base: Process | None,
+        layout: Layout,
+        column: int | None,
+        lowest: LowestLevel | None = None,
     ) -> None:
-        self.prior, self.base, self.layout = prior, base, layout
+        self.prior, self.base, self.layout, self.lowest = prior, base, layout, lowest
         self.column = None if layout.source is None else column
         self.leaves = [prior.leaves[index] for index in layout.terms]
         self.nus = [closed_form_nu(leaf) for leaf in self.leaves]
@@ -121,7 +129,8 @@ class SourcePrior:
             columns.append(frame.aliased.at(parts[0].x * frame.input_scaling))
         offset, basis = observed_trend(self.prior.mean, here, operator)
         design = torch.cat([X[..., :0], *columns], -1)
-        return Points(here, operator, below, own, offset, basis, parts, u, design, slopes)
+        shape = self.lowest and Shape(self.lowest, here)
+        return Points(here, operator, below, own, offset, basis, parts, u, design, slopes, shape)
 
     def _regressors_in_u(self, X: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """Those that hold `u`, and their derivatives in it."""
@@ -173,9 +182,10 @@ class SourcePrior:
         total, slope = sum(scaled[1:], scaled[0]), None
         for structure, rows in samples.by_structure():
             if own := structure.covariance(samples.parameters[rows], terms[0][rows], a, b):
-                slope = torch.zeros_like(total) if slope is None else slope
-                total[rows] = total[rows] + own[0]
-                slope[rows] = own[1]
+                total[rows] += own[0]
+                if own[1] is not None:
+                    slope = torch.zeros_like(total) if slope is None else slope
+                    slope[rows] = own[1]
         return total, slope
 
     def variance(self, samples: Samples, a: Points) -> Tensor:

@@ -1,6 +1,7 @@
 """The ways in which a source may depend on what lies below it. The posterior averages over them."""
 
 from mfgp_torch.priors.structures.base import Setting, Structure
+from mfgp_torch.priors.structures.borrowed import Proportional, Shared, Shifted
 from mfgp_torch.priors.structures.linear import Linear, Straight, StraightUnrelated, Unrelated
 from mfgp_torch.priors.structures.nonlinear import Nonlinear
 
@@ -10,6 +11,9 @@ STRUCTURES: tuple[type[Structure], ...] = (
     Nonlinear,
     Straight,
     StraightUnrelated,
+    Proportional,
+    Shifted,
+    Shared,
 )
 """Files hold positions in this list, so add to its end."""
 

@@ -46,6 +46,29 @@ class Setting(NamedTuple):
     """From such a scale, the mean and the deviation of the slope in `u`."""
     nonlinearity: Callable[[bool], float]
     """The share of the variance that a term linear in `x` leaves, beside one in `u` or without."""
+    origin: float | None = None
+    """What turns `u` into a distance from the physical zero, if that has one sign and may count."""
+    has_shape: bool = False
+    """Whether the points come with a `LowestShape`."""
+
+
+class LowestShape(Protocol):
+    """What the lowest level has learned, at `... x N` points."""
+
+    @property
+    def t(self) -> Tensor:
+        """The warped coordinates, in the unit box about zero."""
+
+    @property
+    def shifts(self) -> Tensor:
+        """The gradient of its mean in those, scaled to a mean square length of 1."""
+
+    @property
+    def variance(self) -> Tensor:
+        """Its prior variance, over the square of its spread."""
+
+    def covariance(self, other: Self) -> Tensor:
+        """Its prior covariance, in the same unit."""
 
 
 class Located(Protocol):
@@ -58,6 +81,9 @@ class Located(Protocol):
     @property
     def parts(self) -> list[Part]:
         """The loadings and the length-scaled coordinates of the source's own terms."""
+
+    @property
+    def shape(self) -> LowestShape | None: ...
 
 
 class OwnSamples(NamedTuple):
@@ -81,6 +107,8 @@ class Structure:
 
     link: ClassVar[str]
     """Its name in `fit_result.averaged`."""
+    description: ClassVar[str] = ""
+    """What a summary adds to that name."""
     log_odds: ClassVar[float]
     kernel_variance: ClassVar[Normal]
     linear_variance: ClassVar[Normal] = Normal(0.5, 3.0)
@@ -121,7 +149,7 @@ class Structure:
     @staticmethod
     def covariance(
         parameters: Tensor, k: Tensor, a: Located, b: Located
-    ) -> tuple[Tensor, Tensor] | None:
+    ) -> tuple[Tensor, Tensor | None] | None:
         """What it adds to `P x ... x N x n` covariances `k`, and the slope of that in `a.u`."""
         return None
 
