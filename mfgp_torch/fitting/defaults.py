@@ -78,11 +78,13 @@ FEWEST_ROWS_PER_INPUT = 4
 FORM_EVALUATIONS, TRIAL_EVALUATIONS = 60, 15
 FORM_TOLERANCE, HOPELESS = 0.003, 0.25
 """Nats a row: a descent that gains less stops, and a kind that its trial leaves further behind."""
-FORM_EVIDENCE_ROWS = 8
+PLAIN_ODDS = 3.0
+"""Nats in favour of the plain kernel: a form that wins narrowly has often fitted chance."""
+FORM_EVIDENCE_ROWS = 5
 """The evidence between forms counts as that of this many rows."""
-DECISIVE = 0.95
+DECISIVE = 0.99
 """A form with this weight stands alone."""
-OPTIMISM = 3.5
+OPTIMISM = 5.0
 """A form's variance grows by this multiple of its hyperparameters per row."""
 GROWTH = 1.25
 """A warm refit tries every kind again once the rows have grown by this factor."""

@@ -25,7 +25,7 @@ from mfgp_torch.fitting.search import blas_threads, explore, in_doubt, minimise
 from mfgp_torch.fitting.starts import starting_points
 from mfgp_torch.kernels.two_scale import TwoScaleKernel
 from mfgp_torch.means import Trend
-from mfgp_torch.priors.forms import Learned
+from mfgp_torch.priors.forms import NOTHING_LEARNED, Learned
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, Kind
 from mfgp_torch.priors.rows import observed_trend
 from mfgp_torch.snapshot import view
@@ -60,7 +60,7 @@ class FitOptions(NamedTuple):
     """Whether the user has left the form of the model to the fit."""
     zero: float = 0.0
     """The value that stands for a physical zero."""
-    earlier: Learned = Learned()
+    earlier: Learned = NOTHING_LEARNED
     """What the fit before a warm one learned."""
 
     @property

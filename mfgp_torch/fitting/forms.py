@@ -39,7 +39,7 @@ class Candidate(NamedTuple):
 
     @property
     def evidence(self) -> float:
-        return self.optimum.evidence
+        return self.optimum.evidence + defaults.PLAIN_ODDS * (self.kind == "plain")
 
 
 class FormSearch:
@@ -118,7 +118,7 @@ class FormSearch:
         return Candidate(kind, Optimum(objective.values_at(ends[0].point.theta), objective, ends))
 
     def explore(self, values: Assignment, kinds: Sequence[str]) -> list[Candidate]:
-        """Warp the plain fit, and try the other kinds from there: on a few rows, and then on all."""
+        """Warp the plain fit, then try the other kinds: on a few rows, and the best on all."""
         rows = self.fit.rows([0], min(SEARCH_ROWS, self.fit.options.size))
         powers = [values.updated([(self.power, np.full(1, each))]) for each in (1.0, 0.5, 0.0)]
         found = [warped := self.descend("warped", rows, powers if self.output else [values])]

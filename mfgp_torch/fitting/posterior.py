@@ -66,7 +66,7 @@ def source_prior(
     if base is None and layout.source:
         base = recipe.below(regression, layout.source)
     column = regression.data.fidelity_feature
-    return SourcePrior(regression.prior(), base, layout, column, base and lowest)
+    return SourcePrior(regression.prior(), base, layout, column, lowest if base else None)
 
 
 def mixture(regression: Regression, prior: SourcePrior, average: Average) -> Mixture:

@@ -24,7 +24,7 @@ from mfgp_torch.fitting.rounding import canonical
 from mfgp_torch.fitting.state import FitState
 from mfgp_torch.kernels.separable import terms_of
 from mfgp_torch.means import Trend
-from mfgp_torch.priors.forms import Learned
+from mfgp_torch.priors.forms import NOTHING_LEARNED, Learned
 from mfgp_torch.priors.samples import Average
 from mfgp_torch.snapshot import parameter_vector, snapshot
 from mfgp_torch.solvers.dense import DenseProcess
@@ -67,7 +67,7 @@ def run_fit(
         # The fit has leaned on its nugget as if it were noise; leave it none to lean on.
         best = _single_fit(recipe, regression, options._replace(nugget=_STRICT_NUGGET))
     regression, estimate = best.regression, best.estimate
-    scarce, learned = [*_scarce(recipe, best.fit, estimate)][::-1], Learned()
+    scarce, learned = [*_scarce(recipe, best.fit, estimate)][::-1], NOTHING_LEARNED
     if options.learns and _builds_on_lowest(recipe, regression, [each for each, _ in scarce]):
         learned = learn_lowest(best.fit, estimate)
     averages, shares = _averages(recipe, best.fit, estimate, scarce, learned)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting.result import FitResult
-from mfgp_torch.priors.forms import Form, Learned
+from mfgp_torch.priors.forms import NOTHING_LEARNED, Form, Learned
 from mfgp_torch.priors.samples import AliasedTerms, Average, Frame, Samples
 from mfgp_torch.priors.structures import STRUCTURES
 from mfgp_torch.solvers.plan import EXACT, Plan
@@ -39,7 +39,7 @@ class FitState:
     shape_deviations: Tensor | None = None
     plan: Plan = EXACT
     result: FitResult | None = None
-    learned: Learned = Learned()
+    learned: Learned = NOTHING_LEARNED
 
     def describes(self, parameters: Tensor) -> bool:
         """Whether a model's parameters are still those that were fitted."""

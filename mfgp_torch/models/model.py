@@ -53,7 +53,7 @@ from mfgp_torch.models.transforms import (
     claimed,
 )
 from mfgp_torch.models.warm_start import keep_own
-from mfgp_torch.priors.forms import Learned
+from mfgp_torch.priors.forms import NOTHING_LEARNED
 from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.priors.rows import RowPrior
 from mfgp_torch.records import Record, StateDict
@@ -306,7 +306,7 @@ class Model(Surrogate, ExactGP):
             restricted_by_hand=self._restricted_by_hand,
             learns=self._learns,
             zero=self._outcome.zero,
-            earlier=self._state.learned if warm else Learned(),
+            earlier=self._state.learned if warm else NOTHING_LEARNED,
         )
         regression = self._regression()
         state, process = run_fit(spec.recipe, regression, options)

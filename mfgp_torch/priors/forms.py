@@ -158,6 +158,9 @@ class Learned(NamedTuple):
         return bool(self.forms) and self.forms[0].kind != "plain"
 
 
+NOTHING_LEARNED = Learned()
+
+
 def _exponent(a: Tensor, b: Tensor) -> Tensor:
     """`-|a - b|^2 / 2`, `... x N x n`."""
     half_a, half_b = (-0.5 * each.square().sum(-1, keepdim=True) for each in (a, b))

@@ -129,7 +129,7 @@ class SourcePrior:
             columns.append(frame.aliased.at(parts[0].x * frame.input_scaling))
         offset, basis = observed_trend(self.prior.mean, here, operator)
         design = torch.cat([X[..., :0], *columns], -1)
-        shape = self.lowest and Shape(self.lowest, here)
+        shape = Shape(self.lowest, here) if self.lowest else None
         return Points(here, operator, below, own, offset, basis, parts, u, design, slopes, shape)
 
     def _regressors_in_u(self, X: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
