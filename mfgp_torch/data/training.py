@@ -40,12 +40,9 @@ class TrainingData(NamedTuple):
 
     @classmethod
     def of(cls, data: Dataset, X: Tensor, fixed_columns: list[int]) -> Self:
-        """`X` holds the transformed points. A source without rows takes the nearest's centre."""
+        """`X` holds the transformed points."""
         X, column, sources = X.detach(), data.columns.source, range(data.num_sources)
         x, source = split_source(X, column)
-        groups = _by_source(data.y, source, len(sources))
-        seen = np.flatnonzero([len(group) for group in groups])
-        centres = [groups[seen[abs(seen - index).argmin()]].mean() for index in sources]
         others = data.columns.without(column)
         used = ([i for i, c in enumerate(others) if s not in c.lacking] for s in sources)
         return cls(
@@ -55,8 +52,7 @@ class TrainingData(NamedTuple):
             source.long(),
             data.operator,
             column,
-            X.new_tensor(centres),
-            X.new_tensor(source_spreads(groups)),
+            *_centres_and_spreads(data.y, source, len(sources)),
             others.categories,
             [each if 0 < len(each) < len(others) else None for each in used],
             fixed_columns,
@@ -72,6 +68,18 @@ class TrainingData(NamedTuple):
         spreads = y.new_tensor(source_spreads(_by_source(y, source, len(self.spreads))))
         X, x, operator = self.X[rows], self.x[rows], self.operator.take(rows)
         return self._replace(X=X, y=y, x=x, source=source, operator=operator, spreads=spreads)
+
+    def with_values(self, y: Tensor) -> Self:
+        centres, spreads = _centres_and_spreads(y, self.source, len(self.spreads))
+        return self._replace(y=y, centres=centres, spreads=spreads)
+
+
+def _centres_and_spreads(y: Tensor, source: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """A source without rows takes the nearest's centre."""
+    groups = _by_source(y, source, count)
+    seen = np.flatnonzero([len(group) for group in groups])
+    centres = [groups[seen[abs(seen - index).argmin()]].mean() for index in range(count)]
+    return y.new_tensor(centres), y.new_tensor(source_spreads(groups))
 
 
 def _by_source(y: Tensor, source: Tensor, count: int) -> list[np.ndarray]:

@@ -54,7 +54,7 @@ def average(
         best_link = "linear" if slope else "none"
     setting = _setting(sampled, frame, relation, link, unit, slope)
     if fit.options.learns and link == "auto" and len(setting.links) > 1:
-        setting = setting._replace(origin=_origin(fit, prior), has_shape=prior.lowest is not None)
+        setting = setting._replace(origin=_origin(fit, prior), has_shape=prior.sketch is not None)
     structures = structures_for(setting)
     if components[0] and len(frame.input_scaling):
         frame = frame._replace(aliased=_aliased(fit, components[0], frame, sampled, unit))

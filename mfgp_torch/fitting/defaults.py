@@ -75,6 +75,8 @@ DIRECTION = Kind("direction", False, 0.0, 3.0, -100.0, 100.0, step=0.3)
 INTERACTION = Kind("interaction", False, -2.0, 3.0, -14.0, 6.0, step=1.5)
 ADDITIVE_LENGTH, ADDITIVE_VARIANCE = length(2), VARIANCE._replace(mean=2.0, sd=3.0)
 FEWEST_ROWS_PER_INPUT = 4
+MOST_ROWS_ABOVE_FORM = 1000
+"""The levels above a form have to be averaged, which factorises their rows for each sample."""
 FORM_EVALUATIONS, TRIAL_EVALUATIONS = 60, 15
 FORM_TOLERANCE, HOPELESS = 0.003, 0.25
 """Nats a row: a descent that gains less stops, and a kind that its trial leaves further behind."""

@@ -1,4 +1,4 @@
-"""Fit each kind of `Form` to the lowest level, and weigh them by their evidence."""
+"""Fit each kind of `Form` to a well-sampled source, and weigh them by their evidence."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,13 +17,13 @@ from mfgp_torch.fitting.objective import Objective
 from mfgp_torch.fitting.result import Optimum
 from mfgp_torch.fitting.rounding import rounded
 from mfgp_torch.fitting.search import minimise
+from mfgp_torch.kernels.form import default_coordinates
 from mfgp_torch.priors.forms import BoxCox, Form
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, Kind
 from mfgp_torch.solvers.correlations import Correlation, Stationary
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
 from mfgp_torch.solvers.form_likelihood import FormCoordinates, NearAdditive, PowerOffset
 from mfgp_torch.solvers.loadings import Product
-from mfgp_torch.solvers.lowest import default_coordinates
 
 _CEILING = 10.0
 """The inverse of a power goes straight on beyond this multiple of the largest value."""
@@ -43,9 +43,17 @@ class Candidate(NamedTuple):
 
 
 class FormSearch:
-    """The likelihoods of the forms of the lowest level, whose default kernel is `component`."""
+    """The likelihoods of the forms of one source.
 
-    def __init__(self, fit: Fit, component: Component) -> None:
+    Args:
+        fit: The data.
+        component: The source's default kernel.
+        sources: That source, and then any others that will be raised to the same power.
+    """
+
+    def __init__(self, fit: Fit, component: Component, sources: Sequence[int]) -> None:
+        self.source, self.spread = sources[0], fit.spreads[sources[0]]
+        self.noise = fit.noises.get(self.source)
         lengths, variance, roughness = (
             component.lengthscale,
             component.variance,
@@ -54,18 +62,24 @@ class FormSearch:
         assert lengths and variance and roughness
         self.fit, self.lengths, self.variance, self.roughness = fit, lengths, variance, roughness
         x = default_coordinates(component.kernel, fit.data.x)
-        self.groups, self.all_rows = component.groups(x.shape[1]), fit.rows([0], fit.options.size)
+        self.groups, self.all_rows = (
+            component.groups(x.shape[1]),
+            fit.rows(sources[:1], fit.options.size),
+        )
         lower = box_of(x)[0]
         self.box = torch.stack([lower, lower + lengths.unit.reshape(-1)[self.groups]])
         self.unit = rounded(((x - lower) / (self.box[1] - lower)).cpu().numpy())
-        # A category has several coordinates, and no warp moves an input of two values.
+        # No warp moves a category, a fidelity or an input of two values.
+        fixed = fit.data.fixed_columns if fit.data.fidelity_feature is None else []
         self.numbers = [
             i
             for i, column in enumerate(self.unit[self.all_rows].T)
-            if self.groups.count(self.groups[i]) == 1 and len(np.unique(column)) > 2
+            if self.groups.count(self.groups[i]) == 1
+            and self.groups[i] not in fixed
+            and len(np.unique(column)) > 2
         ]
         count = len(self.numbers)
-        self.output = _box_cox(fit)
+        self.output = _box_cox(fit, sources)
         self.bends, self.power = _unknown(defaults.BEND, count), _unknown(defaults.POWER, 1)
         self.directions = _unknown(defaults.DIRECTION, count * np.clip(count - 1, 0, 2))
         self.interactions = _unknown(defaults.INTERACTION, len(self.groups))
@@ -82,9 +96,8 @@ class FormSearch:
         if kind == "plain":
             bends = replace(_unknown(defaults.BEND, bends.size), free=False)
         elif output := self.output:
-            logs = rounded(np.log((fit.y[rows] - output.zero) / output.typical))
-            typical = float(rounded(np.array(output.typical / fit.spreads[0])))
-            data = data._replace(offset=PowerOffset(fit.xp, logs, typical, self.power))
+            values_from_zero = (fit.y[rows] - output.zero) / self.spread
+            data = data._replace(offset=PowerOffset(fit.xp, values_from_zero, self.power))
         if kind == "additive":
             lengths, ties = lengths.expecting(defaults.ADDITIVE_LENGTH), []
             variance = variance.expecting(defaults.ADDITIVE_VARIANCE)
@@ -119,7 +132,7 @@ class FormSearch:
 
     def explore(self, values: Assignment, kinds: Sequence[str]) -> list[Candidate]:
         """Warp the plain fit, then try the other kinds: on a few rows, and the best on all."""
-        rows = self.fit.rows([0], min(SEARCH_ROWS, self.fit.options.size))
+        rows = self.fit.rows([self.source], min(SEARCH_ROWS, self.fit.options.size))
         powers = [values.updated([(self.power, np.full(1, each))]) for each in (1.0, 0.5, 0.0)]
         found = [warped := self.descend("warped", rows, powers if self.output else [values])]
         for kind in kinds:
@@ -185,14 +198,14 @@ class FormSearch:
         """The values that describe a form of an earlier fit."""
         lengths = np.empty(self.lengths.size)
         lengths[self.groups] = form.lengths.log().cpu().numpy()
-        variance, noise = (each / self.fit.spreads[0] ** 2 for each in (form.variance, form.noise))
+        variance, noise = (each / self.spread**2 for each in (form.variance, form.noise))
         pairs = [
             (self.bends, form.bends[self.numbers]),
             (self.roughness, form.roughness.logit()),
             (self.variance, variance.log()),
             (self.directions, form.directions[:, self.numbers]),
             (self.interactions, form.interactions.logit()),
-            (self.fit.noises.get(0), noise.log()),
+            (self.noise, noise.log()),
         ]
         found = [(h, v.cpu().numpy().ravel()) for h, v in pairs if h and h.size == v.numel()]
         power = np.full(1, form.output.power if form.output else 1.0)
@@ -200,9 +213,9 @@ class FormSearch:
 
     def form(self, kind: str, values: Assignment, weight: float = 1.0, extra: int = 0) -> Form:
         """In physical units. `extra` is the number of hyperparameters that it has fitted."""
-        select, unit = np.eye(len(self.groups))[self.numbers], self.fit.spreads[0] ** 2
+        select, unit = np.eye(len(self.groups))[self.numbers], self.spread**2
         directions = values[self.directions].reshape(-1, max(len(select), 1))[:, : len(select)]
-        noise, power = self.fit.noises.get(0), float(values[self.power][0])
+        noise, power = self.noise, float(values[self.power][0])
         arrays = (
             values[self.bends] @ select * (kind != "plain"),
             np.exp(values[self.lengths])[self.groups],
@@ -211,7 +224,7 @@ class FormSearch:
             expit(values[self.roughness][0]),
             unit * np.exp(values[self.variance][0]),
             unit * np.exp(values[noise][0]) if noise else 0.0,
-            1 + defaults.OPTIMISM * extra / max(len(self.fit.rows_of[0]), 1),
+            1 + defaults.OPTIMISM * extra / len(self.fit.rows_of[self.source]),
             weight,
         )
         output = self.output if kind != "plain" and power < 1 else None
@@ -225,7 +238,7 @@ class FormSearch:
         # No form is exactly right, so evidence counts by the row, and not in sum.
         power = min(defaults.EVIDENCE_POWER, defaults.FORM_EVIDENCE_ROWS / rows)
         weights = softmax([power * each.evidence for each in ranked])
-        whole = rows == len(self.fit.rows_of[0])
+        whole = rows == len(self.fit.rows_of[self.source])
         if ranked[0].kind == "plain" or weights[0] > defaults.DECISIVE or not whole:
             ranked, weights = ranked[:1], np.ones(1)
         return [
@@ -247,9 +260,9 @@ def _unknown(kind: Kind, size: int) -> Hyperparameter:
     return Hyperparameter.of(owner, "value", kind).centred()
 
 
-def _box_cox(fit: Fit) -> BoxCox | None:
+def _box_cox(fit: Fit, sources: Sequence[int]) -> BoxCox | None:
     """A power needs values of one sign, and would not leave a known noise as it was given."""
-    rows = fit.rows_of[0]
+    rows = np.concatenate([fit.rows_of[source] for source in sources])
     y = fit.y[rows] - fit.options.zero
     if not len(y) or y.min() * y.max() <= 0 or np.nan_to_num(fit.known_noise[rows]).any():
         return None

@@ -1,29 +1,43 @@
 """The posterior process that a fit's state describes."""
 
+from functools import partial
+
 from mfgp_torch.data.arrays import box_of
 from mfgp_torch.fitting.recipe import Recipe
 from mfgp_torch.fitting.state import FitState
-from mfgp_torch.priors.forms import Learned
+from mfgp_torch.priors.forms import Form, Learned
 from mfgp_torch.priors.samples import Average
+from mfgp_torch.snapshot import assign_vector
 from mfgp_torch.solvers.delta_method import DeltaMethod
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.extrapolation import ExtrapolationInflation
-from mfgp_torch.solvers.lowest import LowestLevel
 from mfgp_torch.solvers.mixture import Mixture, SourceRows
 from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.regression import Regression
+from mfgp_torch.solvers.shape import Sketch
 from mfgp_torch.solvers.source_prior import Layout, SourcePrior
 from mfgp_torch.solvers.sparse import Observations
+from mfgp_torch.solvers.transformed import (
+    BackTransformed,
+    all_in_form,
+    lowest_in_form,
+    warped_points,
+)
 
 
 def posterior_process(
     recipe: Recipe, regression: Regression, state: FitState, single: Process | None = None
 ) -> Process:
     """A mixture for each averaged source in turn. `single` is the best fit's, if it is at hand."""
-    lowest = lowest_level(regression, state.learned)
-    process: Process | None = lowest if state.learned.changes_kernel else None
+    if not _admits(regression, state):
+        state = state.single_fit()
+    if state.transformed:
+        return _in_shared_units(recipe, regression, state.learned.forms[0], state.transformed)
+    process, sketch = lowest_process(regression, state.learned), None
+    if any(each.borrows_shape for average in state.averages for each in average.samples.structures):
+        sketch = Sketch(regression, state.learned.forms[0])
     for layout, average in averaged_layouts(recipe, regression, state):
-        prior = source_prior(recipe, regression, layout, process, lowest)
+        prior = source_prior(recipe, regression, layout, process, sketch)
         process = mixture(regression, prior, average)
     if process is None:
         process = single = single or regression.process()
@@ -36,9 +50,29 @@ def posterior_process(
     return DeltaMethod(process, single, state.shape_deviations, regression.data.fixed_columns)
 
 
-def lowest_level(regression: Regression, learned: Learned) -> LowestLevel | None:
-    needed = learned.changes_kernel or (learned.forms and len(regression.counts) > 1)
-    return LowestLevel(regression, learned.forms) if needed else None
+def lowest_process(regression: Regression, learned: Learned) -> Process | None:
+    """That of the lowest level alone, if it has another form than the model's own kernel."""
+    if not learned.changes_kernel:
+        return None
+    processes = [lowest_in_form(regression, form).process(1) for form in learned.forms]
+    return BackTransformed(learned.forms, processes)
+
+
+def _in_shared_units(
+    recipe: Recipe, regression: Regression, form: Form, state: FitState
+) -> Process:
+    assert state.optimum is not None
+    variant = all_in_form(regression, form)
+    assign_vector(variant, state.optimum)
+    process = posterior_process(recipe, variant, state)
+    return BackTransformed([form], [process], partial(warped_points, form, regression.data))
+
+
+def _admits(regression: Regression, state: FitState) -> bool:
+    """A state may come from a model of other rows, whose values were all of one sign."""
+    data = regression.data
+    y = data.y if state.transformed else data.y[data.source == 0]
+    return all(form.output.admits(y) for form in state.learned.forms if form.output)
 
 
 def averageable(recipe: Recipe, regression: Regression) -> list[Layout]:
@@ -60,13 +94,13 @@ def source_prior(
     regression: Regression,
     layout: Layout,
     base: Process | None,
-    lowest: LowestLevel | None,
+    sketch: Sketch | None,
 ) -> SourcePrior:
     """A source on top of `base`, or else of the best fit of the sources below it."""
     if base is None and layout.source:
         base = recipe.below(regression, layout.source)
     column = regression.data.fidelity_feature
-    return SourcePrior(regression.prior(), base, layout, column, lowest if base else None)
+    return SourcePrior(regression.prior(), base, layout, column, sketch if base else None)
 
 
 def mixture(regression: Regression, prior: SourcePrior, average: Average) -> Mixture:

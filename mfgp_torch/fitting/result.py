@@ -100,6 +100,10 @@ class Estimate(NamedTuple):
     shape_deviations: Tensor | None = None
     """The prior deviations of any parameters that the delta method is to allow for."""
 
+    @property
+    def evidence(self) -> float:
+        return math.fsum(each.evidence for each in self.optima)
+
 
 class Share(NamedTuple):
     """One structure in the average over a source."""
@@ -173,7 +177,7 @@ class FitResult:
         others = [pair for each in {id(s): s for s in searches}.values() for pair in each.others()]
         return cls(
             NamedValues.of(names, estimate.values),
-            math.fsum(each.evidence for each in estimate.optima),
+            estimate.evidence,
             all(each.descents[0].converged for each in estimate.optima),
             tuple((gap, NamedValues.of(names, values)) for gap, values in others),
             tuple(estimate.warnings),

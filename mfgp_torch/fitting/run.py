@@ -1,5 +1,6 @@
 """One fit, from a recipe and a regression to a `FitState`. It changes nothing that it is given."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,10 +11,10 @@ from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.aliasing import at_corners
 from mfgp_torch.fitting.averaging import average
 from mfgp_torch.fitting.fit import Fit, FitOptions
-from mfgp_torch.fitting.learning import learn_lowest
+from mfgp_torch.fitting.learning import learn_lowest, learn_units, mean_square_slope
 from mfgp_torch.fitting.posterior import (
     averageable,
-    lowest_level,
+    lowest_process,
     mixture,
     posterior_process,
     source_prior,
@@ -28,9 +29,12 @@ from mfgp_torch.priors.forms import NOTHING_LEARNED, Learned
 from mfgp_torch.priors.samples import Average
 from mfgp_torch.snapshot import parameter_vector, snapshot
 from mfgp_torch.solvers.dense import DenseProcess
+from mfgp_torch.solvers.dense_likelihood import NUGGET
 from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.regression import Regression
+from mfgp_torch.solvers.shape import Sketch
 from mfgp_torch.solvers.source_prior import Layout, SourcePrior
+from mfgp_torch.solvers.transformed import all_in_form
 
 _INTERPOLATION = 1e-6
 _STRICT_NUGGET = 1e-14
@@ -38,9 +42,6 @@ _MOST_ROUNDED_ROWS = 4000
 """More rows are fitted as they are, so that the fit and the posterior share one pass over them."""
 _MOST_SAMPLED_ROWS = 4000
 """Each sample factorises all the rows of its source, so a large one has few."""
-
-
-_Scarce = tuple[Layout, list[Level | None]]
 
 
 class _SingleFit(NamedTuple):
@@ -62,28 +63,63 @@ def run_fit(
         raise InputError("link='nonlinear' needs its priors; leave out priors=False.")
     regression = snapshot(regression, trainable=True)
     regression.memo = []
-    best = _single_fit(recipe, regression, options)
-    if best.missed > _INTERPOLATION:
-        # The fit has leaned on its nugget as if it were noise; leave it none to lean on.
-        best = _single_fit(recipe, regression, options._replace(nugget=_STRICT_NUGGET))
-    regression, estimate = best.regression, best.estimate
-    scarce, learned = [*_scarce(recipe, best.fit, estimate)][::-1], NOTHING_LEARNED
-    if options.learns and _builds_on_lowest(recipe, regression, [each for each, _ in scarce]):
-        learned = learn_lowest(best.fit, estimate)
-    averages, shares = _averages(recipe, best.fit, estimate, scarce, learned)
+    best, learned = _best_single_fit(recipe, regression, options), NOTHING_LEARNED
+    if options.learns and not recipe.has_lowest_level:
+        learned = learn_units(best.fit)
+        if state := _in_learned_units(recipe, best, learned):
+            return state, None
+        learned = learned._replace(forms=())
+    elif options.learns and _builds_on_lowest(best.regression):
+        learned = learn_lowest(best.fit, best.estimate)
+    state = _averaged(recipe, best, learned)
+    if learned.changes_kernel or (state.averages and not regression.memo):
+        return state, None
+    return state, posterior_process(recipe, best.regression, state, best.process)
+
+
+def _averaged(recipe: Recipe, best: _SingleFit, learned: Learned) -> FitState:
+    estimate, options = best.estimate, best.fit.options
+    averages, shares = _averages(recipe, best.fit, estimate, learned)
     estimate = estimate._replace(warnings=[*estimate.warnings, *_warnings(recipe, best)])
-    state = FitState(
-        optimum=parameter_vector(regression),
+    return FitState(
+        optimum=parameter_vector(best.regression),
         averages=tuple(averages),
         inflates=options.average,
         shape_deviations=estimate.shape_deviations if options.priors and options.average else None,
         plan=estimate.plan,
-        result=FitResult.of(regression, estimate, shares),
+        result=FitResult.of(best.regression, estimate, shares),
         learned=learned,
     )
-    if (averages or learned.changes_kernel) and not regression.memo:
-        return state, None
-    return state, posterior_process(recipe, regression, state, best.process)
+
+
+def _in_learned_units(recipe: Recipe, plain: _SingleFit, learned: Learned) -> FitState | None:
+    """The state of a second fit, to warped inputs and a power of the values, if that is better."""
+    if not learned.forms:
+        return None
+    form, data = learned.forms[0], plain.regression.data
+    options = plain.fit.options._replace(learns=False, nugget=NUGGET)
+    second = _best_single_fit(recipe, all_in_form(plain.regression, form), options)
+    occam = form.num_learned * math.log(len(data.y)) / 2 + defaults.PLAIN_ODDS
+    if second.estimate.evidence - occam <= plain.estimate.evidence:
+        return None
+    inner, sources = _averaged(recipe, second, NOTHING_LEARNED), range(len(data.spreads))
+    assert inner.result is not None
+    slopes = torch.stack([mean_square_slope(form, data.y[data.source == s]) for s in sources])
+    estimate = plain.estimate._replace(warnings=inner.result.warnings)
+    return FitState(
+        optimum=parameter_vector(plain.regression),
+        result=FitResult.of(plain.regression, estimate, inner.result.averaged),
+        learned=learned._replace(noise=slopes * inner.noise(second.regression.likelihood.noise)),
+        transformed=inner,
+    )
+
+
+def _best_single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> _SingleFit:
+    best = _single_fit(recipe, regression, options)
+    if best.missed > _INTERPOLATION:
+        # The fit has leaned on its nugget as if it were noise; leave it none to lean on.
+        return _single_fit(recipe, regression, options._replace(nugget=_STRICT_NUGGET))
+    return best
 
 
 def _single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> _SingleFit:
@@ -131,16 +167,15 @@ def _warnings(recipe: Recipe, best: _SingleFit) -> Iterator[str]:
         )
 
 
-def _builds_on_lowest(recipe: Recipe, regression: Regression, averaged: list[Layout]) -> bool:
-    """Whether the lowest level is exact kriging, and every level above can take any process."""
-    counts = regression.counts
-    above = sum(bool(layout.source) for layout in averaged) == len(counts) - 1
-    exact = counts[0] > 0 and not regression.solver.num_approximated(counts)
-    return recipe.has_lowest_level and exact and above
+def _builds_on_lowest(regression: Regression) -> bool:
+    """Whether the levels above the lowest can all be averaged, and so take any process below."""
+    lowest, *above = counts = regression.counts
+    few = all(count <= defaults.MOST_ROWS_ABOVE_FORM for count in above)
+    return lowest > 0 and few and regression.solver.num_unaveraged(counts) <= 1
 
 
 def _averages(
-    recipe: Recipe, fit: Fit, estimate: Estimate, scarce: list[_Scarce], learned: Learned
+    recipe: Recipe, fit: Fit, estimate: Estimate, learned: Learned
 ) -> tuple[list[Average], list[Share]]:
     """Sample each scarce source, given the average of those below."""
     for source, level in enumerate(estimate.levels):
@@ -148,13 +183,12 @@ def _averages(
     averages: list[Average] = []
     shares: list[Share] = []
     prior: SourcePrior | None = None
-    lowest = lowest_level(fit.regression, learned)
-    base: Process | None = lowest if learned.changes_kernel else None
+    scarce = [*_scarce(recipe, fit, estimate, learned)][::-1]
+    base = lowest_process(fit.regression, learned) if scarce else None
+    sketch = Sketch(fit.regression, learned.forms[0]) if learned.forms and fit.rows_of[1:] else None
     for layout, levels in scarce:
-        if learned.changes_kernel and not layout.source:
-            continue
         base = mixture(fit.regression, prior, averages[-1]) if prior else base
-        prior = source_prior(recipe, fit.regression, layout, base, lowest)
+        prior = source_prior(recipe, fit.regression, layout, base, sketch)
         components = [level.component if level else None for level in levels]
         relation = next(filter(None, levels)).relation
         affordable = _MOST_SAMPLED_ROWS // max(len(fit.rows_of[layout.source or 0]), 1)
@@ -165,7 +199,9 @@ def _averages(
     return averages, shares
 
 
-def _scarce(recipe: Recipe, fit: Fit, estimate: Estimate) -> Iterator[_Scarce]:
+def _scarce(
+    recipe: Recipe, fit: Fit, estimate: Estimate, learned: Learned
+) -> Iterator[tuple[Layout, list[Level | None]]]:
     """The parts to average, with their fitted terms, from the top down to a large source."""
     regression, options, forced = fit.regression, fit.options, recipe.link == "nonlinear"
     parameters = *regression.covar_module.parameters(), regression.likelihood.raw_noise
@@ -178,7 +214,9 @@ def _scarce(recipe: Recipe, fit: Fit, estimate: Estimate) -> Iterator[_Scarce]:
     for layout in reversed(averageable(recipe, regression)):
         levels = [by_kernel.get(id(kernels[term])) for term in layout.terms]
         rows = sum(counts) if layout.source is None else counts[layout.source]
-        if layout.source == 0 and len(counts) > 1:
+        if learned.changes_kernel:
+            scarce = bool(layout.source)
+        elif layout.source == 0 and len(counts) > 1:
             most = min(in_all, per_input * fit.unit_x.shape[1]) if options.average else 0
             scarce = rows <= most
         else:

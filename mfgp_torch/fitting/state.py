@@ -30,7 +30,8 @@ class FitState:
             method.
         plan: The solver's, if it was left to choose one.
         result: The record for users, which a state dict does not hold.
-        learned: The forms of the lowest level.
+        learned: The forms of the lowest level, or the one whose units all the sources share.
+        transformed: In that last case, the state of a second fit in those units.
     """
 
     optimum: Tensor | None = None
@@ -40,6 +41,7 @@ class FitState:
     plan: Plan = EXACT
     result: FitResult | None = None
     learned: Learned = NOTHING_LEARNED
+    transformed: "FitState | None" = None
 
     def describes(self, parameters: Tensor) -> bool:
         """Whether a model's parameters are still those that were fitted."""
@@ -48,6 +50,17 @@ class FitState:
     def single_fit(self) -> Self:
         """What is left without the averaging, which is only valid about the optimum."""
         return type(self)(plan=self.plan, result=self.result)
+
+    def noise(self, single: Tensor) -> Tensor:
+        """The learned noise variance of each source, given those of the best single fit."""
+        if self.learned.noise is not None:
+            own = self.learned.noise[: len(single)]
+            single = torch.cat([own, single[len(own) :]])
+        if not self.averages:
+            return single
+        # The averages are those of the highest sources, and one may hold several.
+        averaged = torch.cat([each.weights @ each.samples.noise for each in self.averages])
+        return torch.cat([single.detach()[: -len(averaged)], averaged[-len(single) :]])
 
     def tensors(self, device: torch.device) -> dict[str, Tensor]:
         """By the names that they have in files and state dicts."""
@@ -63,8 +76,12 @@ class FitState:
             own["structures"] = weights.new_tensor([*map(STRUCTURES.index, samples.structures)])
             own["weights"] = weights
             found |= {f"{index}.{name}": tensor for name, tensor in own.items()}
-        if self.learned.forms:
+        if self.learned.compared_at:
             found["compared_at"] = torch.tensor(self.learned.compared_at, device=device)
+        if self.learned.noise is not None:
+            found["physical_noise"] = self.learned.noise
+        if self.transformed:
+            found |= {f"transformed.{k}": v for k, v in self.transformed.tensors(device).items()}
         for index, form in enumerate(self.learned.forms):
             found |= {f"form{index}.{name}": tensor for name, tensor in form.tensors().items()}
         return {name: tensor.to(device, copy=True) for name, tensor in found.items()}
@@ -73,6 +90,7 @@ class FitState:
     def from_tensors(cls, tensors: Mapping[str, Tensor], result: FitResult | None) -> Self:
         """Invert `tensors`."""
         forms = tuple(map(Form.from_tensors, _numbered(tensors, "form")))
+        inner = _under(tensors, "transformed.")
         return cls(
             tensors.get("optimum"),
             tuple(map(_average, _numbered(tensors, ""))),
@@ -80,7 +98,8 @@ class FitState:
             tensors.get("shape_deviations"),
             Plan(*map(int, tensors["plan"].tolist())),
             result,
-            Learned(forms, int(tensors.get("compared_at", 0))),
+            Learned(forms, int(tensors.get("compared_at", 0)), tensors.get("physical_noise")),
+            cls.from_tensors(inner, None) if inner else None,
         )
 
     def to(self, device: torch.device) -> Self:

@@ -346,7 +346,7 @@ class Model(Surrogate, ExactGP):
         by_hand = self._restricted_by_hand or self._as_built.changed(self)
         defaults = self.priors and self.average and self._default_kernels and not by_hand
         affine = self._outcome.affine and self._input_map.affine
-        return defaults and affine and self._spec.recipe.learns
+        return defaults and affine and self._spec.recipe.learns and self._solver.learns
 
     # Rows.
 
@@ -450,12 +450,8 @@ class Model(Surrogate, ExactGP):
 
     def _noise_at(self, X: Tensor) -> Tensor:
         """The noise variance of new observations; where it is learned, its average."""
-        likelihood, state, noise = self.likelihood, self._current_state(), self.likelihood.noise
-        if state.averages:
-            # The averages are those of the highest sources, and one may hold several.
-            learned = torch.cat([each.weights @ each.samples.noise for each in state.averages])
-            learned = torch.cat([noise.detach()[: -len(learned)], learned[-len(noise) :]])
-            noise = torch.where(likelihood.given.isnan(), learned, likelihood.given)
+        likelihood, learned = self.likelihood, self._current_state().noise(self.likelihood.noise)
+        noise = torch.where(likelihood.given.isnan(), learned, likelihood.given)
         return noise[split_source(X, likelihood.fidelity_feature)[1].long()]
 
     def _marginals(self, points: Tensor, observation_noise: bool) -> Pair:

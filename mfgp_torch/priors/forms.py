@@ -96,6 +96,11 @@ class Form(NamedTuple):
             return "rotated"
         return "warped" if self.output or self.bends.any() else "plain"
 
+    @property
+    def num_learned(self) -> int:
+        """The number of its warps and powers."""
+        return int(self.bends.count_nonzero()) + bool(self.output)
+
     def warped(self, x: Tensor) -> Tensor:
         """`... x n x c` coordinates, warped within the unit box about zero."""
         t = (x - self.box[0]) / (self.box[1] - self.box[0])
@@ -146,12 +151,14 @@ class Form(NamedTuple):
 
 
 class Learned(NamedTuple):
-    """What a fit has learned of the lowest level."""
+    """What a fit has learned of the lowest level, or of the units of all."""
 
     forms: tuple[Form, ...] = ()
     """The best first. The plain kernel, if it is that, is kept for the levels above to borrow."""
     compared_at: int = 0
     """The level's number of rows when every kind was last tried."""
+    noise: Tensor | None = None
+    """The physical noise variances of the first sources, if the forms have changed them."""
 
     @property
     def changes_kernel(self) -> bool:

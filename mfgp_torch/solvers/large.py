@@ -152,20 +152,24 @@ class LargeSolver(Solver):
 
     def best_plan(self, levels: Levels, plain: Regression, local: Regression) -> Plan:
         """Choose by held-out error. `local` has the hyperparameters for plans with neighbours."""
-        total, last = sum(len(rows.y) for rows in levels.values()), max(levels)
-        count = min(_HELD_OUT, len(levels[last].y) // 10 + 1)
-        held_out = levels[last].take(slice(count))
-        levels = levels | {last: levels[last].take(slice(count, None))}
+        total = sum(len(rows.y) for rows in levels.values())
 
         def squared_errors(plan: Plan) -> Tensor:
             bar.update()
-            regression, size = (local, None) if plan.num_neighbours else (plain, _TRIAL_ROWS)
-            rows = {at: noisy(regression, each.take(slice(size))) for at, each in levels.items()}
-            mean = marginals(self.approximate(regression, rows, plan), held_out.X)[0]
-            return (mean - held_out.y).square()
+            mean, y = self.held_out(levels, local if plan.num_neighbours else plain, plan)
+            return (mean - y).square()
 
         with self.workers.bar("Solvers") as bar:
-            return choose(squared_errors, total, self.max_rows, float(levels[last].y.var()))
+            return choose(squared_errors, total, self.max_rows, float(levels[max(levels)].y.var()))
+
+    def held_out(self, levels: Levels, regression: Regression, plan: Plan) -> tuple[Tensor, Tensor]:
+        """The predicted and the true values of some `numbered` rows, given the others."""
+        last, size = max(levels), None if plan.num_neighbours else _TRIAL_ROWS
+        count = min(_HELD_OUT, len(levels[last].y) // 10 + 1)
+        held_out = levels[last].take(slice(count))
+        levels = levels | {last: levels[last].take(slice(count, None))}
+        rows = {at: noisy(regression, each.take(slice(size))) for at, each in levels.items()}
+        return marginals(self.approximate(regression, rows, plan), held_out.X)[0], held_out.y
 
     def loop_points(self, regression: Regression) -> Tensor:
         """The inducing points of the Nystrom prior that a GPyTorch training loop sees."""

@@ -112,6 +112,11 @@ class Solver(ABC):
         return self.num_approximated(counts)
 
     @property
+    def learns(self) -> bool:
+        """Whether it leaves the form of the model to the fit, as a paper's own method does not."""
+        return True
+
+    @property
     def plan(self) -> Plan:
         """The approximation that large sources get."""
         return EXACT

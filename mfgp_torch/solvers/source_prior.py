@@ -17,8 +17,8 @@ from mfgp_torch.priors.moments import Part, PriorMoments
 from mfgp_torch.priors.rows import observed_trend
 from mfgp_torch.priors.samples import Frame, Samples
 from mfgp_torch.priors.structures.base import per_sample
-from mfgp_torch.solvers.lowest import LowestLevel, Shape
 from mfgp_torch.solvers.process import Process, Projection
+from mfgp_torch.solvers.shape import Shape, Sketch
 
 
 @runtime_checkable
@@ -64,7 +64,7 @@ class Points(NamedTuple):
         last = self.u.ndim - 1
         fields = (each.flatten(0, last) if torch.is_tensor(each) else each for each in self)
         parts = [Part(*(each.flatten(0, last) for each in part)) for part in self.parts]
-        shape = self.shape and Shape(self.shape.level, self.X.flatten(0, last))
+        shape = self.shape and Shape(self.shape.sketch, self.X.flatten(0, last))
         return Points._make(fields)._replace(parts=parts, shape=shape)
 
 
@@ -80,9 +80,9 @@ class SourcePrior:
         base: Process | None,
         layout: Layout,
         column: int | None,
-        lowest: LowestLevel | None = None,
+        sketch: Sketch | None = None,
     ) -> None:
-        self.prior, self.base, self.layout, self.lowest = prior, base, layout, lowest
+        self.prior, self.base, self.layout, self.sketch = prior, base, layout, sketch
         self.column = None if layout.source is None else column
         self.leaves = [prior.leaves[index] for index in layout.terms]
         self.nus = [closed_form_nu(leaf) for leaf in self.leaves]
@@ -129,7 +129,7 @@ class SourcePrior:
             columns.append(frame.aliased.at(parts[0].x * frame.input_scaling))
         offset, basis = observed_trend(self.prior.mean, here, operator)
         design = torch.cat([X[..., :0], *columns], -1)
-        shape = Shape(self.lowest, here) if self.lowest else None
+        shape = Shape(self.sketch, here) if self.sketch else None
         return Points(here, operator, below, own, offset, basis, parts, u, design, slopes, shape)
 
     def _regressors_in_u(self, X: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:

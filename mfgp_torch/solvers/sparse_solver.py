@@ -58,6 +58,10 @@ class SparseSolver(LargeSolver):
             inducing = INDUCING.num_inducing
         return Plan(given.num_inducing or inducing, given.num_neighbours or neighbours)
 
+    @property
+    def learns(self) -> bool:
+        return self.method != "paper"
+
     def seeing(self, transform: Callable[[Tensor], Tensor]) -> Self:
         if self.given_points is None:
             return self

@@ -109,6 +109,8 @@ class Structure:
     """Its name in `fit_result.averaged`."""
     description: ClassVar[str] = ""
     """What a summary adds to that name."""
+    borrows_shape: ClassVar[bool] = False
+    """Whether its covariance reads the points' `shape`."""
     log_odds: ClassVar[float]
     kernel_variance: ClassVar[Normal]
     linear_variance: ClassVar[Normal] = Normal(0.5, 3.0)

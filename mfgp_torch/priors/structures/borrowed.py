@@ -72,6 +72,7 @@ class Shifted(_Borrowed):
     """
 
     description = "shifted inputs"
+    borrows_shape = True
 
     def samples(self, draws: Mapping[str, np.ndarray], unit: float, to_k: np.ndarray) -> OwnSamples:
         variance = np.exp(draws["variance"]) / 2
@@ -103,6 +104,7 @@ class Shared(_Borrowed):
     """A discrepancy with the lowest level's own kernel, in its learned coordinates."""
 
     description = "the lowest level's kernel"
+    borrows_shape = True
 
     def samples(self, draws: Mapping[str, np.ndarray], unit: float, to_k: np.ndarray) -> OwnSamples:
         return OwnSamples(np.exp(draws["variance"]) * unit)
