@@ -177,4 +177,7 @@ def _frame(
         scaling = X.new_tensor(np.exp(values[first.lengthscale])[first.groups(z.shape[1])])
     lower = [] if layout.below is None else [layout.below, *layout.others]
     none = AliasedTerms(X.new_empty(0, 2), X.new_empty(0, 6))
-    return Frame(z.mean(0), scaling, X.new_tensor(fit.spreads[lower]), none)
+    # The fewer rows a slope has, the less its prior should say of a far outlying point.
+    rows_per_input = len(fit.rows_of[layout.source or 0]) / max(len(scaling), 1)
+    reach = X.new_tensor(max(rows_per_input, defaults.LEAST_REACH))
+    return Frame(z.mean(0), scaling, X.new_tensor(fit.spreads[lower]), reach, none)

@@ -92,7 +92,7 @@ GROWTH = 1.25
 """A warm refit tries every kind again once the rows have grown by this factor."""
 
 # Averaging. Variances are the logs of the part that shows within the inputs' box.
-VARIANCE_UNSEEN, WITHOUT_TAILS = Normal(1.5, 1.0), Normal(0.0, 0.5)
+VARIANCE_UNSEEN, WITHOUT_TAILS = Normal(-0.3, 0.5), Normal(0.0, 0.5)
 """With under three rows: the variance, and the priors of the linear share and the length scales."""
 OTHER_VARIANCE = Normal(0.2, 0.7, best=0.0)
 """The log of a factor on a term without hyperparameters, such as an ensemble's covariance."""
@@ -100,6 +100,9 @@ SAMPLED_NOISE = Normal(NOISE.mean, NOISE.sd)
 SAMPLED_ROUGHNESS = Normal(-6.0, 6.0)
 NOTHING_SEEN, HIDDEN_VARIANCE = 1e-3, exp(-3.5)
 """A discrepancy this small says nothing of aliased terms, which then have this variance in all."""
+LEAST_REACH = 0.5
+LARGEST_VARIANCE, RISE_PER_ROW = 1.0, 1.0
+"""No variance passes the first with three rows, which cannot cut off its prior's long tail."""
 SLOPE_SD = 0.7
 ERROR_INFLATION = Normal(-1.5, 1.5)
 """The log of the share by which the error below may be larger than its own fit says."""

@@ -17,7 +17,7 @@ from mfgp_torch.fitting.objective import Objective
 from mfgp_torch.fitting.result import Optimum
 from mfgp_torch.fitting.rounding import rounded
 from mfgp_torch.fitting.search import minimise
-from mfgp_torch.kernels.form import default_coordinates
+from mfgp_torch.priors.form_kernel import default_coordinates
 from mfgp_torch.priors.forms import BoxCox, Form
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, Kind
 from mfgp_torch.solvers.correlations import Correlation, Stationary
@@ -150,30 +150,21 @@ class FormSearch:
     def _rotated(self, warped: Candidate, rows: np.ndarray) -> list[Assignment]:
         """Starts along the directions in which the warped form's mean changes most."""
         form, values = self.form(warped.kind, warped.values), warped.values
-        t = form.box.new_tensor(self.unit[rows])
-        z = form.warped(form.box[0] + t * (form.box[1] - form.box[0])) @ form.axes.T
-        y = self.fit.take(self.fit.data.y, rows)
+        x = self.box[0] + self.box.new_tensor(self.unit[rows]) * (self.box[1] - self.box[0])
+        z, y = form.warped(x) @ form.axes.T, self.fit.take(self.fit.data.y, rows)
         y = form.output.forward(y) if form.output else y
-        matrix = form.correlation(z, z) + torch.eye(len(z)).to(z) * (
-            1e-9 + form.noise / form.variance
-        )
-        weights = torch.linalg.solve(matrix, y - y.mean())
-        slopes = (form.gradient(z, z, weights) * form.lengths).cpu().numpy()[:, self.numbers]
-        axes = np.linalg.svd(slopes, full_matrices=False)[2][
-            : self.directions.size // len(self.numbers)
-        ]
-        axes = (
-            axes
-            * np.sign((slopes @ axes.T).sum(0))[:, None]
-            / form.lengths.cpu().numpy()[self.numbers]
-        )
+        matrix = form.correlation(z, z)
+        matrix.diagonal().add_(1e-6 + form.noise / form.variance)
+        gradient = form.gradient(z, z, torch.linalg.solve(matrix, y - y.mean()))
+        lengths = form.lengths.cpu().numpy()[self.numbers]
+        slopes = gradient.cpu().numpy()[:, self.numbers] * lengths
+        axes = np.linalg.svd(slopes, full_matrices=False)[2][: self.directions.size // len(lengths)]
+        # Rounded, so that the last bits of the values do not reach the search.
+        axes = axes.round(2) / lengths / np.arange(1, len(axes) + 1)[:, None]
         return [
             values.updated(
                 [
-                    (
-                        self.directions,
-                        np.round(axes * size * np.array([[1.0], [0.5]])[: len(axes)], 3).ravel(),
-                    ),
+                    (self.directions, size * axes.ravel()),
                     (self.lengths, values[self.lengths] + longer),
                 ]
             )

@@ -47,10 +47,15 @@ class Hyperprior:
         # Any scale factor fits two rows, so they cannot show that a discrepancy is small. Nor can
         # they cut off the priors' long tails, which would then swamp the variance.
         self.unseen = len(points.u) < (3 if self.chained else 2)
+        further = max(len(points.u) - 3, 0)
+        self.largest = defaults.LARGEST_VARIANCE + defaults.RISE_PER_ROW * further
         self.own_names = [list(each.priors()) for each in structures]
         widest, rows = max(map(len, self.own_names)), []
         for structure in structures:
-            shared, own = dict(self._shared(structure)), list(structure.priors().values())
+            shared, own = (
+                dict(self._shared(structure)),
+                [self._bounded(p, structure) for p in structure.priors().values()],
+            )
             priors = [*shared.values(), *own, *[Normal(0.0)] * (widest - len(own))]
             if not structure.resembles(best.link or "none"):
                 priors = [each._replace(best=each.best * np.nan) for each in priors]
@@ -75,7 +80,8 @@ class Hyperprior:
                 yield ("roughness", index), self._like(rough, prior) if rough else _ONLY_ROUGH
                 visible = _log_visible(self.best.values[lengths]) * _tied(component)
             prior = self._variance(structure, component.variance).shifted(shift)
-            yield ("variance", index), self._like(component.variance, prior, visible)
+            prior = self._like(component.variance, prior, visible)
+            yield ("variance", index), self._bounded(prior, structure) if prior.sd else prior
         for index, noise in enumerate(self.best.noises):
             prior = _prior_of(noise, defaults.NOISE, defaults.SAMPLED_NOISE)
             yield ("noise", index), self._like(noise, prior.shifted(shift))
@@ -84,6 +90,9 @@ class Hyperprior:
             yield "linear", prior if structure.linear_is_relative else prior.shifted(shift)
         if self.chained:
             yield "inflation", defaults.ERROR_INFLATION
+
+    def _bounded(self, prior: Normal, structure: Structure) -> Normal:
+        return prior._replace(upper=np.minimum(prior.upper, self.largest + structure.log_variance))
 
     def _like(self, each: Hyperparameter | None, prior: Normal, offset: Numbers = 0.0) -> Normal:
         """One that a user has frozen, or given a prior, stays at the best fit's value."""
@@ -176,7 +185,12 @@ class Hyperprior:
             variances[:, 1:2] = curvature
         if self.num_linear:
             relative = np.array([[each.linear_is_relative] for each in self.structures])[which]
-            total = unit * np.exp(draws["linear"] + draws["variance", 0] * relative)
+            largest = (
+                self.largest + np.array([[each.log_variance] for each in self.structures])[which]
+            )
+            total = unit * np.exp(
+                np.minimum(draws["linear"] + draws["variance", 0] * relative, largest)
+            )
             first = self.points.slopes.shape[1]
             # An input has a variance of 1/12 in the unit box.
             variances[:, first : first + self.num_linear] = total * 12 / self.num_linear

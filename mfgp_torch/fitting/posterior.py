@@ -11,6 +11,7 @@ from mfgp_torch.snapshot import assign_vector
 from mfgp_torch.solvers.delta_method import DeltaMethod
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.extrapolation import ExtrapolationInflation
+from mfgp_torch.solvers.held_inputs import HeldInputs, holds
 from mfgp_torch.solvers.mixture import Mixture, SourceRows
 from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.regression import Regression
@@ -42,7 +43,9 @@ def posterior_process(
     if process is None:
         process = single = single or regression.process()
     elif state.inflates and not recipe.physical:
-        process = _inflated(regression, process)
+        process = _inflated(regression, process, state.learned)
+    if state.inflates and (held := list(holds(regression.data))):
+        process = HeldInputs(process, held)
     if state.shape_deviations is None:
         return process
     single = single or regression.process()
@@ -111,8 +114,10 @@ def mixture(regression: Regression, prior: SourcePrior, average: Average) -> Mix
     return Mixture(prior, average, own)
 
 
-def _inflated(regression: Regression, process: Process) -> Process:
+def _inflated(regression: Regression, process: Process, learned: Learned) -> Process:
     """Allow for a kernel that extrapolates badly, as the rows of the lowest source may show."""
+    if learned.changes_kernel:
+        regression = lowest_in_form(regression, learned.forms[0])
     data, box = regression.data, box_of(regression.data.X)
     varying = (box[1] > box[0]).nonzero()[:, 0].tolist()
     inputs = [column for column in varying if column not in data.fixed_columns]

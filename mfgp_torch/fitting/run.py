@@ -97,7 +97,7 @@ def _in_learned_units(recipe: Recipe, plain: _SingleFit, learned: Learned) -> Fi
     if not learned.forms:
         return None
     form, data = learned.forms[0], plain.regression.data
-    options = plain.fit.options._replace(learns=False, nugget=NUGGET)
+    options = plain.fit.options._replace(nugget=NUGGET)
     second = _best_single_fit(recipe, all_in_form(plain.regression, form), options)
     occam = form.num_learned * math.log(len(data.y)) / 2 + defaults.PLAIN_ODDS
     if second.estimate.evidence - occam <= plain.estimate.evidence:

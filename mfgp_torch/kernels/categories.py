@@ -2,6 +2,7 @@
 to Gaussian Process Modeling with Qualitative and Quantitative Factors"."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Self
 
 import torch
@@ -17,6 +18,11 @@ _STEPS = (0.3, 0.5, 0.5)
 first is small, because a category that loses its own axis has its position taken for certain."""
 _SPAN = 3.0
 """Uniform numbers of this range lie about as far apart as the categories do."""
+
+
+def first_coordinates(counts: Sequence[int]) -> list[int]:
+    """Where each input's coordinates start, given its number of categories, or 0 for a number."""
+    return [*accumulate((count + 2 if count else 1 for count in counts), initial=0)][:-1]
 
 
 @storable("CategoryCoordinates", part=True)

@@ -1,6 +1,7 @@
 """A fitted model in a few lines of text."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import repeat
 
@@ -10,9 +11,12 @@ from scipy.special import logsumexp
 from mfgp_torch.fitting.result import FitResult
 from mfgp_torch.fitting.state import FitState
 from mfgp_torch.kernels.ensemble import Chords
+from mfgp_torch.kernels.separable import terms_of
+from mfgp_torch.models.form_words import describe
 from mfgp_torch.models.spec import Spec
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.priors.moments import unscaled
+from mfgp_torch.priors.samples import Average
 from mfgp_torch.snapshot import parameter_vector
 from mfgp_torch.solvers.large import LargeSolver
 
@@ -24,7 +28,10 @@ def summarise(model: Surrogate, spec: Spec, state: FitState) -> str:
     counts = model.likelihood.sources.bincount(minlength=len(model.likelihood.noise)).tolist()
     sources = [str(label) for label in labels] or [f"source {s}" for s in range(len(counts))]
     lines = [f"{type(model).__name__} on {sum(counts):,} rows"]
-    for name, count, noise in zip(sources, counts, model.likelihood.noise.tolist(), strict=True):
+    noises, current = model.likelihood.noise, state.describes(parameter_vector(model))
+    if learned := current and spec.average and state.learned.changes_kernel:
+        noises = torch.where(model.likelihood.given.isnan(), state.noise(noises), noises)
+    for name, count, noise in zip(sources, counts, noises.tolist(), strict=True):
         lines.append(f"  {name}: {count:,} rows, noise sd {noise**0.5:.3g}")
     for name in ("rho", "weights", "rate"):
         if numbers := torch.as_tensor(getattr(model, name, []), device="cpu").flatten().tolist():
@@ -34,18 +41,42 @@ def summarise(model: Surrogate, spec: Spec, state: FitState) -> str:
         lines.append(f"Solver: {model.solver}")
     if result is None:
         return "\n".join([*lines, "The model has not been fitted."])
-    if not state.describes(parameter_vector(model)):
+    if not current:
         changed = "The parameters have changed since the fit, so the posterior is that of these"
         return "\n".join([*lines, f"{changed} values alone: a single fit, with no averaging."])
     ending = "converged" if result.converged else "not converged"
     lines.append(f"Log evidence: {result.evidence:.1f} ({ending})")
+    if learned:
+        lines += _forms(model, state, sources)
     for source in sorted({each.source for each in result.averaged}):
-        shares = [each for each in result.averaged if each.source == source and each.weight]
-        links = ", ".join(f"{each.link} {each.weight:.0%}" for each in shares)
-        lines.append(f"Averaged over hyperparameters of {sources[source]}; link: {links}")
+        links = defaultdict[str, float](float)
+        for each in result.averaged:
+            links[each.link] += each.weight * (each.source == source)
+        shares = ", ".join(f"{link} {weight:.0%}" for link, weight in links.items() if weight)
+        lines.append(f"Averaged over hyperparameters of {sources[source]}; link: {shares}")
+    for name, average in zip(sources[::-1], state.averages[::-1], strict=False):
+        lines += _discrepancies(average, name)
     if len(counts) > 1 or spec.recipe.physical:
         lines.append(_bought(result, len(counts) - 1, counts[-1]))
     return "\n".join([*lines, *(f"Warning: {message}" for message in result.warnings)])
+
+
+def _forms(model: Surrogate, state: FitState, sources: list[str]) -> Iterator[str]:
+    dims = None if state.transformed else terms_of(model.covar_module)[0].active_dims
+    where = "" if state.transformed or len(sources) == 1 else f" for {sources[0]}"
+    for index, form in enumerate(state.learned.forms):
+        weight = f" ({form.weight:.0%})" if len(state.learned.forms) > 1 else ""
+        words = describe(form, model._dataset, None if dims is None else dims.tolist())
+        yield f"{'Also weighed' if index else 'Learned'}{where}{weight}: {words}"
+
+
+def _discrepancies(average: Average, source: str) -> Iterator[str]:
+    shares = defaultdict[str, float](float)
+    for structure, rows in average.samples.by_structure():
+        shares[structure.description] += float(average.weights[rows].sum())
+    named = [f"{words} {share:.0%}" for words, share in shares.items() if words]
+    if named:
+        yield f"The discrepancy of {source} follows {', '.join(named)}"
 
 
 def _length_scales(model: Surrogate, sources: list[str], physical: bool) -> Iterator[str]:

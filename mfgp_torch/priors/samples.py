@@ -63,7 +63,15 @@ class Frame(NamedTuple):
     """What turns those into shares of their range; empty if there is no linear term."""
     spreads: Tensor
     """Those of the sources below."""
+    reach: Tensor
+    """How many ranges from the centre the polynomial regressors keep their course."""
     aliased: AliasedTerms
+
+    def unit(self, z: Tensor) -> Tensor:
+        """Length-scaled coordinates as shares of their range, levelling off beyond `reach`."""
+        t = z * self.input_scaling
+        inside = t.clamp(-self.reach, self.reach)
+        return inside + (2 * (t - inside)).tanh() / 2
 
 
 class Average(NamedTuple):

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import split_source
-from mfgp_torch.kernels.form import FormKernel
 from mfgp_torch.kernels.separable import terms_of
+from mfgp_torch.priors.form_kernel import FormKernel
 from mfgp_torch.priors.forms import Form
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.least_squares import LeastSquares
@@ -36,7 +36,7 @@ class Sketch:
         self.level, residual = trend.coefficients()[0], trend.residual().unsqueeze(-1)
         self.weights = torch.linalg.solve_triangular(factor.T, residual, upper=True)[:, 0]
         self.steepness = shape.gradient.square().sum(-1).mean().sqrt().clamp_min(1e-100)
-        self.relative_variance = form.variance / data.spreads[0] ** 2
+        self.relative_variance = form.variance / regression.mean_module.spreads[0] ** 2
 
 
 class Shape:

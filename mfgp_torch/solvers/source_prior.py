@@ -115,7 +115,7 @@ class SourcePrior:
         if self.column is not None and source is not None:
             own = X[..., self.column] >= source
         parts = self.parts(here, frame.origin)
-        columns = [parts[0].x * frame.input_scaling] if len(frame.input_scaling) else []
+        columns = [frame.unit(parts[0].x)] if len(frame.input_scaling) else []
         if regressors := self.regressors:
             columns.append(operator.apply(lambda x: regressors(x).mT, here).mT)
         below, u, slopes = None, torch.zeros_like(X[..., 0]), X[..., :0]
@@ -126,7 +126,7 @@ class SourcePrior:
             in_u, slopes = self._regressors_in_u(X, u)
             columns = [in_u, *columns, *self._other_sources(self.base, X, frame)]
         if len(frame.aliased.inputs):
-            columns.append(frame.aliased.at(parts[0].x * frame.input_scaling))
+            columns.append(frame.aliased.at(frame.unit(parts[0].x)))
         offset, basis = observed_trend(self.prior.mean, here, operator)
         design = torch.cat([X[..., :0], *columns], -1)
         shape = Shape(self.sketch, here) if self.sketch else None

@@ -1,7 +1,6 @@
 """Regressions in the units of a `Form`, and their posteriors brought back to physical units."""
 
 from collections.abc import Callable, Sequence
-from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -11,7 +10,8 @@ from torch import Tensor
 from mfgp_torch.data.arrays import split_source
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.kernels.ar1 import AR1Kernel
-from mfgp_torch.kernels.form import FormKernel
+from mfgp_torch.kernels.categories import first_coordinates
+from mfgp_torch.priors.form_kernel import FormKernel
 from mfgp_torch.priors.forms import Form, warp
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.process import Process, Projection
@@ -41,10 +41,8 @@ def all_in_form(regression: Regression, form: Form) -> Regression:
 def warped_points(form: Form, data: TrainingData, X: Tensor) -> Tensor:
     """Points laid out as the data's, with each input warped within its own range."""
     columns = [each for each in range(X.shape[-1]) if each != data.fidelity_feature]
-    # A category has an axis for each of its values, and two in a plane.
-    widths = [data.categories[i] + 2 if i in data.categories else 1 for i in range(len(columns))]
-    firsts = zip(columns, accumulate([0, *widths]), strict=False)
-    bent = {column: first for column, first in firsts if form.bends[first]}
+    places = first_coordinates([data.categories.get(i, 0) for i in range(len(columns))])
+    bent = {column: at for column, at in zip(columns, places, strict=True) if form.bends[at]}
     (lower, upper), result = form.box[:, [*bent.values()]], X.clone()
     t = warp((X[..., [*bent]] - lower) / (upper - lower), form.bends[[*bent.values()]])[0]
     result[..., [*bent]] = lower + t * (upper - lower)
@@ -61,7 +59,7 @@ def _with_power(regression: Regression, form: Form, rows: Tensor) -> Regression:
     return variant
 
 
-class _Scaled(NamedTuple):
+class _InForm(NamedTuple):
     """A projection in transformed units, with what turns its errors into physical ones."""
 
     projection: Projection
@@ -95,7 +93,7 @@ class BackTransformed(Process):
             if form.output:
                 scale = scale * form.output.slope(mean, (form.optimism * variance).sqrt())
                 mean = form.output.inverse(mean)
-            parts.append(_Scaled(own, scale, scale.square() * variance))
+            parts.append(_InForm(own, scale, scale.square() * variance))
             means.append(mean)
         if len(means) == 1:
             return Projection(means[0], parts)

@@ -89,6 +89,7 @@ def _fit_state(averaged: Mapping[str, Tensor]) -> dict[str, Tensor]:
             found[f"{match[2]}.{_FIELDS.get(match[1], match[1])}"] = tensor
     for index in range(sum(key.startswith("weights") for key in averaged)):
         parameters = found[f"{index}.parameters"]
+        found[f"{index}.reach"] = parameters.new_tensor(torch.inf)
         curved = parameters[:, :3].any(-1).to(parameters)
         found[f"{index}.structures"] = _LINEAR + curved * (_NONLINEAR - _LINEAR)
         aliased = found.pop(f"{index}.blind", parameters.new_empty(0, 8))

@@ -108,7 +108,7 @@ class Structure:
     link: ClassVar[str]
     """Its name in `fit_result.averaged`."""
     description: ClassVar[str] = ""
-    """What a summary adds to that name."""
+    """What its discrepancy follows, for a summary."""
     borrows_shape: ClassVar[bool] = False
     """Whether its covariance reads the points' `shape`."""
     log_odds: ClassVar[float]

@@ -39,7 +39,7 @@ class Proportional(_Borrowed):
     origin: float = 0.0
     """What has to be added to `u` for that."""
 
-    description = "a relative error"
+    description = "the size of the values"
 
     @classmethod
     def candidates(cls, setting: Setting, earlier: Sequence[Structure]) -> list[Structure]:
@@ -71,7 +71,7 @@ class Shifted(_Borrowed):
     mapping of Bandler et al., "Space Mapping Technique for Electromagnetic Optimization".
     """
 
-    description = "shifted inputs"
+    description = "a shift of the inputs"
     borrows_shape = True
 
     def samples(self, draws: Mapping[str, np.ndarray], unit: float, to_k: np.ndarray) -> OwnSamples:

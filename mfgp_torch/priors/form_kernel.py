@@ -18,7 +18,8 @@ class FormKernel(Kernel):
     """The covariance of a form's transformed values, in place of a level's `default` kernel."""
 
     def __init__(self, form: Form, default: Kernel) -> None:
-        super().__init__()
+        with form.box.device:
+            super().__init__()
         # In a tuple, since it lends only its coordinates and is no part of this kernel.
         self.form, self.axes, self.default = form, form.axes.T, (default,)
 
