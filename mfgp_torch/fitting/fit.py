@@ -243,7 +243,9 @@ class Fit:
         if isinstance(self.mean, Trend):
             known_mean, design = observed_trend(self.mean, X, operator)
             y, basis = y - known_mean.detach(), design.detach().cpu().numpy()
-            basis = rounded(basis[:, basis.any(0)] / spread[:, None])
+            basis = basis[:, basis.any(0)] / spread[:, None]
+            # A source that hardly varies may have a far larger unit than its trend has.
+            basis = rounded(basis / (1e4 * abs(basis).max(0, initial=0)).clip(max=1))
         else:
             basis, divisor = np.empty((len(rows), 0)), torch.as_tensor(spread, device=X.device)
             offset = Autograd(

@@ -86,7 +86,10 @@ class Mixture(Process):
     def _condition(self, sampled: SampledRows) -> None:
         self.factor = stable_cholesky(sampled.covariance(self.samples, self.gains))
         basis = self.rows.basis[:, self.seen]
-        ridge = basis.new_full(basis.shape[1:], 1e-8 if len(basis) else 1.0).diag()
+        ridge = basis.new_ones(basis.shape[1:]).diag()
+        if len(basis):
+            # The trend's unit is the rows' spread, which may be next to nothing beside their prior's.
+            ridge = 1e-8 * (basis.abs().amax(0) / self.factor.abs().max()).clamp_max(1).diag()
         self.trend = LeastSquares.of(self.factor, basis, sampled.residual(self.samples), ridge)
         self.estimates = self.trend.coefficients().unsqueeze(-1)
         self.residual = self.trend.residual().unsqueeze(-1)

@@ -251,8 +251,6 @@ def test_bounds_keep_out_of_a_mask(acquisition):
         assert model.predict(X[:1])[1] > 0.5 * model.predict(ensemble.points)[1].max()
 
 
-# The fit takes the logarithm of a zero pivot on its way.
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_small_variance_does_not_end_the_run_while_the_link_is_undetermined():
     x = torch.linspace(0, 1, 41, dtype=torch.float64)
 
@@ -262,7 +260,8 @@ def test_a_small_variance_does_not_end_the_run_while_the_link_is_undetermined():
     X = torch.cat([at_source(x[:, None], 0), at_source(x[[0, 4, 36, 40], None], 1)])
     with pytest.warns(ModelWarning):
         model = CoKriging(X, peak(X)).fit()
-    assert not model.fit_result.determined
+    assert not model.fit_result.determined and abs(model.fit_result.evidence) < 1e4
+    assert float(model.predict([0.5])[0]) == pytest.approx(10, rel=0.05)
     learner = ActiveLearner(model, x, costs=[1, 100])
     history = learner.run(peak, steps=8, target_variance=1e6)
     assert 0 < len(history) < 4 and learner.model.fit_result.determined
