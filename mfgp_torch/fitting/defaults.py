@@ -121,7 +121,7 @@ MOST_AVERAGED_LOWEST_ROWS = 8, 25
 """Per input, and in all."""
 DRAWS, DRAW_BUDGET = (16, 40), 20_000
 """A round draws the budget over the square of the rows, within these limits, for each structure."""
-SAMPLES, SAMPLE_BUDGET = (8, 24), 1200
+SAMPLES, SAMPLE_BUDGET = (8, 16), 1200
 ROUNDS, MOST_ROUNDS = 3, 12
 BEHIND, CLIMBING = 5.0, 1.0
 """Nats: a structure this far behind is left, and one that gains this much in a round goes on."""

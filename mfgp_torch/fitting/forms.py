@@ -155,7 +155,7 @@ class FormSearch:
         y = form.output.forward(y) if form.output else y
         matrix = form.correlation(z, z)
         matrix.diagonal().add_(1e-6 + form.noise / form.variance)
-        gradient = form.gradient(z, z, torch.linalg.solve(matrix, y - y.mean()))
+        gradient = form.weighted_sum(z, z, torch.linalg.solve(matrix, y - y.mean()))[1]
         lengths = form.lengths.cpu().numpy()[self.numbers]
         slopes = gradient.cpu().numpy()[:, self.numbers] * lengths
         axes = np.linalg.svd(slopes, full_matrices=False)[2][: self.directions.size // len(lengths)]

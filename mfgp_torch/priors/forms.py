@@ -3,7 +3,8 @@
 The power is that of Box and Cox, "An Analysis of Transformations".
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -115,30 +116,32 @@ class Form(NamedTuple):
         """`... x N x n`, between points in units of the length scales."""
         if not len(self.interactions):
             return blend(_exponent(a, b), self.roughness)
-        product = self._factor(a, b, 0)[0]
-        for index in range(1, a.shape[-1]):
-            product = product * self._factor(a, b, index)[0]
-        return product
+        factors = (
+            blend(-0.5 * gaps.square(), self.roughness) * share + (1 - share)
+            for gaps, share in zip(_gaps(a, b), self.interactions, strict=True)
+        )
+        return reduce(torch.mul, factors)
 
-    def gradient(self, a: Tensor, b: Tensor, weights: Tensor) -> Tensor:
-        """That of `correlation(a, b) @ weights` in the warped coordinates of `a`."""
+    def weighted_sum(self, a: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """`correlation(a, b) @ weights`, and its gradient in the warped coordinates of `a`."""
         if not len(self.interactions):
-            pulls = self._slope(_exponent(a, b)) * weights
-            return (pulls @ b - pulls.sum(-1, keepdim=True) * a) @ self.axes
-        product, columns = self.correlation(a, b), []
-        for index, interaction in enumerate(self.interactions):
-            factor, gaps = self._factor(a, b, index)
-            slope = interaction * self._slope(-0.5 * gaps.square())
-            columns.append(-(product / factor * slope * gaps) @ weights)
-        return torch.stack(columns, -1) @ self.axes
+            correlation, slope = self._blend_and_slope(_exponent(a, b))
+            gradient = slope @ (weights.unsqueeze(-1) * b) - (slope @ weights).unsqueeze(-1) * a
+            return correlation @ weights, gradient @ self.axes
+        correlation, log_slopes = torch.ones_like(weights), []
+        for gaps, share in zip(_gaps(a, b), self.interactions, strict=True):
+            value, slope = self._blend_and_slope(-0.5 * gaps.square())
+            factor = value * share + (1 - share)
+            correlation = correlation * factor
+            log_slopes.append(slope * gaps / factor)
+        gradient = torch.stack([(correlation * each) @ weights for each in log_slopes], -1)
+        return correlation @ weights, (-self.interactions * gradient) @ self.axes
 
-    def _factor(self, a: Tensor, b: Tensor, index: int) -> tuple[Tensor, Tensor]:
-        """One coordinate's factor of a near-additive correlation, and its differences."""
-        gaps, share = a[..., index, None] - b[..., None, :, index], self.interactions[index]
-        return blend(-0.5 * gaps.square(), self.roughness) * share + (1 - share), gaps
-
-    def _slope(self, exponent: Tensor) -> Tensor:
-        return torch.lerp(exponent.exp(), Matern(exponent, 1.5).derivative(1), self.roughness)
+    def _blend_and_slope(self, exponent: Tensor) -> tuple[Tensor, Tensor]:
+        """The default correlation, and its derivative in the exponent."""
+        smooth, rough = exponent.exp(), Matern(exponent, 1.5)
+        value, slope = (smooth.lerp(rough.derivative(order), self.roughness) for order in (0, 1))
+        return value, slope
 
     def tensors(self) -> dict[str, Tensor]:
         return self._asdict() | {"output": self.box.new_tensor(self.output or ())}
@@ -166,6 +169,12 @@ class Learned(NamedTuple):
 
 
 NOTHING_LEARNED = Learned()
+
+
+def _gaps(a: Tensor, b: Tensor) -> Iterator[Tensor]:
+    """The `... x N x n` differences in each coordinate."""
+    for left, right in zip(a.unbind(-1), b.unbind(-1), strict=True):
+        yield left.unsqueeze(-1) - right.unsqueeze(-2)
 
 
 def _exponent(a: Tensor, b: Tensor) -> Tensor:

@@ -88,7 +88,7 @@ class Mixture(Process):
         basis = self.rows.basis[:, self.seen]
         ridge = basis.new_ones(basis.shape[1:]).diag()
         if len(basis):
-            # The trend's unit is the rows' spread, which may be next to nothing beside their prior's.
+            # The trend's unit is the rows' spread, which may be nothing beside their prior's.
             ridge = 1e-8 * (basis.abs().amax(0) / self.factor.abs().max()).clamp_max(1).diag()
         self.trend = LeastSquares.of(self.factor, basis, sampled.residual(self.samples), ridge)
         self.estimates = self.trend.coefficients().unsqueeze(-1)

@@ -54,18 +54,21 @@ class Shape:
         return self.t @ self.sketch.kernel.axes
 
     @cached_property
+    def _varying(self) -> tuple[Tensor, Tensor]:
+        """The transformed mean about its level, and its gradient in `t`."""
+        return self.form.weighted_sum(self.z, self.sketch.z, self.sketch.weights)
+
+    @cached_property
     def scale(self) -> Tensor:
         """The slope of the physical value in the transformed one."""
         if self.form.output is None:
             return torch.ones_like(self.X[..., 0])
-        varying = self.form.correlation(self.z, self.sketch.z) @ self.sketch.weights
-        return self.form.output.slope(self.sketch.level + varying)
+        return self.form.output.slope(self.sketch.level + self._varying[0])
 
     @cached_property
     def gradient(self) -> Tensor:
         """That of the physical mean in `t`."""
-        gradient = self.form.gradient(self.z, self.sketch.z, self.sketch.weights)
-        return self.scale.unsqueeze(-1) * gradient
+        return self.scale.unsqueeze(-1) * self._varying[1]
 
     @cached_property
     def shifts(self) -> Tensor:
