@@ -121,8 +121,7 @@ def _setting(
 def _origin(fit: Fit, prior: SourcePrior) -> float | None:
     """The centre of the level below, in its spreads from zero; None unless it has one sign."""
     below = prior.layout.below or 0
-    y = fit.y[fit.rows_of[below]] - fit.options.zero
-    if not len(y) or y.min() * y.max() < 0:
+    if fit.from_zero([below]) is None:
         return None
     return float((prior.prior.mean.centres[below] - fit.options.zero) / fit.spreads[below])
 

@@ -75,6 +75,8 @@ DIRECTION = Kind("direction", False, 0.0, 3.0, -100.0, 100.0, step=0.3)
 INTERACTION = Kind("interaction", False, -2.0, 3.0, -14.0, 6.0, step=1.5)
 ADDITIVE_LENGTH, ADDITIVE_VARIANCE = length(2), VARIANCE._replace(mean=2.0, sd=3.0)
 FEWEST_ROWS_PER_INPUT = 4
+FARTHEST_ZERO = 50.0
+"""Values that lie more spreads than this from zero are too alike to show a power or a ratio."""
 MOST_ROWS_ABOVE_FORM = 1000
 """The levels above a form have to be averaged, which factorises their rows for each sample."""
 FORM_EVALUATIONS, TRIAL_EVALUATIONS = 60, 15

@@ -181,6 +181,12 @@ class Fit:
     def operator(self, rows: np.ndarray) -> Operator:
         return self.data.operator.take(torch.as_tensor(rows, device=self.data.y.device))
 
+    def from_zero(self, sources: Sequence[int]) -> np.ndarray | None:
+        """The sources' values from their physical zero, if they are of one sign and near it."""
+        y = self.y[np.concatenate([self.rows_of[each] for each in sources])] - self.options.zero
+        near = len(y) and abs(y.mean()) < defaults.FARTHEST_ZERO * y.std()
+        return y if near and ((y > 0).all() or (y < 0).all()) else None
+
     def freedom(self, source: int, factors: int = 0) -> int:
         """The rows of a source that are left once its trend and scale factors are fitted."""
         trend = int(self.mean.identified[source].sum()) if isinstance(self.mean, Trend) else 0

@@ -253,9 +253,8 @@ def _unknown(kind: Kind, size: int) -> Hyperparameter:
 
 def _box_cox(fit: Fit, sources: Sequence[int]) -> BoxCox | None:
     """A power needs values of one sign, and would not leave a known noise as it was given."""
-    rows = np.concatenate([fit.rows_of[source] for source in sources])
-    y = fit.y[rows] - fit.options.zero
-    if not len(y) or y.min() * y.max() <= 0 or np.nan_to_num(fit.known_noise[rows]).any():
+    y, known = fit.from_zero(sources), fit.known_noise[np.isin(fit.source, sources)]
+    if y is None or np.nan_to_num(known).any():
         return None
     typical = float(np.sign(y[0]) * np.exp(np.log(abs(y)).mean()))
     return BoxCox(1.0, fit.options.zero, typical, _CEILING * float((y / typical).max()))

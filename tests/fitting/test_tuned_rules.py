@@ -8,7 +8,7 @@ import mfgp_torch as mf
 from benchmarks.ablation import RULES
 from mfgp_torch.fitting.sampling import Population, thinned
 from mfgp_torch.priors.structures import Linear, Nonlinear, Unrelated
-from tests.models.builders import points, simulator, truth
+from tests.models.builders import points, simulator, truth, without_learning
 
 
 def gains(rule, figure, problems, seeds):
@@ -54,7 +54,8 @@ def test_links_are_weighed_by_tempered_evidence(seed, monkeypatch):
     monkeypatch.setattr("mfgp_torch.fitting.defaults.SAMPLES", (400, 400))
     low, top = points(30, seed), points(7, 50 + seed)
     data = mf.stack_levels([(low, simulator(low, 0)), (top, truth(top))])
-    shares = mf.CoKriging(*data, noise=1e-3).fit().fit_result.averaged[:3]
+    with without_learning():
+        shares = mf.CoKriging(*data, noise=1e-3).fit().fit_result.averaged[:3]
     evidence, weights = np.array([(each.evidence, each.weight) for each in shares]).T
     odds = [kind.log_odds for kind in (Linear, Unrelated, Nonlinear)]
     tempered, plain = (abs(softmax(p * evidence + odds) - weights).max() for p in (0.8, 1))

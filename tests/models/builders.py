@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -67,9 +68,10 @@ class Spec(NamedTuple):
     make: Callable
     sources: int
     extras: Callable = lambda units: {}
+    cheap: int = 18
 
     def data(self, units=UNIT, noise=0.0):
-        x = [*[points(18, 1), points(14, 2)][: self.sources - 1], points(10, 0)]
+        x = [*[points(self.cheap, 1), points(14, 2)][: self.sources - 1], points(10, 0)]
         y = [simulator(x[s], s) for s in range(self.sources - 1)] + [truth(x[-1])]
         X, Y = mf.stack_levels([(units.x(a), b) for a, b in zip(x, y, strict=True)])
         Y = units.y(Y + noise * torch.as_tensor(np.random.default_rng(3).normal(size=Y.shape)))
@@ -98,6 +100,7 @@ SPECS = {
     "CoKriging-linear": Spec(partial(mf.CoKriging, rho="linear", trend="linear"), 2),
     "CoKriging-nonlinear": Spec(partial(mf.CoKriging, link="nonlinear"), 3),
     "CoKriging-single": Spec(partial(mf.CoKriging, average=False), 2),
+    "CoKriging-learned": Spec(mf.CoKriging, 2, cheap=60),
     "Continuous": Spec(partial(mf.ContinuousCoKriging, target_fidelity=2), 3),
     "PhIK": Spec(mf.PhIK, 1, with_ensemble),
     "PhIK-shifted": Spec(partial(mf.PhIK, shift_mean=True), 1, with_ensemble),
@@ -110,6 +113,11 @@ SPECS = {
     "Sparse": Spec(partial(SparseCoKriging, num_inducing=14), 2),
     "Blackbox": Spec(BlackboxCoKriging, 2, lambda u: {"low_fidelity": partial(low_fidelity, u)}),
 }
+
+
+def without_learning():
+    """A context in which a default model is the one that a user's own transform keeps."""
+    return mock.patch("mfgp_torch.models.model.Model._learns", False)
 
 
 def quick_only(quick, cases):

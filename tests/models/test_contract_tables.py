@@ -21,7 +21,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
 import mfgp_torch as mf
-from tests.models.builders import SPECS, UNIT, Units, points
+from tests.models.builders import SPECS, UNIT, Units, points, without_learning
 
 TEST = points(7, 9)
 LABELS = ["panel", "rans", "tunnel"]
@@ -89,8 +89,10 @@ def test_scaling_transforms_change_nothing(spec, model, tmp_path):
         alike(actual.predict(TEST, observation_noise=True)[1], a.variance[:, 0])
 
 
-def test_log_is_the_model_of_the_logarithms(spec, model, tmp_path):
+def test_log_is_the_model_of_the_logarithms(spec, tmp_path):
     X, Y = spec.data(noise=0.02)
+    with without_learning():
+        model = spec.build(X, Y, **NOISE).fit()
     logged = spec.build(X, Y.exp(), Exponential(), outcome_transform=Log(), **NOISE).fit()
     mean, variance = model.predict(TEST)
     expected = (mean + variance / 2).exp(), variance.expm1() * (2 * mean + variance).exp()

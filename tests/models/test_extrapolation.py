@@ -17,6 +17,7 @@ from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.distribution import marginals
 from mfgp_torch.solvers.extrapolation import ExtrapolationInflation
 from mfgp_torch.solvers.sparse import Observations
+from tests.models.builders import without_learning
 
 NOISE = 1e-4
 
@@ -51,7 +52,8 @@ def test_the_deviation_grows_by_how_badly_one_half_predicts_the_other():
 
 @cache
 def half_sampled(seed):
-    return mf.CoKriging(*rastrigin.training_data(1000, seed=seed, extrapolation=True)).fit()
+    with without_learning():
+        return mf.CoKriging(*rastrigin.training_data(1000, seed=seed, extrapolation=True)).fit()
 
 
 @pytest.mark.statistical

@@ -14,7 +14,7 @@ from mfgp_torch import CoKriging, InputError, SparseCoKriging, stack_levels
 from mfgp_torch.metrics import coverage, rrms
 from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.solvers.sparse import Observations, SparseProcess
-from tests.models.builders import Units, points, simulator, truth
+from tests.models.builders import Units, points, simulator, truth, without_learning
 
 TEST = points(200, 99)
 
@@ -228,7 +228,8 @@ def test_few_base_points_get_hyperparameters_of_their_own():
         model = SparseCoKriging(
             *stack_levels([(x, wave(x))]), num_inducing=80, fit_size=100, refine=refine
         )
-        errors.append(rrms(model.fit().predict(test)[0], wave(test)))
+        with without_learning():
+            errors.append(rrms(model.fit().predict(test)[0], wave(test)))
     assert errors[1] < errors[0] / 2
 
 

@@ -18,7 +18,7 @@ from torch.testing import assert_close
 
 import mfgp_torch as mf
 from mfgp_torch.metrics import rrms
-from tests.models.builders import SPECS, fitted, points, truth
+from tests.models.builders import SPECS, fitted, points, truth, without_learning
 
 SPEC = SPECS["CoKriging-linear"]
 X, Y = SPEC.data(noise=0.02)
@@ -141,7 +141,8 @@ def test_a_float32_loop():
 def test_outputs_keep_their_own_transforms_noise_and_draws():
     values = pd.DataFrame({"lift": Y[:, 0].exp(), "drag": 1e-9 * Y[:, 0]})
     known = pd.DataFrame({"drag": 4e-22, "lift": 4e-4 * values.lift**2})
-    model = mf.CoKriging(X, values, known, outcome_transform=Log(outputs=[0])).fit()
+    with without_learning():
+        model = mf.CoKriging(X, values, known, outcome_transform=Log(outputs=[0])).fit()
     lower = model.interval(TEST)[0]
     assert_close(lower[:, 0].log(), 1e9 * lower[:, 1], rtol=0, atol=1e-3)
     new = {"drag": [1e-9], "lift": [np.nan]}

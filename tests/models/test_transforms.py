@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import mfgp_torch as mf
 from mfgp_torch.models.transforms import OutcomeMap
-from tests.models.builders import points
+from tests.models.builders import points, without_learning
 
 X, NEW, Z = points(24, 0), points(30, 9), norm.ppf(0.975)
 WAVE = (7 * X[:, 0]).sin() * X[:, 1]
@@ -110,7 +110,8 @@ def test_cross_validation_adds_known_noise_before_it_transforms_back(name):
     noise = known * torch.autograd.grad(forward(y).sum(), y)[0] ** 2
     rows, y = torch.cat([X, (torch.arange(24) >= 16)[:, None]], 1), y.detach()
     result = mf.cross_validate(mf.CoKriging(rows, y, known, outcome_transform=transform()), 2)
-    plain = mf.cross_validate(mf.CoKriging(rows, forward(y), noise), 2)
+    with without_learning():
+        plain = mf.cross_validate(mf.CoKriging(rows, forward(y), noise), 2)
     for own, gaussian in (result, plain), (result.baseline, plain.baseline):
         assert_close(own.truth, y[16:])
         wanted = expected(inverse, gaussian.mean, gaussian.variance)
