@@ -96,8 +96,10 @@ class FormSearch:
         if kind == "plain":
             bends = replace(_unknown(defaults.BEND, bends.size), free=False)
         elif output := self.output:
-            values_from_zero = (fit.y[rows] - output.zero) / self.spread
-            data = data._replace(offset=PowerOffset(fit.xp, values_from_zero, self.power))
+            logs = np.log(abs(fit.y[rows] - output.zero) / self.spread)
+            typical = np.sign(output.typical) * np.exp(rounded(logs.mean()))
+            offset = PowerOffset(fit.xp, rounded(logs - logs.mean()), typical, self.power)
+            data = data._replace(offset=offset)
         if kind == "additive":
             lengths, ties = lengths.expecting(defaults.ADDITIVE_LENGTH), []
             variance = variance.expecting(defaults.ADDITIVE_VARIANCE)

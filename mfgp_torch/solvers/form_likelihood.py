@@ -53,12 +53,12 @@ class FormCoordinates:
 
 
 class PowerOffset:
-    """What `BoxCox` takes from standardised values `y`, which are measured from their zero."""
+    """What `BoxCox` takes from standardised values, which are `typical * exp(logs)` from zero."""
 
-    def __init__(self, xp: HostArrays, y: np.ndarray, power: Hyperparameter) -> None:
-        logs = np.log(abs(y))
-        self.typical = float(np.sign(y[0]) * np.exp(logs.mean()))
-        self.lib, self.logs, self.unknowns = xp.lib, xp.put(logs - logs.mean()), [power]
+    def __init__(
+        self, xp: HostArrays, logs: np.ndarray, typical: float, power: Hyperparameter
+    ) -> None:
+        self.lib, self.logs, self.typical, self.unknowns = xp.lib, xp.put(logs), typical, [power]
 
     def forward(self, values: ByKey) -> Matrix:
         self.power = values[self.unknowns[0].key]

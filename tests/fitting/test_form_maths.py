@@ -115,6 +115,7 @@ def test_the_gradient_matches_differences(fitted, kind, backend, monkeypatch):
     assert_allclose(likelihood(vector, True).gradient[objective.is_free], differences, 1e-5, 1e-6)
 
 
+@torch.no_grad()
 def test_two_forms_give_the_moments_of_their_mixture(fitted):
     model, search, values = fitted
     forms = [search.form("rotated", values, 0.7, 4), search.form("additive", values, 0.3, 8)]
