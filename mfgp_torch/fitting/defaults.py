@@ -94,7 +94,7 @@ GROWTH = 1.25
 """A warm refit tries every kind again once the rows have grown by this factor."""
 
 # Averaging. Variances are the logs of the part that shows within the inputs' box.
-VARIANCE_UNSEEN, WITHOUT_TAILS = Normal(-0.3, 0.5), Normal(0.0, 0.5)
+VARIANCE_UNSEEN, WITHOUT_TAILS = Normal(1.5, 1.0), Normal(0.0, 0.5)
 """With under three rows: the variance, and the priors of the linear share and the length scales."""
 OTHER_VARIANCE = Normal(0.2, 0.7, best=0.0)
 """The log of a factor on a term without hyperparameters, such as an ensemble's covariance."""
@@ -123,7 +123,7 @@ MOST_AVERAGED_LOWEST_ROWS = 8, 25
 """Per input, and in all."""
 DRAWS, DRAW_BUDGET = (16, 40), 20_000
 """A round draws the budget over the square of the rows, within these limits, for each structure."""
-SAMPLES, SAMPLE_BUDGET = (8, 16), 1200
+SAMPLES, SAMPLE_BUDGET = (8, 24), 1200
 ROUNDS, MOST_ROUNDS = 3, 12
 BEHIND, CLIMBING = 5.0, 1.0
 """Nats: a structure this far behind is left, and one that gains this much in a round goes on."""

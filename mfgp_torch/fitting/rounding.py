@@ -17,6 +17,8 @@ from mfgp_torch.solvers.regression import Regression
 
 _GRID = 2.0**26
 _BITS = 30
+_TINY, _TINY_BITS = 2.0**-10, 16
+"""Values this near zero keep so many significant bits, since a fit may take their logarithm."""
 
 
 def rounded(array: np.ndarray) -> np.ndarray:
@@ -24,20 +26,30 @@ def rounded(array: np.ndarray) -> np.ndarray:
     return np.round(array * _GRID) / _GRID
 
 
-def canonical(regression: Regression, spreads: Tensor) -> tuple[Regression, Tensor]:
-    """A view that shares the parameters, and these spreads, with none of the values' last bits."""
+def canonical(
+    regression: Regression, spreads: Tensor, zero: float | None = None
+) -> tuple[Regression, Tensor]:
+    """A view that shares the parameters, and these spreads, with none of the values' last bits.
+
+    `zero` stands for the physical one, if the distance from that matters.
+    """
     data, own, units = regression.data, view(regression), _coarse(spreads)
     mean = own.mean_module
     if isinstance(mean, Trend | EnsembleMean):
         level = new_level = observed_trend(mean, data.X, data.operator)[0]
         if isinstance(mean, Trend):
             mean.spreads = _coarse(mean.spreads)
-            mean.centres = _on_grid(mean.centres / mean.spreads) * mean.spreads
+            origin = zero or 0.0
+            mean.centres = origin + _on_grid((mean.centres - origin) / mean.spreads) * mean.spreads
             new_level = observed_trend(mean, data.X, data.operator)[0]
     else:
         level = data.centres[data.source]
         new_level = _on_grid(level / units[data.source]) * units[data.source]
     y = new_level + units[data.source] * _on_grid((data.y - level) / spreads[data.source])
+    if zero is not None:
+        size = (data.y - zero) / spreads[data.source]
+        tiny = zero + units[data.source] * _coarse(size, _TINY_BITS).nan_to_num()
+        y = torch.where(size.abs() < _TINY, tiny, y)
     order = np.lexsort(torch.cat([data.X.T, y[None], data.source[None]]).cpu().numpy())
     own.data, own.order = data._replace(y=y), torch.as_tensor(order, device=y.device)
     own.memo = []
@@ -48,7 +60,7 @@ def _on_grid(values: Tensor) -> Tensor:
     return (values * _GRID).round() / _GRID
 
 
-def _coarse(values: Tensor) -> Tensor:
+def _coarse(values: Tensor, bits: int = _BITS) -> Tensor:
     """Round to a fixed number of significant bits."""
-    step = (values.log2().floor() - _BITS).exp2()
+    step = (values.abs().log2().floor() - bits).exp2()
     return (values / step).round() * step

@@ -128,7 +128,7 @@ def _single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> 
         data if distinct.all() else data.take(distinct), regression.covar_module
     )
     seen = (
-        canonical(regression, spreads)
+        canonical(regression, spreads, options.zero if options.learns else None)
         if len(data.y) <= _MOST_ROUNDED_ROWS
         else (regression, spreads)
     )

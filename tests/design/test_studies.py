@@ -251,6 +251,7 @@ def test_bounds_keep_out_of_a_mask(acquisition):
         assert model.predict(X[:1])[1] > 0.5 * model.predict(ensemble.points)[1].max()
 
 
+@pytest.mark.filterwarnings("ignore:The points of source 1 cover")
 def test_a_small_variance_does_not_end_the_run_while_the_link_is_undetermined():
     x = torch.linspace(0, 1, 41, dtype=torch.float64)
 

@@ -100,7 +100,7 @@ SPECS = {
     "CoKriging-linear": Spec(partial(mf.CoKriging, rho="linear", trend="linear"), 2),
     "CoKriging-nonlinear": Spec(partial(mf.CoKriging, link="nonlinear"), 3),
     "CoKriging-single": Spec(partial(mf.CoKriging, average=False), 2),
-    "CoKriging-learned": Spec(mf.CoKriging, 2, cheap=60),
+    "CoKriging-learned": Spec(mf.CoKriging, 2, cheap=48),
     "Continuous": Spec(partial(mf.ContinuousCoKriging, target_fidelity=2), 3),
     "PhIK": Spec(mf.PhIK, 1, with_ensemble),
     "PhIK-shifted": Spec(partial(mf.PhIK, shift_mean=True), 1, with_ensemble),

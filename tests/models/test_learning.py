@@ -183,6 +183,15 @@ def test_a_known_noise_or_a_change_of_sign_rules_out_a_power():
         assert forms[0].bends.any() and not any(form.output for form in forms)
 
 
+def test_values_that_span_twenty_decades_are_learned_on_a_log_scale():
+    def decay(x):
+        return torch.exp(-40 * x[:, 0] - 5 * torch.sin(3 * x[:, 1]))
+
+    x = points(60, 0)
+    mean = mf.Kriging(x, decay(x)).fit().predict(TEST)[0]
+    assert (mean / decay(TEST)).log().abs().median() < 0.01
+
+
 def test_a_state_with_a_power_is_not_applied_to_values_of_the_other_sign():
     model = learned().with_values(learned().train_targets - 1)
     assert all(each.isfinite().all() for each in model.predict(TEST))

@@ -95,7 +95,23 @@ def logarithms():
     return mf.CoKriging(X, (y / 4).exp(), outcome_transform=Log())
 
 
+def steep(x, source=0):
+    """A power law of a ridge, whose accurate level is shifted."""
+    return (1.2 + torch.sin(4 * (x[:, 0] + 0.03 * source) - 3 * x[:, 1])) ** 3 / (
+        0.1 + x[:, 0].abs()
+    )
+
+
+def separate(x, source=0):
+    return torch.sin(9 * x[:, 0]) + (1 + 0.2 * source) * torch.cos(8 * x[:, 1])
+
+
 UNFITTED = {
+    "CoKriging-steep": partial(two_levels, mf.CoKriging, points(60), points(9, 70), steep),
+    "CoKriging-separate": partial(two_levels, mf.CoKriging, points(60), points(9, 70), separate),
+    "WeightedSumFusion-steep": partial(
+        two_levels, mf.WeightedSumFusion, points(60), points(9, 70), steep
+    ),
     "Kriging-beyond": lambda: mf.Kriging(points(60), kinked(points(60))),
     "Kriging-sweeps": lambda: mf.Kriging(sweeps(), simulator(sweeps())),
     "CoKriging-beyond": partial(two_levels, mf.CoKriging, points(60), points(9, 70), kinked),

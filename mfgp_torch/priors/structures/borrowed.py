@@ -20,7 +20,7 @@ from mfgp_torch.priors.structures.linear import Linear
 
 
 class _Borrowed(Linear):
-    log_odds = -0.7
+    log_odds = -1.4
     kernel_variance = Normal(-6.5, 4.0)
     own_variance: ClassVar[Normal] = Normal(-3.5, 3.0)
 
