@@ -52,7 +52,11 @@ class FormSearch:
     """
 
     def __init__(self, fit: Fit, component: Component, sources: Sequence[int]) -> None:
-        self.source, self.spread = sources[0], fit.spreads[sources[0]]
+        self.source, self.plain_spread = sources[0], fit.spreads[sources[0]]
+        self.output = _box_cox(fit, sources)
+        # The power of values that span many decades varies far less than they do.
+        self.spread = self.plain_spread * (_shrinkage(fit, self.source) if self.output else 1.0)
+        fit = fit.with_spread(self.source, self.spread)
         self.noise = fit.noises.get(self.source)
         lengths, variance, roughness = (
             component.lengthscale,
@@ -79,7 +83,6 @@ class FormSearch:
             and len(np.unique(column)) > 2
         ]
         count = len(self.numbers)
-        self.output = _box_cox(fit, sources)
         self.bends, self.power = _unknown(defaults.BEND, count), _unknown(defaults.POWER, 1)
         self.directions = _unknown(defaults.DIRECTION, count * np.clip(count - 1, 0, 2))
         self.interactions = _unknown(defaults.INTERACTION, len(self.groups))
@@ -91,21 +94,19 @@ class FormSearch:
         return ["rotated"] * (self.directions.size > 0) + ["additive"] * separate
 
     def objective(self, kind: str, rows: np.ndarray, values: Assignment) -> Objective:
-        fit, lengths, variance, bends = self.fit, self.lengths, self.variance, self.bends
+        fit, lengths, variance = self.fit, self.lengths, self.variance
         data, ties = fit.standardised(rows), [(variance, lengths)]
-        if kind == "plain":
-            bends = replace(_unknown(defaults.BEND, bends.size), free=False)
-        elif output := self.output:
+        if output := self.output:
             logs = np.log(abs(fit.y[rows] - output.zero) / self.spread)
             typical = np.sign(output.typical) * np.exp(rounded(logs.mean()))
             offset = PowerOffset(fit.xp, rounded(logs - logs.mean()), typical, self.power)
-            data = data._replace(offset=offset)
+            data = data._replace(y=np.zeros(len(rows)), offset=offset)
         if kind == "additive":
             lengths, ties = lengths.expecting(defaults.ADDITIVE_LENGTH), []
             variance = variance.expecting(defaults.ADDITIVE_VARIANCE)
         directions = self.directions if kind == "rotated" else _unknown(defaults.DIRECTION, 0)
         z = FormCoordinates(
-            fit.xp, self.unit[rows], self.groups, self.numbers, lengths, bends, directions
+            fit.xp, self.unit[rows], self.groups, self.numbers, lengths, self.bends, directions
         )
         correlation: Correlation
         if kind == "additive":
@@ -206,7 +207,8 @@ class FormSearch:
 
     def form(self, kind: str, values: Assignment, weight: float = 1.0, extra: int = 0) -> Form:
         """In physical units. `extra` is the number of hyperparameters that it has fitted."""
-        select, unit = np.eye(len(self.groups))[self.numbers], self.spread**2
+        select = np.eye(len(self.groups))[self.numbers]
+        unit = (self.plain_spread if kind == "plain" else self.spread) ** 2
         directions = values[self.directions].reshape(-1, max(len(select), 1))[:, : len(select)]
         noise, power = self.noise, float(values[self.power][0])
         arrays = (
@@ -251,6 +253,14 @@ def _unknown(kind: Kind, size: int) -> Hyperparameter:
         {"value": Parameter(torch.zeros(size, dtype=torch.float64, device="cpu"))}
     )
     return Hyperparameter.of(owner, "value", kind).centred()
+
+
+def _shrinkage(fit: Fit, source: int) -> float:
+    """The least spread of any power of a source's values, over their own, to a power of 2."""
+    logs = np.log(abs(fit.y[fit.rows_of[source]] - fit.options.zero))
+    logs = logs - logs.mean()
+    spreads = [np.std(np.exp(power * logs)) / power for power in (1, 0.5, 0.25, 0.1, 0.01)]
+    return 2.0 ** np.round(np.log2(min(spreads) / spreads[0])) if spreads[0] else 1.0
 
 
 def _box_cox(fit: Fit, sources: Sequence[int]) -> BoxCox | None:

@@ -53,7 +53,7 @@ class FormCoordinates:
 
 
 class PowerOffset:
-    """What `BoxCox` takes from standardised values, which are `typical * exp(logs)` from zero."""
+    """Minus the `BoxCox` of standardised values `typical * exp(logs)`, as the mean of zeros."""
 
     def __init__(
         self, xp: HostArrays, logs: np.ndarray, typical: float, power: Hyperparameter
@@ -63,7 +63,7 @@ class PowerOffset:
     def forward(self, values: ByKey) -> Matrix:
         self.power = values[self.unknowns[0].key]
         self.transformed = self.lib.expm1(self.power * self.logs) / self.power
-        return self.typical * (self.lib.expm1(self.logs) - self.transformed)
+        return -self.typical * self.transformed
 
     def backward(self, weights: Matrix, grads: ByKey) -> None:
         raised = 1 + self.power * self.transformed

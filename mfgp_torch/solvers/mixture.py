@@ -89,7 +89,7 @@ class Mixture(Process):
         ridge = basis.new_ones(basis.shape[1:]).diag()
         if len(basis):
             # The trend's unit is the rows' spread, which may be nothing beside their prior's.
-            ridge = 1e-8 * (basis.abs().amax(0) / self.factor.abs().max()).clamp_max(1).diag()
+            ridge = (1e-4 * basis.abs().amax(0) / self.factor.abs().max()).clamp_max(1e-8).diag()
         self.trend = LeastSquares.of(self.factor, basis, sampled.residual(self.samples), ridge)
         self.estimates = self.trend.coefficients().unsqueeze(-1)
         self.residual = self.trend.residual().unsqueeze(-1)

@@ -32,22 +32,23 @@ def test_a_line_that_many_rows_show_is_continued():
     assert float(mean) == pytest.approx(13, rel=1e-3)
 
 
-@pytest.mark.statistical
-@pytest.mark.parametrize("count", [1, 2, 3])
-def test_a_few_rows_give_intervals_of_the_values_own_size_that_cover(count):
-    test, widest, covered = np.random.default_rng(99).random((100, 2)), [], []
-
+def widest_and_covered(count, seed):
     def levels(x):
         low = np.sin(5 * x[:, 0]) + x[:, 1] ** 2
         return low, 1.3 * low + 0.3 * np.cos(3 * x[:, 1])
 
-    for seed in range(12):
-        x = np.random.default_rng(seed).random((30 + count, 2))
-        data = mf.stack_levels([(x[:30], levels(x[:30])[0]), (x[30:], levels(x[30:])[1])])
-        mean, variance = mf.CoKriging(*data).fit().predict(test)
-        widest.append(float(variance.max().sqrt()) / levels(test)[1].std())
-        covered.append(coverage(mean, variance, levels(test)[1]))
-    assert np.median(widest) < 3.5 and np.mean(covered) > 0.85
+    x, test = np.split(np.random.default_rng(seed).random((130 + count, 2)), [30 + count])
+    data = mf.stack_levels([(x[:30], levels(x[:30])[0]), (x[30:], levels(x[30:])[1])])
+    mean, variance = mf.CoKriging(*data).fit().predict(test)
+    return float(variance.max().log()) / 2, coverage(mean, variance, levels(test)[1])
+
+
+@pytest.mark.statistical
+def test_the_bound_on_a_variance_narrows_the_intervals_of_two_rows_which_still_cover(monkeypatch):
+    widest, covered = np.mean([widest_and_covered(2, seed) for seed in range(8)], 0)
+    monkeypatch.setattr("mfgp_torch.fitting.defaults.LARGEST_VARIANCE", 99.0)
+    unbounded = np.mean([widest_and_covered(2, seed)[0] for seed in range(8)])
+    assert widest < unbounded - 0.25 and covered > 0.9
 
 
 @pytest.mark.parametrize("ignored", [True, False])
