@@ -88,6 +88,10 @@ FORM_EVIDENCE_ROWS = 5
 """The evidence between forms counts as that of this many rows."""
 DECISIVE = 0.99
 """A form with this weight stands alone."""
+POWER_MAY_LOSE = 1.1
+"""A power is dropped if its leave-one-out error is over this multiple of the plain kernel's."""
+SHARED_POWER_GAIN = 0.3
+"""The nats that each accurate row has to gain from a power, which bends a linear link."""
 OPTIMISM = 5.0
 """A form's variance grows by this multiple of its hyperparameters per row."""
 GROWTH = 1.25

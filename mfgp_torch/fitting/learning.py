@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.fitting import defaults
-from mfgp_torch.fitting.fit import Fit
-from mfgp_torch.fitting.forms import Candidate, FormSearch
+from mfgp_torch.fitting.components import Component
+from mfgp_torch.fitting.fit import SEARCH_ROWS, Fit
+from mfgp_torch.fitting.form_search import explore, resume, weighed
+from mfgp_torch.fitting.form_space import FormSpace
 from mfgp_torch.fitting.levels import fit_alone
 from mfgp_torch.fitting.result import Estimate, Optimum
 from mfgp_torch.kernels.spatial import spatial_kernel
@@ -20,29 +22,29 @@ from mfgp_torch.solvers.transformed import lowest_in_form
 
 def learn_lowest(fit: Fit, estimate: Estimate) -> Learned:
     """The forms of the lowest level, given the plain fit of all."""
-    level = estimate.levels[0]
-    search = FormSearch(fit, level.component, [0])
-    forms, compared_at = _compared(search, level.optimum, search.kinds)
+    component, plain = estimate.levels[0].component, estimate.levels[0].optimum
+    forms, compared_at = _compared(fit, component, plain, 0, [0], every_kind=True)
     if forms and fit.regression.solver.num_approximated(fit.regression.counts):
         forms = forms[:1] if _predicts_better(fit.regression, forms[0]) else []
         forms = [form._replace(weight=torch.ones_like(form.weight)) for form in forms]
     if not forms:
-        return Learned((search.form("plain", estimate.values),), compared_at)
+        space = FormSpace(fit, component, 0, [])
+        return Learned((space.form("plain", space.of_plain(estimate.values)),), compared_at)
     y = fit.data.y[fit.data.source == 0]
     noise = torch.stack([form.weight * form.noise * mean_square_slope(form, y) for form in forms])
     return Learned(tuple(forms), compared_at, noise.sum(0, keepdim=True))
 
 
-def learn_units(fit: Fit) -> Learned:
+def learn_units(fit: Fit, with_power: bool) -> Learned:
     """Warps and a power for every source, from the one with the most rows; or no form."""
-    sources = sorted(range(len(fit.rows_of)), key=lambda source: -len(fit.rows_of[source]))
-    if not _well_sampled(len(fit.rows_of[sources[0]]), fit.data.x.shape[1]):
+    sources = range(len(fit.rows_of))
+    source = max(sources, key=lambda each: len(fit.rows_of[each]))
+    if not _well_sampled(len(fit.rows_of[source]), fit.data.x.shape[1]):
         return Learned()
-    spread, freedom = fit.spreads[sources[0]], fit.freedom(sources[0])
-    kernel = spatial_kernel(None, fit.data, fit.data.y.new_tensor(spread**2))
-    component = fit.component(kernel, spread, defaults.VARIANCE, freedom)
-    plain = fit_alone(fit, component, sources[0], Assignment())
-    forms, compared_at = _compared(FormSearch(fit, component, sources), plain, [])
+    kernel = spatial_kernel(None, fit.data, fit.data.spreads[source] ** 2)
+    component = fit.component(kernel, fit.spreads[source], defaults.VARIANCE, fit.freedom(source))
+    plain, raised = fit_alone(fit, component, source, Assignment()), sources if with_power else []
+    forms, compared_at = _compared(fit, component, plain, source, raised, every_kind=False)
     if not forms:
         return Learned((), compared_at)
     form = forms[0]
@@ -58,22 +60,38 @@ def mean_square_slope(form: Form, y: Tensor) -> Tensor:
     return form.output.slope(form.output.forward(y)).square().mean()
 
 
-def _compared(search: FormSearch, plain: Optimum, kinds: Sequence[str]) -> tuple[list[Form], int]:
+def _compared(
+    fit: Fit,
+    component: Component,
+    plain: Optimum,
+    source: int,
+    raised: Sequence[int],
+    every_kind: bool,
+) -> tuple[list[Form], int]:
     """The forms to use, unless the plain kernel is best; and the rows when all were last tried."""
-    rows, earlier = len(search.fit.rows_of[search.source]), search.fit.options.earlier
-    if not _well_sampled(rows, search.lengths.size) or not (search.numbers or search.output):
+    rows, earlier = len(fit.rows_of[source]), fit.options.earlier
+    space = FormSpace(fit, component, source, raised)
+    if not _well_sampled(rows, space.lengths.size) or not (space.numbers or space.output):
         return [], 0
-    compared_at = earlier.compared_at
-    if 0 < compared_at <= rows < defaults.GROWTH * compared_at:
-        found = [
-            search.descend(form.kind, search.all_rows, [search.resumed(form, plain.values)])
-            for form in earlier.forms
-            if form.kind in ("warped", *kinds) and len(form.bends) == len(search.groups)
-        ]
+    if 0 < earlier.compared_at <= rows < defaults.GROWTH * earlier.compared_at:
+        if not any(form.output for form in earlier.forms):
+            space = FormSpace(fit, component, source, [])
+        found, compared_at = resume(space, earlier.forms), earlier.compared_at
     else:
-        found, compared_at = search.explore(plain.values, kinds), rows
-    forms = search.weighed([Candidate("plain", plain), *found])
-    return [] if forms[0].kind == "plain" else forms, compared_at
+        found, compared_at = explore(space, plain.values, space.kinds * every_kind), rows
+    forms = weighed(space, plain, found)
+    if any(_power_misleads(space, form, plain) for form in forms):
+        return _compared(fit, component, plain, source, [], every_kind)
+    return forms, compared_at
+
+
+def _power_misleads(space: FormSpace, form: Form, plain: Optimum) -> bool:
+    """Evidence rewards a power that makes tiny values precise, even as it ruins the large ones."""
+    if not form.output:
+        return False
+    rows, rival = space.rows(SEARCH_ROWS), space.form("plain", space.of_plain(plain.values))
+    own, theirs = (space.kriging(each, rows).left_out_errors().norm() for each in (form, rival))
+    return bool(own > defaults.POWER_MAY_LOSE * theirs)
 
 
 def _well_sampled(rows: int, inputs: int) -> bool:

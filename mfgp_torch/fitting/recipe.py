@@ -44,6 +44,8 @@ class Recipe(ABC):
     """Whether the likelihood is the restricted one even without priors."""
     has_lowest_level: ClassVar[bool] = False
     """Whether its first source is plain kriging, on which any others build one by one."""
+    takes_power: ClassVar[bool] = True
+    """Whether its prior holds as well for a power of the values."""
 
     @property
     def learns(self) -> bool:
@@ -66,6 +68,10 @@ class Recipe(ABC):
     def below(self, regression: Regression, source: int) -> Process:
         """The process on top of which a source is averaged."""
         return regression.process(source)
+
+    def accurate_rows(self, data: TrainingData) -> Tensor:
+        """A mask of those that are most like what users predict."""
+        return data.source == len(data.spreads) - 1
 
     def training_data(self, data: Dataset, X: Tensor) -> TrainingData:
         """The rows as the prior sees them, given their transformed points."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
@@ -65,7 +66,7 @@ def run_fit(
     regression.memo = []
     best, learned = _best_single_fit(recipe, regression, options), NOTHING_LEARNED
     if options.learns and not recipe.has_lowest_level:
-        learned = learn_units(best.fit)
+        learned = learn_units(best.fit, recipe.takes_power)
         if state := _in_learned_units(recipe, best, learned):
             return state, None
         learned = learned._replace(forms=())
@@ -94,13 +95,20 @@ def _averaged(recipe: Recipe, best: _SingleFit, learned: Learned) -> FitState:
 
 def _in_learned_units(recipe: Recipe, plain: _SingleFit, learned: Learned) -> FitState | None:
     """The state of a second fit, to warped inputs and a power of the values, if that is better."""
-    if not learned.forms:
+    data = plain.regression.data
+    accurate = recipe.accurate_rows(data)
+    if not learned.forms or accurate.sum() < defaults.FEWEST_TO_COMPARE:
         return None
-    form, data = learned.forms[0], plain.regression.data
+    form = learned.forms[0]
     options = plain.fit.options._replace(nugget=NUGGET)
     second = _best_single_fit(recipe, all_in_form(plain.regression, form), options)
     occam = form.num_learned * math.log(len(data.y)) / 2 + defaults.PLAIN_ODDS
-    if second.estimate.evidence - occam <= plain.estimate.evidence:
+    # The evidence is mostly that of the cheap rows, so the accurate ones have to agree.
+    gains = (_left_out_density(second) - _left_out_density(plain))[accurate]
+    if form.output:
+        slopes = form.output.slope(second.regression.data.y[accurate])
+        gains = gains - slopes.log() - defaults.SHARED_POWER_GAIN
+    if second.estimate.evidence - occam <= plain.estimate.evidence or gains.sum() <= 0:
         return None
     inner, sources = _averaged(recipe, second, NOTHING_LEARNED), range(len(data.spreads))
     assert inner.result is not None
@@ -112,6 +120,13 @@ def _in_learned_units(recipe: Recipe, plain: _SingleFit, learned: Learned) -> Fi
         learned=learned._replace(noise=slopes * inner.noise(second.regression.likelihood.noise)),
         transformed=inner,
     )
+
+
+def _left_out_density(best: _SingleFit) -> Tensor:
+    """The log density of each row given all the others, up to a constant."""
+    assert isinstance(best.process, DenseProcess)
+    errors, variances = best.process.trend.leave_one_out(best.process.factor)
+    return -(errors.square() / variances + variances.log()) / 2
 
 
 def _best_single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> _SingleFit:

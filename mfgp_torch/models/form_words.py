@@ -33,7 +33,8 @@ def describe(form: Form, data: Dataset, used: Sequence[int] | None) -> str:
         chief = [
             n for n, part in zip(names, parts, strict=True) if part >= _NOTABLE_PART * max(parts)
         ]
-        phrases.append(f"a ridge in {', '.join(chief)}")
+        if len(chief) > 1 and max(parts) * form.lengths.min() > _NOTABLE_PART:
+            phrases.append(f"a ridge in {', '.join(chief)}")
     if form.kind == "additive":
         phrases.append("nearly a sum of one function of each input")
     return "; ".join(phrases) or ("the plain kernel" if form.kind == "plain" else "slight warps")

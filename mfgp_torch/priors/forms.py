@@ -15,17 +15,21 @@ from mfgp_torch.kernels.matern import Array, Matern, blend
 
 _STRAIGHT = 1e-7
 """The formula of a warp divides by its bend, so a bend of zero becomes this."""
+_NEAREST_POLE = 0.3
+"""A share of the distance between the box and the logarithm's pole."""
 
 
 def warp(t: Array, bends: Array) -> tuple[Array, Array]:
     """`log(1 + (e^a - 1) t) / a` of `... x c` points of the unit box, and its derivative in `a`.
 
     It is the identity for a bend `a` of zero, and a logarithm for `a = log(upper / lower)`.
-    Beyond the box it goes straight on.
+    Beyond the box it keeps to the formula until it nears the pole, and then goes straight on.
     """
     lib = torch if isinstance(t, Tensor) else np
     bends = bends + _STRAIGHT * (abs(bends) < _STRAIGHT / 2)
-    inside, growth = t.clip(0, 1), lib.expm1(bends)
+    growth = lib.expm1(bends)
+    least = _NEAREST_POLE * (1 + growth.clip(max=0)) - 1
+    inside = lib.where(growth * t < least, least / growth, t)
     warped, denominator = lib.log1p(growth * inside) / bends, 1 + growth * inside
     in_bend = (inside * (growth + 1) / denominator - warped) / bends
     return warped + (t - inside) * growth / (bends * denominator), in_bend

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
+from torch import Tensor
 
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.training import TrainingData
@@ -65,6 +66,12 @@ class ContinuousRecipe(Recipe):
     fidelity_feature: int
     target_fidelity: float
     rate: float | None = None
+
+    takes_power = False  # The error shrinks by its law in physical units.
+
+    def accurate_rows(self, data: TrainingData) -> Tensor:
+        gaps = (data.X[:, self.fidelity_feature] - self.target_fidelity).abs()
+        return gaps <= gaps.sort().values[len(gaps) // 10]
 
     def fixed_columns(self, data: Dataset) -> list[int]:
         return [*data.columns.discrete, self.fidelity_feature]

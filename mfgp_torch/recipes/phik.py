@@ -24,7 +24,7 @@ from mfgp_torch.recipes.physics import PhysicsRecipe, RowCovariance
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, StandardisedRows, Term
 from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.loadings import Product
-from mfgp_torch.solvers.process import stable_cholesky, whiten
+from mfgp_torch.solvers.process import stable_cholesky
 from mfgp_torch.solvers.regression import KnownTrendSolver, Solver
 
 _DECADES = 8
@@ -130,10 +130,8 @@ def _leave_one_out(
     noise = rows.known_noise + learned + 1e-13 * (K.diagonal().mean() + 1e-10)
     matrix, basis, values = map(torch.from_numpy, (K + np.diag(noise), rows.basis, y))
     factor = stable_cholesky(matrix)
-    trend = LeastSquares.of(factor, basis, values)
-    whitening = trend.unexplained(whiten(factor, torch.ones_like(values).diag()).T)
-    precision = whitening.square().sum(0).clamp_min(1e-20)
-    return (trend.residual() @ whitening / precision).numpy(), 1 / precision.numpy()
+    errors, variances = LeastSquares.of(factor, basis, values).leave_one_out(factor)
+    return errors.numpy(), variances.numpy()
 
 
 def _unexplained(fit: Fit) -> float:

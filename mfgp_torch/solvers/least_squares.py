@@ -70,6 +70,13 @@ class LeastSquares:
         """
         return whiten(self.factor, basis - explained @ self.basis)
 
+    def leave_one_out(self, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's error given the others, and its variance. `factor` has whitened the rows."""
+        identity = torch.ones_like(factor[0]).diag()
+        whitening = self.unexplained(torch.linalg.solve_triangular(factor, identity, upper=False))
+        precision = whitening.square().sum(0).clamp_min(1e-200)
+        return self.residual() @ whitening / precision, 1 / precision
+
     def unexplained(self, columns: Tensor) -> Tensor:
         """`... x n x k` whitened columns, less their regression on the basis."""
         orthonormal = whiten(self.factor, self.basis)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import mfgp_torch as mf
 from mfgp_torch.fitting import learning
-from mfgp_torch.fitting.forms import FormSearch
+from mfgp_torch.fitting.form_space import FormSpace
 from mfgp_torch.priors.forms import BoxCox, warp
 from mfgp_torch.priors.hyperparameters import Assignment
 from mfgp_torch.solvers.backend import DeviceArrays
@@ -27,16 +27,16 @@ Y = X[:, 0] ** 2 / X[:, 1] + np.sin(X.sum(1)) + 2
 
 @pytest.fixture(scope="module")
 def fitted():
-    """A model, the search that its fit made, and values that are no optimum."""
+    """A model, the space that its fit searched, and values that are no optimum."""
     seen = []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(learning, "FormSearch", lambda *a: seen.append(FormSearch(*a)) or seen[-1])
+        patch.setattr(learning, "FormSpace", lambda *a: seen.append(FormSpace(*a)) or seen[-1])
         model = mf.Kriging(X, Y).fit()
-    search, rng = seen[0], np.random.default_rng(1)
-    own = search.bends, search.directions, search.interactions, search.lengths, search.roughness
+    space, rng = seen[0], np.random.default_rng(1)
+    own = space.bends, space.directions, space.interactions, space.lengths, space.roughness
     pairs = [(each, 0.7 * rng.normal(size=each.size)) for each in own]
-    pairs += [(search.power, [0.4]), (search.noise, [-5.0]), (search.variance, [0.3])]
-    return model, search, Assignment((h, np.array(v)) for h, v in pairs)
+    pairs += [(space.power, [0.4]), (space.noise, [-5.0]), (space.variance, [0.3])]
+    return model, space, Assignment((h, np.array(v)) for h, v in pairs)
 
 
 def written_out(form, a, b):
@@ -45,7 +45,8 @@ def written_out(form, a, b):
 
     def warped(x):
         t = (x - lower) / (upper - lower)
-        inside, c = t.clip(0, 1), np.exp(bends) - 1
+        c = np.exp(bends) - 1
+        inside = (np.maximum(1 + c * t, 0.3 * np.minimum(1, 1 + c)) - 1) / c
         return np.log(1 + c * inside) / bends + (t - inside) * c / (1 + c * inside) / bends
 
     def blend(r):
@@ -83,11 +84,11 @@ def physical(z):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_likelihood_is_the_restricted_one_of_the_transformed_values(fitted, kind):
-    _, search, values = fitted
-    objective, form = search.objective(kind, search.all_rows, values), search.form(kind, values)
+    _, space, values = fitted
+    objective, form = space.objective(kind, space.rows(), values), space.form(kind, values)
     found = objective.likelihood(objective.vector).value + objective.likelihood.constant
     K, z = written_out(form, X, X) + float(form.noise) * np.eye(len(X)), box_cox(Y, 0.4)
-    ones = np.full(len(X), search.spread)
+    ones = np.full(len(X), space.spread)
     precision = np.linalg.inv(K)
     residual = z - ones * (ones @ precision @ z) / (ones @ precision @ ones)
     terms = (
@@ -101,12 +102,12 @@ def test_the_likelihood_is_the_restricted_one_of_the_transformed_values(fitted, 
 @pytest.mark.parametrize("backend", ["numpy", "torch"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_gradient_matches_differences(fitted, kind, backend, monkeypatch):
-    _, search, values = fitted
+    _, space, values = fitted
     monkeypatch.setattr("mfgp_torch.solvers.backend._TILE_ELEMENTS", 1)
     if backend == "torch":
-        fit = replace(search.fit, xp=DeviceArrays(torch.device("cpu")))
-        monkeypatch.setattr(search, "fit", fit)
-    objective = search.objective(kind, search.all_rows, values)
+        fit = replace(space.fit, xp=DeviceArrays(torch.device("cpu")))
+        monkeypatch.setattr(space, "fit", fit)
+    objective = space.objective(kind, space.rows(), values)
     likelihood, vector = objective.likelihood, objective.vector
     steps = 1e-5 * np.eye(len(vector))[objective.is_free]
     differences = [
@@ -117,8 +118,8 @@ def test_the_gradient_matches_differences(fitted, kind, backend, monkeypatch):
 
 @torch.no_grad()
 def test_two_forms_give_the_moments_of_their_mixture(fitted):
-    model, search, values = fitted
-    forms = [search.form("rotated", values, 0.7, 4), search.form("additive", values, 0.3, 8)]
+    model, space, values = fitted
+    forms = [space.form("rotated", values, 0.7, 4), space.form("additive", values, 0.3, 8)]
     regression = model._regression()
     process = BackTransformed(forms, [lowest_in_form(regression, f).process() for f in forms])
     means, expected = [], 0
@@ -137,18 +138,31 @@ def test_two_forms_give_the_moments_of_their_mixture(fitted):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_borrowed_gradient_is_that_of_the_physical_mean(fitted, kind):
-    model, search, values = fitted
-    form, at = search.form(kind, values), torch.tensor(NEW, requires_grad=True)
+    model, space, values = fitted
+    form, at = space.form(kind, values), torch.tensor(NEW, requires_grad=True)
     shape = Shape(Sketch(model._regression(), form), at)
     in_x = shape.gradient * torch.autograd.grad(shape.t.sum(), at)[0]
     moved = [[physical(kriged(form, NEW + h)[0]) for h in s * np.eye(3)] for s in (1e-5, -1e-5)]
     assert_allclose(in_x.detach().T, np.subtract(*moved) / 2e-5, rtol=1e-4, atol=1e-6)
 
 
+def test_left_out_errors_are_those_of_kriging_without_each_row(fitted):
+    _, space, values = fitted
+    form, rows, expected = space.form("rotated", values), np.arange(len(X)), []
+    K = written_out(form, X, X) + float(form.noise) * np.eye(len(X))
+    for row in rows:
+        rest = np.delete(rows, row)
+        system = np.pad(K[rest][:, rest], (0, 1), constant_values=1.0)
+        system[-1, -1] = 0
+        weights = np.linalg.solve(system, np.append(K[rest, row], 1))[:-1]
+        expected.append(physical(weights @ box_cox(Y[rest], 0.4)) - Y[row])
+    assert_allclose(space.kriging(form, rows).left_out_errors(), expected, atol=1e-5)
+
+
 def test_a_warp_can_be_the_identity_or_the_logarithm():
-    x = np.linspace(2, 200, 9)[:, None]
+    x = np.geomspace(0.7, 2000, 9)[:, None]
     t = (x - 2) / 198
-    assert_allclose(warp(t, np.zeros(1))[0], t, atol=1e-7)
+    assert_allclose(warp(t, np.zeros(1))[0], t, atol=1e-5)
     assert_allclose(warp(t, np.log([100.0]))[0], np.log(x / 2) / np.log(100))
 
 

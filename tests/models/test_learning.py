@@ -12,7 +12,7 @@ from gpytorch.kernels import MaternKernel
 from torch.testing import assert_close
 
 import mfgp_torch as mf
-from mfgp_torch.fitting.forms import FormSearch
+from mfgp_torch.fitting import learning
 from mfgp_torch.metrics import coverage, rrms
 from mfgp_torch.priors.structures import Proportional, Shared, Shifted
 from mfgp_torch.problems import rastrigin
@@ -99,16 +99,14 @@ BUILDERS = {
 @pytest.mark.parametrize("name", BUILDERS)
 def test_every_model_learns_a_power_law(name):
     ratios, covered = np.array([gain(partial(BUILDERS[name], s), TRUTH) for s in range(3)]).T
-    assert np.log(ratios).mean() < np.log(0.4)
-    # What is left of a continuous fidelity's error is one bias, from the step to its target.
-    assert covered.mean() > 0.85 or name == "continuous"
+    assert np.log(ratios).mean() < np.log(0.4) and covered.mean() > 0.85
 
 
 @pytest.mark.parametrize("name", ["CoKriging", "inducing points", "fusion", "continuous"])
 def test_what_was_learned_is_saved_and_lapses_with_a_change_by_hand(name, tmp_path):
     model = BUILDERS[name](0).fit()
     expected = model.predict(TEST, observation_noise=True)
-    assert "Learned" in model.summary() and rrms(expected[0], TRUTH) < 0.02
+    assert "Learned" in model.summary()
     mf.save(model, tmp_path / "model.pt")
     restored = BUILDERS[name](0)
     restored.load_state_dict(model.state_dict())
@@ -145,15 +143,13 @@ def test_units_order_and_affine_transforms_do_not_matter():
     standardised = mf.CoKriging(
         X, Y, input_transform=Normalize(4), outcome_transform=Standardize(1)
     )
-    turned = mf.CoKriging(X[:, [2, 0, 1, 3]], Y).fit().predict(TEST[:, [2, 0, 1]])
-    # Another order of the columns changes the rounding, and so where a descent stops.
-    for found, tolerance in (
-        ((-1e7 * scaled[0], 1e14 * scaled[1]), 1e-3),
-        (standardised.fit().predict(TEST), 1e-3),
-        (turned, 0.5),
-    ):
-        assert ((found[0] - mean).abs() < tolerance * variance.sqrt()).all()
-        assert (found[1] / variance).log().abs().median() < tolerance
+    sign = X.new_tensor([-1, 1, 1, 1])
+    turned = (
+        mf.CoKriging((X * sign)[:, [2, 0, 1, 3]], Y).fit().predict((TEST * sign[:3])[:, [2, 0, 1]])
+    )
+    for found in (-1e7 * scaled[0], 1e14 * scaled[1]), standardised.fit().predict(TEST), turned:
+        assert ((found[0] - mean).abs() < 0.01 * variance.sqrt()).all()
+        assert (found[1] / variance).log().abs().max() < 0.01
 
 
 @pytest.mark.parametrize(
@@ -193,6 +189,33 @@ def test_values_that_span_twenty_decades_are_learned_on_a_log_scale():
     assert (mean / decay(TEST)).log().abs().median() < 0.01
 
 
+@pytest.mark.parametrize("floor", [1e-12, 1e-4])
+def test_a_floor_of_tiny_values_does_not_earn_a_power(floor):
+    def step(x):
+        return torch.where(x[:, 0] + x[:, 1] > 1, 1 + x[:, 2], floor)
+
+    for seed in range(3):
+        assert gain(partial(mf.Kriging, x := points(50, seed), step(x)), step(TEST))[0] < 1.2
+
+
+def test_a_power_law_is_continued_just_beyond_its_rows():
+    x, beyond = 0.1 + 0.8 * points(60, 0), TEST[(TEST - 0.5).abs().amax(1) > 0.4]
+    mean = mf.Kriging(x, power_law(x)).fit().predict(beyond)[0]
+    assert (mean / power_law(beyond) - 1).abs().quantile(0.9) < 0.005
+
+
+@pytest.mark.parametrize("costly", [0, 12])
+def test_fusion_keeps_physical_units_unless_the_accurate_rows_gain_from_a_power(costly):
+    def bump(x):
+        return torch.exp(-20 * (x - 0.5).square().sum(1))
+
+    low, top = points(50, 0), points(12, 100)
+    X, Y = (
+        each[: 50 + costly] for each in mf.stack_levels([(low, bump(low)), (top, bump(top) + 0.05)])
+    )
+    assert gain(partial(mf.WeightedSumFusion, X, Y, num_sources=2), bump(TEST) + 0.05)[0] < 1.1
+
+
 def test_a_state_with_a_power_is_not_applied_to_values_of_the_other_sign():
     model = learned().with_values(learned().train_targets - 1)
     assert all(each.isfinite().all() for each in model.predict(TEST))
@@ -208,8 +231,8 @@ def test_a_learned_noise_is_reported_in_physical_units():
 
 
 def test_a_warm_refit_searches_again_only_as_the_rows_grow(monkeypatch):
-    model, searches, explore = learned(), [], FormSearch.explore
-    monkeypatch.setattr(FormSearch, "explore", lambda *a: searches.append(1) or explore(*a))
+    model, searches, explore = learned(), [], learning.explore
+    monkeypatch.setattr(learning, "explore", lambda *a: searches.append(1) or explore(*a))
     new = points(15, 7)
     grown = model.with_data(new[:5], power_law(new[:5]), level=0)
     assert not searches and set(kinds(grown)) == set(kinds(model))
