@@ -15,8 +15,16 @@ from unittest import mock
 import numpy as np
 
 from benchmarks import designs, suite
-from benchmarks.common import save_results
-from mfgp_torch import CoKriging, ContinuousCoKriging, ModelWarning, PhIK, metrics, stack_levels
+from benchmarks.common import read_table, save_results
+from mfgp_torch import (
+    CoKriging,
+    ContinuousCoKriging,
+    Kriging,
+    ModelWarning,
+    PhIK,
+    metrics,
+    stack_levels,
+)
 from mfgp_torch.fitting.relation import compare
 from mfgp_torch.priors.structures.base import Normal
 from mfgp_torch.problems import branin
@@ -111,6 +119,24 @@ def meshes(name, seed):
     return Trial(build, test, function(test)[-1])
 
 
+def floored(name, seed):
+    """One source, whose lower half has been cut off just above zero."""
+    function, _, low, test = scattered(name, seed)
+    middle, spread = np.median(function(test)[-1]), function(test)[-1].std()
+    y, truth = (np.maximum(function(x)[-1] - middle, 1e-9 * spread) for x in (low, test))
+    return Trial(partial(Kriging, low, y), test, truth)
+
+
+def outlying(count, seed):
+    """A few porous materials, of which four are accurate. Others lie far beyond their range."""
+    if (table := read_table("cof_xe_kr.csv")) is None:
+        return None
+    X, low, top = suite.inputs(table, 1, 15), table["y_low_henry"], table["y_high_gcmc"]
+    rows = np.random.default_rng(seed).permutation(len(X))[:count]
+    data = stack_levels([(X[rows], low[rows]), (X[rows[:4]], top[rows[:4]])])
+    return Trial(partial(CoKriging, *data), X, top, True)
+
+
 def wrong_ensemble(count, seed):
     ensemble = cache(branin.ensemble)()
     x = np.random.default_rng(seed).permutation(ensemble.points.numpy())[:count]
@@ -151,6 +177,7 @@ def figures(make, name, seed):
 
 
 ALL = "all problems", standard, tuple(PROBLEMS)
+SIMULATORS = "simulators", standard, tuple(suite.SIMULATORS)
 RULES = {
     "Mode's share": Rule("fitting.defaults.MODE_SHARE", 0.0, *ALL),
     "Tempered evidence": Rule("fitting.defaults.EVIDENCE_POWER", 1.0, *ALL),
@@ -175,6 +202,16 @@ RULES = {
         tuple(PROBLEMS),
     ),
     "Doubled delta method": Rule("solvers.delta_method._FACTOR", 1.0, "mesh studies", meshes),
+    "Bounded variances": Rule("fitting.defaults.LARGEST_VARIANCE", 99.0, "3 to 5 rows", few),
+    "Levelled regressors": Rule(
+        "fitting.defaults.LEAST_REACH", 1e9, "outlying materials", outlying, (8, 12, 16)
+    ),
+    "Odds of the plain kernel": Rule("fitting.defaults.PLAIN_ODDS", 0.0, "functions", standard),
+    "Second form": Rule("fitting.defaults.DECISIVE", 0.0, *SIMULATORS),
+    "Optimism of a form": Rule("fitting.defaults.OPTIMISM", 0.0, *SIMULATORS),
+    "Left-out check of a power": Rule(
+        "fitting.defaults.POWER_MAY_LOSE", np.inf, "a floor of tiny values", floored
+    ),
     "PhIK's held-out noise": Rule(
         "recipes.phik._DECADES", 0, "a wrong ensemble", wrong_ensemble, (8, 16, 32)
     ),

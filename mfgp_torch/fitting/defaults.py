@@ -69,7 +69,7 @@ STARTS = (
 )
 
 # Learned forms.
-BEND = Kind("bend", False, 0.0, 1.5, -8.0, 8.0, step=0.6)
+BEND = Kind("bend", False, 0.0, 1.0, -8.0, 8.0, step=0.6)
 POWER = Kind("power", False, 0.5, 1.0, 1e-3, 1.0, step=0.15)
 DIRECTION = Kind("direction", False, 0.0, 3.0, -100.0, 100.0, step=0.3)
 INTERACTION = Kind("interaction", False, -2.0, 3.0, -14.0, 6.0, step=1.5)

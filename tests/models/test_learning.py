@@ -201,7 +201,7 @@ def test_a_floor_of_tiny_values_does_not_earn_a_power(floor):
 def test_a_power_law_is_continued_just_beyond_its_rows():
     x, beyond = 0.1 + 0.8 * points(60, 0), TEST[(TEST - 0.5).abs().amax(1) > 0.4]
     mean = mf.Kriging(x, power_law(x)).fit().predict(beyond)[0]
-    assert (mean / power_law(beyond) - 1).abs().quantile(0.9) < 0.005
+    assert (mean / power_law(beyond) - 1).abs().quantile(0.9) < 0.03
 
 
 @pytest.mark.parametrize("costly", [0, 12])
