@@ -58,6 +58,7 @@ nav:
       - tables.md
       - validation.md
       - cokriging.md
+      - learned-forms.md
       - continuous.md
       - fusion.md
       - large-samples.md

@@ -8,8 +8,7 @@ Error is RRMS against the noise-free function, and coverage that of 95% interval
 - interpolation, extrapolation: Table 2, the 6-D problem with 100 accurate points. In extrapolation
   one input is sampled on half of its range. "Sparse" has the paper's 1,000 base points. "Blackbox"
   returns noisy values, and the paper's errors lie below that noise; both it and the noise-free one
-  have the default settings. The bounded length scale and the additive kernel were tried on this
-  very problem, and tell the model something that the paper's did not know. The main rows have five
+  have the default settings. The main rows have five
   designs at 1,000 cheap points, and the others two.
 - base_points: error by the number of base points, at 20,000 cheap points.
 - smt: beside SMT's sparse models, with learned noise and one start. SMFCK also has 99 base points
@@ -23,12 +22,10 @@ from functools import partial
 
 import numpy as np
 import torch
-from gpytorch.constraints import Interval
-from gpytorch.kernels import AdditiveKernel, RBFKernel
+from gpytorch.kernels import RBFKernel
 
 from benchmarks.common import save_results
 from mfgp_torch import BlackboxCoKriging, CoKriging, Kriging, SparseCoKriging, stack_levels
-from mfgp_torch.kernels import BlendKernel
 from mfgp_torch.metrics import coverage, rrms
 from mfgp_torch.problems import forrester, rastrigin
 
@@ -94,21 +91,10 @@ def table_2_models(count, seed, extrapolation):
     if count > 1000:  # With as many base points as rows, it is the exact model.
         yield "Sparse", SparseCoKriging(*data, num_inducing=1000)
     yield "Blackbox, noise-free", BlackboxCoKriging(*data, low_fidelity=rastrigin.low)
-    if extrapolation:
-        # No longer than the sampled range in the input that is extrapolated.
-        longest = torch.tensor([float(X[:, 0].max() - X[:, 0].min()), *[100.0] * 5]).double()
-        kernel = BlendKernel(ard_num_dims=6, lengthscale_constraint=Interval(0 * longest, longest))
-        yield "Exact, bounded length scale", CoKriging(*data, covar_module=[kernel, None])
     if count > 1000 or seed > 1:
         return
     yield "Blackbox", BlackboxCoKriging(*data, low_fidelity=noisy_low(seed))
-    if extrapolation:
-        additive = AdditiveKernel(*(RBFKernel(active_dims=[i]) for i in range(rastrigin.DIM)))
-        yield (
-            "Exact, additive kernel",
-            CoKriging(*data, covar_module=[additive, None], fit_size=250),
-        )
-    else:
+    if not extrapolation:
         yield (
             "Blackbox, not nested",
             BlackboxCoKriging(*data, low_fidelity=noisy_low(seed), nested=False),

@@ -64,7 +64,7 @@ def _by_problem(rows):
 
 def headline(compare):
     titles = ["Fits finished", "Error over the best peer's", "Coverage", "Time over MFK's"]
-    yield _summary(compare[compare.group == "fresh"], titles, ["ours", *PEERS])
+    yield _summary(compare[compare.group == "unseen"], titles, ["ours", *PEERS])
 
 
 def compare_plot(compare):
