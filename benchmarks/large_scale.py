@@ -8,8 +8,8 @@ Error is RRMS against the noise-free function, and coverage that of 95% interval
 - interpolation, extrapolation: Table 2, the 6-D problem with 100 accurate points. In extrapolation
   one input is sampled on half of its range. "Sparse" has the paper's 1,000 base points. "Blackbox"
   returns noisy values, and the paper's errors lie below that noise; both it and the noise-free one
-  have the default settings. The main rows have five
-  designs at 1,000 cheap points, and the others two.
+  have the default settings. The main rows have five designs at 1,000 cheap points, and the others
+  two.
 - base_points: error by the number of base points, at 20,000 cheap points.
 - smt: beside SMT's sparse models, with learned noise and one start. SMFCK also has 99 base points
   for the accurate level. Seconds are CPU time.
