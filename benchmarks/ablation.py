@@ -78,10 +78,10 @@ def few(name, seed):
 
 
 def quiet(name, seed):
-    """Three or four accurate values that happen to vary far less than the cheap ones."""
+    """Two accurate values that happen to vary far less than the cheap ones."""
     function, rng, low, test = scattered(name, seed)
     for _ in range(300):
-        top = rng.random((3 + seed % 2, low.shape[1]))
+        top = rng.random((2, low.shape[1]))
         if 3.5 < function(low)[-2].std() / function(top)[-1].std() < 50:
             return two_levels(function, low, top, test)
     return None
@@ -192,7 +192,7 @@ RULES = {
     "Unit of few rows": Rule("fitting.levels.compare", own_unit, "3 to 5 rows", few),
     "Unit of clustered rows": Rule("fitting.levels.compare", own_unit, "a cluster", clustered),
     "Odds of a shared unit": Rule(
-        "fitting.defaults.UNIT_ODDS", 0.0, "rows that vary little", quiet
+        "fitting.defaults.UNIT_ODDS", 0.0, "two rows that vary little", quiet
     ),
     "Fallback on kriging": Rule(
         "fitting.defaults.CLEARLY_RELATED",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -73,6 +74,8 @@ def _compared(
     space = FormSpace(fit, component, source, raised)
     if not _well_sampled(rows, space.lengths.size) or not (space.numbers or space.output):
         return [], 0
+    if _is_plane(space):
+        return [], 0
     if 0 < earlier.compared_at <= rows < defaults.GROWTH * earlier.compared_at:
         if not any(form.output for form in earlier.forms):
             space = FormSpace(fit, component, source, [])
@@ -83,6 +86,14 @@ def _compared(
     if any(_power_misleads(space, form, plain) for form in forms):
         return _compared(fit, component, plain, source, [], every_kind)
     return forms, compared_at
+
+
+def _is_plane(space: FormSpace) -> bool:
+    """An average continues a plane exactly, where a form would bend it to follow rounding error."""
+    rows = space.rows()
+    design, y = np.column_stack([np.ones(len(rows)), space.unit[rows]]), space.fit.y[rows]
+    centred = y - y.mean()
+    return bool(np.std(centred - design @ np.linalg.lstsq(design, centred)[0]) <= 1e-6 * y.std())
 
 
 def _power_misleads(space: FormSpace, form: Form, plain: Optimum) -> bool:

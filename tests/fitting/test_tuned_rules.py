@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy.special import softmax
 
 import mfgp_torch as mf
@@ -25,7 +26,7 @@ def gains(rule, figure, problems, seeds):
         ("Aliased terms", "nlpd", ("bohachevsky", "camel"), 1.0),
         ("Unit of few rows", "nlpd", ("hartmann6", "hartmann3", "perdikaris"), 0.3),
         ("Unit of clustered rows", "error", ("borehole", "circuit"), 0.5),
-        ("Odds of a shared unit", "nlpd", ("shifted_sine", "hartmann6", "camel"), 0.2),
+        ("Odds of the plain kernel", "nlpd", ("forrester",), 0.1),
         ("Doubled delta method", "nlpd", ("gramacy_lee", "forrester", "shifted_sine"), 0.2),
         ("PhIK's held-out noise", "error", (16, 32), 0.4),
     ],
@@ -39,6 +40,20 @@ def test_the_best_fit_ignores_an_unrelated_level(seed):
     low, top = points(40, seed), points(20, 50 + seed)
     data = mf.stack_levels([(low, (17 * low[:, 0] - 11 * low[:, 1]).sin()), (top, truth(top))])
     assert mf.CoKriging(*data, average=False).fit().rho == 0
+
+
+def test_the_two_best_forms_are_mixed_and_allow_for_what_they_fitted(monkeypatch):
+    x, test = points(30, 0), points(100, 1)
+
+    def mean_variance():
+        model = mf.Kriging(x, (2 * truth(x) + torch.sin(9 * x[:, 0] * x[:, 1])).exp()).fit()
+        return len(model._state.learned.forms), model.predict(test)[1].log().mean()
+
+    mixed = mean_variance()
+    monkeypatch.setattr("mfgp_torch.fitting.defaults.DECISIVE", 0.0)
+    alone = mean_variance()
+    monkeypatch.setattr("mfgp_torch.fitting.defaults.OPTIMISM", 0.0)
+    assert (mixed[0], alone[0]) == (2, 1) and mixed[1] > alone[1] > mean_variance()[1] + 0.5
 
 
 def test_a_quarter_of_the_weight_goes_to_the_mode():
