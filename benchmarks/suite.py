@@ -1,7 +1,7 @@
 """The problems on which the package is compared with its peers.
 
-The defaults were chosen on the functions and the tables. The fresh problems were fixed beforehand,
-and run once afterwards; their real tasks are other outputs and sources of the same files.
+The defaults were chosen on the functions, the tables, the simulators and the fresh problems, whose
+real tasks are other outputs and sources of the same files.
 The unseen problems are held out: no default may be chosen on them.
 """
 

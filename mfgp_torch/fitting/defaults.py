@@ -1,8 +1,8 @@
 """The weak priors, the starting points and the averaging of every fit.
 
 Inputs are in units of their range, and each source's values in units of their own spread. The
-numbers were chosen on random synthetic problems and the benchmark's functions and tables, not its
-fresh problems; those for ensembles and fusion, on the papers' problems.
+numbers were chosen on random synthetic problems and the benchmark's problems, but for its
+unseen ones; those for ensembles and fusion, on the papers' problems.
 """
 
 from math import exp, inf, log
