@@ -1,58 +1,29 @@
 """One fit, from a recipe and a regression to a `FitState`. It changes nothing that it is given."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
-from mfgp_torch.fitting.aliasing import at_corners
-from mfgp_torch.fitting.averaging import average
-from mfgp_torch.fitting.fit import Fit, FitOptions
+from mfgp_torch.fitting.fit import FitOptions
 from mfgp_torch.fitting.learning import learn_lowest, learn_units, mean_square_slope
 from mfgp_torch.fitting.posterior import (
-    averageable,
-    lowest_process,
-    mixture,
     posterior_process,
-    source_prior,
 )
 from mfgp_torch.fitting.recipe import Recipe
-from mfgp_torch.fitting.result import Estimate, FitResult, Level, Share
-from mfgp_torch.fitting.rounding import canonical
+from mfgp_torch.fitting.result import FitResult
+from mfgp_torch.fitting.scarce import averaged_state
+from mfgp_torch.fitting.single import SingleFit, best_single_fit
 from mfgp_torch.fitting.state import FitState
-from mfgp_torch.kernels.separable import terms_of
-from mfgp_torch.means import Trend
 from mfgp_torch.priors.forms import NOTHING_LEARNED, Learned
-from mfgp_torch.priors.samples import Average
 from mfgp_torch.snapshot import parameter_vector, snapshot
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.dense_likelihood import NUGGET
 from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.regression import Regression
-from mfgp_torch.solvers.shape import Sketch
-from mfgp_torch.solvers.source_prior import Layout, SourcePrior
 from mfgp_torch.solvers.transformed import all_in_form
-
-_INTERPOLATION = 1e-6
-_STRICT_NUGGET = 1e-14
-_MOST_ROUNDED_ROWS = 4000
-"""More rows are fitted as they are, so that the fit and the posterior share one pass over them."""
-_MOST_SAMPLED_ROWS = 4000
-"""Each sample factorises all the rows of its source, so a large one has few."""
-
-
-class _SingleFit(NamedTuple):
-    fit: Fit
-    regression: Regression
-    """That of the rows as they were given, at the estimate."""
-    estimate: Estimate
-    process: Process
-    missed: float
-    """The largest miss of exact data, over their spread."""
 
 
 @torch.no_grad()
@@ -64,7 +35,7 @@ def run_fit(
         raise InputError("link='nonlinear' needs its priors; leave out priors=False.")
     regression = snapshot(regression, trainable=True)
     regression.memo = []
-    best, learned = _best_single_fit(recipe, regression, options), NOTHING_LEARNED
+    best, learned = best_single_fit(recipe, regression, options), NOTHING_LEARNED
     if options.learns and not recipe.has_lowest_level:
         learned = learn_units(best.fit, recipe.takes_power)
         if state := _in_learned_units(recipe, best, learned):
@@ -72,28 +43,20 @@ def run_fit(
         learned = learned._replace(forms=())
     elif options.learns and _builds_on_lowest(best.regression):
         learned = learn_lowest(best.fit, best.estimate)
-    state = _averaged(recipe, best, learned)
+    state = averaged_state(recipe, best, learned)
     if learned.changes_kernel or (state.averages and not regression.memo):
         return state, None
     return state, posterior_process(recipe, best.regression, state, best.process)
 
 
-def _averaged(recipe: Recipe, best: _SingleFit, learned: Learned) -> FitState:
-    estimate, options = best.estimate, best.fit.options
-    averages, shares = _averages(recipe, best.fit, estimate, learned)
-    estimate = estimate._replace(warnings=[*estimate.warnings, *_warnings(recipe, best)])
-    return FitState(
-        optimum=parameter_vector(best.regression),
-        averages=tuple(averages),
-        inflates=options.average,
-        shape_deviations=estimate.shape_deviations if options.priors and options.average else None,
-        plan=estimate.plan,
-        result=FitResult.of(best.regression, estimate, shares),
-        learned=learned,
-    )
+def _builds_on_lowest(regression: Regression) -> bool:
+    """Whether the levels above the lowest can all be averaged, and so take any process below."""
+    lowest, *above = counts = regression.counts
+    few = all(count <= defaults.MOST_ROWS_ABOVE_FORM for count in above)
+    return lowest > 0 and few and regression.solver.num_unaveraged(counts) <= 1
 
 
-def _in_learned_units(recipe: Recipe, plain: _SingleFit, learned: Learned) -> FitState | None:
+def _in_learned_units(recipe: Recipe, plain: SingleFit, learned: Learned) -> FitState | None:
     """The state of a second fit, to warped inputs and a power of the values, if that is better."""
     data = plain.regression.data
     accurate = recipe.accurate_rows(data)
@@ -101,7 +64,7 @@ def _in_learned_units(recipe: Recipe, plain: _SingleFit, learned: Learned) -> Fi
         return None
     form = learned.forms[0]
     options = plain.fit.options._replace(nugget=NUGGET)
-    second = _best_single_fit(recipe, all_in_form(plain.regression, form), options)
+    second = best_single_fit(recipe, all_in_form(plain.regression, form), options)
     occam = form.num_learned * math.log(len(data.y)) / 2 + defaults.PLAIN_ODDS
     # The evidence is mostly that of the cheap rows, so the accurate ones have to agree.
     gains = (_left_out_density(second) - _left_out_density(plain))[accurate]
@@ -110,7 +73,7 @@ def _in_learned_units(recipe: Recipe, plain: _SingleFit, learned: Learned) -> Fi
         gains = gains - slopes.log() - defaults.SHARED_POWER_GAIN
     if second.estimate.evidence - occam <= plain.estimate.evidence or gains.sum() <= 0:
         return None
-    inner, sources = _averaged(recipe, second, NOTHING_LEARNED), range(len(data.spreads))
+    inner, sources = averaged_state(recipe, second, NOTHING_LEARNED), range(len(data.spreads))
     assert inner.result is not None
     slopes = torch.stack([mean_square_slope(form, data.y[data.source == s]) for s in sources])
     estimate = plain.estimate._replace(warnings=inner.result.warnings)
@@ -122,120 +85,8 @@ def _in_learned_units(recipe: Recipe, plain: _SingleFit, learned: Learned) -> Fi
     )
 
 
-def _left_out_density(best: _SingleFit) -> Tensor:
+def _left_out_density(best: SingleFit) -> Tensor:
     """The log density of each row given all the others, up to a constant."""
     assert isinstance(best.process, DenseProcess)
     errors, variances = best.process.trend.leave_one_out(best.process.factor)
     return -(errors.square() / variances + variances.log()) / 2
-
-
-def _best_single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> _SingleFit:
-    best = _single_fit(recipe, regression, options)
-    if best.missed > _INTERPOLATION:
-        # The fit has leaned on its nugget as if it were noise; leave it none to lean on.
-        return _single_fit(recipe, regression, options._replace(nugget=_STRICT_NUGGET))
-    return best
-
-
-def _single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> _SingleFit:
-    data, distinct = regression.data, regression.distinct
-    spreads = recipe.spreads(
-        data if distinct.all() else data.take(distinct), regression.covar_module
-    )
-    seen = (
-        canonical(regression, spreads, options.zero if options.learns else None)
-        if len(data.y) <= _MOST_ROUNDED_ROWS
-        else (regression, spreads)
-    )
-    fit = Fit.of(*seen, options)
-    estimate = recipe.estimate(fit)
-    estimate.values.write()
-    fit, regression = fit.with_plan(estimate.plan), regression.with_plan(estimate.plan)
-    process, missed = regression.process(), 0.0
-    if isinstance(regression.mean_module, Trend):
-        regression.mean_module.set_coefficients(process.coefficients)
-    if isinstance(process, DenseProcess) and not process.noise.all():
-        rows = process.worst_rows(64)
-        fitted = data.operator.take(rows).apply(lambda x: process.project(x).mean, data.X[rows])
-        miss = (fitted - data.y[rows]).abs() / torch.maximum(spreads, data.spreads)[
-            data.source[rows]
-        ]
-        missed = float(miss.masked_fill(process.noise[rows] > 0, 0).max())
-    return _SingleFit(fit, regression, estimate, process, missed)
-
-
-def _warnings(recipe: Recipe, best: _SingleFit) -> Iterator[str]:
-    if not recipe.physical and at_corners(best.fit.data):
-        yield (
-            "The accurate rows have at most two values of each input, so they cannot show "
-            "curvature, and the intervals between them may be far too narrow. Add a few inside."
-        )
-    if best.fit.options.restricted_by_hand:
-        yield (
-            "fit() may not heed a prior or constraint on the likelihood or the model itself; "
-            "use fit_gpytorch_mll, or pass noise=."
-        )
-    if best.missed > _INTERPOLATION:
-        yield (
-            f"The fit misses exact data by up to {best.missed:.1g} of their spread. They may be "
-            "rounded, noisy or discontinuous: learn the noise, or pass a rougher kernel."
-        )
-
-
-def _builds_on_lowest(regression: Regression) -> bool:
-    """Whether the levels above the lowest can all be averaged, and so take any process below."""
-    lowest, *above = counts = regression.counts
-    few = all(count <= defaults.MOST_ROWS_ABOVE_FORM for count in above)
-    return lowest > 0 and few and regression.solver.num_unaveraged(counts) <= 1
-
-
-def _averages(
-    recipe: Recipe, fit: Fit, estimate: Estimate, learned: Learned
-) -> tuple[list[Average], list[Share]]:
-    """Sample each scarce source, given the average of those below."""
-    for source, level in enumerate(estimate.levels):
-        fit = fit.with_spread(source, level.spread) if level.spread else fit
-    averages: list[Average] = []
-    shares: list[Share] = []
-    prior: SourcePrior | None = None
-    scarce = [*_scarce(recipe, fit, estimate, learned)][::-1]
-    base = lowest_process(fit.regression, learned) if scarce else None
-    sketch = Sketch(fit.regression, learned.forms[0]) if learned.forms and fit.rows_of[1:] else None
-    for layout, levels in scarce:
-        base = mixture(fit.regression, prior, averages[-1]) if prior else base
-        prior = source_prior(recipe, fit.regression, layout, base, sketch)
-        components = [level.component if level else None for level in levels]
-        relation = next(filter(None, levels)).relation
-        affordable = _MOST_SAMPLED_ROWS // max(len(fit.rows_of[layout.source or 0]), 1)
-        most = max(affordable, 1) if fit.options.average else 1
-        found, own = average(fit, prior, components, estimate.values, relation, recipe.link, most)
-        averages.append(found)
-        shares += own
-    return averages, shares
-
-
-def _scarce(
-    recipe: Recipe, fit: Fit, estimate: Estimate, learned: Learned
-) -> Iterator[tuple[Layout, list[Level | None]]]:
-    """The parts to average, with their fitted terms, from the top down to a large source."""
-    regression, options, forced = fit.regression, fit.options, recipe.link == "nonlinear"
-    parameters = *regression.covar_module.parameters(), regression.likelihood.raw_noise
-    free = any(each.requires_grad for each in parameters)
-    if not (options.priors and free and (options.average or forced)):
-        return
-    kernels, counts = terms_of(regression.covar_module), list(map(len, fit.rows_of))
-    by_kernel = {id(level.component.kernel): level for level in estimate.levels}
-    per_input, in_all = defaults.MOST_AVERAGED_LOWEST_ROWS
-    for layout in reversed(averageable(recipe, regression)):
-        levels = [by_kernel.get(id(kernels[term])) for term in layout.terms]
-        rows = sum(counts) if layout.source is None else counts[layout.source]
-        if learned.changes_kernel:
-            scarce = bool(layout.source)
-        elif layout.source == 0 and len(counts) > 1:
-            most = min(in_all, per_input * fit.unit_x.shape[1]) if options.average else 0
-            scarce = rows <= most
-        else:
-            scarce = rows <= defaults.MOST_AVERAGED_ROWS or bool(forced and layout.source)
-        if not (scarce and any(levels)):
-            return
-        yield layout, levels
