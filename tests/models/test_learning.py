@@ -102,7 +102,10 @@ def test_every_model_learns_a_power_law(name):
     assert np.log(ratios).mean() < np.log(0.4) and covered.mean() > 0.85
 
 
-@pytest.mark.parametrize("name", ["CoKriging", "inducing points", "fusion", "continuous"])
+@pytest.mark.parametrize(
+    "name",
+    quick_only(["CoKriging", "fusion"], ["CoKriging", "inducing points", "fusion", "continuous"]),
+)
 def test_what_was_learned_is_saved_and_lapses_with_a_change_by_hand(name, tmp_path):
     model = BUILDERS[name](0).fit()
     expected = model.predict(TEST, observation_noise=True)
