@@ -343,7 +343,9 @@ class Model(Surrogate, ExactGP):
     @property
     def _learns(self) -> bool:
         """Whether no argument, transform or change by hand has settled the form of the model."""
-        by_hand = self._restricted_by_hand or self._as_built.changed(self)
+        noise = self.likelihood
+        frozen_noise = bool(noise.given.isnan().any()) and not noise.raw_noise.requires_grad
+        by_hand = frozen_noise or self._restricted_by_hand or self._as_built.changed(self)
         defaults = self.priors and self.average and self._default_kernels and not by_hand
         affine = self._outcome.affine and self._input_map.affine
         return defaults and affine and self._spec.recipe.learns and self._solver.learns

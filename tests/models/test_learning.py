@@ -176,6 +176,14 @@ def test_a_users_own_choice_is_not_overruled(options):
     assert not state.learned.forms and not used & {Proportional, Shared, Shifted}
 
 
+def test_a_frozen_noise_keeps_its_physical_value():
+    model = mf.CoKriging(*rows(power_law, 0))
+    model.likelihood.noise = 0.01
+    model.likelihood.raw_noise.requires_grad_(False)
+    noisy, exact = (model.fit().predict(TEST, 0, observation_noise=on)[1] for on in (True, False))
+    assert_close(noisy - exact, torch.full_like(exact, 0.01))
+
+
 def test_a_known_noise_or_a_change_of_sign_rules_out_a_power():
     x = points(50, 0)
     for y, noise in (power_law(x), 1e-4), (power_law(x) - 1, None):
