@@ -156,7 +156,11 @@ def two_outputs(name):
 
 @pytest.mark.filterwarnings("ignore:The data contradict")
 @pytest.mark.parametrize("name", FEW_ARE_QUICK)
-@pytest.mark.parametrize("kind", ["qLogNEHVI", "qLogNParEGO"])
+@pytest.mark.parametrize(
+    # BoTorch compiles an extension for the first, which takes half a minute.
+    "kind",
+    [pytest.param("qLogNEHVI", marks=pytest.mark.statistical), "qLogNParEGO"],
+)
 def test_constrained_multi_objective_search(name, spec, kind):
     models, both = two_outputs(name), IdentityMCMultiOutputObjective([0, 1])
     options = {"sampler": sampler(), "objective": both, "constraints": [lambda Y: Y[..., 0] - 1.5]}

@@ -29,6 +29,7 @@ def test_truncated(saved, path):
             load(path)
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_flipped_bit_is_refused_or_harmless(saved, path):
     refused, places = 0, range(0, len(saved), 101)
