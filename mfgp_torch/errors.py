@@ -5,7 +5,7 @@ import inspect
 import math
 import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from types import ModuleType
 from typing import TypeVar
@@ -29,6 +29,12 @@ def warn(message: str) -> None:
             break
         level += 1
     warnings.warn(message, ModelWarning, stacklevel=level)
+
+
+def name_rows(rows: Sequence[int]) -> str:
+    """Row numbers for a message; of many, the first ten."""
+    *first, last = [*map(str, rows[:10]), *[f"{len(rows) - 10:,} more"] * (len(rows) > 10)]
+    return f"rows {', '.join(first)} and {last}" if first else f"row {last}"
 
 
 def whole_number(value: object, name: str, least: int, most: float = math.inf) -> int:

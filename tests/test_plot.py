@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+import mfgp_torch as mf
 from mfgp_torch import InputError, metrics, plot
 
 plt = pytest.importorskip("matplotlib.pyplot")
@@ -102,3 +103,22 @@ def test_bad_input_is_named():
         plot.field(GRID, GRID[:, 0], cells=[[0, 1, 20]])
     with pytest.raises(InputError, match="negative in row 1"):
         plot.band([0, 1], [0, 0], [1, -1])
+
+
+@pytest.mark.parametrize("name", ["cost ($) at 5% over list ($)", "$5 to $9"])
+def test_names_from_the_data_are_drawn_as_text(name):
+    x = np.linspace(0, 1, 9)
+    table = {name: x, "band": [name, "b", "c"] * 3, f"{name}!": np.sin(4 * x)}
+    result = mf.cross_validate(mf.Kriging.from_table(table, [name, "band"], f"{name}!").fit(), 2)
+    for figure in plot.slices(result), plot.parity(result).figure:
+        figure.draw_without_rendering()
+        texts = [each.get_text() for each in figure.findobj(plt.Text)]
+        assert any(name.replace("$", r"\$") in text for text in texts)
+        assert not any(name in text for text in texts)
+
+
+def test_a_label_is_maths_only_if_it_can_be():
+    ax = plot.convergence({"5$ or 5% of $": ([1, 2], [2, 1])}, xlabel="$n^2$")
+    ax.figure.draw_without_rendering()
+    assert ax.get_xlabel() == "$n^2$"
+    assert ax.get_legend().get_texts()[0].get_text() == r"5\$ or 5% of \$"

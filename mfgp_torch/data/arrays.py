@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgp_torch.data.cells import as_table
+from mfgp_torch.data.cells import as_table, unmasked
 from mfgp_torch.errors import InputError
 
 
@@ -43,10 +43,9 @@ def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tenso
         columns = [cells.numbers(cells.kind()) for cells in table.cells]
         data = np.stack(columns, -1) if table.names or np.ndim(data) == 2 else columns[0]
     try:
+        data = unmasked(data)
         if np.iscomplexobj(data):
             raise TypeError("it is complex")
-        if np.ma.isMaskedArray(data):
-            data = np.ma.filled(data.astype(np.float64), np.nan)
         array = np.asarray(data, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from error
@@ -74,13 +73,16 @@ def check_finite(data: Tensor, name: str) -> None:
 def as_points(
     X: ArrayLike, name: str, dim: int | None = None, device: torch.device | None = None
 ) -> Tensor:
-    """Return finite `n x d` points. A flat array is `n` points of one input."""
+    """Return finite `n x d` points. A flat array is `n` points of one input, or one of `dim`."""
     points = as_tensor(X, name, device)
     if points.ndim == 1 and dim in (None, 1):
         points = points.unsqueeze(-1)
-    if points.ndim != 2 or points.shape[1] == 0 or dim not in (None, points.shape[1]):
+    elif points.shape == (dim,):
+        points = points.unsqueeze(0)
+    if points.ndim != 2 or not (points.shape[1] > 0 if dim is None else points.shape[1] == dim):
+        wanted = f"n x {'d' if dim is None else dim}"
         raise InputError(
-            f"{name} has shape {tuple(points.shape)}; pass n x {dim or 'd'}, one row per point."
+            f"{name} has shape {tuple(points.shape)}; pass {wanted}, one row per point."
         )
     check_finite(points, name)
     return points

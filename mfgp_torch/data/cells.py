@@ -3,7 +3,7 @@
 import copy
 import re
 import unicodedata
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from itertools import chain
@@ -34,12 +34,36 @@ _NOT_A = {
 }
 
 
-def as_label(value: object) -> Label | None:
-    """A cell as a plain number or trimmed text; None if it is missing."""
+def as_label(value: object, declared: Collection[object] = ()) -> Label | None:
+    """A cell as a plain number or trimmed text; None if it is missing, and no `declared` label."""
     if isinstance(value, Real | np.bool_) and not isinstance(value, np.timedelta64):
         return None if value != value else np.asarray(value).item()
     text = _tidy(value.decode() if isinstance(value, bytes) else value)
+    if isinstance(value, str) and (value in declared or text in declared):
+        return text
     return None if value is None or text.lower() in _MISSING else text
+
+
+def unmasked(data: Any) -> Any:
+    """The same with a missing value in each masked cell, at any depth of lists."""
+    if isinstance(data, list | tuple):
+        nested = any(issubclass(k, list | tuple | np.ma.MaskedArray) for k in set(map(type, data)))
+        return [unmasked(each) for each in data] if nested else data
+    if not np.ma.isMaskedArray(data) or data.dtype.names:
+        return data
+    if not np.ma.is_masked(data):
+        return data.data
+    if data.dtype.kind in "biuf":
+        return np.ma.filled(data.astype(np.float64), np.nan)
+    gap = np.array("NaT", data.dtype) if data.dtype.kind in "mM" else np.array(None)
+    return np.where(data.mask, gap, data.data)
+
+
+def _from_arrow(values: Any) -> Any:
+    """An Arrow column as pandas' own, whose type tells its zone, categories and order."""
+    if hasattr(getattr(values, "dtype", None), "pyarrow_dtype"):
+        values = getattr(values, "array", values).__arrow_array__()
+    return values.to_pandas() if type(values).__module__.startswith("pyarrow") else values
 
 
 def _tidy(text: object) -> str:
@@ -50,6 +74,7 @@ class Cells:
     """One column of a table. Messages call it `place`, and quote the frame's own `index`."""
 
     def __init__(self, values: Any, place: str, index: Sequence[object] | None = None) -> None:
+        values = unmasked(_from_arrow(values))
         dtype: Any = getattr(values, "dtype", None)
         self.categories = list(getattr(dtype, "categories", ()))
         self.ordered = getattr(dtype, "ordered", False)
@@ -75,7 +100,12 @@ class Cells:
     def missing(self) -> np.ndarray:
         if self.values.dtype.kind in "biufmM":
             return np.isnan(self.values)
-        return np.array([as_label(value) is None for value in self.values], dtype=bool)
+        return np.array([label is None for label in self.labels()], dtype=bool)
+
+    def labels(self, known: Sequence[Label] = ()) -> list[Label | None]:
+        """Each cell's label. One that is `known` or declared, such as "-", is not missing."""
+        declared = {*self.categories, *known}
+        return [as_label(value, declared) for value in self.values]
 
     def kind(self) -> str:
         """What the column seems to hold. Numbers and dates that are text are never categories."""
@@ -110,10 +140,11 @@ class Cells:
 
     def positions(self, labels: Sequence[Label], what: str) -> np.ndarray:
         """The position of each cell among `labels`, NaN where missing."""
-        known = {_loosely(label): index for index, label in enumerate(labels)}
+        loose = [_loosely(label) for label in labels]
+        known = {key: index for index, key in enumerate(loose) if loose.count(key) == 1}
         known |= {label: index for index, label in enumerate(labels)}
         positions = np.full(len(self.values), np.nan)
-        for row, label in enumerate(map(as_label, self.values)):
+        for row, label in enumerate(self.labels(labels)):
             if label is not None:
                 found = known.get(label, known.get(_loosely(label)))
                 if found is None:
@@ -133,9 +164,12 @@ def _kind(value: object, label: Label) -> str:
 def _loosely(label: Label) -> Label:
     """A key under which 4, "4" and "4.0" agree, and so do "RANS" and "rans", but not Co and CO."""
     try:
-        return float(f"{float(label):.6g}") if float(label) % 1 else float(label)
+        number = float(label)
     except ValueError:
         return str(label).casefold() if len(str(label)) > 2 else label
+    if number % 1:
+        return float(np.float32(number)) if abs(number) < 1e4 else number  # as a tensor may hold it
+    return int(label) if str(label).isdecimal() else number  # A float would round a long code.
 
 
 def _days(time: Any) -> np.ndarray:
@@ -203,8 +237,20 @@ class Table(NamedTuple):
             if len(found) > 1:
                 raise InputError(f"The table has {len(found)} columns named {name!r}; keep one.")
             if found:
-                return self.cells[found[0]]
+                return self._whole(found[0])
         return None
+
+    def _whole(self, index: int) -> Cells:
+        """A column, unless part of it lies under its name in another letter case."""
+        names, own = self.names or [], self.cells[index]
+        for name, cells in zip(names, self.cells, strict=True):
+            twin = cells is not own and name.casefold() == names[index].casefold()
+            if twin and (own.missing() & ~cells.missing()).any():
+                raise InputError(
+                    f"The table has both {names[index]!r} and {name!r}, and one fills gaps in the "
+                    "other. Spell the header alike in all the files, or give them distinct names."
+                )
+        return own
 
 
 def is_indexed(data: object) -> "TypeGuard[DataFrame | Series]":
@@ -231,11 +277,13 @@ def as_table(data: Any, name: str) -> Table | None:
     if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
         data = {key: [row.get(key) for row in data] for key in dict.fromkeys(chain(*data))}
     if hasattr(data, "columns"):
-        keys = list(data.columns)
-        columns = [each for _, each in data.items()] if hasattr(data, "items") else list(data)
+        keys = list(getattr(data, "column_names", data.columns))  # Arrow's columns are the cells.
+        columns = (
+            [each for _, each in data.items()] if is_indexed(data) else [data[k] for k in keys]
+        )
     elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         keys = list(data if isinstance(data, Mapping) else data.dtype.names)
-        given = [data[key] for key in keys]
+        given = [unmasked(data[key]) for key in keys]
         # As in pandas, a single value holds for every row.
         size = max((len(each) for each in given if np.ndim(each)), default=1)
         columns = [each if np.ndim(each) else [each] * size for each in given]
@@ -243,7 +291,7 @@ def as_table(data: Any, name: str) -> Table | None:
         columns = [data]
     else:
         try:
-            array = np.asarray(data)
+            array = np.asarray(unmasked(data))
         except (TypeError, ValueError, RuntimeError):
             return None
         if array.dtype.kind not in "OUSmM" or array.ndim not in (1, 2):

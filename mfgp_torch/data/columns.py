@@ -57,10 +57,13 @@ class Column(NamedTuple):
             first = next(iter(parts[-1].values), None)
             zone, calendar = parts[-1].zone, getattr(first, "calendar", None)
             return cls(name, kind, zone=zone and str(zone), calendar=calendar)
-        declared = [as_label(label) for part in parts for label in part.categories]
-        seen = {as_label(value) for part in parts for value in part.values} - {None, *declared}
-        ordered = dict.fromkeys([*declared, *sorted(seen, key=lambda v: (isinstance(v, str), v))])
-        labels = tuple(label for label in ordered if label is not None)
+        declared = [as_label(label, part.categories) for part in parts for label in part.categories]
+        known = [label for label in declared if label is not None]
+        seen = {label for part in parts for label in part.labels(known) if label is not None}
+        seen -= set(known)
+        labels = tuple(
+            dict.fromkeys([*known, *sorted(seen, key=lambda v: (isinstance(v, str), v))])
+        )
         if len(labels) > MAX_CATEGORIES:
             raise InputError(
                 f"{parts[0].place} has {len(labels):,} categories, and the limit is "
@@ -87,7 +90,9 @@ class Column(NamedTuple):
                     "least accurate first, or make the column an ordered Categorical."
                 )
             return cls(name, "source", labels)
-        listed: Any = tuple(map(as_label, order)) if np.ndim(order) == 1 else ()
+        listed: Any = (
+            tuple(as_label(v, cells.categories) for v in order) if np.ndim(order) == 1 else ()
+        )
         if not listed or None in listed or len(set(listed)) < len(listed):
             raise InputError(f"order is {order!r}; list each source once, least accurate first.")
         return cls(name, "source", listed)
@@ -95,7 +100,8 @@ class Column(NamedTuple):
     @property
     def values(self) -> list[float]:
         """What a tensor holds for each label."""
-        by_position = self.kind == "source" or any(isinstance(v, str) for v in self.labels)
+        inexact = any(isinstance(v, str) or float(v) != v for v in self.labels)
+        by_position = self.kind == "source" or inexact
         return [float(i if by_position else label) for i, label in enumerate(self.labels)]
 
     def read(self, cells: Cells, named: bool = True) -> np.ndarray:
@@ -127,6 +133,14 @@ class Column(NamedTuple):
         return np.rint(numbers * 1e9).astype("m8[ns]") if self.kind == "duration" else numbers
 
 
+def check_width(count: int, name: str) -> None:
+    if count > MAX_COLUMNS:
+        raise InputError(
+            f"{name} has too many input columns: the limit is {MAX_COLUMNS:,}. If its "
+            "rows are points, reduce the columns, for example to principal components."
+        )
+
+
 class Columns(tuple[Column, ...]):
     """The columns of a model's points, in the order of its tensors."""
 
@@ -141,11 +155,7 @@ class Columns(tuple[Column, ...]):
         """Describe `n x d` points. `cat_dims` and `source` give columns by position or name."""
         table = as_table(X, name)
         cells = table.cells if table else as_points(X, name).detach().cpu().T
-        if len(cells) > MAX_COLUMNS:
-            raise InputError(
-                f"{name} has {len(cells):,} columns, and the limit is {MAX_COLUMNS:,}. If its "
-                "rows are points, reduce the columns, for example to principal components."
-            )
+        check_width(len(cells) - 1, name)  # One may be the source. The model counts exactly.
         blank = Column(single=getattr(X, "dtype", None) is torch.float32)
         named = map(Column, table.distinct_names) if table else [blank] * len(cells)
         known = cls.marked(X) or cls(named)
@@ -172,6 +182,7 @@ class Columns(tuple[Column, ...]):
             elif column.kind == "source":
                 column = Column(column.name)
             columns.append(column)
+        _warn_of_twins([column.name for column in columns if column.name], name)
         return cls(columns)
 
     def position(self, column: Any, argument: str = "column") -> int:
@@ -225,6 +236,7 @@ class Columns(tuple[Column, ...]):
         kept = [index for index, column in enumerate(self) if not column.optional]
         if table is None:
             X = as_tensor(X, name, device)
+            X = X[None] if len(kept) > 1 and X.shape == (len(kept),) else X
             if (X.shape[-1] if X.ndim == 2 else 1) != len(kept) or len(kept) == len(self):
                 return as_points(X, name, len(self))
             full = X.new_tensor([column.fill for column in self]).repeat(len(X), 1)
@@ -299,11 +311,12 @@ class Columns(tuple[Column, ...]):
             if column.kind == "category":
                 gaps = values.detach()[..., None] - X.new_tensor(column.values)
                 gaps, codes = gaps.abs().min(-1)
-                for where in (gaps > 1e-6 * values.abs()).nonzero()[:1]:
+                # A label may have been through float32, but must never pass for its neighbour.
+                for where in (gaps > (1e-6 * values.abs()).clamp_max(1e-4)).nonzero()[:1]:
                     raise InputError(
                         f"Column {column.name or index!r} of {name} holds "
-                        f"{float(values.detach()[tuple(where)]):g} in row {int(where[-1])}, which "
-                        f"is not among the categories {column.values}."
+                        f"{float(values.detach()[tuple(where)]):.16g} in row {int(where[-1])}, "
+                        f"which is not among the categories {column.values}."
                     )
                 values = codes.to(X)
             X[..., index] = values
@@ -343,3 +356,14 @@ class Columns(tuple[Column, ...]):
     def _from_record(cls, record: Sequence[dict[str, Any]]) -> Self:
         fixed: Any = [{k: tuple(v) if type(v) is list else v for k, v in c.items()} for c in record]
         return cls(Column(**fields) for fields in fixed)
+
+
+def _warn_of_twins(names: Sequence[str], place: str) -> None:
+    """Symbols such as T and t may well be two inputs, but Angle and angle hardly."""
+    spellings: dict[str, str] = {}
+    for name in names:
+        if len(name) > 2 and (other := spellings.setdefault(name.casefold(), name)) != name:
+            warn(
+                f"{place} has both {other!r} and {name!r}, which are read as two inputs. If they "
+                "are one, join them; if not, give them distinct names."
+            )

@@ -1,6 +1,6 @@
 """Build a training set from one table per source, or from one table of all sources."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from mfgp_torch.data import arrays
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values, check_finite, with_source
 from mfgp_torch.data.cells import Cells, Label, Table, as_table, is_indexed, with_index
 from mfgp_torch.data.columns import Column, Columns
-from mfgp_torch.errors import InputError, warn
+from mfgp_torch.errors import InputError, name_rows, warn
 
 
 def stack_levels(levels: Iterable[tuple[ArrayLike, ArrayLike]]) -> tuple[Tensor, Tensor]:
@@ -128,6 +128,20 @@ def _names(given: Sequence[str] | str) -> list[str]:
     return [str(given)] if np.ndim(given) == 0 else [str(name) for name in given]
 
 
+def _rows_with_values(cells: Mapping[str, Cells], outputs: Sequence[str]) -> np.ndarray:
+    """The numbers of the rows that have an output. Any others that are not empty have failed."""
+    missing = {name: each.missing() for name, each in cells.items()}
+    skipped = np.all([missing[name] for name in outputs], axis=0)
+    if skipped.all():
+        raise InputError(f"The table has no rows with values of {list(outputs)}.")
+    if len(failed := np.flatnonzero(skipped & ~np.all(list(missing.values()), axis=0))):
+        warn(
+            f"The table has no value of {' or '.join(map(repr, outputs))} in "
+            f"{name_rows(failed.tolist())}. Such failed runs are skipped."
+        )
+    return np.flatnonzero(~skipped)
+
+
 def read_table(
     data: arrays.Table,
     inputs: Sequence[str] | str,
@@ -143,12 +157,10 @@ def read_table(
     table = as_table(with_index(data, wanted), "the table")
     if table is None or table.names is None:
         raise InputError("table has no named columns; pass a DataFrame, as from pandas.read_csv.")
-    if len(set(wanted)) < len(wanted) or not ins or not outs:
+    if len(set(wanted)) < len(wanted) or not (ins or source) or not outs:
         raise InputError(f"inputs, outputs and source are {wanted}; name each column once.")
     cells = {name: table.require(name) for name in wanted}
-    rows = np.flatnonzero(~np.all([each.missing() for each in cells.values()], axis=0))
-    if not len(rows):
-        raise InputError("The table has no rows with values.")
+    rows = _rows_with_values(cells, outs)
     cells = {name: each.take(rows) for name, each in cells.items()}
     if variances is not None:
         if all(isinstance(each, str) for each in np.ravel(variances)):

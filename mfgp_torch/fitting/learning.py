@@ -93,7 +93,8 @@ def _is_plane(space: FormSpace) -> bool:
     rows = space.rows()
     design, y = np.column_stack([np.ones(len(rows)), space.unit[rows]]), space.fit.y[rows]
     centred = y - y.mean()
-    return bool(np.std(centred - design @ np.linalg.lstsq(design, centred)[0]) <= 1e-6 * y.std())
+    plane = design @ np.linalg.lstsq(design, centred, rcond=None)[0]
+    return bool(np.std(centred - plane) <= 1e-6 * y.std())
 
 
 def _power_misleads(space: FormSpace, form: Form, plain: Optimum) -> bool:

@@ -1,10 +1,13 @@
 """What Ax needs to build the models and save them. Importing Ax and this package registers it."""
 
+import traceback
 from dataclasses import replace
 from importlib import import_module
 from pkgutil import iter_modules
 
 import torch
+from ax.adapter.base import Adapter
+from ax.core.parameter import ChoiceParameter
 from ax.core.search_space import SearchSpaceDigest
 from ax.generators.torch.botorch_modular.surrogate import ModelConfig, submodel_input_constructor
 from ax.storage.botorch_modular_registry import register_model
@@ -30,6 +33,21 @@ class _AnyArguments(BoTorchModel):
         return super().construct_inputs(training_data) | options
 
 
+def _rescaled_parameters(space: SearchSpaceDigest) -> list[str]:
+    """Ax does not tell a model of its transforms, so this asks the adapter that is calling."""
+    callers = (frame.f_locals.get("self") for frame, _ in traceback.walk_stack(None))
+    adapter = next((each for each in callers if isinstance(each, Adapter)), None)
+    declared, moved = adapter._search_space.parameters if adapter else {}, []
+    for column, name in enumerate(space.feature_names):
+        own, seen = declared.get(name), space.discrete_choices.get(column, ())
+        if column in space.fidelity_features or not (own and own.is_numeric):
+            continue
+        renumbered = isinstance(own, ChoiceParameter) and not set(seen) <= set(own.values)
+        if renumbered or getattr(own, "log_scale", False) or getattr(own, "logit_scale", False):
+            moved.append(name)
+    return moved
+
+
 @submodel_input_constructor.register(Model)
 def _arguments(
     kind: type[Model],
@@ -47,7 +65,13 @@ def _arguments(
         _AnyArguments, model_config=model_config, search_space_digest=space, **given
     )
     spread, centre = torch.std_mean(arguments["train_Y"])
-    if {"low_fidelity", "ensemble"} & set(arguments) and abs(spread - 1) + abs(centre) < 1e-6:
+    physical = {"low_fidelity", "ensemble"} & set(arguments)
+    if physical and (moved := _rescaled_parameters(space)):
+        raise InputError(
+            f"Ax has put {moved} on another scale, but {kind.__name__} needs them in physical "
+            "units. Declare them as linear ranges, for example of the logarithm."
+        )
+    if physical and abs(spread - 1) + abs(centre) < 1e-6:
         raise InputError(
             f"Ax has standardised the values, which {kind.__name__} needs in physical units. Add "
             "transforms=ax.adapter.registry.MBM_X_trans to the generator's arguments."

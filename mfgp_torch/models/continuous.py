@@ -68,8 +68,8 @@ class ContinuousCoKriging(Model):
     ) -> None:
         data = read_dataset(train_X, train_Y, train_Yvar, cat_dims)
         column = data.columns.position(fidelity_feature, "fidelity_feature")
-        if len(data.columns) < 2 or data.columns[column].labels:
-            raise InputError("train_X needs an input and a numeric fidelity; or use CoKriging.")
+        if data.columns[column].labels:
+            raise InputError("train_X needs a numeric fidelity; for categories, use CoKriging.")
         s = data.X[:, column]
         if target_fidelity is None and not (s.min() >= 0 and 0.25 <= s.max() <= 1):
             raise InputError(

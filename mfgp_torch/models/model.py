@@ -24,7 +24,7 @@ from torch.nn import Module
 
 from mfgp_torch.data.arrays import ArrayLike, Table, split_source
 from mfgp_torch.data.cells import Label
-from mfgp_torch.data.columns import CategoryColumns
+from mfgp_torch.data.columns import CategoryColumns, check_width
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.observations import POINT_VALUES, Operator, Rows
 from mfgp_torch.data.tables import check_pairing, read_table
@@ -104,6 +104,7 @@ class Model(Surrogate, ExactGP):
             raise InputError("Both train_Yvar and noise were given; pass one of them.")
         check_transform("outcome_transform", outcome_transform)
         self._spec = spec
+        check_width(len(self.inputs), "train_X")
         self.input_transform = input_transform
         self._build(*self._transformed(spec, data, outcome_transform))
 
@@ -179,7 +180,7 @@ class Model(Surrogate, ExactGP):
         cat_dims: CategoryColumns = None,
         **options: object,
     ) -> Self:
-        """Build a model from the named columns of a DataFrame, skipping rows that are empty.
+        """Build a model from the named columns of a DataFrame, skipping rows without outputs.
 
         Args:
             table: A DataFrame, or a mapping from names to columns.

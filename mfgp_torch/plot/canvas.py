@@ -31,6 +31,22 @@ def as_deviation(variance: ArrayLike, count: int) -> np.ndarray:
     return np.sqrt(variance)
 
 
+def literal(name: object) -> str:
+    """A name from the data, which Matplotlib must not read as maths or hide from a legend."""
+    text = str(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def maths_or_literal(label: str) -> str:
+    """A label that a user wrote for the figure: maths between dollar signs, if that is valid."""
+    try:
+        if "$" in label:
+            import_extra("matplotlib.mathtext", "plot").MathTextParser("path").parse(label)
+    except ValueError:
+        return literal(label)
+    return label
+
+
 def pyplot() -> ModuleType:
     return import_extra("matplotlib.pyplot", "plot")
 

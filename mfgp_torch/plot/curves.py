@@ -8,7 +8,15 @@ import numpy as np
 from mfgp_torch import metrics
 from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError
-from mfgp_torch.plot.canvas import as_array, as_deviation, as_flat, new_axes, pyplot
+from mfgp_torch.plot.canvas import (
+    as_array,
+    as_deviation,
+    as_flat,
+    literal,
+    maths_or_literal,
+    new_axes,
+    pyplot,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +45,7 @@ def band(
     if interval is not None:
         lower, upper = (as_flat(end, "interval", len(x))[order] for end in interval)
     ax = ax or new_axes()
-    (line,) = ax.plot(x[order], mean, label=label)
+    (line,) = ax.plot(x[order], mean, label=maths_or_literal(label))
     ax.fill_between(x[order], lower, upper, color=line.get_color(), alpha=0.2, lw=0)
     if truth is not None:
         ax.plot(x[order], as_flat(truth, "truth", len(x))[order], "k--", lw=1, label="Truth")
@@ -61,10 +69,10 @@ def convergence(
     for name, (counts, errors) in curves.items():
         counts = as_array(counts, f"The counts of {name}").ravel()
         errors = as_flat(errors, f"The errors of {name}", len(counts))
-        ax.semilogy(counts, errors, "o-", markersize=4, label=name)
+        ax.semilogy(counts, errors, "o-", markersize=4, label=maths_or_literal(str(name)))
         if (counts == counts.round()).all():
             ax.xaxis.set_major_locator(pyplot().MaxNLocator(integer=True))
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set(xlabel=maths_or_literal(xlabel), ylabel=maths_or_literal(ylabel))
     ax.legend()
     return ax
 
@@ -90,7 +98,7 @@ def discrepancy(
         raise InputError(f"column is {column}, but X has {X.shape[1]} inputs, numbered from 0.")
     for source in simulators if sources is None else sources:
         mean, variance = model.predict_discrepancy(X, source=source)
-        ax = band(X[:, column], mean, variance, label=f"Source {source}", ax=ax)
+        ax = band(X[:, column], mean, variance, label=f"Source {literal(source)}", ax=ax)
     ax = ax or new_axes()
     ax.axhline(0, color="black", lw=0.8)
     ax.set(xlabel=f"Input {column}", ylabel="Discrepancy, with its 95% interval")

@@ -10,7 +10,7 @@ from mfgp_torch.data.cells import as_table
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.ensemble.cf import ANGLE_NAMES, find_angles
 from mfgp_torch.errors import InputError, import_extra
-from mfgp_torch.plot.canvas import as_array, as_deviation, as_flat, pyplot
+from mfgp_torch.plot.canvas import as_array, as_deviation, as_flat, maths_or_literal, pyplot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +81,8 @@ def field(
         if sensors is not None:
             marks = as_array(as_points(sensors, "sensors", 2), "sensors").T[order]
             ax.scatter(*marks, s=22, c="white", edgecolors="black", clip_on=False, zorder=3)
-        ax.set(title=title, xlabel=labels[order][0], ylabel=labels[order][1])
+        xlabel, ylabel = map(maths_or_literal, labels[order])
+        ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     return panel_axes[0].figure
 
 
@@ -123,7 +124,7 @@ def _labelled(
         for ax in own:
             ax.set_aspect(aspect ** (-1 if transpose else 1) if aspect else "auto")
             unit = filter(None, (like.name, like.attrs.get("units")))
-            ax.collections[0].colorbar.set_label("\n".join(map(str, unit)))
+            ax.collections[0].colorbar.set_label("\n".join(maths_or_literal(str(u)) for u in unit))
     return figure
 
 

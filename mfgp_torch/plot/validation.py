@@ -8,7 +8,7 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, split_source
 from mfgp_torch.errors import InputError
 from mfgp_torch.models.surrogate import Surrogate
-from mfgp_torch.plot.canvas import new_axes, pyplot
+from mfgp_torch.plot.canvas import literal, new_axes, pyplot
 from mfgp_torch.validation.compare import CrossValidation
 
 if TYPE_CHECKING:
@@ -23,9 +23,9 @@ def parity(result: CrossValidation, output: int | str = 0, *, ax: "Axes | None" 
     ax.vlines(truth, lower, upper, alpha=0.3)
     for each, style in zip(filter(None, (result, result.baseline)), "ox", strict=False):
         label = "{}\nRMSE {:.3g}, NLPD {:.3g}, coverage {:.0%}".format(*each.scores[k])
-        ax.plot(truth, _of(k, each.mean), style, markersize=4, label=label)
+        ax.plot(truth, _of(k, each.mean), style, markersize=4, label=literal(label))
     ax.axline((np.nanmean(truth), np.nanmean(truth)), slope=1, color="black", ls="--", lw=1)
-    name = result.model.outputs[k].name or "value"
+    name = literal(result.model.outputs[k].name or "value")
     ax.set(xlabel=f"Observed {name}", ylabel=f"Predicted {name}")
     ax.legend(fontsize="small")
     return ax
@@ -42,6 +42,8 @@ def slices(model: Any, at: ArrayLike | None = None, output: int | str = 0) -> "F
     X = part.train_inputs[0] if isinstance(part, Surrogate) else part.training_rows()[0]
     x = split_source(X, model.fidelity_feature)[0].cpu()
     inputs = model.columns.without(model.fidelity_feature)
+    if not inputs:
+        raise InputError("The model has no input to draw slices along.")
     central = x[((x - x.mean(0)) / x.std(0, correction=0)).square().nansum(1).argmin()]
     point, *others = (central[None] if at is None else inputs.read(at, "at").cpu()).numpy()
     if others:
@@ -55,13 +57,14 @@ def slices(model: Any, at: ArrayLike | None = None, output: int | str = 0) -> "F
         mean, lower, upper = (_of(k, v) for v in (model.predict(X)[0], *model.interval(X)))
         ax = figure.add_subplot(rows, wide, i + 1, sharey=figure.axes[0] if i else None)
         if column.labels or (column.kind == "time" and not column.calendar):
-            values = column.write(values).astype(str if column.labels else "M8[us]")
+            values = column.write(values)
+            values = np.array([*map(literal, values)]) if column.labels else values.astype("M8[us]")
             pyplot().setp(ax.get_xticklabels(), rotation=45, ha="right")
         ax.plot(values[:-1], mean, "o" if column.labels else "-")
         (ax.vlines if column.labels else ax.fill_between)(values[:-1], lower, upper, alpha=0.3)
         ax.axvline(values[-1], color="gray", ls=":", lw=1)
-        ax.set_xlabel(inputs.names[i] + " (s)" * (column.kind == "duration"))
-    figure.supylabel(model.outputs[k].name or "Value")
+        ax.set_xlabel(literal(inputs.names[i]) + " (s)" * (column.kind == "duration"))
+    figure.supylabel(literal(model.outputs[k].name or "Value"))
     return figure
 
 

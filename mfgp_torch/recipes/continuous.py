@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.training import TrainingData
+from mfgp_torch.errors import InputError
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
@@ -159,7 +160,9 @@ def _kernel(
     s, variance = data.x[:, column], data.spreads[0] ** 2
     inputs, gaps = [i for i in range(data.x.shape[1]) if i != column], (s - target).abs()
     error = partial(spatial_kernel, None, data, variance / 10)
-    kernels = [spatial_kernel(own, data, variance, inputs), error()]
+    # With no input, the limit is a constant.
+    limit = partial(spatial_kernel, columns=inputs) if inputs else _constant_kernel
+    kernels = [limit(own, data, variance), error()]
     if 0 <= target <= s.min() and gaps.any():  # smaller is better, so the fidelity is a step size
         numbers = [i for i in [*inputs, column] if i not in data.categories]
         kernels.append(error(numbers))
@@ -167,8 +170,19 @@ def _kernel(
     # Where few rows are near the target, an error of first order may hide under the main one.
     near = gaps[gaps <= 0.05 * gaps.max()]
     hidden = not known_rate and not near.any() and len(near) <= data.x.shape[1]
-    kernel = ConvergenceKernel(kernels + [error(inputs)] * hidden, column, target, hidden)
+    kernel = ConvergenceKernel(
+        kernels + [limit(None, data, variance / 10)] * hidden, column, target, hidden
+    )
     kernel.measure(s)
+    return kernel
+
+
+def _constant_kernel(own: Kernels, data: TrainingData, variance: Tensor) -> Kernel:
+    if own is not None:
+        raise InputError("train_X has no input beside its fidelity; leave out covar_module.")
+    kernel = spatial_kernel(None, data, variance)
+    kernel.base_kernel.raw_lengthscale.requires_grad_(False).add_(20)
+    kernel.base_kernel.raw_roughness.requires_grad_(False)
     return kernel
 
 

@@ -142,4 +142,6 @@ def _unexplained(fit: Fit) -> float:
     members = ensemble.members_at(points).cpu().numpy()
     members = members / fit.spreads[0 if column is None else points[:, column].long().cpu()]
     held, others = np.split(members - members[-1], [min(5, len(members) // 2)])
-    return float(np.square(held.T - others.T @ np.linalg.lstsq(others.T, held.T)[0]).mean())
+    return float(
+        np.square(held.T - others.T @ np.linalg.lstsq(others.T, held.T, rcond=None)[0]).mean()
+    )

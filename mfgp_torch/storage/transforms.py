@@ -7,7 +7,7 @@ import gpytorch
 import torch
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms import outcome as outcomes
-from torch.nn import Module, ModuleDict
+from torch.nn import Module
 from torch.utils._pytree import tree_leaves
 
 from mfgp_torch.errors import InputError
@@ -24,17 +24,20 @@ def describe(transform: Module | None) -> Record | Module | None:
         getattr(outcomes, name, None),
     ):
         return transform
-    if isinstance(transform, ModuleDict):
+    if isinstance(transform, inputs.ChainedInputTransform | outcomes.ChainedOutcomeTransform):
         return {"name": name, "arguments": {k: describe(v) for k, v in transform.items()}}
     owners = [transform, *transform.children()]  # Warp keeps its bounds in a Normalize
     arguments: Record = {}
-    for key in inspect.signature(type(transform)).parameters:
+    parameters = inspect.signature(type(transform)).parameters
+    for key in parameters:
         for value in (getattr(o, k) for o in owners for k in (key, f"_{key}") if hasattr(o, k)):
             if type(value).__name__ in _PRIORS:
                 numbers = {k: getattr(value, k) for k in value.arg_constraints}
                 value = {"prior": type(value).__name__, **numbers}
             elif any(map(callable, tree_leaves(value))):
                 return transform
+            if isinstance(value, slice):
+                continue  # It is the default, all columns.
             listed = key == "indices" and torch.is_tensor(value)
             arguments.setdefault(key, value.tolist() if listed else value)
     # Two transforms do not keep an argument.
@@ -43,6 +46,8 @@ def describe(transform: Module | None) -> Record | Module | None:
         arguments["dim"] = getattr(transform, "numeric_dim", 0) + sum(sizes) - len(sizes)
     if type(transform) is outcomes.StratifiedStandardize:
         arguments["all_task_values"] = vars(transform)["strata_mapping"].isfinite().nonzero()[:, 0]
+    if any(each.default is each.empty and key not in arguments for key, each in parameters.items()):
+        return transform  # It has not kept what is needed to build it again.
     if any(getattr(owner, "learn_bounds", False) for owner in owners):
         arguments["bounds"] = None
     state = {k: v for k, v in transform.state_dict(keep_vars=True).items() if k != "_perturbations"}

@@ -76,7 +76,7 @@ def test_files_as_people_save_them(text):
         (CSV.replace(",", ";"), {}, "sep="),
         (CSV.replace(",", ";").replace(".", ","), {"sep": ";"}, "'mach' .* row 0.* decimal="),
         (CSV.replace("\n", "\n,,,,\n", 1).replace("2.5", "oops"), {}, "'lift' .* 'oops' in row 2"),
-        (CSV, {"outputs": "drag"}, "'drag' .* row 0"),
+        (CSV.replace("0.25", ""), {"outputs": "drag"}, "no rows with values of .'drag'"),
         (CSV.replace("0.2,down,panel", "0.2,down,"), {}, "'solver' .* row 1"),
         (CSV.replace("0.2,", ","), {}, "'mach' .* row 1"),
         (CSV, {"order": ["panel", "rans"]}, "'tunnel' in row 2"),

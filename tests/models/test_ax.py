@@ -163,3 +163,27 @@ def test_ax_knows_the_models_whichever_is_imported_first(first):
         f"assert all(getattr(mf, name) in known for name in {TABLE_MODELS})"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    "moved",
+    [
+        RangeParameter("b", ParameterType.FLOAT, 1, 50, log_scale=True),
+        RangeParameter("b", ParameterType.FLOAT, 0.1, 0.9, logit_scale=True),
+    ],
+)
+def test_a_blackbox_never_gets_a_parameter_on_another_scale(moved):
+    seen, level = [], ChoiceParameter("level", ParameterType.INT, [0, 1], True, sort_values=True)
+    options = {"fidelity_feature": "level", "low_fidelity": seen.append}
+    spec = SurrogateSpec([ModelConfig(mf.BlackboxCoKriging, model_options=options)])
+    study = Client()
+    study.set_experiment(Experiment(SearchSpace([moved, level]), name="study"))
+    study.configure_optimization(objective="y")
+    for k in range(4):
+        trial = study.attach_trial({"b": moved.lower * (k + 1), "level": k % 2})
+        study.complete_trial(trial, {"y": float(k)})
+    with pytest.raises(mf.InputError, match=r"\['b'\] on another scale"):
+        Generators.BOTORCH_MODULAR(
+            experiment=study._experiment, surrogate_spec=spec, transforms=MBM_X_trans
+        )
+    assert not seen

@@ -270,8 +270,20 @@ def test_bad_arguments_are_refused():
         (X, {"target_fidelity": np.nan}, "target_fidelity is nan"),
         (X, {"rate": 0}, "above 0"),
         (X, {"cat_dims": [1]}, "numeric fidelity"),
-        (X[:, 1:], {}, "needs an input"),
+        (X[:, 1:], {"covar_module": RBFKernel()}, "no input beside"),
         (X, {"fidelity_feature": None}, "fidelity_feature is None"),
     ]:
         with pytest.raises(mf.InputError, match=message):
             mf.ContinuousCoKriging(points, y, **options)
+
+
+@pytest.mark.parametrize("rate", [1, 2, 3])
+@pytest.mark.parametrize("known", [False, True])
+def test_a_mesh_study_needs_no_other_input(rate, known, tmp_path):
+    h = np.array([0.4, 0.2, 0.1, 0.05])
+    table, options = {"h": h, "drag": 7 - 3 * h**rate}, {"rate": rate} if known else {}
+    model = mf.ContinuousCoKriging.from_table(table, [], "drag", "h", target_fidelity=0, **options)
+    mf.save(model.fit(), tmp_path / "model.pt")
+    mean, variance = mf.load(tmp_path / "model.pt").predict(np.empty((1, 0)))
+    assert abs(mean - 7) < 0.2 * 3 * 0.05**rate
+    assert abs(mean - 7) < 3 * variance.sqrt()

@@ -10,6 +10,11 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement
+from botorch.models.transforms.input import (
+    BatchBroadcastedInputTransform,
+    InteractionFeatures,
+    Normalize,
+)
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch import constraints, kernels, priors
@@ -332,3 +337,21 @@ def test_to_a_gpu_and_back(name, reloaded):
     there = reloaded(fitted(name), device="cuda", **code_for(name))
     assert there.predict(points(3))[0].is_cuda
     assert_same(reloaded(there, **code_for(name)), fitted(name))
+
+
+@pytest.mark.parametrize("indices", [None, [0, 2]])
+def test_interaction_features_are_saved(indices, tmp_path):
+    X = torch.rand(14, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    model = mf.Kriging(X, X.prod(1), input_transform=InteractionFeatures(indices)).fit()
+    mf.save(model, tmp_path / "model.pt")
+    assert mf.load(tmp_path / "model.pt").predict(X / 2)[0].equal(model.predict(X / 2)[0])
+
+
+def test_a_transform_that_cannot_be_built_again_is_asked_for(tmp_path):
+    X = torch.linspace(0, 1, 8, dtype=torch.float64)[:, None]
+    model = mf.Kriging(X, X**2, input_transform=BatchBroadcastedInputTransform([Normalize(1)]))
+    mf.save(model.fit(), tmp_path / "model.pt")
+    with pytest.raises(mf.InputError, match="Pass it again"):
+        mf.load(tmp_path / "model.pt")
+    loaded = mf.load(tmp_path / "model.pt", input_transform=model.input_transform)
+    assert loaded.predict(X / 2)[0].equal(model.predict(X / 2)[0])
