@@ -13,7 +13,7 @@ accuracy: Table 2 and sections 4, 5.3 and 5.4, with no added points; 5 draws. `-
     section 5.3 and the Gibbs and Gaussian kernel-only rows, for both kinds of cheap run.
 lengths: section 5.1, with no accurate values: the length scales (0.47, 0.07), pairs drawn from
     [0.01, 1] (six per draw), and no prior at all; 2 draws.
-adaptive: the default learned prior, with the points that it adds by default and without; 20 draws.
+adaptive: the default learned prior from coarse runs, with its own points and the paper's; 5 draws.
 convergence: the RMS error for `u^3 - laplacian(u) = f` as the points grow in number.
 speed: the processor time of a solve with its checks, beside that of its factorisations; 3 draws.
 """
@@ -127,8 +127,8 @@ def lengths(draws=2):
         yield {"method": "no prior"} | measure(None, seed, data=False)
 
 
-def adaptive(draws=20):
-    prior = learned("burgers", "gibbs", "kernel", "nearly exact")
+def adaptive(draws=5):
+    prior = learned("burgers", None, "kernel", "coarse")
     for seed, (method, adapt) in product(range(draws), [("default", None), ("fixed", False)]):
         yield {"method": method} | measure(prior, seed, adapt=adapt)
 

@@ -1,6 +1,6 @@
 """The PDE solver with no prior: its accuracy, its cost, its warnings and its fitted constants.
 
-python -m benchmarks.pde_solver [accuracy | warnings | constants]
+python -m benchmarks.pde_solver [accuracy | warnings | constants | fronts | horizon]
 
 The problems are in `pde_problems.py`, and a seed draws their points. An error is the RMS error at
 test points over the standard deviation of the true solution; for a system, that of the worst
@@ -15,9 +15,17 @@ warnings: problems that these points cannot resolve, or only just, with no prior
 `RBFKernel`. An error above 5% should never come without a warning.
 
 constants: a constant started at five times its value, fitted to 30 noisy readings.
+
+fronts: the problems of `pde_ensembles.py`, with the learned prior and with none. Both get the
+accurate values and 30% more points. Errors here are relative L2 errors, of all unknowns together.
+
+horizon: a wave equation over 1 to 40 periods at one density of points, each in a new process.
 """
 
 import argparse
+import math
+import multiprocessing
+import resource
 import time
 import warnings
 from functools import partial
@@ -26,6 +34,7 @@ from itertools import product
 import torch
 from gpytorch.kernels import RBFKernel
 
+from benchmarks import pde_ensembles
 from benchmarks import pde_problems as problems
 from benchmarks.common import save_results
 from mfgp_torch import ModelWarning, pde
@@ -45,6 +54,17 @@ HARD = {
     "front, viscosity 0.005": problems.front,
     "front, viscosity 0.012": partial(problems.front, nu=0.012),
     "front, viscosity 0.03": partial(problems.front, nu=0.03),
+}
+
+# The last two played no part in setting the defaults.
+FRONTS = {
+    "Burgers, viscosity 0.01 / pi": pde_ensembles.shock,
+    "Allen-Cahn": pde_ensembles.allen_cahn,
+    "Schrodinger": pde_ensembles.schrodinger,
+    "Darcy, one well": pde_ensembles.darcy_well,
+    "moving front": pde_ensembles.moving_front,
+    "swaying front": pde_ensembles.swaying_front,
+    "circular layer": pde_ensembles.circular_layer,
 }
 
 
@@ -112,6 +132,61 @@ def constants():
         yield row | {"deviation": variance**0.5, "inside": inside, "warned": warned}
 
 
+def fronts():
+    for seed, (number, (name, problem)) in product(range(5), enumerate(FRONTS.items())):
+        if number > 3 and seed > 1:
+            continue
+        conditions, ensembles, X_high, y_high, X, truth = problem(seed)
+        cheap = torch.stack([ensemble.evaluate(X)[0] for ensemble in ensembles], 1)
+        start = time.process_time()
+        priors = [pde.learn_prior(e, X_high, y) for e, y in zip(ensembles, y_high.T, strict=True)]
+        learning = time.process_time() - start
+        for label, prior in [("learned", priors), ("none", None)]:
+            solution, warned, seconds = solved(conditions, prior, adapt=None if prior else True)
+            mean, variance = (part.view_as(truth) for part in solution.predict(X))
+            yield {
+                "problem": name,
+                "prior": label,
+                "seed": seed,
+                "cheap": float((cheap - truth).norm() / truth.norm()),
+                "error": float((mean - truth).norm() / truth.norm()),
+                "estimate": solution.error_estimate,
+                "coverage": float(
+                    ((mean - truth) ** 2 < 1.96**2 * variance).double().mean(0).min()
+                ),
+                "points": sum(map(len, solution.collocation_points)),
+                "seconds": seconds + (learning if prior else 0),
+                "warned": warned,
+            }
+
+
+def _waves(periods):
+    def exact(x):
+        t, s = math.pi * x.T
+        return s.sin() * (2 * t).cos() + 0.5 * (2 * s).sin() * (4 * t).cos()
+
+    torch.set_num_threads(1)
+    box = [[0.0, 0.0], [periods, 1.0]]
+    start, X = pde.sample_boundary(box, 30, [(0, 0)]), pde.sample_interior(box, 2000, seed=1000)
+    conditions = [
+        pde.Residual(
+            lambda u, x: u.d(0, 0) - 4 * u.d(1, 1), pde.sample_interior(box, 600 * periods)
+        ),
+        pde.Values(start, exact),
+        pde.Residual(lambda u, x: u.d(0), start),
+        pde.Values(pde.sample_boundary(box, 80 * periods, [(1, 0), (1, 1)]), 0.0),
+    ]
+    solution, warned, seconds = solved(conditions)
+    row = {"periods": periods, "windows": solution.options.get("windows", 1), "seconds": seconds}
+    row |= scores(solution, X, exact(X)) | {"warned": warned}
+    return row | {"megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+
+
+def horizon():
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        yield from pool.imap(_waves, (1, 4, 10, 40))
+
+
 def run_part(name, rows):
     """Print each row as it comes, and save them all."""
     done = []
@@ -123,6 +198,7 @@ def run_part(name, rows):
 
 if __name__ == "__main__":
     parts = {"accuracy": accuracy, "warnings": verdicts, "constants": constants}
+    parts |= {"fronts": fronts, "horizon": horizon}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, help="by default, all")
     chosen = parser.parse_args().part

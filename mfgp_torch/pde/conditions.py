@@ -1,5 +1,6 @@
 """What a solution must satisfy: equations at collocation points, known values, periodicity."""
 
+import copy
 import inspect
 import math
 from abc import ABC, abstractmethod
@@ -7,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import product
 from operator import add
+from typing import Self
 
 from torch import Tensor
 from torch.nn import Parameter
@@ -45,6 +47,12 @@ class Condition(ABC):
         self.points: Tensor = as_points(points, name).detach().clone()
         if len(self.points) == 0:
             raise InputError(f"{name} is empty; give it a row or leave the condition out.")
+
+    def among(self, rows: Tensor) -> Self:
+        """A copy that holds at some of the points."""
+        part = copy.copy(self)
+        vars(part).update({k: v[rows] for k, v in vars(self).items() if isinstance(v, Tensor)})
+        return part
 
     @abstractmethod
     def formula(self, read: _Read, x: Tensor, others: Sequence[Partial]) -> Residuals:

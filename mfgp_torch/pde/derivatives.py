@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cache, reduce
 from itertools import compress, product
-from operator import add, mul
+from operator import add, itemgetter, mul
 
 import torch
 from gpytorch import kernels
@@ -19,8 +19,10 @@ from torch import Tensor
 
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.gibbs import AmplitudeKernel, GibbsKernel, Matern72Kernel, correlation
+from mfgp_torch.kernels.paciorek import DECAY, PaciorekKernel, squared_distances
 
-_CORRELATIONS = (kernels.RBFKernel, kernels.MaternKernel, Matern72Kernel, GibbsKernel)
+_STATIONARY = (kernels.RBFKernel, kernels.MaternKernel, Matern72Kernel)
+_CORRELATIONS = (*_STATIONARY, GibbsKernel, PaciorekKernel)
 _WRAPPERS = (ScaleKernel, AmplitudeKernel)
 _COMBINATIONS = (AdditiveKernel, ProductKernel)
 
@@ -63,8 +65,30 @@ class Jet:
         """The product. It is cheapest with the sparser factor on the left."""
         return Jet(lambda _, index: _leibniz(self, other, _splits(index)))
 
+    def __truediv__(self, other: "Jet") -> "Jet":
+        """The quotient, from the product rule for `other * quotient = self`."""
+
+        def rule(result: Jet, index: Index) -> Tensor | None:
+            own, rest = self[index], _leibniz(other, result, _splits(index)[1:])
+            if rest is None:
+                return None if own is None else own / other.dense()
+            return (-rest if own is None else own - rest) / other.dense()
+
+        return Jet(rule)
+
+    def map(self, linear: Callable[[Tensor], Tensor]) -> "Jet":
+        """Apply a linear function to every derivative."""
+        return Jet(lambda _, index: None if (entry := self[index]) is None else linear(entry))
+
     def scaled(self, factor: float) -> "Jet":
-        return Jet(lambda _, index: None if (entry := self[index]) is None else factor * entry)
+        return self.map(lambda entry: factor * entry)
+
+    def log(self) -> "Jet":
+        @cache
+        def slope(variable: int) -> Jet:
+            return Jet(lambda _, index: self[tuple(sorted((variable, *index)))]) / self
+
+        return Jet(lambda _, index: slope(index[0])[index[1:]] if index else self.dense().log())
 
     def exp(self) -> "Jet":
         def rule(result: Jet, index: Index) -> Tensor | None:
@@ -226,6 +250,9 @@ def _kernel_jet(kernel: Kernel, pair: _Pair, log_scale: Jet) -> Jet:
         share = log_scale.scaled(1 / len(kernel.kernels))
         return reduce(mul, (_kernel_jet(k, pair.seen_by(k), share) for k in kernel.kernels))
 
+    if isinstance(kernel, PaciorekKernel):
+        return (log_scale + _paciorek_exponent(kernel, pair)).exp()
+
     # Each term is minus half a squared distance, which is what the Gaussian exponentiates.
     terms = []
     for s in range(len(pair.columns)):
@@ -256,3 +283,56 @@ def _gibbs_terms(kernel: GibbsKernel, pair: _Pair, s: int) -> tuple[Jet, Jet]:
     exponent = pair.squared_difference(s, -0.5 / unit**2) * mean_square.through(log, 1)
     log_root = pair.sum_at_both(lambda x: relative(x).log() / 2)
     return exponent, log_root + mean_square.through(log).scaled(-0.5)
+
+
+def _paciorek_exponent(kernel: PaciorekKernel, pair: _Pair) -> Jet:
+    """The logarithm of the kernel."""
+    inputs, units = range(len(pair.columns)), kernel.lengthscale[0]
+    first, log_first = _inverse_metric(kernel, pair.x[..., pair.columns], pair.columns)
+    variables = [pair.dim + column for column in pair.columns]
+    second, log_second = _inverse_metric(kernel, pair.y[..., pair.columns], variables)
+    matrix = [[first[s][r] + second[s][r] for r in range(s + 1)] for s in inputs]
+    steps = []
+    for u, unit in zip(pair.columns, units, strict=True):
+        step = (pair.x[..., u] - pair.y[..., u]) / unit
+        steps.append(Jet.of({(): step, (u,): 1 / unit, (pair.dim + u,): -1 / unit}))
+    # With minus the sum of the two inverses, the corner becomes half of the squared distance.
+    ((corner,),), pivots = _eliminate([*matrix, [*steps, Jet.of({})]], len(inputs))
+    log_mean = reduce(add, (pivot.scaled(-0.5).log() for pivot in pivots))
+    return ((log_first + log_second).scaled(0.5) + log_mean).scaled(-0.5) + corner.scaled(-1)
+
+
+def _inverse_metric(
+    kernel: PaciorekKernel, x: Tensor, variables: list[int]
+) -> tuple[list[list[Jet]], Jet]:
+    """Minus the inverse of the relative metric at `x`, and the metric's log determinant."""
+    steps, curvature = x.unsqueeze(-2) - kernel.centres, 2 * kernel.falloffs
+    quadratic: dict[Index, Tensor] = {(): 1 + squared_distances(x, kernel.centres, kernel.falloffs)}
+    for s, u in enumerate(variables):
+        quadratic[u,] = reduce(add, map(mul, steps.unbind(-1), curvature[:, s].T))
+        quadratic |= {(u, v): curvature[:, s, r] for r, v in enumerate(variables)}
+
+    def power(z: Tensor, order: int) -> Tensor:
+        return math.prod(-DECAY - k for k in range(order)) * (z.log() * (-DECAY - order)).exp()
+
+    peaks = Jet.of(quadratic).through(power).map(lambda e: torch.tensordot(e, kernel.peaks, 1))
+    one, zero, inputs = Jet.of({(): x.new_ones(())}), Jet.of({}), range(len(variables))
+    identity = [[one if r == s else zero for r in inputs] for s in inputs]
+    metric = [
+        [peaks.map(itemgetter((..., s, r))) + identity[s][r] for r in range(s + 1)] for s in inputs
+    ]
+    border = [identity[s] + [zero] * (s + 1) for s in inputs]
+    inverse, pivots = _eliminate(metric + border, len(inputs))
+    return inverse, reduce(add, (pivot.log() for pivot in pivots))
+
+
+def _eliminate(lower: list[list[Jet]], count: int) -> tuple[list[list[Jet]], list[Jet]]:
+    """Gaussian elimination of a symmetric matrix: the Schur complement, and `count` pivots."""
+    pivots = []
+    for _ in range(count):
+        (pivot,), *rows = lower
+        negated = pivot.scaled(-1)
+        ratios = [row[0] / negated for row in rows]
+        lower = [[entry + row[0] * ratios[r] for r, entry in enumerate(row[1:])] for row in rows]
+        pivots.append(pivot)
+    return lower, pivots

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mfgp_torch.errors import InputError
 from mfgp_torch.pde.conditions import Residual, Values
-from mfgp_torch.pde.gram import Gram, means
+from mfgp_torch.pde.gram import Gram, Partial, means
 from mfgp_torch.pde.posterior import LinearCondition, LinearSystem
 from mfgp_torch.pde.prior import Prior
 from mfgp_torch.pde.problem import Equations, Problem
@@ -58,6 +58,8 @@ class Collocation:
 
     def solve(self, start: Start, nugget: float, max_steps: int, tolerance: float) -> Outcome:
         dual = torch.zeros_like(self.mean)
+        if callable(start) and not self.problem.reads_values():  # Take the guess's derivatives.
+            start = self._state_of(start)
         if isinstance(start, list):  # It has no norm under this prior, so its first step is whole.
             shift, reach = _flatten(start) - self.mean, torch.inf
         else:
@@ -102,22 +104,33 @@ class Collocation:
         for part, own in zip(self.equations, self._state(dual), strict=False):
             X, condition = part.points, part.condition
             if isinstance(condition, Values):
-                values, noise = condition.values[None], condition.noise
+                known, noise = {condition.unknown: condition.values}, condition.noise
             elif isinstance(condition, Residual) and guess is not None:
-                values, noise = guess(X).T, 0 * X[:, 0]
+                known, noise = dict(enumerate(guess(X).T)), 0 * X[:, 0]
             else:
                 continue
-            # The values of the unknowns are the first partials.
-            for k, rhs in enumerate(values - means(self.priors, X, part.partials[: len(values)])):
-                data = {"points": X, "slopes": torch.ones_like(rhs[None]), "noise": noise}
-                rows.append(LinearCondition([part.partials[k]], rhs=rhs, **data))
-                duals.append(own[k])
+            for unknown, values in known.items():
+                if (value := Partial((), unknown)) in part.partials:
+                    rhs = values - means(self.priors, X, [value])[0]
+                    data = {"points": X, "slopes": torch.ones_like(rhs[None]), "noise": noise}
+                    rows.append(LinearCondition([value], rhs=rhs, **data))
+                    duals.append(own[part.partials.index(value)])
         if rows:
             weights = LinearSystem(self.priors, rows, 1.0, nugget).weights
             for own, piece in zip(duals, weights.split(list(map(len, duals))), strict=True):
                 own.copy_(piece)
         *state, constants = self._state(dual)
         return _flatten([*self.gram.times(state), constants])
+
+    def _state_of(self, guess: Callable[[Tensor], Tensor]) -> list[Tensor]:
+        X, rows = torch.cat([part.points for part in self.equations]), []
+        values = [Partial((), unknown) for unknown in range(len(self.priors))]
+        for value, rhs in zip(values, guess(X).T - means(self.priors, X, values), strict=True):
+            data = {"points": X, "slopes": torch.ones_like(rhs[None]), "noise": 0 * rhs}
+            rows.append(LinearCondition([value], rhs=rhs, **data))
+        system = LinearSystem(self.priors, rows, 1.0, _START_NUGGET)
+        state = [system.state(part.points, part.partials) for part in self.equations]
+        return [*state, self._state(self.mean)[-1]]
 
     def _damp(
         self, shift: Tensor, dual: Tensor, target: Tensor, target_dual: Tensor, system: LinearSystem

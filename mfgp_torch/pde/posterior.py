@@ -54,14 +54,27 @@ class LinearCondition(nn.Module):
 
     def thinned(self, count: int, **changes: Tensor | None) -> "LinearCondition":
         """At most `count` of its points, a fixed random choice, with tensors replaced."""
-        total, tensors = len(self.points), {**self._buffers, **changes}
-        kept = np.sort(np.random.default_rng(0).permutation(total)[:count])
+        kept = np.sort(np.random.default_rng(0).permutation(len(self.points))[:count])
+        return self.at(kept, **changes)
+
+    def at(self, kept: np.ndarray | Tensor, **changes: Tensor | None) -> "LinearCondition":
+        """Some of its points, with tensors replaced."""
+        tensors = {**self._buffers, **changes}
         for name, tensor in tensors.items():
             if tensor is not None:
                 axis = int(name == "slopes")
-                by_point = tensor.movedim(axis, 0).unflatten(0, (total, -1))
+                by_point = tensor.movedim(axis, 0).unflatten(0, (len(self.points), -1))
                 tensors[name] = by_point[kept].flatten(0, 1).movedim(0, axis)
         return LinearCondition(self.partials, **tensors)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Pieces of one condition, as one."""
+        tensors = {
+            name: torch.cat([getattr(part, name) for part in parts], int(name == "slopes"))
+            for name, _ in parts[0].named_buffers(remove_duplicate=False)
+        }
+        return cls(parts[0].partials, **tensors)
 
     def _to_record(self) -> Record:
         return {"partials": [list(partial) for partial in self.partials], **self._buffers}
@@ -146,6 +159,10 @@ class LinearSystem:
         parts = [self.cross_covariance(x, partials) @ self.weights for x in X.split(TILE)]
         return means(self.priors, X, partials) + torch.cat(parts, -1)
 
+    def guess(self, X: Tensor) -> Tensor:
+        """The `n x m` posterior means of the unknowns, to start another solve from."""
+        return self.state(X, self.values).T
+
     def cross_covariance(self, X: Tensor, partials: Sequence[Partial]) -> Tensor:
         """The unscaled covariance between the partials at `n x d` points and the rows."""
         blocks, size = [], max(TILE, TILE**2 // max(len(X), 1))
@@ -160,12 +177,16 @@ class LinearSystem:
         return torch.cat(blocks, -1)
 
 
-class CollocationProcess(Process):
-    """The posterior of one unknown, with its covariance multiplied by `widening`.
+def derivative_columns(X: Tensor, dim: int) -> tuple[Tensor, tuple[int, ...]]:
+    """Split off the columns after the first `dim`, which each name an input to differentiate in.
 
-    To project a derivative, follow the `d` columns of the points with one column for each input
-    to differentiate in. That way the derivative passes through any later conditioning.
+    That way a derivative passes through any later conditioning.
     """
+    return X[..., :dim], tuple(int(s) for s in X[..., dim:].flatten()[: X.shape[-1] - dim])
+
+
+class CollocationProcess(Process):
+    """The posterior of one unknown, with its covariance multiplied by `widening`."""
 
     def __init__(self, system: LinearSystem, unknown: int, widening: float = 1.0) -> None:
         self.priors, self.system, self.unknown = system.priors, system, unknown
@@ -173,9 +194,8 @@ class CollocationProcess(Process):
         self.width, self.dim = len(system.factor), system.rows[0].points.shape[1]
 
     def project(self, X: Tensor) -> Projection:
-        index = tuple(int(s) for s in X[..., self.dim :].flatten()[: X.shape[-1] - self.dim])
-        X, partials = X[..., : self.dim], [Partial(index, self.unknown)]
-        flat = X.reshape(-1, self.dim)
+        X, index = derivative_columns(X, self.dim)
+        flat, partials = X.reshape(-1, self.dim), [Partial(index, self.unknown)]
         explained = whiten(self.system.factor, self.system.cross_covariance(flat, partials)[0])
         mean = means(self.priors, flat, partials)[0] + explained @ self.system.whitened
         explained = self.scale**0.5 * explained.reshape(*X.shape[:-1], self.width)

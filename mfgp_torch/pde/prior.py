@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from numbers import Integral
 from typing import Self
 
@@ -20,6 +20,7 @@ from mfgp_torch.pde.derivatives import Index, Jet, KernelDerivatives, autograd_j
 from mfgp_torch.records import FromArguments, Record, storable
 
 MAX_ORDER = 4
+_NEGLIGIBLE = 1e-3  # An error under this share of the spread is good, even beside exact runs.
 
 
 @storable("KrigingMean", part=True)
@@ -47,6 +48,43 @@ class KrigingMean(Mean):
         return cls(**record["arguments"])
 
 
+@storable("CheapRuns", part=True)
+class CheapRuns(nn.Module, FromArguments):
+    """What a learned prior keeps of its ensemble, to start from and to be compared with.
+
+    `start` is a smooth fit to the ensemble's mean, which has the `values` at the `points` and
+    misses `y_high` at `X_high` by `errors`.
+    """
+
+    def __init__(
+        self,
+        start: KrigingMean,
+        points: Tensor,
+        values: Tensor,
+        X_high: Tensor,
+        y_high: Tensor,
+        errors: Tensor,
+    ) -> None:
+        super().__init__()
+        self.start = start
+        self.points, self.values, self.errors = map(nn.Buffer, (points, values, errors))
+        self.X_high, self.y_high = map(nn.Buffer, (X_high, y_high))
+
+    def may_beat(
+        self, predict: Callable[[Tensor], Sequence[Tensor]], error: float, box: Tensor
+    ) -> bool:
+        """Whether the ensemble's mean may be better than a solution with this estimated error."""
+        known, nodes = (((box[0] <= X) & (box[1] >= X)).all(1) for X in (self.X_high, self.points))
+        own = predict(self.X_high[known])[0] - self.y_high[known]
+        gains = self.errors[known].abs().clamp_min(_NEGLIGIBLE * self.values.std()) - own.abs()
+        if len(gains) > 1 and gains.mean() < -2 * gains.std() / len(gains) ** 0.5:
+            return True
+        # A solution is the better one if its error is under half of the distance between the two.
+        values = predict(self.points[nodes])[0]
+        distance = (values - self.values[nodes]).square().mean().sqrt()
+        return len(values) > 1 and error > _NEGLIGIBLE and bool(3 * error * values.std() > distance)
+
+
 @storable("pde.Prior")
 class Prior(nn.Module, FromArguments):
     """The Gaussian process that the solution is drawn from, in physical units.
@@ -59,6 +97,8 @@ class Prior(nn.Module, FromArguments):
             error bars suit the conditions whatever variance the kernel was given.
         adapt: Whether `solve` adds collocation points by default. `learn_prior` sets it.
     """
+
+    _recorded = ("cheap",)
 
     def __init__(
         self,
@@ -79,6 +119,7 @@ class Prior(nn.Module, FromArguments):
             )
         self.covar_module = copy.deepcopy(covar_module)
         self.mean_module = ZeroMean() if mean_module is None else copy.deepcopy(mean_module)
+        self.cheap: CheapRuns | None = None
         self.double().requires_grad_(False)
 
     def lengthscale(self, like: Tensor) -> Tensor:
@@ -105,7 +146,8 @@ def stretched(prior: Prior, factors: Tensor) -> Prior:
     for kernel, columns in dict(_correlations(prior.covar_module, range(len(factors)))).items():
         logs = (kernel.lengthscale * factors[columns]).log()
         kernel.raw_lengthscale, kernel.ard_num_dims = nn.Parameter(logs, False), len(columns)
-        kernel.register_constraint("raw_lengthscale", log_scale().to(logs))
+        with torch.device(logs.device):
+            kernel.register_constraint("raw_lengthscale", log_scale().to(logs))
     return prior
 
 

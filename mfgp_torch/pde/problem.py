@@ -85,6 +85,26 @@ class Equations:
         columns = torch.stack([residuals, *(_gradient(x + 0 * seed[0], seed) for x in entries)], 1)
         return residuals.detach(), torch.stack(slopes, -1).flatten(1), columns[:, 1:].detach()
 
+    def reach(self) -> Tensor:
+        """Every point at which it reads an unknown."""
+        shifts = {partial.shift for partial in self.partials if partial.shift}
+        return torch.cat([self.points, *(self.points + self.points.new_tensor(s) for s in shifts)])
+
+    def is_portable(self, state: Tensor | None = None) -> bool:
+        """Whether it can be evaluated at other points than its own."""
+        if isinstance(known := self.condition, Values):
+            return known.function is not None and not known.noise.any()
+        if state is None:
+            shape = len(self.partials), len(self.points)
+            state = self.points.new_tensor(np.random.default_rng(0).uniform(0.1, 0.9, shape))
+        # A function that holds an array with one entry per point fails, or changes, on other rows.
+        with suppress(RuntimeError, ValueError, IndexError):
+            self.evaluate(state[:, 1:], self.points[1:])
+            moved = self.evaluate(state.roll(1, 1), self.points.roll(1, 0)).roll(-self.width)
+            rounding = 1e-6 * self.evaluate(1.01 * state).abs().nan_to_num().max()
+            return bool((moved - self.evaluate(state)).nan_to_num().abs().max() <= rounding)
+        return False
+
     def _call(self, read: Callable[[Partial], Tensor], points: Tensor) -> Tensor:
         result, count = self.condition.formula(read, points.clone(), self._others), len(points)
         columns = []
@@ -117,7 +137,7 @@ class Problem:
         if unread := set(range(len(priors))) - {partial.unknown for partial in read}:
             raise InputError(f"No Residual or Values reads unknown {min(unread)}; add one.")
         self.equations = [bound.get(c) or Equations(c, priors, read) for c in conditions]
-        self.order = max(len(partial.inputs) for partial in read)
+        self.priors, self.order = priors, max(len(partial.inputs) for partial in read)
         self.constants = list({id(c): c for e in self.equations for c in e.constants}.values())
         if sum(constant.numel() for constant in self.constants) > _MOST_CONSTANTS:
             raise InputError(
@@ -138,36 +158,94 @@ class Problem:
         for constant, part in zip(self.constants, values.split(sizes), strict=True):
             constant.detach().copy_(part.view_as(constant))
 
+    def size(self) -> float:
+        """How many points the conditions count as."""
+        return sum(len(part.points) * _weight(part) for part in self.equations)
+
+    def room(self, max_points: int) -> int:
+        """How many points may be added."""
+        if (size := self.size()) > max_points:
+            raise InputError(
+                f"The conditions count as {size:,.0f} points, above max_points={max_points:,}. "
+                "Memory grows with the square of that number; use fewer points, or raise "
+                "max_points."
+            )
+        return int(min(max_points - size, 1e9) / max(map(_weight, self.equations)))
+
+    def is_noisy(self) -> bool:
+        conditions = (part.condition for part in self.equations)
+        return any(isinstance(known, Values) and known.noise.any() for known in conditions)
+
+    def reads_values(self) -> bool:
+        """Whether the interior equations read the value of every unknown."""
+        values = {Partial((), unknown) for unknown in range(len(self.priors))}
+        return all(values <= set(self.equations[k].partials) for k in self.interior)
+
+    def interior_points(self) -> Tensor:
+        parts = [self.equations[k] for k in self.interior] or self.equations
+        return torch.cat([part.points for part in parts])
+
+    def free_regions(self) -> list[int]:
+        """The equations over a region that can take other points."""
+        return [k for k in self._regions if self.equations[k].is_portable()]
+
+    def can_be_split(self) -> bool:
+        """Whether each condition holds on a part of its points without the rest."""
+        residuals = (part for part in self.equations if isinstance(part.condition, Residual))
+        return not self.constants and all(part.is_portable() for part in residuals)
+
+    def initial_state(self) -> tuple[int, list[Partial], Tensor] | None:
+        """In an initial-value problem: the time input, and the state's derivatives and points."""
+        parts = [part for k, part in enumerate(self.equations) if k not in self._regions]
+        read = {partial for k in self._regions for partial in self.equations[k].partials}
+        lower, upper = torch.cat([part.reach() for part in self.equations]).aminmax(dim=0)
+
+        def on_face(X: Tensor, s: int, end: Tensor) -> bool:
+            edges = ((lower == X) | (upper == X)).sum(1)
+            return bool(((X[:, s] == end[s]) & (edges == 1)).any())
+
+        for s in range(len(lower)):
+            state = {Partial((s,) * j, p.unknown) for p in read for j in range(p.inputs.count(s))}
+            given = [part for part in parts if on_face(part.points, s, lower)]
+            ends = [part for part in parts if on_face(part.reach(), s, upper)]
+            measured = all(fills_region(part.points) for part in ends)
+            if measured and 0 < len(state) <= sum(part.width for part in given):
+                X = torch.cat([part.points for part in given])
+                return s, sorted(state), X[X[:, s] == lower[s]].unique(dim=0)
+        return None
+
     def fresh_points(self, number: int, state: Tensor, count: int) -> Tensor:
         """Up to `count` new points for an equation; none if it is tied to those that it has."""
         part = self.equations[number]
-        # A function that holds an array with one entry per point fails, or changes, on other rows.
-        with suppress(RuntimeError, ValueError, IndexError):
-            part.evaluate(state[:, 1:], part.points[1:])
-            moved = part.evaluate(state.roll(1, 1), part.points.roll(1, 0)).roll(-part.width)
-            rounding = 1e-6 * part.evaluate(1.01 * state).abs().nan_to_num().max()
-            if number in self._regions and (moved - part.evaluate(state)).abs().max() <= rounding:
-                return midpoints(part.points, torch.cat([e.points for e in self.equations]), count)
+        if number in self._regions and part.is_portable(state):
+            return midpoints(part.points, torch.cat([e.points for e in self.equations]), count)
         return part.points[:0]
 
-    def boundary_points(self, number: int) -> Tensor:
-        """New points for exact `Values` that came as a function, in the widest gaps first."""
-        known, parts = self.equations[number].condition, list(enumerate(self.equations))
-        usable = isinstance(known, Values) and known.function and not known.noise.any()
-        if not usable or not self._regions or fills_region(known.points):
-            return known.points[:0]
+    def boundary_points(self, number: int, depth: float = 0.0) -> Tensor:
+        """New points for a condition on the faces of the domain's box, in the widest gaps first."""
+        own, parts = self.equations[number], list(enumerate(self.equations))
+        if not self._regions or not own.is_portable() or fills_region(own.points):
+            return own.points[:0]
         inside = torch.cat([part.points for k, part in parts if k in self._regions])
         edge = torch.cat([part.points for k, part in parts if k not in self._regions])
-        return face_gaps(known.points, edge, inside)
+        return face_gaps(own.points, edge, inside, depth)
 
-    def with_points(self, number: int, X: Tensor) -> "Problem":
-        """A copy in which one equation holds at `X` as well."""
+    def at(self, number: int, X: Tensor) -> "Problem":
+        """A copy in which one condition holds at `X` instead."""
         problem, part = copy.copy(self), copy.copy(self.equations[number])
-        part.points = torch.cat([part.points, X])
-        if isinstance(known := part.condition, Values):
-            part.condition = Values(part.points, known.function, unknown=known.unknown)
+        part.points = X
+        if isinstance(known := part.condition, Values) and known.function:
+            part.condition = Values(X, known.function, unknown=known.unknown)
         problem.equations = [part if k == number else e for k, e in enumerate(self.equations)]
         return problem
+
+    def with_points(self, number: int, X: Tensor) -> "Problem":
+        """A copy in which one condition holds at `X` as well."""
+        return self.at(number, torch.cat([self.equations[number].points, X]))
+
+
+def _weight(part: Equations) -> float:
+    return max(part.width, len(part.partials) / 4)
 
 
 def _gradient(output: Tensor, variable: Tensor, create_graph: bool = False) -> Tensor:

@@ -1,23 +1,50 @@
 """Collocation points in a box, on its faces, and between given points in a domain of any shape."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
+from scipy.spatial import Delaunay, KDTree
 from scipy.stats import qmc
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.errors import InputError, whole_number
+from mfgp_torch.pde.metric import farthest_points, metric_of, near_peaks
+from mfgp_torch.pde.prior import Prior
 
+MOST_INPUTS = 4  # for `points_among`, whose triangulation is too slow with more
 _FLAT = 0.33  # A neighbourhood thinner than this share of its length lies on a boundary.
 
 
-def sample_interior(bounds: ArrayLike, count: int, seed: int = 0, even: bool = True) -> Tensor:
-    """`count x d` points in the `2 x d` box: a scrambled Halton sequence, or independent draws."""
+def sample_interior(
+    bounds: ArrayLike,
+    count: int,
+    seed: int = 0,
+    even: bool = True,
+    *,
+    prior: Prior | Sequence[Prior] | None = None,
+) -> Tensor:
+    """`count x d` points in the `2 x d` box: a scrambled Halton sequence, or independent draws.
+
+    With a `prior`, or those of a system, they are denser where its length scales are shorter.
+    """
     box = _as_box(bounds, count)
-    return box[0] + (box[1] - box[0]) * box.new_tensor(_draw(box.shape[1], count, seed, even))
+    if prior is None:
+        return box[0] + (box[1] - box[0]) * box.new_tensor(_draw(box.shape[1], count, seed, even))
+    priors = list(prior) if isinstance(prior, Sequence) else [prior]
+    if not priors or not all(isinstance(each, Prior) for each in priors):
+        raise InputError("prior must be None, a pde.Prior, or a list of them.")
+    box = box.to(next(priors[0].parameters()).device)
+    for each in priors:
+        each.covariance(box, box)  # Refuses a prior for another number of inputs.
+    with torch.no_grad():
+        pool = sample_interior(box, (8 if even else 50) * count, seed, even)
+        if even:
+            pool = _inside(torch.cat([pool, *near_peaks(priors, len(pool), seed)]), box)
+            return pool[farthest_points(pool, metric_of(priors, pool), count)]
+        density = torch.softmax(metric_of(priors, pool).logdet() / 2, 0).cpu().numpy()
+    return pool[np.random.default_rng(seed).choice(len(pool), count, False, density)]
 
 
 def sample_boundary(
@@ -85,10 +112,39 @@ def midpoints(points: Tensor, others: Tensor, count: int) -> Tensor:
     return origin + width * points.new_tensor(middle[:count])
 
 
-def face_gaps(points: Tensor, edge: Tensor, inside: Tensor) -> Tensor:
+def points_among(
+    points: Tensor,
+    edge: Sequence[Tensor],
+    others: Sequence[Tensor],
+    count: int,
+    priors: Sequence[Prior],
+) -> Tensor:
+    """The `points` of a region, and about `3 count` more in it, most of them near any fronts.
+
+    The region is made of the Delaunay simplices that touch one of the points, and none of the
+    `others`. Those between `edge` points alone span a hole or a notch.
+    """
+    corners = torch.cat([points, *edge, *others])
+    box = torch.stack(corners.aminmax(dim=0))
+    X = _inside(torch.cat([sample_interior(box, count), *near_peaks(priors, 2 * count)]), box)
+    known, new = (((x - box[0]) / (box[1] - box[0])).cpu().numpy() for x in (corners, X))
+    if X.shape[1] == 1:
+        order = known[:, 0].argsort(kind="stable")
+        found = known[order, 0].searchsorted(new[:, 0]) - 1
+        simplices = np.stack([order[:-1], order[1:]], 1)
+    else:
+        mesh = Delaunay(known)
+        found, simplices = mesh.find_simplex(new), mesh.simplices
+    foreign = (simplices >= len(points) + sum(map(len, edge))).any(1)
+    own = np.asarray((simplices < len(points)).any(1) & ~foreign)
+    return torch.cat([points, X[np.flatnonzero(own[found] & (found >= 0))]])
+
+
+def face_gaps(points: Tensor, edge: Tensor, inside: Tensor, depth: float) -> Tensor:
     """The midpoints of wide gaps between `points` on the faces of the domain's box, widest first.
 
-    A gap counts if no `edge` point lies in it, and an `inside` point is nearer than its ends.
+    A gap counts if no `edge` point lies in it, and an `inside` point is nearer than its ends, or
+    than the share `depth` of the box.
     """
     lower, upper = torch.cat([edge, inside]).aminmax(dim=0)
     a, b = points[torch.triu_indices(len(points), len(points), 1, device=points.device)]
@@ -100,7 +156,7 @@ def face_gaps(points: Tensor, edge: Tensor, inside: Tensor) -> Tensor:
         tree = KDTree((others / width).cpu().numpy())
         return radius.new_tensor(tree.query((middle / width).cpu().numpy())[0])
 
-    keep = (distance(edge) > 0.999 * radius) & (distance(inside) < radius)
+    keep = (distance(edge) > 0.999 * radius) & (distance(inside) < radius.clamp_min(depth))
     return middle[keep][radius[keep].argsort(descending=True)]
 
 
@@ -119,6 +175,10 @@ def worst_apart(candidates: Tensor, scores: Tensor, points: Tensor, count: int) 
 def _draw(dim: int, count: int, seed: int | list[int], even: bool) -> np.ndarray:
     rng = np.random.default_rng(seed)
     return qmc.Halton(dim, seed=rng).random(count) if even else rng.random((count, dim))
+
+
+def _inside(X: Tensor, box: Tensor) -> Tensor:
+    return X[((box[0] < X) & (box[1] > X)).all(1)]
 
 
 def _as_box(bounds: ArrayLike, count: int) -> Tensor:

@@ -12,8 +12,7 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 
-from mfgp_torch.errors import InputError
-from mfgp_torch.pde.checks import Verdict, check, spreads
+from mfgp_torch.pde.checks import Verdict, check, shares_of, spreads
 from mfgp_torch.pde.conditions import Values
 from mfgp_torch.pde.gram import Gram, means
 from mfgp_torch.pde.newton import Collocation, Outcome, Start
@@ -23,11 +22,11 @@ from mfgp_torch.pde.problem import Problem
 from mfgp_torch.pde.sampling import worst_apart
 
 DEFAULT_NUGGET, _SMOOTH_NUGGET, _ROUGH_NUGGET = 1e-7, 1e-11, 1e-8
-_GOOD_ENOUGH = 3e-4  # An estimated error that ends the search.
+GOOD_ENOUGH = 3e-4  # An estimated error that ends the search.
 _LOG_LENGTHS = math.log(1e-3), math.log(30.0)  # in widths of the domain
 # For an unresolved solution: smoothness above the equation's order, and length in point spacings.
 _FALLBACKS = (math.inf, 3.0), (math.inf, 2.0), (1.5, 25.0)
-_ROUNDS, _ADDED_SHARE = 3, 0.3
+_ROUNDS = 3
 
 
 def choose_prior(
@@ -40,7 +39,6 @@ def choose_prior(
     """Solve under new stationary priors, or the `given` ones stretched, and return the best."""
     width = problem.width
     verdicts: list[Verdict] = []
-    answers = []
     X = torch.cat([part.points[:: 1 + len(part.points) // 200] for part in problem.equations])
     outcome: Outcome
     count = 1 + max(partial.unknown for part in problem.equations for partial in part.partials)
@@ -58,10 +56,10 @@ def choose_prior(
 
     def attempt(priors: Sequence[Prior], start: Start, default: float) -> Verdict:
         """Solve under these priors, and return the best verdict so far."""
-        new = check(Collocation(problem, priors).solve(start, nugget or default, *limits))
-        answers.append((new.outcome.system.state(X, new.outcome.system.values), new.error))
-        verdicts.append(new)
-        return min(verdicts, key=_doubt)
+        verdicts.append(
+            check(Collocation(problem, priors).solve(start, nugget or default, *limits))
+        )
+        return min(verdicts, key=doubt)
 
     def likeliest(z: np.ndarray, nu: float, default: float, mean: float | None) -> np.ndarray:
         """The log length scales of highest evidence, with the given `mean` if there is one."""
@@ -82,7 +80,7 @@ def choose_prior(
     logs = np.full(len(width), math.log(max(2.5 * problem.spacing, 0.05)))
     if given:
         best = attempt(given, guess, DEFAULT_NUGGET)
-    if given and _doubt(best) < 0.01:
+    if given and doubt(best) < 0.01:
         outcome, logs = best.outcome, (given[0].lengthscale(width) / width).log().cpu().numpy()
     else:
         # A first linearisation. For a system, one step before it finds the unknowns' sizes.
@@ -94,21 +92,27 @@ def choose_prior(
     for extra, spacings in _FALLBACKS:
         if best.outcome.settled:
             outcome = best.outcome
-            if best.error < _GOOD_ENOUGH and not best.misfit:
+            if best.error < GOOD_ENOUGH and not best.misfit:
                 return best
         nu, mean = max(problem.order, 1) + extra, math.log(spacings * problem.spacing)
         logs = likeliest(logs[:-1] - logs[-1], nu, _ROUGH_NUGGET, mean)
         best = attempt(priors(logs, nu), outcome.state, _ROUGH_NUGGET)
-
-    # Two answers that differ by more than their estimated errors show those to be too low.
-    outcome, error, *_ = best
-    values = outcome.system.state(X, outcome.system.values)
-    size = spreads(outcome, X)[1] * len(X) ** 0.5
-    gaps = (((values - other).norm(dim=1) / size).max() / (error + own) for other, own in answers)
-    return best.distrusted(max(float(sorted(gaps)[len(answers) // 2]), 1.0))
+    return most_trusted(verdicts)
 
 
-def _doubt(verdict: Verdict) -> float:
+def most_trusted(verdicts: Sequence[Verdict]) -> Verdict:
+    """The best answer. Two that differ by more than their estimated errors show those to be low."""
+    best = min(verdicts, key=doubt)
+    parts = best.outcome.problem.equations
+    X = torch.cat([part.points[:: 1 + len(part.points) // 200] for part in parts])
+    values, volumes, gaps = best.outcome.system.guess(X), shares_of(best.outcome, X), []
+    for other in verdicts:
+        gap = (volumes @ (other.outcome.system.guess(X) - values).square()).sqrt() / best.spread
+        gaps.append(float(gap.max()) / (best.error + other.error + 1e-300))
+    return best.distrusted(max(sorted(gaps)[len(gaps) // 2], 1.0))
+
+
+def doubt(verdict: Verdict) -> float:
     failed = verdict.misfit or not verdict.outcome.settled
     return max(verdict.error, verdict.deviation / 5) * (5 if failed else 1)
 
@@ -131,18 +135,11 @@ def _surprise(linear: LinearSystem, priors: list[Prior], nugget: float, share: f
     return float(fit / 2 + system.factor.diagonal().log().mean())
 
 
-def add_points(outcome: Outcome, most: int | None, room: int, limits: tuple[int, float]) -> Outcome:
-    """Add points where the residual is largest, in a few rounds. `most` is `solve`'s `adapt`."""
+def add_points(outcome: Outcome, budget: int, limits: tuple[int, float]) -> Outcome:
+    """Add points where the residual is largest, in a few rounds."""
     problem = outcome.problem
-    free = [k for k in problem.interior if len(problem.fresh_points(k, outcome.state[k], 1))]
-    if most and not free:
-        raise InputError(
-            "adapt needs a Residual whose points fill a region, and whose function works at any "
-            "points: compute its coefficients from x, not from stored arrays."
-        )
-    counts = {k: len(problem.equations[k].points) for k in free}
+    counts = {k: len(problem.equations[k].points) for k in problem.free_regions()}
     total = sum(counts.values())
-    budget = min(int(_ADDED_SHARE * total) if most is None or most is True else most, room)
     system, state, spare = outcome.system, list(outcome.state), budget // 5
     for k, part in enumerate(problem.equations):
         if len(X := outcome.problem.boundary_points(k)[:spare]):

@@ -4,28 +4,34 @@ import math
 import pickle
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from mfgp_torch.data.arrays import ArrayLike, as_points, as_values
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_values, box_of
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.errors import InputError, warn, whole_number
 from mfgp_torch.models.surrogate import Surrogate
-from mfgp_torch.pde.checks import check
+from mfgp_torch.models.transforms import Pair
 from mfgp_torch.pde.conditions import Condition, Periodic, Residual, ResidualFunction, Values
-from mfgp_torch.pde.gram import Partial
-from mfgp_torch.pde.newton import Collocation
+from mfgp_torch.pde.gram import TILE
+from mfgp_torch.pde.marching import solve_in_windows
 from mfgp_torch.pde.posterior import CollocationProcess, LinearCondition, LinearSystem
 from mfgp_torch.pde.prior import Prior, derivative_index, stationary_prior
 from mfgp_torch.pde.problem import Problem
-from mfgp_torch.pde.selection import DEFAULT_NUGGET, add_points, choose_prior
+from mfgp_torch.pde.refinement import Settings
+from mfgp_torch.pde.windows import Chain, MarchedProcess, Window
 from mfgp_torch.records import Passed, Record, storable
-from mfgp_torch.snapshot import snapshot
+from mfgp_torch.snapshot import parameter_vector, snapshot
 from mfgp_torch.solvers.distribution import marginals
 from mfgp_torch.solvers.sparse import Observations
 
+_WORSE = (
+    "The solution may be worse than the mean of the cheap runs, which misses the prior's accurate "
+    "values by {:.2%} of its spread."
+)
 _UNCHECKED = [1.0, -1.0]  # What older files and state dicts have in place of the checks.
 
 
@@ -42,6 +48,7 @@ def solve(
     max_steps: int = 50,
     tolerance: float = 1e-4,
     max_points: int = 5000,
+    windows: int | None = None,
 ) -> "Solution":
     """Find the most probable function that meets the conditions, with its uncertainty.
 
@@ -53,16 +60,20 @@ def solve(
         prior: From `learn_prior`, or a `Prior` set by hand; for a system, one or a list. By
             default the length scales and the smoothness are chosen from the conditions.
         initial: A guess at the solution, from `n x d` points to `n` values, or `n x m` for a
-            system. By default the iteration starts from the prior, conditioned on the `Values`.
+            system. By default the cheap runs of a learned prior, or else the prior conditioned on
+            the `Values`.
         refine: Whether to search for better length scales than those of a given prior.
-        adapt: The most collocation points to add where the residual is largest. True means 30%
-            more, which is the default for a learned prior; otherwise the default is none.
+        adapt: The most collocation points to add. True means 30% more, which is the default for a
+            learned prior; otherwise the default is none. Under local length scales the points
+            also move, unless this is False.
         nugget: The share of its own prior variance by which each condition may be missed. By
             default it is chosen with the prior, or is 1e-7 for a given one.
         max_steps: The most Gauss-Newton steps in one solve.
         tolerance: The relative size of a step at which the iteration stops.
-        max_points: Larger problems are refused. A point with `E` equations that read `T`
+        max_points: The most points in one window. A point with `E` equations that read `T`
             derivatives counts `max(E, T / 4)` times. The default takes about 2.5 GB.
+        windows: In how many windows of time to solve an initial-value problem. By default one,
+            unless it has too many points for that or fails its checks.
     """
     conditions, priors = _checked(conditions, prior)
     for name, value in (("nugget", nugget), ("tolerance", tolerance)):
@@ -72,46 +83,49 @@ def solve(
     whole_number(adapt or 0, "adapt", 0)
     if initial is not None and not callable(initial):
         raise InputError("initial is not callable; pass a function from n x d points to n values.")
-    _room([(len(condition.points), 1) for condition in conditions], max_points)
+    if windows is not None:
+        whole_number(windows, "windows", 1)
     problem = Problem(conditions, priors)
-    for part in problem.equations:
-        if initial and isinstance(part.condition, Residual):
-            part.partials = sorted({*part.partials, *(Partial((), k) for k in range(len(priors)))})
-    sizes = [(len(e.points), max(e.width, len(e.partials) / 4)) for e in problem.equations]
-    room = _room(sizes, max_points)
+    cheap = [each.cheap for each in priors]
 
     def guess(X: Tensor) -> Tensor:
-        values = as_points(initial(X), "initial", len(priors), X.device)  # type: ignore[misc]
+        if initial is None:
+            starts = [p.cheap.start if p.cheap else p.mean_module for p in priors]
+            return torch.stack([torch.cat([*map(start, X.split(TILE))]) for start in starts], 1)
+        values = as_points(initial(X), "initial", len(priors), X.device)
         return torch.stack([as_values(column, "initial", len(X)) for column in values.T], 1)
 
-    constants = torch.cat([problem.width[:0], *(c.flatten() for c in problem.constants)])
-    start, given = guess if initial else None, None if prior is None else priors
+    constants = torch.cat(
+        [problem.width[:0], *(c.to(problem.width).flatten() for c in problem.constants)]
+    )
+    start, given = guess if initial or any(cheap) else None, None if prior is None else priors
     try:
-        if given and not refine:
-            outcome = Collocation(problem, priors).solve(start, nugget or DEFAULT_NUGGET, *limits)
-            verdict = None
-        else:
-            outcome = (verdict := choose_prior(problem, given, start, nugget, limits)).outcome
-        if adapt or (adapt is None and priors[0].adapt):
-            problem.set_constants(outcome.state[-1])
-            outcome = add_points(outcome, adapt, room, limits)
-            verdict = verdict and check(outcome).distrusted(verdict.distrust)
-        verdict, constants = verdict or check(outcome), outcome.state[-1]
+        settings = Settings(refine, adapt, nugget, limits, max_points)
+        result = solve_in_windows(problem, given, start, settings, windows)
+        constants = result.constants
     finally:
         problem.set_constants(constants)
 
-    system, complaint = outcome.system, verdict.complaint(max_steps)
-    report = [system.nugget, system.scale, outcome.steps, not complaint, outcome.relative_residual]
-    report += [float(part.square().mean().sqrt()) for part in outcome.residuals]
-    # A variance that the user has set stands, unless the points plainly fail to resolve it.
-    widen = system.priors[0].calibrate or (verdict.error > 0.05 and not verdict.misfit)
-    checks = [verdict.widening if widen else 1.0, verdict.error, *constants.tolist()]
-    options = {"nugget": float(system.nugget), "max_steps": limits[0], "tolerance": limits[1]}
+    complaint = result.complaint
+    report = [result.nugget, result.scale, result.steps, not complaint, result.relative_residual]
+    report, checks = report + result.residuals, [result.widening, result.error, *constants.tolist()]
+    options = {"nugget": result.nugget, "max_steps": limits[0], "tolerance": limits[1]}
+    options |= {"max_points": max_points} | (
+        {"windows": len(result.windows)} if result.windows else {}
+    )
     code = _Code([c.function for c in conditions if isinstance(c, Residual)], problem.constants)
+    parts = result.priors, result.rows, constants.new_tensor(report), constants.new_tensor(checks)
+    solution = Solution(*parts, options, code, system=result.system, windows=result.windows)
+    box = box_of(torch.cat([part.reach() for part in problem.equations]))
+    for k, runs in enumerate(cheap):
+        if runs and (complaint or runs.may_beat(solution.unknown(k).predict, result.error, box)):
+            advice = complaint or "Use more points, and check that the prior is for this problem."
+            share = float(runs.errors.square().mean().sqrt() / runs.values.std())
+            complaint, solution._report[3] = f"{_WORSE.format(share)} {advice}", 0
+            break
     if complaint:
         warn(complaint)
-    parts = system.priors, system.rows, constants.new_tensor(report), constants.new_tensor(checks)
-    return Solution(*parts, options | {"max_points": max_points}, code, system=system)
+    return solution
 
 
 def _checked(
@@ -146,16 +160,6 @@ def _checked(
     return listed, [snapshot(each).to(ones.device) for each in priors]
 
 
-def _room(sizes: Sequence[tuple[int, float]], max_points: int) -> int:
-    """How many points may be added, given each condition's points and what one counts as."""
-    if (count := sum(points * weight for points, weight in sizes)) > max_points:
-        raise InputError(
-            f"The conditions count as {count:,.0f} points, above max_points={max_points:,}. Memory "
-            "grows with the square of that number; use fewer points, or raise max_points."
-        )
-    return int(min(max_points - count, 1e9) / max(weight for _, weight in sizes))
-
-
 @dataclass
 class _Code:
     """The user's functions and parameters. Pickling leaves them out if it cannot name them."""
@@ -183,6 +187,7 @@ class Solution(Surrogate):
     """
 
     rows: Any  # a ModuleList of LinearCondition
+    _windows: Any  # a ModuleList of Window, which is empty if one sufficed
 
     def __init__(
         self,
@@ -193,13 +198,15 @@ class Solution(Surrogate):
         options: Record,
         code: _Code,
         unknown: int | None = None,
-        system: LinearSystem | None = None,
+        system: LinearSystem | Chain | None = None,
+        windows: Sequence[Window] = (),
     ) -> None:
         known = [(p.points, p.values) for p in rows if p.measures == (unknown or 0)]
         X, y = zip((rows[0].points[:0], rows[0].rhs[:0]), *known, strict=True)
         super().__init__(Dataset.unnamed(torch.cat(X), torch.cat(y)))
         self.prior, self.other_priors = priors[0], nn.ModuleList(priors[1:])
         self.rows, self.options, self._code = nn.ModuleList(rows), options, code
+        self._windows = nn.ModuleList(windows)
         self._unknown = unknown if len(priors) > 1 else 0
         # Nugget, scale, steps, converged, relative residual, then each condition's residual.
         self._report: Tensor = nn.Buffer(report)
@@ -211,17 +218,17 @@ class Solution(Surrogate):
 
     @property
     def priors(self) -> list[Prior]:
-        """The prior of each unknown, as given or chosen. `prior` is the first."""
+        """The prior of each unknown, as used in the first window. `prior` is the first."""
         return [self.prior, *self.other_priors]
 
     @property
     def collocation_points(self) -> list[Tensor]:
-        """The points of each condition, followed by any that `adapt` added."""
+        """The points of each condition, after any were added or moved."""
         return [part.points.clone() for part in self.rows]
 
     @property
     def error_estimate(self) -> float:
-        """The RMS error that the residuals imply, as a share of the solution's spread."""
+        """The RMS error that residuals and data imply, as a share of the solution's spread."""
         return float(self._checks[1]) if self._checks[1] >= 0 else torch.nan
 
     @property
@@ -251,7 +258,8 @@ class Solution(Surrogate):
 
     def estimate(self, constant: nn.Parameter | None = None) -> tuple[Tensor, Tensor]:
         """The mean and variance of a fitted constant; by default of all, in order of first use."""
-        mean, root = self._checks[2:].clone(), self._system().root
+        mean, system = self._checks[2:].clone(), self._system()
+        root = system.root if isinstance(system, LinearSystem) else mean.view(0, 0)
         variance = self.scale * self._checks[0] * root.square().sum(1)
         if constant is None:
             return mean, variance
@@ -264,7 +272,9 @@ class Solution(Surrogate):
         """One unknown of a system, as a model of its own that shares the factorisation."""
         number = whole_number(number, "number", 0, len(self.priors) - 1)
         parts = self.priors, self.rows, self._report, self._checks, self.options, self._code
-        return self if number == self._unknown else Solution(*parts, number, self._system())
+        if number == self._unknown:
+            return self
+        return Solution(*parts, number, self._system(), self._windows)
 
     @torch.no_grad()
     def predict_derivative(self, X: ArrayLike, *inputs: int) -> tuple[Tensor, Tensor]:
@@ -275,7 +285,8 @@ class Solution(Surrogate):
         index = points.new_tensor(
             derivative_index(self.priors[self._unknown], inputs, points.shape[1])
         )
-        return marginals(self.process, torch.cat([points, index.expand(len(points), -1)], -1))
+        points = torch.cat([points, index.expand(len(points), -1)], -1)
+        return self._in_order(partial(marginals, self.process), points)
 
     def _checked(self, X: ArrayLike) -> Tensor:
         if self._unknown is None:
@@ -318,7 +329,11 @@ class Solution(Surrogate):
         def initial(x: Tensor) -> Tensor:
             return self._columns(lambda view: view.predict(x))[0]
 
-        return solve(conditions, self.priors, initial=initial, adapt=0, **self.options).unknown(own)
+        # Windows that each had a prior of their own choose again.
+        vectors = [parameter_vector(window.priors) for window in self._windows]
+        priors = self.priors if all(vector.equal(vectors[0]) for vector in vectors) else None
+        options = self.options if priors else self.options | {"nugget": None}
+        return solve(conditions, priors, initial=initial, adapt=0, **options).unknown(own)
 
     def _to_record(self) -> Record:
         """Plain data and the prior's modules, from which `_from_record` rebuilds the solution."""
@@ -329,6 +344,7 @@ class Solution(Surrogate):
             "training": self.training,
             "rows": [part._to_record() for part in self.rows],
             "other_priors": [prior._to_record() for prior in self.priors[1:]],
+            "windows": [window._to_record() for window in self._windows],
             "unknown": self._unknown,
             "report": self._report,
             "checks": self._checks,
@@ -351,7 +367,9 @@ class Solution(Surrogate):
         priors = [Prior._from_record(part) for part in (record, *record.get("other_priors", ()))]
         report, code = record["report"].clone(), _Code(functions if needed else [])
         checks = record.get("checks", report.new_tensor(_UNCHECKED)).clone()
-        solution = cls(priors, rows, report, checks, record["options"], code, record.get("unknown"))
+        windows = [Window._from_record(part) for part in record.get("windows", ())]
+        parts = priors, rows, report, checks, record["options"], code, record.get("unknown")
+        solution = cls(*parts, windows=windows)
         solution._observed = tuple(Observations(*each) for each in record["observed"])
         return solution.train(record.get("training", True))
 
@@ -361,21 +379,33 @@ class Solution(Surrogate):
     def _marginals(self, points: Tensor, observation_noise: bool) -> tuple[Tensor, Tensor]:
         if self._unknown is None:
             return self._columns(lambda view: view._marginals(points, observation_noise))
-        return super()._marginals(points, observation_noise)
+        ask = partial(super()._marginals, observation_noise=observation_noise)
+        return self._in_order(ask, points)
+
+    def _in_order(self, ask: Callable[[Tensor], Pair], points: Tensor) -> Pair:
+        """Ask in order of time, so that no window is factorised twice."""
+        if not self._windows:
+            return ask(points)
+        order = points[:, self._windows[0].time].argsort()
+        mean, variance = torch.stack(ask(points[order]))[..., order.argsort()]
+        return mean, variance
 
     def _columns(self, ask: Callable[["Solution"], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         moments = [torch.stack(ask(self.unknown(k))) for k in range(len(self.priors))]
         mean, variance = torch.stack(moments, -1)
         return mean, variance
 
-    def _system(self) -> LinearSystem:
+    def _system(self) -> LinearSystem | Chain:
         process: Any = self.process
-        while not isinstance(process, CollocationProcess):
+        while not isinstance(process, CollocationProcess | MarchedProcess):
             process = process.base
         return process.system
 
-    def _build_process(self) -> CollocationProcess:
+    def _build_process(self) -> CollocationProcess | MarchedProcess:
         system, self._last_system = self._last_system, None
+        if isinstance(system, Chain) or self._windows:
+            chain = system if isinstance(system, Chain) else Chain([*map(snapshot, self._windows)])
+            return MarchedProcess(chain, self._unknown or 0)
         system = system or LinearSystem(self.priors, self.rows, self.scale, float(self._report[0]))
         system.priors, system.rows = [*map(snapshot, self.priors)], [*map(snapshot, self.rows)]
         return CollocationProcess(system, self._unknown or 0, float(self._checks[0]))
@@ -384,9 +414,10 @@ class Solution(Surrogate):
         self, state_dict: dict[str, Tensor], prefix: str, *args: object
     ) -> None:
         state_dict.setdefault(f"{prefix}_checks", self._checks.new_tensor(_UNCHECKED))
-        # Another solve may have added another number of points.
-        for path, old in self.rows.named_buffers(remove_duplicate=False):
-            number, name = path.split(".")
-            new = state_dict.get(f"{prefix}rows.{path}", old)
-            setattr(self.rows[int(number)], name, new.to(old, copy=True))
+        # Another solve may have another number of points, or of peaks in its kernel.
+        for key, old in list(self.named_buffers(remove_duplicate=False)):
+            path, _, name = key.rpartition(".")
+            if path:
+                new = state_dict.get(prefix + key, old)
+                setattr(self.get_submodule(path), name, new.to(old, copy=True))
         super()._load_from_state_dict(state_dict, prefix, *args)

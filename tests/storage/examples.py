@@ -212,6 +212,16 @@ def solution():
         return pde.solve(conditions, prior())
 
 
+def local_prior():
+    return pde.learn_prior(grid(), *data(1), use="mean+kernel", max_points=10)
+
+
+def marched_solution():
+    start = points(6) * points(1).new_tensor([0, 1])
+    drift = pde.Residual(lambda u, x: u.d(0) + u.value, points(24))
+    return pde.solve([drift, pde.Values(start, simulator(start) / 9)], local_prior(), windows=2)
+
+
 def learner():
     learner = mf.ActiveLearner(fitted("CoKriging-linear"), points(25, 70), costs=[1, 4], seed=3)
     learner.run(lambda X: simulator(X, X[:, -1]), 1, 2)
@@ -253,6 +263,7 @@ TABLES = {
     "Table-components": partial(from_table, ["lift", "moment"], multi_output="components"),
 }
 OTHERS = TABLES | {"Prior": prior, "Solution": solution, "ActiveLearner": learner}
+OTHERS |= {"Prior-local": local_prior, "Solution-marched": marched_solution}
 BUILDERS = MODELS | ENSEMBLES | OTHERS
 
 
