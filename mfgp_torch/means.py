@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from mfgp_torch.data.arrays import box_of, span_of, split_source
+from mfgp_torch.data.training import TrainingData
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.ensemble import check_ensemble
@@ -140,3 +141,9 @@ class Trend(Mean):
 
     def forward(self, X: Tensor) -> Tensor:
         return self.offset(X) + self.basis(X) @ self.coefficients[self.identified]
+
+
+def recentre(mean: Mean, data: TrainingData) -> None:
+    """Give a polynomial trend the level and the unit of these rows."""
+    if type(mean) is Trend:
+        mean.centres, mean.spreads = data.centres, data.spreads

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_sources, as_tensor, as_values, split_source
 from mfgp_torch.data.columns import CategoryColumns, Column, Columns
+from mfgp_torch.data.gradients import read_gradients
 from mfgp_torch.data.observations import POINT_VALUES, Footprint, Operator, Rows, operator_of
 from mfgp_torch.data.tables import check_pairing, output_columns, read_outputs
 from mfgp_torch.errors import InputError, whole_number
@@ -24,6 +25,7 @@ class Dataset:
         Y: `n x m` values; NaN where one of several outputs is missing.
         noise: `n x m` known variances, NaN where they are learned; or None if none were given.
         operator: What each row observes.
+        dY: `n x d x m` slopes along the inputs, NaN where there is none; or None.
     """
 
     columns: Columns
@@ -33,6 +35,7 @@ class Dataset:
     noise: Tensor | None = None
     num_sources: int = 1
     operator: Operator = POINT_VALUES
+    dY: Tensor | None = None
 
     @classmethod
     def unnamed(cls, X: Tensor, y: Tensor) -> Self:
@@ -52,16 +55,24 @@ class Dataset:
         """The `n` variances of a single output, NaN where they are learned."""
         return torch.full_like(self.y, torch.nan) if self.noise is None else self.noise[:, 0]
 
+    @property
+    def slopes(self) -> Tensor:
+        """The `n x d` slopes of a single output, NaN where there is none."""
+        if self.dY is not None:
+            return self.dY[..., 0]
+        return torch.full_like(split_source(self.X, self.columns.source)[0], torch.nan)
+
     def take(self, rows: Rows) -> Self:
-        noise = None if self.noise is None else self.noise[rows]
-        operator = self.operator.take(rows)
-        return replace(self, X=self.X[rows], Y=self.Y[rows], noise=noise, operator=operator)
+        noise, dY = (None if each is None else each[rows] for each in (self.noise, self.dY))
+        X, Y, operator = self.X[rows], self.Y[rows], self.operator.take(rows)
+        return replace(self, X=X, Y=Y, noise=noise, operator=operator, dY=_unless_empty(dY))
 
     def output(self, index: int) -> Self:
         """One output, on the rows that have it."""
         own = slice(index, index + 1)
-        noise = None if self.noise is None else self.noise[:, own]
-        single = replace(self, outputs=Columns(self.outputs[own]), Y=self.Y[:, own], noise=noise)
+        noise, dY = (None if each is None else each[..., own] for each in (self.noise, self.dY))
+        outputs = Columns(self.outputs[own])
+        single = replace(self, outputs=outputs, Y=self.Y[:, own], noise=noise, dY=dY)
         return single.take(~single.y.isnan())
 
     def extended(self, new: Self) -> Self:
@@ -72,7 +83,10 @@ class Dataset:
             operator = operator_of(parts)
         noise = torch.cat([self.known_noise, new.known_noise]).unsqueeze(-1)
         X, Y = torch.cat([self.X, new.X]), torch.cat([self.Y, new.Y])
-        return replace(self, X=X, Y=Y, noise=noise, operator=operator)
+        dY = None
+        if self.dY is not None or new.dY is not None:
+            dY = torch.cat([self.slopes, new.slopes]).unsqueeze(-1)
+        return replace(self, X=X, Y=Y, noise=noise, operator=operator, dY=dY)
 
     def with_rows(
         self,
@@ -86,7 +100,13 @@ class Dataset:
         Y = read_outputs(self.outputs, y, names[0], len(X), X.device).detach().clone()
         source = split_source(X, self.columns.source)[1]
         noise = None if Yvar is None else _read_noise(self.outputs, Y, Yvar, names[1], source)
-        return replace(self, X=X.detach().clone(), Y=Y, noise=noise, operator=operator)
+        return replace(self, X=X.detach().clone(), Y=Y, noise=noise, operator=operator, dY=None)
+
+    def with_gradients(self, dY: ArrayLike | None, name: str = "train_dY") -> Self:
+        """The same rows, with slopes to be read."""
+        if dY is None:
+            return self
+        return replace(self, dY=read_gradients(self.columns, self.X, dY, name, len(self.outputs)))
 
     def as_given(self) -> Tensor | list[Footprint | Tensor]:
         """What the rows observe, as a user would pass it to `predict` or `with_data`."""
@@ -96,9 +116,13 @@ class Dataset:
         return [part or x[None] for part, x in zip(parts, self.X, strict=True)]
 
     def to(self, device: torch.device) -> Self:
-        noise = None if self.noise is None else self.noise.to(device)
+        noise, dY = (None if each is None else each.to(device) for each in (self.noise, self.dY))
         X, Y, operator = self.X.to(device), self.Y.to(device), self.operator.to(device)
-        return replace(self, X=X, Y=Y, noise=noise, operator=operator)
+        return replace(self, X=X, Y=Y, noise=noise, operator=operator, dY=dY)
+
+
+def _unless_empty(dY: Tensor | None) -> Tensor | None:
+    return None if dY is None or dY.isnan().all() else dY
 
 
 def read_dataset(

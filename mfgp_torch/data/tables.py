@@ -1,7 +1,6 @@
 """Build a training set from one table per source, or from one table of all sources."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -149,29 +148,16 @@ def read_table(
     source: str | None,
     order: Sequence[Label] | None,
     cat_dims: Sequence[int | str] | None = None,
-    variances: Any = None,
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Return `train_X`, `train_Y` and `train_Yvar` from the named columns of a table."""
+) -> tuple[Tensor, Tensor, np.ndarray]:
+    """Return `train_X` and `train_Y` from the named columns of a table, and their rows in it."""
     ins, outs = _names(inputs), _names(outputs)
     wanted = [*ins, *outs, *([] if source is None else [str(source)])]
-    table = as_table(with_index(data, wanted), "the table")
-    if table is None or table.names is None:
-        raise InputError("table has no named columns; pass a DataFrame, as from pandas.read_csv.")
+    table = _named_table(with_index(data, wanted))
     if len(set(wanted)) < len(wanted) or not (ins or source) or not outs:
         raise InputError(f"inputs, outputs and source are {wanted}; name each column once.")
     cells = {name: table.require(name) for name in wanted}
     rows = _rows_with_values(cells, outs)
     cells = {name: each.take(rows) for name, each in cells.items()}
-    if variances is not None:
-        if all(isinstance(each, str) for each in np.ravel(variances)):
-            variances = np.stack(
-                [table.require(n).numbers("number") for n in np.ravel(variances)], 1
-            )
-        if np.shape(variances)[:1] != (table.size,):
-            raise InputError(
-                f"train_Yvar must name columns, or have {table.size} rows of variances."
-            )
-        variances = as_tensor(variances, "train_Yvar")[rows]
     last = [] if source is None else [Column.of_sources(str(source), cells[str(source)], order)]
     levels = last[0].read(cells[str(source)]) if last else np.zeros(len(rows))
     kinds = {Columns(map(Column, ins)).position(c, "cat_dims"): "category" for c in cat_dims or ()}
@@ -182,4 +168,42 @@ def read_table(
     columns, results = Columns([*described, *last]), Columns(map(Column, outs))
     table = Table(wanted, list(cells.values()))
     X = columns.mark(columns.read(table, "the table"))
-    return X, results.mark(read_outputs(results, table, "the table", len(X), None)), variances
+    return X, results.mark(read_outputs(results, table, "the table", len(X), None)), rows
+
+
+def _named_table(data: arrays.Table) -> Table:
+    table = as_table(data, "the table")
+    if table is None or table.names is None:
+        raise InputError("table has no named columns; pass a DataFrame, as from pandas.read_csv.")
+    return table
+
+
+def table_variances(data: arrays.Table, variances: ArrayLike) -> Tensor:
+    """`train_Yvar` for every row of a table, from the names of columns or from numbers."""
+    table = _named_table(data)
+    if all(isinstance(each, str) for each in np.ravel(variances)):
+        variances = np.stack([table.require(n).numbers("number") for n in np.ravel(variances)], 1)
+    if np.shape(variances)[:1] != (table.size,):
+        raise InputError(f"train_Yvar must name columns, or have {table.size} rows of variances.")
+    return as_tensor(variances, "train_Yvar")
+
+
+def table_gradients(
+    data: arrays.Table,
+    gradients: Mapping[str, str | Sequence[str]],
+    inputs: Sequence[str] | str,
+    outputs: int,
+) -> np.ndarray:
+    """`train_dY` for every row of a table, from the names of each input's columns of slopes."""
+    table, names = _named_table(data), _names(inputs)
+    if not isinstance(gradients, Mapping) or not gradients.keys() <= set(names):
+        raise InputError(f"gradients is {gradients!r}; map inputs among {names} to columns.")
+    slopes = np.full((table.size, len(names), outputs), np.nan)
+    for name, columns in gradients.items():
+        if len(_names(columns)) != outputs:
+            raise InputError(
+                f"gradients gives {name!r} {columns!r}; name a column for each output."
+            )
+        for k, column in enumerate(_names(columns)):
+            slopes[:, names.index(name), k] = table.require(column).numbers("number")
+    return slopes

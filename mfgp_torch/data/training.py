@@ -1,7 +1,7 @@
 """A dataset as the mean and the kernel see it, and the noise that is given for its sources."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -10,12 +10,15 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, split_source
 from mfgp_torch.data.cells import Cells, Label
 from mfgp_torch.data.dataset import Dataset
+from mfgp_torch.data.gradients import Stencil
 from mfgp_torch.data.observations import Operator, Rows
 from mfgp_torch.data.spreads import source_spreads
 from mfgp_torch.errors import InputError
 
-Noise = float | Sequence[float | None] | Mapping[Label, float | None] | Tensor | None
-"""A variance, or one per source; None is learned and 0 means exact data."""
+_OneNoise = float | Literal["varying"] | None
+Noise = _OneNoise | Sequence[_OneNoise] | Mapping[Label, _OneNoise] | Tensor
+"""A variance, or one per source: 0 means exact data, None is learned, and "varying" is learned as
+a function of the inputs."""
 
 
 class TrainingData(NamedTuple):
@@ -37,6 +40,8 @@ class TrainingData(NamedTuple):
     """For each source, the columns of `x` that it depends on; None for all."""
     fixed_columns: list[int]
     """Those of `X` that hold no ordinary number, but a source, a category or a fidelity."""
+    stencil: Stencil | None = None
+    """If there are slopes, which rows stand for them."""
 
     @classmethod
     def of(cls, data: Dataset, X: Tensor, fixed_columns: list[int]) -> Self:
@@ -59,19 +64,42 @@ class TrainingData(NamedTuple):
         )
 
     @property
+    def is_value(self) -> Tensor:
+        """A mask of the rows that stand for no slope."""
+        if self.stencil is None:
+            return torch.ones_like(self.y, dtype=torch.bool)
+        return self.stencil.weight == 0
+
+    @property
+    def runs(self) -> Tensor:
+        """The inputs of those rows."""
+        return self.x if self.stencil is None else self.x[self.is_value]
+
+    @property
     def counts(self) -> list[int]:
-        return self.source.bincount(minlength=len(self.spreads)).tolist()
+        """The number of values of each source."""
+        source = self.source if self.stencil is None else self.source[self.is_value]
+        return source.bincount(minlength=len(self.spreads)).tolist()
 
     def take(self, rows: Rows) -> Self:
-        """Some of the rows, with their own spreads."""
-        y, source = self.y[rows], self.source[rows]
-        spreads = y.new_tensor(source_spreads(_by_source(y, source, len(self.spreads))))
-        X, x, operator = self.X[rows], self.x[rows], self.operator.take(rows)
-        return self._replace(X=X, y=y, x=x, source=source, operator=operator, spreads=spreads)
+        """Some of the rows, with their own centres and spreads."""
+        taken = self._replace(X=self.X[rows], x=self.x[rows], source=self.source[rows])
+        stencil = self.stencil and self.stencil.take(rows)
+        taken = taken._replace(operator=self.operator.take(rows), stencil=stencil, y=self.y[rows])
+        return taken.with_values(taken.y)
 
     def with_values(self, y: Tensor) -> Self:
-        centres, spreads = _centres_and_spreads(y, self.source, len(self.spreads))
+        own = self.is_value
+        centres, spreads = _centres_and_spreads(y[own], self.source[own], len(self.spreads))
         return self._replace(y=y, centres=centres, spreads=spreads)
+
+    def with_slopes(self, X: Tensor, y: Tensor, stencil: Stencil) -> Self:
+        """These rows, followed by those of `slope_rows` at their transformed points."""
+        X = torch.cat([self.X, X.detach()])
+        x, source = split_source(X, self.fidelity_feature)
+        return self._replace(
+            X=X, x=x, y=torch.cat([self.y, y]), source=source.long(), stencil=stencil
+        )
 
 
 def _centres_and_spreads(y: Tensor, source: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -101,6 +129,7 @@ def by_source(values: ArrayLike, name: str, sources: Sequence[Label]) -> ArrayLi
 def noise_levels(noise: Noise, count: int, device: torch.device) -> Tensor:
     """Return the variance of each of `count` sources, NaN where it is to be learned."""
     listed = list(noise) if isinstance(noise, list | tuple) else [noise]
+    listed = [None if isinstance(each, str) and _is_varying(each) else each for each in listed]
     parts = [as_tensor(0 if v is None else v, "noise", device).reshape(-1) for v in listed]
     given = torch.cat(parts or [torch.empty(0, device=device)]).detach()
     if len(given) not in (1, count) or not (given.isfinite() & (given >= 0)).all():
@@ -110,6 +139,19 @@ def noise_levels(noise: Noise, count: int, device: torch.device) -> Tensor:
         )
     given[[index for index, value in enumerate(listed) if value is None]] = torch.nan
     return given.expand(count).clone()
+
+
+def varying_sources(noise: Noise, count: int) -> tuple[int, ...]:
+    """Those of `count` sources for which a checked `noise` is "varying"."""
+    listed = list(noise) if isinstance(noise, list | tuple) else [noise]
+    listed = listed * count if len(listed) == 1 else listed
+    return tuple(k for k, each in enumerate(listed) if isinstance(each, str) and _is_varying(each))
+
+
+def _is_varying(text: str) -> bool:
+    if text != "varying" and not text[:1].isdigit():
+        raise InputError(f"noise is {text!r}; pass a variance, None to learn one, or 'varying'.")
+    return text == "varying"
 
 
 def conflicting_rows(

@@ -86,10 +86,10 @@ def average(
 
 
 def _rows(fit: Fit, sources: Sequence[int]) -> SourceRows:
-    data, rows = fit.data, fit.rows(sources, defaults.MOST_AVERAGED_ROWS)
+    data, rows = fit.data, fit.with_slopes(fit.rows(sources, defaults.MOST_AVERAGED_ROWS))
     noise = data.y.new_tensor(fit.known_noise[rows] * fit.spreads[fit.source[rows]] ** 2)
     X, y, source = (fit.take(each, rows) for each in (data.X, data.y, data.source))
-    return SourceRows(X, y, noise, source - sources[0], fit.operator(rows))
+    return SourceRows(X, y, noise, source - sources[0], fit.operator(rows), fit.combination(rows))
 
 
 def _setting(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from types import EllipsisType
 from typing import NamedTuple, Self
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from mfgp_torch.data.arrays import box_of, span_of
+from mfgp_torch.data.gradients import Combination, combination_of
 from mfgp_torch.data.observations import Operator
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.fitting import defaults
@@ -62,6 +64,12 @@ class FitOptions(NamedTuple):
     """The value that stands for a physical zero."""
     earlier: Learned = NOTHING_LEARNED
     """What the fit before a warm one learned."""
+    outliers: str | None = None
+    """Whether to "discount" or "keep" them; None if they are not even looked for."""
+    stated: Tensor | None = None
+    """A mask of the values whose noise the user has stated."""
+    varying: tuple[int, ...] = ()
+    """The sources whose noise may be a function of the inputs."""
 
     @property
     def tolerance(self) -> float:
@@ -105,13 +113,15 @@ class Fit:
     noises: dict[int, Hyperparameter]
     """The learned variances, by source."""
     rows_of: list[np.ndarray]
+    """The values of each source."""
+    slope_noises: dict[int, Hyperparameter]
 
     @classmethod
     def of(cls, regression: Regression, spreads: Tensor, options: FitOptions) -> Self:
         data, noise = regression.data._replace(spreads=spreads), regression.likelihood
         source, units = data.source.cpu().numpy(), spreads.cpu().numpy()
-        centre = box_of(data.x).mean(0)
-        unit_x = rounded(((data.x - centre) / span_of(data.x)).cpu().numpy())
+        centre = box_of(data.runs).mean(0)
+        unit_x = rounded(((data.x - centre) / span_of(data.runs)).cpu().numpy())
         for column, count in data.categories.items():
             # Ranked by their mean values, so that the labels do not order the rows.
             codes = data.x[:, column].long().cpu().numpy()
@@ -122,6 +132,11 @@ class Fit:
             index: Hyperparameter.of(noise, "raw_noise", defaults.NOISE, unit**2, index)
             for index, unit in enumerate(units)
             if learned[index]
+        }
+        slope_noises = {
+            index: Hyperparameter.of(noise, "raw_gradient_noise", defaults.NOISE, unit**2, index)
+            for index, unit in enumerate(units)
+            if data.stencil
         }
         # Sorting on the data makes the fit, and any subsample, independent of the order of rows.
         key = unit_x @ np.sqrt(np.arange(2.0, 2 + unit_x.shape[1]) + np.pi)
@@ -140,27 +155,61 @@ class Fit:
             y=y,
             centre=centre,
             unit_x=unit_x,
-            known_noise=regression.known_noise().cpu().numpy() / units[source] ** 2,
+            known_noise=regression.known.cpu().numpy() / units[source] ** 2,
             noises=noises,
             rows_of=[order[source[order] == index] for index in range(len(units))],
+            slope_noises=slope_noises,
         )
+
+    @cached_property
+    def is_value(self) -> np.ndarray:
+        return self.data.is_value.cpu().numpy()
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The number of values and slopes of each source."""
+        return [(len(rows) + len(self.with_slopes(rows))) // 2 for rows in self.rows_of]
+
+    def with_slopes(self, rows: np.ndarray) -> np.ndarray:
+        """The rows of some values, each followed by those of its slopes."""
+        if self.data.stencil is None:
+            return rows
+        run = self.data.stencil.run.cpu().numpy()
+        return np.concatenate([rows[:0], *(np.flatnonzero(run == run[row]) for row in rows)])
+
+    def with_slopes_settled(self) -> Self:
+        """The same, taking the present noise of the slopes as known."""
+        if not self.slope_noises:
+            return self
+        noise = self.regression.noise().cpu().numpy() / self.spreads[self.source] ** 2
+        known = np.where(self.is_value, self.known_noise, noise)
+        return replace(self, known_noise=known, slope_noises={})
 
     def with_plan(self, plan: Plan) -> Self:
         return replace(self, regression=self.regression.with_plan(plan))
 
     def with_spread(self, source: int, spread: float) -> Self:
         """The same, with another unit for one source's values."""
-        spreads, noises = self.spreads.copy(), dict(self.noises)
+        spreads = self.spreads.copy()
         ratio, spreads[source] = (spread / self.spreads[source]) ** 2, spread
-        if old := noises.get(source):
-            noises[source] = replace(old, unit=old.unit * ratio, start=old.start - np.log(ratio))
+        noises, of_slopes = dict(self.noises), dict(self.slope_noises)
+        for each in noises, of_slopes:
+            if old := each.get(source):
+                each[source] = replace(old, unit=old.unit * ratio, start=old.start - np.log(ratio))
         known = np.where(self.source == source, self.known_noise / ratio, self.known_noise)
         data = self.data._replace(spreads=self.data.y.new_tensor(spreads))
-        return replace(self, data=data, spreads=spreads, noises=noises, known_noise=known)
+        changed = replace(self, data=data, spreads=spreads, known_noise=known)
+        return replace(changed, noises=noises, slope_noises=of_slopes)
 
     def rows(self, sources: Sequence[int], size: int) -> np.ndarray:
-        """Up to `size` rows of each source, source by source: the same ones on every call."""
-        return np.concatenate([self._subsample(self.rows_of[source], size) for source in sources])
+        """Some values of each source in turn, the same on every call: `size`, with their slopes."""
+        parts = []
+        for source in sources:
+            own = self.rows_of[source]
+            parts.append(
+                self._subsample(own, max(size * len(own) // max(self.sizes[source], 1), 2))
+            )
+        return np.concatenate(parts)
 
     def _subsample(self, rows: np.ndarray, size: int) -> np.ndarray:
         """Half at random, and half from one patch at the data's full density.
@@ -181,16 +230,21 @@ class Fit:
     def operator(self, rows: np.ndarray) -> Operator:
         return self.data.operator.take(torch.as_tensor(rows, device=self.data.y.device))
 
+    def combination(self, rows: np.ndarray, in_numpy: bool = False) -> Combination:
+        index = torch.as_tensor(rows, device=self.data.y.device)
+        return combination_of(self.data.stencil, index, in_numpy)
+
     def from_zero(self, sources: Sequence[int]) -> np.ndarray | None:
         """The sources' values from their physical zero, if they are of one sign and near it."""
-        y = self.y[np.concatenate([self.rows_of[each] for each in sources])] - self.options.zero
+        rows = self.with_slopes(np.concatenate([self.rows_of[each] for each in sources]))
+        y = self.y[rows] - self.options.zero
         near = len(y) and abs(y.mean()) < defaults.FARTHEST_ZERO * y.std()
         return y if near and ((y > 0).all() or (y < 0).all()) else None
 
     def freedom(self, source: int, factors: int = 0) -> int:
         """The rows of a source that are left once its trend and scale factors are fitted."""
         trend = int(self.mean.identified[source].sum()) if isinstance(self.mean, Trend) else 0
-        return min(len(self.rows_of[source]), self.options.size) - trend - factors
+        return min(self.sizes[source], self.options.size) - trend - factors
 
     def unknown(
         self,
@@ -211,7 +265,7 @@ class Fit:
             kernel = view(kernel)
             kernel.base_kernel = leaf.scale(second=False)
         keep = self.options.warm or not self.options.default_kernels
-        component = Component.of(kernel, self.data.x, spread, kind, keep)
+        component = Component.of(kernel, self.data.runs, spread, kind, keep)
         if self.options.nugget < NUGGET and (variance := component.variance):
             # A variance without bound would make even this nugget as large as noise.
             bounded = replace(
@@ -257,11 +311,17 @@ class Fit:
             offset = Autograd(
                 lambda mean: operator.apply(mean, X) / divisor, self.mean, self.mean_hyperparameters
             )
-        known = self.known_noise[rows]
-        shared = {s: np.isnan(known) & (self.source[rows] == s) for s in self.noises}
-        learned = [(self.noises[s], on.astype(float)) for s, on in shared.items() if on.any()]
+        known, source, is_value = self.known_noise[rows], self.source[rows], self.is_value[rows]
+        learned = [
+            (noise, on.astype(float))
+            for noises, among in ((self.noises, is_value), (self.slope_noises, ~is_value))
+            for number, noise in noises.items()
+            if (on := np.isnan(known) & among & (source == number)).any()
+        ]
         values, known = rounded(y.cpu().numpy() / spread), np.where(np.isnan(known), 0.0, known)
-        return StandardisedRows(values, basis, known, learned, offset, np.log(spread).sum())
+        combination = self.combination(rows, self.xp.lib is np)
+        log_units = np.log(spread) @ np.where(is_value, 1, 0.5)
+        return StandardisedRows(values, basis, known, learned, offset, log_units, combination)
 
     def objective(
         self, likelihood: MarginalLikelihood, components: Sequence[Component], values: Assignment
@@ -293,7 +353,8 @@ class Fit:
             values: What earlier searches found.
             runs: How many of the best starts to descend from.
         """
-        rows, few = self.rows(sources, self.options.size), self.rows(sources, SEARCH_ROWS)
+        sizes = self.options.size, SEARCH_ROWS
+        rows, few = (self.with_slopes(self.rows(sources, size)) for size in sizes)
         if not len(rows):
             unknowns = [each for component in components for each in component.hyperparameters]
             nothing = AutogradLikelihood(
@@ -330,7 +391,7 @@ class Fit:
         if not isinstance(likelihood, DenseLikelihood):
             return values
         vector = np.concatenate([np.empty(0), *(values[each] for each in likelihood.unknowns)])
-        by_key, variance = views(self.xp.put(vector), likelihood.places), np.zeros(likelihood.size)
+        by_key, variance = views(self.xp.put(vector), likelihood.places), 0 * likelihood.rows.y
         for term in likelihood.terms:
             if term.variance is not None:
                 squares = self.xp.get((term.loading.forward(by_key) ** 2).sum(1))

@@ -62,7 +62,7 @@ def weighed(space: FormSpace, plain: Optimum, found: Sequence[Candidate]) -> lis
     if ranked[0].kind == "plain":
         return []
     # No form is exactly right, so evidence counts by the row, and not in sum.
-    rows = len(space.fit.rows_of[space.source])
+    rows = space.fit.sizes[space.source]
     weights = softmax([defaults.FORM_EVIDENCE_ROWS / rows * each.evidence for each in ranked])
     if weights[0] > defaults.DECISIVE or rows > space.fit.options.size:
         ranked, weights = ranked[:1], np.ones(1)

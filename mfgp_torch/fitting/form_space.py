@@ -8,7 +8,6 @@ import torch
 from scipy.special import expit
 from torch.nn import Parameter, ParameterDict
 
-from mfgp_torch.data.arrays import box_of
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
@@ -46,7 +45,7 @@ class FormSpace:
         self.fit = fit.with_spread(source, self.spread)
 
         self.x = default_coordinates(component.kernel, fit.data.x)
-        self.groups, lower = component.groups(self.x.shape[1]), box_of(self.x)[0]
+        self.groups, lower = component.groups(self.x.shape[1]), self.x[fit.data.is_value].amin(0)
         self.box = torch.stack([lower, lower + self.plain_lengths.unit.reshape(-1)[self.groups]])
         unit = rounded(((self.x - lower) / (self.box[1] - lower)).cpu().numpy())
         own = unit[fit.rows_of[source]]
@@ -85,11 +84,14 @@ class FormSpace:
 
     def objective(self, kind: str, rows: np.ndarray, values: Assignment) -> Objective:
         fit, lengths, variance = self.fit, self.lengths, self.variance
+        rows = fit.with_slopes(rows)
         data, ties = fit.standardised(rows), [(variance, lengths)]
         if output := self.output:
             logs = np.log(abs(fit.y[rows] - output.zero) / self.spread)
-            typical = np.sign(output.typical) * np.exp(rounded(logs.mean()))
-            offset = PowerOffset(fit.xp, rounded(logs - logs.mean()), typical, self.power)
+            # A slope has two rows, and counts once in the Jacobian.
+            middle = np.average(logs, weights=1 + fit.is_value[rows])
+            typical = np.sign(output.typical) * np.exp(rounded(middle))
+            offset = PowerOffset(fit.xp, rounded(logs - middle), typical, self.power)
             data = data._replace(y=np.zeros(len(rows)), offset=offset)
         if kind == "additive":
             lengths, ties = lengths.expecting(defaults.ADDITIVE_LENGTH), []
@@ -152,7 +154,7 @@ class FormSpace:
             roughness=tensor(expit(values[self.roughness][0])),
             variance=tensor(unit * np.exp(values[self.variance][0])),
             noise=tensor(unit * np.exp(values[self.noise][0]) if self.noise else 0.0),
-            optimism=tensor(1 + defaults.OPTIMISM * fitted / len(self.fit.rows_of[self.source])),
+            optimism=tensor(1 + defaults.OPTIMISM * fitted / self.fit.sizes[self.source]),
             weight=tensor(weight),
             output=output and output._replace(power=power),
         )
@@ -186,7 +188,8 @@ def _shrinkage(fit: Fit, source: int) -> float:
 def _box_cox(fit: Fit, sources: Sequence[int]) -> BoxCox | None:
     """A power needs values of one sign, and would not leave a known noise as it was given."""
     y = fit.from_zero(sources) if sources else None
-    if y is None or np.nan_to_num(fit.known_noise[np.isin(fit.source, sources)]).any():
+    known = fit.known_noise[np.isin(fit.source, sources) & fit.is_value]
+    if y is None or np.nan_to_num(known).any():
         return None
     typical = float(np.sign(y[0]) * np.exp(np.log(abs(y)).mean()))
     return BoxCox(1.0, fit.options.zero, typical, _CEILING * float((y / typical).max()))

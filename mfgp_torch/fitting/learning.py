@@ -70,7 +70,7 @@ def _compared(
     every_kind: bool,
 ) -> tuple[list[Form], int]:
     """The forms to use, unless the plain kernel is best; and the rows when all were last tried."""
-    rows, earlier = len(fit.rows_of[source]), fit.options.earlier
+    rows, earlier = fit.sizes[source], fit.options.earlier
     space = FormSpace(fit, component, source, raised)
     if not _well_sampled(rows, space.lengths.size) or not (space.numbers or space.output):
         return [], 0

@@ -91,7 +91,8 @@ def fit_alone(fit: Fit, component: Component, source: int, values: Assignment) -
 
 def fit_jointly(fit: Fit, levels: Sequence[Level], values: Assignment) -> Optimum:
     """Refine every hyperparameter on all rows."""
-    kernel, rows, terms = fit.regression.covar_module, np.concatenate(fit.rows_of), []
+    kernel, terms = fit.regression.covar_module, []
+    rows = fit.with_slopes(np.concatenate(fit.rows_of))
     for index, level in enumerate(levels):
         span = slice(int(np.searchsorted(fit.source[rows], index)), None)
         factors = [

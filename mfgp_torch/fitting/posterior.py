@@ -30,6 +30,7 @@ def posterior_process(
     recipe: Recipe, regression: Regression, state: FitState, single: Process | None = None
 ) -> Process:
     """A mixture for each averaged source in turn. `single` is the best fit's, if it is at hand."""
+    regression = state.rows.applied(regression)
     if not _admits(regression, state):
         state = state.single_fit()
     if state.transformed:
@@ -108,9 +109,14 @@ def source_prior(
 
 def mixture(regression: Regression, prior: SourcePrior, average: Average) -> Mixture:
     data, source, used = regression.data, prior.layout.source, regression.distinct
-    rows = regression.rows(used if source is None else used & (data.source == source))
-    noise, number = regression.known_noise()[rows], data.source[rows] - (source or 0)
-    own = SourceRows(data.X[rows], data.y[rows], noise, number, data.operator.take(rows))
+    used = regression.with_slopes_of(used if source is None else used & (data.source == source))
+    rows = regression.rows(used)
+    # The noise of the slopes stays at the best fit's.
+    noise = regression.known.where(data.is_value, regression.noise())[rows]
+    observing = data.operator.take(rows), regression.combination(rows)
+    own = SourceRows(
+        data.X[rows], data.y[rows], noise, data.source[rows] - (source or 0), *observing
+    )
     return Mixture(prior, average, own)
 
 

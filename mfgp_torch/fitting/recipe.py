@@ -92,6 +92,10 @@ class Recipe(ABC):
         """The size of what each source's kernel and noise have to explain."""
         return data.spreads
 
+    def departures(self, data: TrainingData, kernel: Kernel) -> Tensor:
+        """The values less what is known of them beforehand, in which an outlier stands out."""
+        return data.y
+
     def solver(self, given: Solver, data: TrainingData) -> Solver:
         """The solver for these rows: as a rule the given one. This may refuse them."""
         return given

@@ -160,6 +160,7 @@ class FitResult:
         warnings: The messages of the `ModelWarning`s that the fit gave.
         averaged: The `source`, `link`, `weight` and `evidence` of each structure in the average.
         determined: Whether the accurate points cover what the cheaper sources show.
+        outliers: The rows that were discounted, by their positions in `training_rows()`.
     """
 
     hyperparameters: NamedValues
@@ -169,6 +170,7 @@ class FitResult:
     warnings: tuple[str, ...]
     averaged: tuple[Share, ...]
     determined: bool
+    outliers: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, model: Module, estimate: Estimate, averaged: Iterable[Share]) -> Self:
@@ -191,7 +193,8 @@ class FitResult:
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
-        fields: Record = {name: record[name] for name in cls.__dataclass_fields__}
+        fields: Record = {name: record.get(name) for name in cls.__dataclass_fields__}
+        fields["outliers"] = tuple(record.get("outliers", ()))
         fields["hyperparameters"] = NamedValues(record["hyperparameters"].items())
         fields["optima"] = tuple((gap, NamedValues(v.items())) for gap, v in record["optima"])
         fields["warnings"] = tuple(record["warnings"])

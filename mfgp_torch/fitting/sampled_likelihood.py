@@ -17,7 +17,7 @@ class SampledLikelihood:
 
     def __init__(self, hyperprior: Hyperprior, rows: SampledRows) -> None:
         self.hyperprior, self.rows = hyperprior, rows
-        self.basis = rows.points.basis[:, rows.points.basis.any(0)]
+        self.basis = rows.basis[:, rows.basis.any(0)]
         count, terms = self.basis.shape
         # With the trend's own volume taken out, this is the density of orthonormal contrasts.
         volume = LeastSquares(torch.nn.functional.pad(self.basis, (0, 1))).half_log_determinant

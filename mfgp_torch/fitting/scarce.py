@@ -58,7 +58,7 @@ def _averages(
         prior = source_prior(recipe, fit.regression, layout, base, sketch)
         components = [level.component if level else None for level in levels]
         relation = next(filter(None, levels)).relation
-        affordable = _MOST_SAMPLED_ROWS // max(len(fit.rows_of[layout.source or 0]), 1)
+        affordable = _MOST_SAMPLED_ROWS // max(fit.sizes[layout.source or 0], 1)
         most = max(affordable, 1) if fit.options.average else 1
         found, own = average(fit, prior, components, estimate.values, relation, recipe.link, most)
         averages.append(found)
@@ -75,15 +75,15 @@ def _scarce(
     free = any(each.requires_grad for each in parameters)
     if not (options.priors and free and (options.average or forced)):
         return
-    kernels, counts = terms_of(regression.covar_module), list(map(len, fit.rows_of))
+    kernels = terms_of(regression.covar_module)
     by_kernel = {id(level.component.kernel): level for level in estimate.levels}
     per_input, in_all = defaults.MOST_AVERAGED_LOWEST_ROWS
     for layout in reversed(averageable(recipe, regression)):
         levels = [by_kernel.get(id(kernels[term])) for term in layout.terms]
-        rows = sum(counts) if layout.source is None else counts[layout.source]
+        rows = sum(fit.sizes) if layout.source is None else fit.sizes[layout.source]
         if learned.changes_kernel:
             scarce = bool(layout.source)
-        elif layout.source == 0 and len(counts) > 1:
+        elif layout.source == 0 and len(fit.sizes) > 1:
             most = min(in_all, per_input * fit.unit_x.shape[1]) if options.average else 0
             scarce = rows <= most
         else:

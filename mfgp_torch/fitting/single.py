@@ -53,7 +53,7 @@ def _single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> 
     estimate = recipe.estimate(fit)
     estimate.values.write()
     fit, regression = fit.with_plan(estimate.plan), regression.with_plan(estimate.plan)
-    process, missed = regression.process(), 0.0
+    fit, process, missed = fit.with_slopes_settled(), regression.process(), 0.0
     if isinstance(regression.mean_module, Trend):
         regression.mean_module.set_coefficients(process.coefficients)
     if isinstance(process, DenseProcess) and not process.noise.all():
@@ -62,7 +62,7 @@ def _single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> 
         miss = (fitted - data.y[rows]).abs() / torch.maximum(spreads, data.spreads)[
             data.source[rows]
         ]
-        missed = float(miss.masked_fill(process.noise[rows] > 0, 0).max())
+        missed = float(miss.masked_fill(regression.noise()[rows] > 0, 0).max())
     return SingleFit(fit, regression, estimate, process, missed)
 
 

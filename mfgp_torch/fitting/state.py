@@ -1,7 +1,7 @@
 """All that a fit finds, as one value."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count, takewhile
 from typing import Self
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting.result import FitResult
+from mfgp_torch.fitting.row_noise import RowNoise
 from mfgp_torch.priors.forms import NOTHING_LEARNED, Form, Learned
 from mfgp_torch.priors.samples import AliasedTerms, Average, Frame, Samples
 from mfgp_torch.priors.structures import STRUCTURES
@@ -32,6 +33,7 @@ class FitState:
         result: The record for users, which a state dict does not hold.
         learned: The forms of the lowest level, or the one whose units all the sources share.
         transformed: In that last case, the state of a second fit in those units.
+        rows: The rows that are discounted, and the shapes of any noise that varies.
     """
 
     optimum: Tensor | None = None
@@ -42,6 +44,7 @@ class FitState:
     result: FitResult | None = None
     learned: Learned = NOTHING_LEARNED
     transformed: "FitState | None" = None
+    rows: RowNoise = field(default_factory=RowNoise)
 
     def describes(self, parameters: Tensor) -> bool:
         """Whether a model's parameters are still those that were fitted."""
@@ -49,22 +52,27 @@ class FitState:
 
     def single_fit(self) -> Self:
         """What is left without the averaging, which is only valid about the optimum."""
-        return type(self)(plan=self.plan, result=self.result)
+        return type(self)(plan=self.plan, result=self.result, rows=self.rows)
 
     def noise(self, single: Tensor) -> Tensor:
         """The learned noise variance of each source, given those of the best single fit."""
+        noise = single
         if self.learned.noise is not None:
-            own = self.learned.noise[: len(single)]
-            single = torch.cat([own, single[len(own) :]])
-        if not self.averages:
-            return single
-        # The averages are those of the highest sources, and one may hold several.
-        averaged = torch.cat([each.weights @ each.samples.noise for each in self.averages])
-        return torch.cat([single.detach()[: -len(averaged)], averaged[-len(single) :]])
+            own = self.learned.noise[: len(noise)]
+            noise = torch.cat([own, noise[len(own) :]])
+        if self.averages:
+            # The averages are those of the highest sources, and one may hold several.
+            averaged = torch.cat([each.weights @ each.samples.noise for each in self.averages])
+            noise = torch.cat([noise.detach()[: -len(averaged)], averaged[-len(noise) :]])
+        if not self.rows.shapes:
+            return noise
+        return single.where(
+            single.new_tensor([s in self.rows.shapes for s in range(len(single))]) > 0, noise
+        )
 
     def tensors(self, device: torch.device) -> dict[str, Tensor]:
         """By the names that they have in files and state dicts."""
-        found = {"plan": torch.tensor(self.plan, device=device)}
+        found = {"plan": torch.tensor(self.plan, device=device), **self.rows.tensors()}
         if self.optimum is not None:
             found |= {"optimum": self.optimum, "inflates": self.optimum.new_tensor(self.inflates)}
         if self.shape_deviations is not None:
@@ -100,6 +108,7 @@ class FitState:
             result,
             Learned(forms, int(tensors.get("compared_at", 0)), tensors.get("physical_noise")),
             cls.from_tensors(inner, None) if inner else None,
+            RowNoise.from_tensors(tensors),
         )
 
     def to(self, device: torch.device) -> Self:

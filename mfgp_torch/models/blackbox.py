@@ -56,6 +56,8 @@ class BlackboxCoKriging(CoKriging):
     The other arguments are those of `CoKriging`.
     """
 
+    _takes_gradients = False
+
     def __init__(
         self,
         train_X: ArrayLike,
@@ -82,6 +84,7 @@ class BlackboxCoKriging(CoKriging):
         num_sources: int | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
+        outliers: str = "discount",
     ) -> None:
         if blackbox_noise is not None:
             if not (isinstance(blackbox_noise, Real) and 0 <= blackbox_noise < math.inf):
@@ -101,7 +104,7 @@ class BlackboxCoKriging(CoKriging):
             nested=bool(nested),
         )
         solver = DenseSolver(max_rows=max_rows)
-        spec = Spec(recipe, solver, noise, priors, average, fit_size)
+        spec = Spec(recipe, solver, noise, priors, average, fit_size, outliers)
         data = read_sources(train_X, train_Y, train_Yvar, cat_dims, fidelity_feature, num_sources)
         Model.__init__(self, spec, data, input_transform, outcome_transform)
         self.blackbox_noise = blackbox_noise
@@ -154,10 +157,12 @@ class BlackboxCoKriging(CoKriging):
             return self.likelihood.noise[0]
         return self._dataset.y.new_tensor(self.blackbox_noise) / self._outcome.scale**2
 
-    def _fit(self, priors: bool | None = None, warm: bool = False) -> Sequence[str]:
+    def _fit(
+        self, priors: bool | None = None, warm: bool = False, screen: bool = True
+    ) -> Sequence[str]:
         self._absorb()
         self._nest()
-        messages = super()._fit(priors, warm)
+        messages = super()._fit(priors, warm, screen)
         self._cache = None  # The fit's own process does not consult the blackbox.
         return messages
 

@@ -42,6 +42,7 @@ class CoKriging(Model):
 
     covar_module: AR1Kernel
     _fidelity = "sources"
+    _takes_gradients = True
 
     def __init__(
         self,
@@ -50,6 +51,7 @@ class CoKriging(Model):
         train_Yvar: ArrayLike | None = None,
         input_transform: InputTransform | None = None,
         *,
+        train_dY: ArrayLike | None = None,
         fidelity_feature: int | str = -1,
         covar_module: Kernels = None,
         mean_module: Mean | None = None,
@@ -66,6 +68,7 @@ class CoKriging(Model):
         num_sources: int | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
+        outliers: str = "discount",
     ) -> None:
         recipe = CoKrigingRecipe(
             covar_module=covar_module,
@@ -76,9 +79,9 @@ class CoKriging(Model):
             active_dims=active_dims,
         )
         solver = DenseSolver(max_rows=max_rows)
-        spec = Spec(recipe, solver, noise, priors, average, fit_size)
+        spec = Spec(recipe, solver, noise, priors, average, fit_size, outliers)
         data = read_sources(train_X, train_Y, train_Yvar, cat_dims, fidelity_feature, num_sources)
-        super().__init__(spec, data, input_transform, outcome_transform)
+        super().__init__(spec, data.with_gradients(train_dY), input_transform, outcome_transform)
 
     @property
     def rho(self) -> Tensor:

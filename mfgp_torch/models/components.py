@@ -35,7 +35,7 @@ _MOST, _MOST_FITTED, _NEGLIGIBLE, _LARGE = 16, 8, 1e-3, 0.1
 _SCARCE = 3
 """So few rows of a source cannot tell how a small component links it to the others."""
 _LARGEST_JOINT = 10_000
-NEEDS_INDEPENDENT = "Known noise, an ensemble or a blackbox needs independent outputs."
+NEEDS_INDEPENDENT = "Known noise, gradients, an ensemble or a blackbox needs independent outputs."
 
 
 @storable("PrincipalComponents")
@@ -111,7 +111,7 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
         scarce = models[0].likelihood.sources.unique(return_counts=True)[1].min() <= _SCARCE
         own = min(int((sizes >= _LARGE * scarce * sizes[0]).sum()), _MOST_FITTED)
         fitted = list(models[:own])
-        messages = [model._fit(priors) for model in fitted]
+        messages = [model._fit(priors, screen=False) for model in fitted]
         if own < len(models):
             start = 0 if scarce else own
             total = torch.stack([each.train_targets for each in models[start:]], -1) @ sizes[start:]
@@ -119,7 +119,7 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
             shared = models[own].with_values(total)
             # An average would let each small component choose its own link after all.
             shared.average = False
-            messages.append(shared._fit(priors))
+            messages.append(shared._fit(priors, screen=False))
             fitted += [shared.with_values(model.train_targets) for model in models[own:]]
         self.latent = MultiOutput(*fitted)
         self.likelihood = self.latent.likelihood

@@ -65,6 +65,7 @@ class ContinuousCoKriging(Model):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
+        outliers: str = "discount",
     ) -> None:
         data = read_dataset(train_X, train_Y, train_Yvar, cat_dims)
         column = data.columns.position(fidelity_feature, "fidelity_feature")
@@ -85,7 +86,7 @@ class ContinuousCoKriging(Model):
             rate=None if rate is None else _number(rate, "rate", above=0),
         )
         solver = DenseSolver(max_rows=max_rows)
-        spec = Spec(recipe, solver, noise, priors, average, fit_size)
+        spec = Spec(recipe, solver, noise, priors, average, fit_size, outliers)
         super().__init__(spec, data, input_transform, outcome_transform)
 
     @property

@@ -79,6 +79,7 @@ class CoPhIK(PhysicsInformed):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
+        outliers: str = "discount",
         num_inducing: int | None = None,
         num_neighbours: int | None = None,
         client: Client | None = None,
@@ -101,7 +102,7 @@ class CoPhIK(PhysicsInformed):
             client=client,
             progress=progress,
         )
-        spec = Spec(recipe, solver, noise, priors, average, fit_size)
+        spec = Spec(recipe, solver, noise, priors, average, fit_size, outliers)
         super().__init__(spec, data, input_transform, outcome_transform)
 
     @classmethod
@@ -140,7 +141,7 @@ class CoPhIK(PhysicsInformed):
         step = max(counts.sum() / model._spec.fit_size, (counts > 1).sum() / 10)
         recipe = replace(recipe, snapshots=Y[counts > 1][:: math.ceil(step)])
         model._spec = replace(model._spec, recipe=recipe, average=False)
-        regression = model.fit()._regression()
+        regression = model._warning(model._fit(screen=False))._regression()
         rows = RowPrior(regression.prior(), data.X, data.operator)
         moments = condition_each(rows, Y, regression.noise(), model._nodes())
         mean, variance = model._outcome.prediction(*moments).moments()

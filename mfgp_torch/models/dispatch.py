@@ -90,25 +90,29 @@ def _batch(call: Call, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike | None) -> Mo
     whole, models = call.read(points, as_tensor(Y, "train_Y").reshape(len(points), -1), None), []
     for k, x in enumerate(as_tensor(X, "train_X")):
         options = {name: _share(each, k, len(X)) for name, each in call.arguments.items()}
+        if options.get("train_dY") is not None:
+            options["train_dY"] = call.arguments["train_dY"][k]
         known, options = None if Yvar is None else Yvar[k], options | call.sources(whole, x)
         models.append(call.build(whole.columns.mark(x) if x.ndim == 2 else x, Y[k], known, options))
     return ModelBatch(models)
 
 
 def _independent(call: Call, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike | None) -> MultiOutput:
-    whole, models = call.read(X, Y, Yvar), []
+    whole, models = call.read(X, Y, Yvar).with_gradients(call.arguments.get("train_dY")), []
     for k, output in enumerate(whole.outputs):
         if not len(part := whole.output(k)):
             raise InputError(f"The output {output.name or k!r} has no values.")
         count = len(whole.outputs)
         options = {name: _for_output(name, each, k, count) for name, each in call.arguments.items()}
+        options |= {"train_dY": part.dY} if "train_dY" in options else {}
         rows = part.columns.mark(part.X), part.outputs.mark(part.y), part.noise
         models.append(call.build(*rows, options | call.sources(whole, part.X)))
     return MultiOutput(*models)
 
 
 def _components(call: Call, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike | None) -> Module:
-    if Yvar is not None or call.arguments.keys() & {"ensemble", "low_fidelity"}:
+    own_inputs = (call.arguments.get(name) for name in ("ensemble", "low_fidelity", "train_dY"))
+    if Yvar is not None or any(each is not None for each in own_inputs):
         raise InputError(NEEDS_INDEPENDENT)
     options = {name: _share(each, 0, 0) for name, each in call.arguments.items()}
     check_transform("outcome_transform", transform := options.get("outcome_transform"))

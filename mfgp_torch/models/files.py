@@ -4,6 +4,7 @@ A model is built again from its spec and the rows that it has now. Whatever that
 rows is then replaced, because a model that has grown worked it out from fewer.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
@@ -12,10 +13,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from torch.nn import Parameter
 
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.observations import Footprint, operator_of
+from mfgp_torch.data.training import varying_sources
 from mfgp_torch.ensemble.taper import KernelTaper
 from mfgp_torch.errors import InputError
 from mfgp_torch.fitting.recipe import Recipe
@@ -42,7 +45,7 @@ from mfgp_torch.solvers.regression import Solver
 from mfgp_torch.solvers.sparse import Observations
 from mfgp_torch.storage import transforms
 
-_OPTIONS = ("priors", "average", "fit_size")
+_OPTIONS = ("priors", "average", "fit_size", "outliers")
 _NOT_ARGUMENTS = ("covar_module", "mean_module", "snapshots", "chosen")
 _STATE = {
     "default_kernels": "_default_kernels",
@@ -95,6 +98,8 @@ def _write(contents: _Contents, model: Model) -> Record:
         "columns": data.columns._to_record(),
         "outputs": data.outputs._to_record(),
         "sums": None if data.operator.pointwise else data.operator.footprints(len(data)),
+        "slopes": data.dY,
+        "log_gradient_noise": likelihood.raw_gradient_noise,
         "transforms_data": model._transforms_data,
         **{name: transforms.describe(model._modules.get(name)) for name in TRANSFORMS},
         "covar_module": [model.get_submodule(path) for path in paths],
@@ -115,7 +120,7 @@ def _write(contents: _Contents, model: Model) -> Record:
 def _arguments(model: Model) -> Record:
     spec, mean = model._spec, model.mean_module
     found = {name: getattr(spec, name) for name in _OPTIONS}
-    found["noise"] = spec.noise if isinstance(spec.noise, Real) else None
+    found["noise"] = spec.noise if isinstance(spec.noise, Real | None) else _noises(model)
     for part in (spec.solver, spec.recipe):
         found |= {each.name: _plain(getattr(part, each.name)) for each in fields(part)}
     found["trend"] = max(map(len, mean.monomials), default=0) if isinstance(mean, Trend) else 0
@@ -123,6 +128,17 @@ def _arguments(model: Model) -> Record:
         found["ensemble"] = ensemble = ensemble_of(model.covar_module)
         found["taper"] = isinstance(ensemble.taper, KernelTaper)
     return {name: value for name, value in found.items() if name not in _NOT_ARGUMENTS}
+
+
+def _noises(model: Model) -> list[float | str | None] | str:
+    """Whatever was given by source, in plain numbers and words."""
+    if isinstance(model._spec.noise, str):
+        return model._spec.noise
+    given = (model.likelihood.given * model._outcome.scale**2).tolist()
+    varying = varying_sources(model._spec.noise, len(given))
+    return [
+        "varying" if k in varying else None if math.isnan(v) else v for k, v in enumerate(given)
+    ]
 
 
 def _plain(value: object) -> object:
@@ -134,7 +150,7 @@ def _read(contents: _Contents, cls: type[Model], record: Record) -> Model:
     arguments, state = dict(record["arguments"]), record["state"]
     arguments |= {name: OneOutput(arguments[name], k) for name, k in record["picked"].items()}
     recipe, solver = _built(contents.recipe, arguments), _built(contents.solver, arguments)
-    options = {name: arguments[name] for name in (*_OPTIONS, "noise")}
+    options = {name: arguments[name] for name in (*_OPTIONS, "noise") if name in arguments}
     spec, data = Spec(recipe, solver, **options), _dataset(record)
     model = cls.__new__(cls)
     Surrogate.__init__(model, data)
@@ -145,6 +161,8 @@ def _read(contents: _Contents, cls: type[Model], record: Record) -> Model:
         setattr(model, name, transforms.build(record[name]))
     # Noise to be learned passes every check of the rows; the real noise follows.
     model._build(spec, data, torch.full_like(state["given_noise"], torch.nan))
+    if (of_slopes := record.get("log_gradient_noise")) is not None:
+        model.likelihood.raw_gradient_noise = Parameter(of_slopes.detach(), of_slopes.requires_grad)
     paths = recipe.kernel_paths(model.covar_module)
     kernels = dict(zip(paths, record["covar_module"], strict=True))
     set_fields(model, {path: path for path in kernels}, kernels)
@@ -176,4 +194,6 @@ def _dataset(record: Record) -> Dataset:
     X, y = record["arguments"]["train_X"], record["arguments"]["train_Y"]
     count = 1 if columns.source is None else len(record["state"]["given_noise"])
     operator = operator_of([each and Footprint(*each) for each in record["sums"] or ()])
-    return Dataset(columns, X, outputs, y.unsqueeze(-1), None, count, operator)
+    return Dataset(
+        columns, X, outputs, y.unsqueeze(-1), None, count, operator, record.get("slopes")
+    )

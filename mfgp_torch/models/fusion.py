@@ -75,12 +75,13 @@ class Fusion(Model):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
+        outliers: str = "discount",
     ) -> None:
         recipe = self._kind(
             covar_module=covar_module, trend=trend, roughness_bounds=roughness_bounds
         )
         solver = DenseSolver(max_rows=max_rows)
-        spec = Spec(recipe, solver, noise, priors, average, fit_size)
+        spec = Spec(recipe, solver, noise, priors, average, fit_size, outliers)
         data = read_sources(train_X, train_Y, train_Yvar, cat_dims, fidelity_feature, num_sources)
         super().__init__(spec, data, input_transform, outcome_transform)
 

@@ -25,10 +25,13 @@ class Kriging(Model):
         train_X: `n x d` points.
         train_Y: `n` or `n x 1` values.
         train_Yvar: The known noise variance of each row.
+        train_dY: `n x d` gradients, with NaN where a row has no slope along an input; for several
+            outputs, `n x d x m`. Their noise is learned.
         covar_module: Any GPyTorch kernel, in physical units.
         mean_module: Any GPyTorch mean, in place of the trend.
         trend: "constant", "linear", "quadratic" or a degree.
-        noise: A variance, or one per source: None is learned, and 0 means exact data.
+        noise: A variance, or one per source: None is learned, 0 means exact data, and "varying" is
+            learned as a smooth function of the inputs.
         priors: Whether to fit under weak priors, or by plain maximum likelihood.
         average: Whether the posterior averages over the hyperparameters that the data leave open.
         fit_size: The most rows of a source that hyperparameters are fitted to. The posterior
@@ -39,9 +42,13 @@ class Kriging(Model):
         input_transform: A BoTorch input transform.
         outcome_transform: A BoTorch outcome transform, such as `Log()` for positive values.
         multi_output: How several columns of `train_Y` are fitted.
+        outliers: Whether to "discount" or "keep" rows that no plausible model explains. Either way
+            a warning names them. A row whose noise is stated is always kept.
 
     `num_inducing`, `num_neighbours`, `client` and `progress` are those of `SparseCoKriging`.
     """
+
+    _takes_gradients = True
 
     def __init__(
         self,
@@ -49,6 +56,7 @@ class Kriging(Model):
         train_Y: ArrayLike,
         train_Yvar: ArrayLike | None = None,
         *,
+        train_dY: ArrayLike | None = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         trend: int | str = "constant",
@@ -61,6 +69,7 @@ class Kriging(Model):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
+        outliers: str = "discount",
         num_inducing: int | None = None,
         num_neighbours: int | None = None,
         client: Client | None = None,
@@ -74,6 +83,6 @@ class Kriging(Model):
             client=client,
             progress=progress,
         )
-        spec = Spec(recipe, solver, noise, priors, average, fit_size)
-        data = read_dataset(train_X, train_Y, train_Yvar, cat_dims)
+        spec = Spec(recipe, solver, noise, priors, average, fit_size, outliers)
+        data = read_dataset(train_X, train_Y, train_Yvar, cat_dims).with_gradients(train_dY)
         super().__init__(spec, data, input_transform, outcome_transform)

@@ -1,7 +1,7 @@
 """A regression model: a spec, a dataset, and the state of its fit."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -26,9 +26,16 @@ from mfgp_torch.data.arrays import ArrayLike, Table, split_source
 from mfgp_torch.data.cells import Label
 from mfgp_torch.data.columns import CategoryColumns, check_width
 from mfgp_torch.data.dataset import Dataset
+from mfgp_torch.data.gradients import slope_rows
 from mfgp_torch.data.observations import POINT_VALUES, Operator, Rows
-from mfgp_torch.data.tables import check_pairing, read_table
-from mfgp_torch.data.training import TrainingData, by_source, conflicting_rows, noise_levels
+from mfgp_torch.data.tables import check_pairing, read_table, table_gradients, table_variances
+from mfgp_torch.data.training import (
+    TrainingData,
+    by_source,
+    conflicting_rows,
+    noise_levels,
+    varying_sources,
+)
 from mfgp_torch.errors import InputError, ModelWarning, warn
 from mfgp_torch.fitting.fit import FitOptions
 from mfgp_torch.fitting.posterior import posterior_process
@@ -37,10 +44,11 @@ from mfgp_torch.fitting.run import run_fit
 from mfgp_torch.fitting.state import FitState
 from mfgp_torch.kernels.nystrom import NystromKernel
 from mfgp_torch.kernels.separable import SeparableKernel
-from mfgp_torch.means import Trend
+from mfgp_torch.means import Trend, recentre
 from mfgp_torch.models.by_hand import AsBuilt, carry_over
 from mfgp_torch.models.dispatch import several
 from mfgp_torch.models.loops import asks_for_loop, botorch_loop, learn_warp
+from mfgp_torch.models.outlier_words import outlier_warnings
 from mfgp_torch.models.spec import Spec
 from mfgp_torch.models.summary import summarise
 from mfgp_torch.models.surrogate import Surrogate
@@ -81,9 +89,12 @@ class Model(Surrogate, ExactGP):
     """What the constructor's `fidelity_feature` holds, if it has that argument."""
     _transforms_data = False
     """Whether the constructor had the outcome transform, and so took physical values."""
+    _takes_gradients: ClassVar[bool] = False
 
     def __new__(cls, *args: object, **kwargs: object) -> Any:
         """Several outputs or a batch make a model of another class, which holds some of this."""
+        if kwargs.get("train_dY") is not None:
+            cls._check_takes_gradients()
         composite = several(cls, args, kwargs) if args or kwargs else None
         return super().__new__(cls) if composite is None else composite
 
@@ -103,12 +114,17 @@ class Model(Surrogate, ExactGP):
         if data.noise is not None and spec.noise is not None:
             raise InputError("Both train_Yvar and noise were given; pass one of them.")
         check_transform("outcome_transform", outcome_transform)
-        self._spec = spec
+        self._spec = spec = replace(spec, noise=by_source(spec.noise, "noise", self.sources))
         check_width(len(self.inputs), "train_X")
         self.input_transform = input_transform
         self._build(*self._transformed(spec, data, outcome_transform))
 
     # Building.
+
+    @classmethod
+    def _check_takes_gradients(cls) -> None:
+        if not cls._takes_gradients:
+            raise InputError(f"{cls.__name__} takes no gradients; use Kriging or CoKriging.")
 
     def _transformed(
         self, spec: Spec, data: Dataset, transform: OutcomeTransform | None
@@ -117,10 +133,8 @@ class Model(Surrogate, ExactGP):
         if transform is None:
             return spec, data
         self._modules["outcome_transform"] = own = claimed(transform).to(data.X).train()
-        Y, noise = OutcomeMap(own).rows(data.Y, data.noise, data.X)
         self._transforms_data = True
-        own.eval()
-        return spec, replace(data, Y=Y, noise=noise)
+        return spec, OutcomeMap(own).dataset(data)
 
     def _build(self, spec: Spec, data: Dataset, given_noise: Tensor | None = None) -> None:
         """Make a fresh prior and noise model for rows that are in the process's units."""
@@ -132,6 +146,8 @@ class Model(Surrogate, ExactGP):
         spreads, column = recipe.spreads(rows, kernel), recipe.noise_column(rows)
         given = self._given_noise(rows, len(spreads)) if given_noise is None else given_noise
         noise = SourceNoise(given, 0.05 * spreads**2, rows.source, data.known_noise, column)
+        if data.dY is not None:
+            noise.expect_gradients(spreads)
         self._modules.update(likelihood=noise, mean_module=mean, covar_module=kernel)
         # Last among the parameters, as in a loaded model: a fit's state keeps them by their order.
         self._modules.update({n: self._modules.pop(n) for n in TRANSFORMS if n in self._modules})
@@ -145,7 +161,7 @@ class Model(Surrogate, ExactGP):
         data, noise = self._dataset, self._spec.noise
         if data.noise is None:
             noise = self._spec.recipe.default_noise(rows) if noise is None else noise
-            levels = noise_levels(by_source(noise, "noise", self.sources), count, data.X.device)
+            levels = noise_levels(noise, count, data.X.device)
             return levels / self._outcome.scale**2
         known = data.known_noise
         means = torch.stack([known[rows.source == source].mean() for source in range(count)])
@@ -178,6 +194,7 @@ class Model(Surrogate, ExactGP):
         *,
         train_Yvar: ArrayLike | None = None,
         cat_dims: CategoryColumns = None,
+        gradients: Mapping[str, str | Sequence[str]] | None = None,
         **options: object,
     ) -> Self:
         """Build a model from the named columns of a DataFrame, skipping rows without outputs.
@@ -191,6 +208,8 @@ class Model(Surrogate, ExactGP):
             train_Yvar: Each output's known noise variances, or the names of their columns. A
                 source that leaves all of them empty has its noise learned.
             cat_dims: Inputs that are categories although they hold numbers.
+            gradients: For some inputs, the column of slopes along it, or one for each output.
+                They may have empty cells.
             options: The constructor's other arguments.
         """
         if "fidelity_feature" in options or (source is None) != (cls._fidelity == "none"):
@@ -200,9 +219,15 @@ class Model(Surrogate, ExactGP):
             if order is not None:
                 raise InputError(f"{cls.__name__} has no sources to put in order; leave it out.")
             inputs, source = [*np.atleast_1d(inputs), *filter(None, [source])], None
-        X, Y, Yvar = read_table(table, inputs, outputs, source, order, cat_dims, train_Yvar)
+        X, Y, rows = read_table(table, inputs, outputs, source, order, cat_dims)
+        if train_Yvar is not None:
+            options["train_Yvar"] = table_variances(table, train_Yvar)[rows]
+        if options.get("train_dY") is not None:
+            raise InputError("With a table, name the columns of slopes in gradients=.")
+        if gradients is not None:
+            options["train_dY"] = table_gradients(table, gradients, inputs, Y.shape[1])[rows]
         construct: Callable[..., Self] = cls
-        return construct(X, Y, **({} if Yvar is None else {"train_Yvar": Yvar}), **options)
+        return construct(X, Y, **options)
 
     @classmethod
     def construct_inputs(
@@ -255,18 +280,27 @@ class Model(Surrogate, ExactGP):
         return self._warning(self._fit(priors))
 
     def with_data(
-        self, X: ArrayLike, y: ArrayLike, Yvar: ArrayLike | None = None, level: Label | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        Yvar: ArrayLike | None = None,
+        level: Label | None = None,
+        *,
+        dY: ArrayLike | None = None,
     ) -> Self:
         """Return a new model with these rows added, refitted from this one's hyperparameters.
 
         `X` is laid out as `train_X`, or has no source column if `level` gives the source. The rows
-        may open the next level. Without `Yvar`, each has the noise of its source.
+        may open the next level. Without `Yvar`, each has the noise of its source. `dY` holds their
+        gradients, as `train_dY` does.
         """
         check_pairing(X, y, "y")
         model, points, operator = self._ready_for(X, level)
-        new = model._dataset.with_rows(points, y, Yvar, operator)
-        Y, noise = self._outcome.rows(new.Y, new.noise, new.X)
-        model._add_rows(replace(new, Y=Y, noise=noise))
+        new = model._dataset.with_rows(points, y, Yvar, operator).with_gradients(dY, "dY")
+        if new.dY is not None:
+            self._check_takes_gradients()
+            model.likelihood.expect_gradients(model._training_data().spreads)
+        model._add_rows(self._outcome.dataset(new))
         model.likelihood.follow_known_rows()
         return model._warning(model._fit(warm=model.num_sources == self.num_sources))
 
@@ -292,8 +326,13 @@ class Model(Surrogate, ExactGP):
         self.fit()
         return mll.eval()
 
-    def _fit(self, priors: bool | None = None, warm: bool = False) -> Sequence[str]:
-        """Run the recipe, take its state, and return the warnings that are due."""
+    def _fit(
+        self, priors: bool | None = None, warm: bool = False, screen: bool = True
+    ) -> Sequence[str]:
+        """Run the recipe, take its state, and return the warnings that are due.
+
+        Without `screen`, no outliers are looked for.
+        """
         self.priors = self.priors if priors is None else priors
         spec = self._spec
         self._prepare_fit()
@@ -308,17 +347,35 @@ class Model(Surrogate, ExactGP):
             learns=self._learns,
             zero=self._outcome.zero,
             earlier=self._state.learned if warm else NOTHING_LEARNED,
+            outliers=spec.outliers if screen else None,
+            stated=self._stated_rows(),
+            varying=self._varying_sources(),
         )
         regression = self._regression()
-        state, process = run_fit(spec.recipe, regression, options)
+        state, process, doubts = run_fit(spec.recipe, regression, options)
         assert state.optimum is not None and state.result is not None
         assign_vector(regression, state.optimum)
+        if state.rows.discounted is not None:
+            recentre(self.mean_module, regression.data.take(~state.rows.absent(regression.data.y)))
+        messages = (*outlier_warnings(self, doubts), *state.result.warnings)
+        result = replace(state.result, warnings=messages, outliers=tuple(doubts.discounted))
         # The samples also lapse if the parameters of a transform change.
         vector = parameter_vector(self)
-        self._state = replace(state, optimum=vector)
+        self._state = replace(state, optimum=vector, result=result)
         self._cache = None if process is None else (vector, process)
         self.eval()
-        return state.result.warnings
+        return messages
+
+    def _stated_rows(self) -> Tensor:
+        """A mask of those whose noise came from the user, and from no default."""
+        noise = self.likelihood
+        by_source = ~noise.given.isnan()[noise.sources] & (self._spec.noise is not None)
+        return by_source | ~noise.known.isnan()
+
+    def _varying_sources(self) -> tuple[int, ...]:
+        if not self.likelihood.raw_noise.requires_grad:
+            return ()
+        return varying_sources(self._spec.noise, len(self.likelihood.given))
 
     def _warning(self, messages: Sequence[str]) -> Self:
         for message in messages:
@@ -359,7 +416,16 @@ class Model(Surrogate, ExactGP):
         )
 
     def _check_rows(self, rows: TrainingData) -> None:
-        self._solver_for(rows).check(len(rows.y))
+        solver, slopes = self._solver_for(rows), self._dataset.dY
+        solver.check(len(rows.y))
+        if slopes is not None:
+            size = len(rows.y) + 2 * int(slopes.isfinite().sum())
+            if size > solver.max_rows or solver.num_approximated(rows.counts):
+                raise InputError(
+                    f"Gradients need the dense solver, for which these are {size:,} rows, since a "
+                    f"slope counts twice. Pass fewer, or raise max_rows from {solver.max_rows:,}; "
+                    "and pass neither num_inducing nor num_neighbours."
+                )
         self._check_exact_rows(self._dataset, tolerance=1e-9)
 
     def _check_exact_rows(self, data: Dataset, tolerance: float) -> None:
@@ -376,9 +442,7 @@ class Model(Surrogate, ExactGP):
             raise UnsupportedError("A batch of fantasy models cannot be fitted.")
         data = self._dataset
         for X, y, _ in self._observed:
-            new = replace(
-                data, X=X.detach(), Y=y.detach()[:, None], noise=None, operator=POINT_VALUES
-            )
+            new = data.with_rows(X, y, None)
             data = data.extended(new)
         return replace(data, noise=self.likelihood.known.unsqueeze(-1))
 
@@ -427,7 +491,10 @@ class Model(Surrogate, ExactGP):
         return self._solver.num_approximated(sources.bincount(minlength=self.num_sources).tolist())
 
     def _regression(self) -> Regression:
-        rows = self._training_data()
+        rows, data = self._training_data(), self._dataset
+        if data.dY is not None:
+            X, y, stencil = slope_rows(data.X, data.y, data.slopes, data.columns.source)
+            rows = rows.with_slopes(self.transform_inputs(X), y, stencil)
         modules = self.likelihood, self.mean_module, self.covar_module
         return Regression(*modules, rows, self._solver_for(rows))
 
@@ -455,7 +522,11 @@ class Model(Surrogate, ExactGP):
         """The noise variance of new observations; where it is learned, its average."""
         likelihood, learned = self.likelihood, self._current_state().noise(self.likelihood.noise)
         noise = torch.where(likelihood.given.isnan(), learned, likelihood.given)
-        return noise[split_source(X, likelihood.fidelity_feature)[1].long()]
+        source = split_source(X, likelihood.fidelity_feature)[1].long()
+        if not self._state.rows.shapes:
+            return noise[source]
+        x = split_source(self.transform_inputs(X), self.columns.source)[0]
+        return noise[source] * self._state.rows.factors(x, source)
 
     def _marginals(self, points: Tensor, observation_noise: bool) -> Pair:
         if self.fit_result is None and parameter_vector(self).tolist() == self._unfitted:

@@ -75,18 +75,26 @@ class MultiOutput(Composite, ModelListGP):  # type: ignore[misc]
         return "\n\n".join(f"{n}\n{m.summary()}" for n, m in zip(names, self.models, strict=True))
 
     def with_data(
-        self, X: ArrayLike, y: ArrayLike, Yvar: ArrayLike | None = None, level: Label | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        Yvar: ArrayLike | None = None,
+        level: Label | None = None,
+        *,
+        dY: ArrayLike | None = None,
     ) -> Self:
         """Return a new model with these rows added, refitted from this one's hyperparameters."""
         check_pairing(X, y, "y")
         first, points, operator = self.models[0]._ready_for(X, level)
         new = replace(first._dataset, outputs=self.outputs).with_rows(points, y, Yvar, operator)
+        new = new.with_gradients(dY, "dY")
         models = [model._ready_for(points, None)[0] for model in self.models]
         for k, model in enumerate(models):
             if model.num_sources > self.num_sources:
                 model.fit()
             if len(own := new.output(k)):
-                models[k] = model.with_data(own.as_given(), own.Y, own.noise)
+                slopes = {} if own.dY is None else {"dY": own.dY}
+                models[k] = model.with_data(own.as_given(), own.Y, own.noise, **slopes)
         return type(self)(*models)
 
     def _posterior(self, X: Tensor, chosen: list[int] | None, noise: bool | Tensor) -> Posterior:

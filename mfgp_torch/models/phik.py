@@ -46,9 +46,10 @@ class PhIK(PhysicsInformed):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
+        outliers: str = "discount",
     ) -> None:
         data, ensemble = read_sensors(train_X, train_Y, train_Yvar, ensemble, extrapolate)
         recipe = PhIKRecipe(ensemble=ensemble, positive=positive, shift_mean=bool(shift_mean))
         solver = LowRankSolver(max_rows=max_rows)
-        spec = Spec(recipe, solver, noise, priors, average, fit_size)
+        spec = Spec(recipe, solver, noise, priors, average, fit_size, outliers)
         super().__init__(spec, data, input_transform, outcome_transform)

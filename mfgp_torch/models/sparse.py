@@ -51,6 +51,8 @@ class SparseCoKriging(CoKriging):
     The other arguments are those of `CoKriging`.
     """
 
+    _takes_gradients = False
+
     def __init__(
         self,
         train_X: ArrayLike,
@@ -81,6 +83,7 @@ class SparseCoKriging(CoKriging):
         num_sources: int | None = None,
         outcome_transform: OutcomeTransform | None = None,
         multi_output: str = "independent",
+        outliers: str = "discount",
     ) -> None:
         data = read_sources(train_X, train_Y, train_Yvar, cat_dims, fidelity_feature, num_sources)
         assert data.columns.source is not None
@@ -105,7 +108,7 @@ class SparseCoKriging(CoKriging):
             given_points=None if named else _given_points(inducing_points, data, max_rows),
             fidelity_feature=data.columns.source,
         )
-        spec = Spec(recipe, solver, noise, priors, average, fit_size)
+        spec = Spec(recipe, solver, noise, priors, average, fit_size, outliers)
         Model.__init__(self, spec, data, input_transform, outcome_transform)
 
     @property

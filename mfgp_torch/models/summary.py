@@ -31,8 +31,11 @@ def summarise(model: Surrogate, spec: Spec, state: FitState) -> str:
     noises, current = model.likelihood.noise, state.describes(parameter_vector(model))
     if learned := current and spec.average and state.learned.changes_kernel:
         noises = torch.where(model.likelihood.given.isnan(), state.noise(noises), noises)
-    for name, count, noise in zip(sources, counts, noises.tolist(), strict=True):
-        lines.append(f"  {name}: {count:,} rows, noise sd {noise**0.5:.3g}")
+    for k, (name, count, noise) in enumerate(zip(sources, counts, noises.tolist(), strict=True)):
+        varying = " on average, varying with the inputs" * (k in state.rows.shapes)
+        lines.append(f"  {name}: {count:,} rows, noise sd {noise**0.5:.3g}{varying}")
+    if (slopes := model._dataset.dY) is not None:
+        lines.append(f"  and {int(slopes.isfinite().sum()):,} slopes")
     for name in ("rho", "weights", "rate"):
         if numbers := torch.as_tensor(getattr(model, name, []), device="cpu").flatten().tolist():
             lines.append(f"{name}: {', '.join(f'{each:.4g}' for each in numbers)}")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import NamedTuple, Self
@@ -16,6 +17,7 @@ from torch import Tensor
 from torch.nn import Module, ModuleDict
 
 from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.errors import InputError, warn
 from mfgp_torch.snapshot import ModuleT, snapshot
 
@@ -151,6 +153,19 @@ class OutcomeMap(NamedTuple):
                 )
             Y = Z
         return Y, Yvar
+
+    def dataset(self, data: Dataset) -> Dataset:
+        """Transform the values, variances and slopes of physical rows."""
+        if self.transform is None:
+            return data
+        Y, noise = self.rows(data.Y, data.noise, data.X)
+        self.transform.eval()
+        if data.dY is None:
+            return replace(data, Y=Y, noise=noise)
+        gains = torch.func.grad(lambda Y: self.rows(Y, None, data.X)[0].sum())(data.Y)
+        # A root is vertical at zero, and says nothing of the slope there.
+        dY = data.dY * gains.where(gains.isfinite(), torch.nan).unsqueeze(1)
+        return replace(data, Y=Y, noise=noise, dY=dY)
 
     def physical_rows(self, Y: Tensor, X: Tensor | None = None) -> Tensor:
         """Invert `rows`, monotonically over all real values."""

@@ -11,7 +11,7 @@ _GIVEN = re.compile(r"identified|^outcome_|ensemble\.(field|loadings|weights)|pe
 """Buffers that hold a model's own data and arguments, which another's state must not replace."""
 _GROWING = re.compile(
     r"^covar_module.*(kernels\.[1-9](?!.*(spherical|ratio|share))|moves|anchors|ranks|rho|weights)"
-    r"|raw_(noise|scale|correlation)$|^mean_module\.(centres|spreads|coefficients)"
+    r"|raw_((gradient_)?noise|scale|correlation)$|^mean_module\.(centres|spreads|coefficients)"
 )
 """What the default prior has more of as the rows bring new sources, categories or fidelities."""
 

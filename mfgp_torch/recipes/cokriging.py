@@ -107,7 +107,7 @@ class CoKrigingRecipe(Recipe):
             size = min(fit.options.size, sum(counts) - 1)
             fit = replace(fit, options=fit.options._replace(size=size))
         # A joint fit to a subsample would forget what each level has learned from all rows below.
-        joint = len(counts) > 1 and sum(counts) <= fit.options.size
+        joint = len(counts) > 1 and max(sum(counts), sum(fit.sizes)) <= fit.options.size
         levels: list[Level] = []
         values, messages, plan = Assignment(), [], EXACT
         for source in range(len(counts)):

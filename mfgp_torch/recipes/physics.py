@@ -51,6 +51,10 @@ class PhysicsRecipe(Recipe):
     def spreads(self, data: TrainingData, kernel: Kernel) -> Tensor:
         return misfit(data, ensemble_of(kernel)) * data.operator.sizes(data.X).median()
 
+    def departures(self, data: TrainingData, kernel: Kernel) -> Tensor:
+        mean = data.operator.apply(ensemble_of(kernel).mean_at, data.X)
+        return (data.y - mean) / data.operator.sizes(data.X)
+
     def placed(self, data: TrainingData) -> tuple[TrainingData, Ensemble]:
         """The rows with the spreads of their misfit, and the ensemble on their device."""
         ensemble = check_ensemble(self.ensemble).to(data.X.device)

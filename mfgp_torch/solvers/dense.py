@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.gradients import IDENTITY, Combination
 from mfgp_torch.data.observations import POINT_VALUES, Operator
 from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.priors.rows import RowPrior
@@ -13,7 +14,8 @@ from mfgp_torch.solvers.process import Process, Projection, stable_cholesky, whi
 class DenseProcess(Process):
     """Universal kriging on `n` values `y` and their `noise`, which `operator` observes at `X`.
 
-    With `trend_variance` off, the estimated trend is treated as known.
+    With `trend_variance` off, the estimated trend is treated as known. If some rows stand for
+    slopes, `combination` gives what is observed of them, and `noise` and `factor` are of that.
     """
 
     def __init__(
@@ -24,17 +26,22 @@ class DenseProcess(Process):
         noise: Tensor,
         operator: Operator = POINT_VALUES,
         trend_variance: bool = True,
+        combination: Combination = IDENTITY,
     ) -> None:
-        self.prior, self.X, self.noise, self.width = prior, X, noise, max(len(X), 1)
+        self.prior, self.X, self.width = prior, X, max(len(X), 1)
+        self.combination, self.noise = combination, combination.pick(noise)
         self.rows, self.trend_variance = RowPrior(prior, X, operator), trend_variance
         matrix = self.rows.covariance()
-        matrix.diagonal().add_(noise)
-        self.factor = stable_cholesky(matrix)
+        magnitudes = combination.magnitudes(matrix.diagonal()) + self.noise
+        matrix = combination.of_covariance(matrix)
+        matrix.diagonal().add_(self.noise)
+        self.factor = stable_cholesky(matrix, magnitudes)
 
         offset, basis = self.rows.trend()
         # A source without rows here has no trend to estimate.
         self.seen = basis.any(0)
-        self.trend = LeastSquares.of(self.factor, basis[:, self.seen], y - offset)
+        basis, values = combination.of_columns(basis[:, self.seen]), combination.of(y - offset)
+        self.trend = LeastSquares.of(self.factor, basis, values)
         self.residual = self.trend.residual()
         zeros = X.new_zeros(len(self.seen))
         self.coefficients = zeros.masked_scatter(self.seen, self.trend.coefficients())
@@ -48,11 +55,12 @@ class DenseProcess(Process):
     def worst_rows(self, count: int) -> Tensor:
         """The rows with the largest weights: those that the nugget moves most."""
         sizes = self.weights.abs().masked_fill(self.noise > 0, -1)
-        return sizes.topk(min(count, len(self.X))).indices
+        rows = self.combination.pick(torch.arange(len(self.X), device=sizes.device))
+        return rows[sizes.topk(min(count, len(sizes))).indices]
 
     def project(self, X: Tensor) -> Projection:
         embedding = self.prior.embed(X)
-        explained = whiten(self.factor, self.rows.cross(embedding))
+        explained = whiten(self.factor, self.combination.of(self.rows.cross(embedding)))
         offset, basis = self.prior.trend(X)
         mean = offset + basis @ self.coefficients + explained @ self.residual
         basis, added = basis[..., self.seen], []

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfgp_torch.data.gradients import IDENTITY, Combination
 from mfgp_torch.errors import InputError
 from mfgp_torch.priors.hyperparameters import Hyperparameter
 from mfgp_torch.solvers.backend import HostArrays, Matrix
@@ -55,7 +56,9 @@ class StandardisedRows(NamedTuple):
     offset: Function | None = None
     """A mean with hyperparameters of its own."""
     log_units: float = 0.0
-    """The sum of the logarithms of the rows' units."""
+    """The sum of the logarithms of the observations' units."""
+    combination: Combination = IDENTITY
+    """What is observed of the rows, if some stand for slopes."""
 
 
 class DenseLikelihood:
@@ -80,7 +83,10 @@ class DenseLikelihood:
         nugget: float = NUGGET,
     ) -> None:
         self.xp, self.rows, self.terms = xp, rows, terms
-        self.restricted, self.least_nugget, self.size = restricted, nugget, len(rows.y)
+        self.restricted, self.least_nugget, self.combination = restricted, nugget, rows.combination
+        count, pick = len(rows.y), rows.combination.pick
+        self.y, self.known_noise = xp.put(rows.y), pick(xp.put(rows.known_noise))
+        self.size = len(self.known_noise)
         variances = [term.variance for term in terms] + [each for each, _ in rows.learned_noise]
         parts: list[Function | Loading | Correlation] = [rows.offset] if rows.offset else []
         parts += [part for term in terms for part in (term.loading, term.correlation)]
@@ -91,11 +97,10 @@ class DenseLikelihood:
         self.freedom = self.size - restricted * rows.basis.shape[1]
         self.constant = self.freedom * math.log(2 * math.pi) / 2 + rows.log_units
 
-        self.matrix = xp.zeros(self.size, self.size)
-        self.tiles = [list(xp.tiles(len(range(self.size)[term.span]))) for term in terms]
-        self.y, self.known_noise = xp.put(rows.y), xp.put(rows.known_noise)
+        self.matrix = xp.zeros(count, count)
+        self.tiles = [list(xp.tiles(len(range(count)[term.span]))) for term in terms]
         self.columns = xp.put(np.column_stack([rows.basis, rows.y]))
-        self.learned_noise = [(each.key, xp.put(on)) for each, on in rows.learned_noise]
+        self.learned_noise = [(each.key, pick(xp.put(on))) for each, on in rows.learned_noise]
         self.means = [None if term.mean is None else xp.put(term.mean) for term in terms]
 
     def __call__(
@@ -104,12 +109,13 @@ class DenseLikelihood:
         xp = self.xp
         values = views(xp.put(vector), self.places)
         self._prepare(values)
+        columns = self.combination.of_columns(self.columns)
         for nugget in (self.least_nugget, 1e-11, 1e-8, 1e-5, 1e-2):
             factor = xp.cholesky(self._assemble(nugget))
             if factor is None:
                 continue
             result = xp.zeros(len(vector) + 3)
-            self.trend = LeastSquares(xp.solve(factor, self.columns), xp=xp)
+            self.trend = LeastSquares(xp.solve(factor, columns), xp=xp)
             quadratic = self.trend.quadratic + 1e-30
             total = xp.lib.log(factor.diagonal()).sum()
             if self.restricted:
@@ -157,6 +163,11 @@ class DenseLikelihood:
             for tile in tiles:
                 outer = F[tile[0]] * F[tile[1]].T if F.shape[1] == 1 else F[tile[0]] @ F[tile[1]].T
                 block[tile] += outer * term.correlation.tile(tile)
+        if not self.combination.is_identity:
+            tril = self.xp.lib.tril
+            whole = tril(matrix) + tril(matrix, -1).T
+            matrix = tril(self.combination.of_covariance(whole, nugget / 10))
+            matrix = matrix.reshape(-1).reshape(self.size, self.size)  # in rows, for the view below
         diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
         diagonal += nugget * diagonal + (self.noise + 1e-10 * nugget)
         return matrix
@@ -180,6 +191,8 @@ class DenseLikelihood:
         halves = weights.diagonal() / (1 + nugget)
         for key, on in self.learned_noise:
             grads[key][:] += self.xp.lib.exp(values[key]) * (halves @ on)
+        if not self.combination.is_identity:
+            weights, alpha = self._on_rows(weights, nugget), self.combination.transposed(alpha)
         parts = zip(self.terms, self.tiles, self.loadings, self.means, strict=True)
         for term, tiles, (F, amplitude), mean in parts:
             block = weights[term.span, term.span]
@@ -192,3 +205,9 @@ class DenseLikelihood:
             term.loading.backward(product, grads)
         if self.rows.offset:
             self.rows.offset.backward(-alpha, grads)
+
+    def _on_rows(self, weights: Matrix, nugget: float) -> Matrix:
+        """`A' G A`, laid out as `_weights` gives `G`."""
+        lib, transposed = self.xp.lib, self.combination.transposed
+        whole = transposed(transposed(weights + weights.T).T)
+        return lib.tril(whole, -1) + lib.diag(whole.diagonal()) * (1 + nugget / 10) / 2

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.solvers.backend import DeviceArrays, HostArrays, Matrix
-from mfgp_torch.solvers.process import whiten
+from mfgp_torch.solvers.process import stable_cholesky, whiten
 
 
 class LeastSquares:
@@ -70,12 +70,19 @@ class LeastSquares:
         """
         return whiten(self.factor, basis - explained @ self.basis)
 
-    def leave_one_out(self, factor: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's error given the others, and its variance. `factor` has whitened the rows."""
+    def leave_one_out(self, factor: Tensor, groups: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each row's error given the others, and its variance. `factor` has whitened the rows.
+
+        Rows that have the same number in `groups` are left out together.
+        """
         identity = torch.ones_like(factor[0]).diag()
         whitening = self.unexplained(torch.linalg.solve_triangular(factor, identity, upper=False))
-        precision = whitening.square().sum(0).clamp_min(1e-200)
-        return self.residual() @ whitening / precision, 1 / precision
+        if groups is None:
+            precision = whitening.square().sum(0).clamp_min(1e-200)
+            return self.residual() @ whitening / precision, 1 / precision
+        precision = whitening.T @ whitening * (groups == groups.unsqueeze(-1))
+        covariance = torch.cholesky_inverse(stable_cholesky(precision))
+        return covariance @ (self.residual() @ whitening), covariance.diagonal()
 
     def unexplained(self, columns: Tensor) -> Tensor:
         """`... x n x k` whitened columns, less their regression on the basis."""

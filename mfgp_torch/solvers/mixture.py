@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.gradients import IDENTITY, Combination
 from mfgp_torch.data.observations import Operator
 from mfgp_torch.priors.samples import Average, Frame, Samples
 from mfgp_torch.priors.structures.base import per_sample
@@ -30,6 +31,7 @@ class SourceRows(NamedTuple):
     source: Tensor
     """Which of the samples' noises each row has."""
     operator: Operator
+    combination: Combination = IDENTITY
 
 
 class SampledRows:
@@ -38,6 +40,7 @@ class SampledRows:
     def __init__(self, prior: SourcePrior, frame: Frame, rows: SourceRows) -> None:
         self.prior, self.rows = prior, rows
         self.points = points = prior.points(rows.X, frame, rows.operator)
+        self.basis = rows.combination.of_columns(points.basis)
         self.error: Tensor | None = None
         if prior.base and points.below:
             # The error below has to stand above its own rounding error.
@@ -46,7 +49,8 @@ class SampledRows:
 
     def residual(self, samples: Samples) -> Tensor:
         """`M x n` values, less their known means."""
-        return self.rows.y - self.points.offset - samples.slope * self.points.u
+        values = self.rows.y - self.points.offset - samples.slope * self.points.u
+        return self.rows.combination.of(values)
 
     def covariance(self, samples: Samples, gains: Tensor) -> Tensor:
         """`M x n x n`, where the error below passes with `M x n` or `M x 1` gains."""
@@ -56,7 +60,8 @@ class SampledRows:
         if self.error is not None:
             matrix = matrix + (_outer(gains, gains) + per_sample(samples.inflation, 3)) * self.error
         noise = torch.where(rows.noise.isnan(), samples.noise[:, rows.source], rows.noise)
-        matrix.diagonal(dim1=-2, dim2=-1).add_(noise)
+        matrix = rows.combination.of_covariance(matrix)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(rows.combination.pick(noise))
         return matrix
 
 
@@ -69,6 +74,7 @@ class Mixture(Process):
         self.width = len(weights) * len(rows.y) + (1 if self.base is None else self.base.width)
         sampled = SampledRows(source, frame, rows)
         self.rows = example = sampled.points
+        self.combination = rows.combination
         if not len(rows.y):  # There is no trend to estimate, and the level is unknown.
             example = source.points(rows.X.new_zeros(1, rows.X.shape[1]), frame)
         self.seen = example.basis.any(0)
@@ -77,15 +83,14 @@ class Mixture(Process):
         self._condition(sampled)
         if self.base is not None:
             # The error below passes through the link's own slope, which the first pass has found.
-            self.link_weights = torch.linalg.solve_triangular(
-                self.factor.mT, self.residual, upper=True
-            )
+            solved = torch.linalg.solve_triangular(self.factor.mT, self.residual, upper=True)
+            self.link_weights = self.combination.transposed(solved.mT).mT
             self.gains = self._gains(self.rows, source.kernel(samples, self.rows, self.rows)[1])
             self._condition(sampled)
 
     def _condition(self, sampled: SampledRows) -> None:
         self.factor = stable_cholesky(sampled.covariance(self.samples, self.gains))
-        basis = self.rows.basis[:, self.seen]
+        basis = sampled.basis[:, self.seen]
         ridge = basis.new_ones(basis.shape[1:]).diag()
         if len(basis):
             # The trend's unit is the rows' spread, which may be nothing beside their prior's.
@@ -125,7 +130,7 @@ class Mixture(Process):
             cross = torch.addcmul(cross * own, shares, error)
             means = torch.where(points.own, means, shaped.below.mean.flatten())
             gains = side_by_side(gains.unsqueeze(-1))
-        explained = whiten(self.factor, cross)
+        explained = whiten(self.factor, self.combination.of(cross))
         means = means + (basis @ self.estimates + explained @ self.residual)[..., 0]
         mean = self.weights @ means
         added = torch.cat([trend.uncertainty(basis, explained), (means - mean).unsqueeze(-1)], -1)

@@ -32,6 +32,8 @@ class SourceNoise(_GaussianLikelihoodBase):
     given: Tensor
     sources: Tensor
     known: Tensor
+    raw_gradient_noise: Parameter | None
+    """With slopes among the data, the log variance of each source's, as `Stencil` scales them."""
 
     def __init__(
         self,
@@ -44,6 +46,7 @@ class SourceNoise(_GaussianLikelihoodBase):
         super(_GaussianLikelihoodBase, self).__init__()
         self.fidelity_feature = fidelity_feature
         self.raw_noise = Parameter(initial.log(), requires_grad=bool(given.isnan().any()))
+        self.register_parameter("raw_gradient_noise", None)
         self.register_buffer("given", given)
         self.register_buffer("sources", sources, persistent=False)
         self.register_buffer("known", known, persistent=False)
@@ -89,6 +92,11 @@ class SourceNoise(_GaussianLikelihoodBase):
         """Give each source whose rows all have known variances the mean of those."""
         means = torch.stack([self.known[self.sources == s].mean() for s in range(len(self.given))])
         self.given = torch.where(means.isnan(), self.given, means)
+
+    def expect_gradients(self, spreads: Tensor) -> None:
+        """Give the slopes a noise of their own, if they have none yet. It starts near zero."""
+        if self.raw_gradient_noise is None:
+            self.raw_gradient_noise = Parameter((1e-10 * spreads**2).log())
 
     def add_rows(self, X: Tensor, known: Tensor) -> None:
         """Take in further training rows, with their variances or NaN."""

@@ -11,6 +11,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
+from mfgp_torch.data.gradients import Combination, combination_of
 from mfgp_torch.data.observations import Rows
 from mfgp_torch.data.spreads import copies
 from mfgp_torch.data.training import TrainingData
@@ -30,8 +31,9 @@ class Regression(torch.nn.Module):
     """All that a fit or a posterior needs of a model. Its modules have the model's names.
 
     Attributes:
-        distinct: A mask of the rows that are no mere copy of an earlier one.
-        counts: The number of rows of each source.
+        known: The noise variance of each row; NaN where it is learned.
+        distinct: A mask of the values that are no mere copy of an earlier one.
+        counts: The number of values of each source.
         order: The order in which solvers take the rows.
         memo: During a fit, the last approximation and the numbers that it depends on. It is a
             list, so that the fit's copies share it.
@@ -44,6 +46,7 @@ class Regression(torch.nn.Module):
         covar_module: Kernel,
         data: TrainingData,
         solver: "Solver",
+        known: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.likelihood, self.mean_module, self.covar_module = likelihood, mean_module, covar_module
@@ -51,19 +54,30 @@ class Regression(torch.nn.Module):
         self.counts = data.counts
         self.memo: list[tuple[Tensor, SparseProcess]] | None = None
         self.order = torch.arange(len(data.y), device=data.y.device)
-        learned = self.known_noise().isnan()
-        distinct, repeats = copies(data.operator.identities(data.X), data.y, learned)
-        self.distinct = torch.as_tensor(distinct, device=data.y.device)
+        if known is None:
+            own = likelihood.known[: sum(self.counts)]
+            own = own.where(~own.isnan(), likelihood.given[data.source[: len(own)]])
+            known = torch.cat([own, torch.full_like(data.y[len(own) :], torch.nan)])
+        self.known, values = known, data.is_value
+        distinct, repeats = copies(data.operator.identities(data.X), data.y, known.isnan() & values)
+        self.distinct = torch.as_tensor(distinct, device=data.y.device) & values
         self.repeats = data.y.new_tensor(repeats)
-
-    def known_noise(self) -> Tensor:
-        """The variance of each row; NaN where it is learned."""
-        known = self.likelihood.known[: len(self.data.y)]
-        return torch.where(known.isnan(), self.likelihood.given[self.data.source], known)
 
     def noise(self) -> Tensor:
         """The variance of each row, known or learned."""
-        return self.likelihood.train_noise[: len(self.data.y)]
+        learned, data = self.likelihood.noise[self.data.source], self.data
+        if data.stencil and (of_slopes := self.likelihood.raw_gradient_noise) is not None:
+            learned = learned.where(data.is_value, of_slopes.exp()[data.source])
+        return self.known.where(~self.known.isnan(), learned)
+
+    def with_slopes_of(self, values: Tensor) -> Tensor:
+        """A mask of some values, widened to the rows of their slopes."""
+        if (stencil := self.data.stencil) is None:
+            return values
+        return torch.isin(stencil.run, stencil.run[values])
+
+    def combination(self, rows: Rows) -> Combination:
+        return combination_of(self.data.stencil, rows)
 
     def prior(self) -> PriorMoments:
         """A frozen copy of the mean and the kernel."""
@@ -81,6 +95,15 @@ class Regression(torch.nn.Module):
     def rows(self, mask: Tensor) -> Tensor:
         """The numbers of some rows, in their order."""
         return self.order[mask[self.order]]
+
+    def with_rows(self, data: TrainingData, known: Tensor) -> Self:
+        """The same modules on other rows, which have these noise variances."""
+        modules = self.likelihood, self.mean_module, self.covar_module
+        return type(self)(*modules, data, self.solver, known)
+
+    def without(self, rows: Tensor) -> Self:
+        """The same modules, without a mask of rows."""
+        return self.with_rows(self.data.take(~rows), self.known[~rows]) if rows.any() else self
 
     def with_plan(self, plan: Plan) -> Self:
         """The same modules, with another plan for the solver."""
@@ -141,7 +164,8 @@ class DenseSolver(Solver):
 
     def condition(self, regression: Regression, rows: Rows) -> Process:
         observed, operator = regression.observations(rows), regression.data.operator.take(rows)
-        return DenseProcess(regression.prior(), *observed, operator, self.trend_variance)
+        settings = self.trend_variance, regression.combination(rows)
+        return DenseProcess(regression.prior(), *observed, operator, *settings)
 
     def check(self, count: int) -> None:
         if count > self.max_rows:

@@ -54,7 +54,7 @@ class Sketch:
         rows = regression.rows(regression.distinct & (data.source == 0))
         rows = rows[data.y[rows].argsort(stable=True)][:: -(-len(rows) // _MOST_ROWS)]
         shape = Shape(self, data.X[rows])
-        self.kriging = FormKriging(form, shape.z, data.y[rows], regression.known_noise()[rows])
+        self.kriging = FormKriging(form, shape.z, data.y[rows], regression.known[rows])
         self.steepness = shape.gradient.square().sum(-1).mean().sqrt().clamp_min(1e-100)
         self.relative_variance = form.variance / regression.mean_module.spreads[0] ** 2
 

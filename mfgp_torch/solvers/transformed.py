@@ -11,6 +11,7 @@ from mfgp_torch.data.arrays import split_source
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.kernels.categories import first_coordinates
+from mfgp_torch.means import recentre
 from mfgp_torch.priors.form_kernel import FormKernel
 from mfgp_torch.priors.forms import Form, warp
 from mfgp_torch.snapshot import snapshot
@@ -55,7 +56,7 @@ def _with_power(regression: Regression, form: Form, rows: Tensor) -> Regression:
     if form.output:
         y = data.y.masked_scatter(rows, form.output.forward(data.y[rows]))
         variant.data = data = data.with_values(y)
-        variant.mean_module.centres, variant.mean_module.spreads = data.centres, data.spreads
+        recentre(variant.mean_module, data)
     return variant
 
 

@@ -1,0 +1,249 @@
+"""Find the values that no plausible model explains.
+
+A value becomes a suspect if it stands out. The model is then fitted without the suspects, and one
+is an outlier only if that fit misses it by far more than any other row, in the units that suit the
+others best, and nothing beside it bears it out. A miss is sized in spreads of its source's values.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from mfgp_torch.data.arrays import span_of
+from mfgp_torch.fitting.trials import Trial, Trials
+from mfgp_torch.means import Trend, recentre
+from mfgp_torch.snapshot import snapshot
+
+_EXTREME, _GROSS, _SUSPECT = 4.0, 30.0, 3.0
+"""The sizes at which a value stands out from the median, and from its prediction."""
+_SMALLEST, _LARGE, _WILD = 0.3, 4.0, 100.0
+"""Sizes. A stall or a step stays under the second, and a true feature under the last."""
+_CLEARLY, _STARKLY = 3.0, 20.0
+"""The least score of a large miss and of a smaller one, over the worst of the other rows."""
+_NOTABLE = 2.5
+"""A score, in standard deviations, that chance seldom gives."""
+_BESIDE, _SAME_PLACE = 0.15, 0.02
+"""Distances in the unit box."""
+_FLANK = 1 / 30
+"""The least share of a miss that a neighbour has to show."""
+_FEWEST_KEPT, _ENOUGH, _MOST_ROUNDS = 3, 9, 12
+
+
+def find_outliers(trials: Trials) -> Tensor:
+    """A mask of them, among rows that are all values."""
+    search = _Search(trials)
+    # A first fit to all rows is the only one that clean data need. Gross values would ruin it.
+    extremes, suspects, wrong = search.extreme(_EXTREME), search.extreme(_GROSS), 0
+    if not suspects.any():
+        suspects = search.worst_predicted(suspects)
+    if suspects.any():
+        suspects = suspects | extremes
+    for round in range(_MOST_ROUNDS * suspects.any()):
+        before, wrong = wrong, search.unexplained(suspects).sum()
+        found = search.worst_predicted(suspects, only_large=wrong == 0)
+        # In a heavy tail each extreme uncovers the next, and none is wrong.
+        if not found.any() or (round and wrong <= before):
+            break
+        suspects = suspects | found
+    while suspects.any() and (suspects != (left := search.unexplained(suspects))).any():
+        suspects = left
+    return search.mask(suspects)
+
+
+class _Search:
+    def __init__(self, trials: Trials) -> None:
+        self.trials, self.data = trials, trials.regression.data
+        data, regression = self.data, trials.regression
+        self.y = trials.recipe.departures(data, regression.covar_module).cpu().numpy()
+        self.x = (data.x / span_of(data.x)).cpu().numpy()
+        self.source, self.units = (
+            data.source.cpu().numpy(),
+            data.operator.sizes(data.X).cpu().numpy(),
+        )
+        self._verdicts: dict[bytes, np.ndarray] = {}
+        self._in_logs: np.ndarray | None = None  # The latest verdict's scores, if it took logs.
+
+    def mask(self, rows: np.ndarray) -> Tensor:
+        return torch.as_tensor(rows, device=self.data.y.device)
+
+    def _sources(self, suspects: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+        """Each source's other rows, lowest first, and how many more of them may be suspects."""
+        terms = len(getattr(self.trials.regression.mean_module, "monomials", ()))
+        for number in np.unique(self.source):
+            own = self.source == number
+            most = min(own.sum() // 3, own.sum() - _FEWEST_KEPT - terms) - suspects[own].sum()
+            if most > 0:
+                yield np.flatnonzero(own & ~suspects), most
+
+    def extreme(self, size: float) -> np.ndarray:
+        """Values far from all the others. No fit finds these: it bends to meet them."""
+        found, zero = np.zeros(len(self.y), bool), self.trials.options.zero
+        for rows, most in self._sources(found.copy()):
+            y = self.y[rows]
+            extreme = _extremes(y, most, size)
+            y = (y - zero) * np.sign(np.median(y) - zero)
+            if extreme.any() and (y[~extreme] > 0).all():
+                # A long tail is no reason for suspicion, if the logarithms have none.
+                above = y > 0
+                in_logs = _extremes(np.log(y[above]), most, _EXTREME) | (y[above] < np.median(y))
+                extreme[above] &= in_logs | _extremes(y, most, 2 * size)[above]
+            found[rows[extreme]] = True
+        return found
+
+    def worst_predicted(self, suspects: np.ndarray, only_large: bool = False) -> np.ndarray:
+        """A new suspect of the lowest source that has one, since it distorts those above."""
+        errors, scores = self._misses(self.trials.without(self.mask(suspects)))
+        if self._in_logs is not None:
+            scores = self._in_logs
+        found = np.zeros_like(suspects)
+        for rows, _ in self._sources(suspects):
+            # A wrong value also spoils its neighbours' predictions, but they lie nearer the median.
+            gaps = abs(self.y[rows] - np.median(self.y[rows]))
+            largest = abs(errors[rows]) > abs(errors[rows]).max() / 2
+            for row in rows[np.where(largest, gaps, 0).argmax()], rows[abs(scores[rows]).argmax()]:
+                size = abs(errors[row]) / _spread(self.y[rows[rows != row]])
+                # One wrong value among smooth ones is taken for noise, and is most of that noise.
+                alone = len(rows) > _ENOUGH and 2 * scores[row] ** 2 > np.square(scores[rows]).sum()
+                if size > (
+                    _SMALLEST if alone and not only_large else _SUSPECT * _caution(len(rows) - 1)
+                ):
+                    found[row] = True
+                    return found
+        return found
+
+    def _misses(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's error, and that in standard deviations; zero if it has none."""
+        held = trial.left_out
+        errors, scores = (each.nan_to_num().cpu().numpy() for each in (held.errors, held.scores))
+        return errors / self.units, scores
+
+    def unexplained(self, suspects: np.ndarray) -> np.ndarray:
+        """Those of the suspects that a fit without them shows to be wrong."""
+        if (key := np.packbits(suspects).tobytes()) not in self._verdicts:
+            trial = self.trials.without(self.mask(suspects))
+            errors, scores = self._misses(trial)
+            wrong = self._missed(suspects, errors, scores)
+            self._in_logs = self._scores_in_logs(trial) if wrong.any() else None
+            if self._in_logs is not None:
+                scores, wrong = self._in_logs, self._missed(suspects, errors, self._in_logs)
+            self._verdicts[key] = wrong & ~self._borne_out(suspects, errors, scores)
+        return self._verdicts[key]
+
+    def _missed(self, suspects: np.ndarray, errors: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        wrong = np.zeros_like(suspects)
+        for number in np.unique(self.source[suspects]):
+            own = self.source == number
+            kept = own & ~suspects
+            caution, spread = _caution(kept.sum()), _spread(self.y[kept])
+            worst = max(abs(scores[kept]).max(), _NOTABLE)
+            lower, upper = self.y[kept].min() - spread / 2, self.y[kept].max() + spread / 2
+            rows = np.flatnonzero(own & suspects)
+            sizes = abs(errors[rows]) / (spread * self._reach(rows, kept, ~suspects))
+            ratios = abs(scores[rows]) / (worst * caution)
+            wrong[rows] = (sizes > _LARGE * caution) & (ratios > _CLEARLY)
+            stark = (sizes > _SMALLEST) & (ratios > _STARKLY) & (kept.sum() >= 2 * _FEWEST_KEPT)
+            for row in rows[stark & ~wrong[rows]]:
+                # Past the last row, a stall looks the same; but it falls back among known values.
+                wrong[row] = not lower < self.y[row] < upper or _surrounded(
+                    self.x[row], self.x[kept]
+                )
+        return wrong
+
+    def _reach(self, rows: np.ndarray, own: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """How many times more may happen far outside the others' box, or in a new category."""
+        lower, upper, x = self.x[kept].min(0), self.x[kept].max(0), self.x[rows]
+        beyond = np.maximum(lower - x, x - upper) / np.maximum(upper - lower, 0.1)
+        for column in self.data.categories:
+            beyond[:, column] = 2 * ~np.isin(x[:, column], self.x[own, column])
+        return (0.75 + beyond.max(1, initial=0.25)) ** 3
+
+    def _scores_in_logs(self, trial: Trial) -> np.ndarray | None:
+        """Those of a fit to the logarithms, if that predicts the other rows better."""
+        trials, whole, kept = self.trials, self.trials.regression, ~trial.absent
+        y = whole.data.y - trials.options.zero
+        y = y * y[kept][0].sign()
+        if type(whole.mean_module) is not Trend or not (y[kept] > 0).all():
+            return None
+        size = y.abs().clamp_min(1e-300)
+        logged = snapshot(whole, trainable=True)
+        logged = logged.with_rows(whole.data.with_values(size.log()), whole.known / size**2)
+        recentre(logged.mean_module, logged.data)
+        options = trials.options._replace(warm=False, learns=False)
+        plain, held = trial.left_out, Trial(trials.recipe, logged, options, trial.absent).left_out
+        costs = [each.scores.square() + each.variances.log() for each in (plain, held)]
+        if (costs[0] - costs[1] - 2 * size.log())[kept].nansum() <= 0:
+            return None
+        # Below its prediction a value is judged by the tangent, which also reaches past zero.
+        ratio = held.errors.clamp_max(700).exp() * y.sign()
+        errors = torch.where(ratio > 1, held.errors, ratio - 1)
+        return (errors / held.variances.sqrt()).nan_to_num().cpu().numpy()
+
+    def _borne_out(
+        self, suspects: np.ndarray, errors: np.ndarray, scores: np.ndarray
+    ) -> np.ndarray:
+        """The suspects beside which another row errs the same way, as on a peak's flank."""
+        found, values = np.zeros_like(suspects), self.data.y.cpu().numpy()
+        places, sources = KDTree(self.x), range(self.source.max() + 1)
+        spreads = np.array([_spread(self.y[~suspects & (self.source == each)]) for each in sources])
+        for number in np.unique(self.source[suspects]):
+            own, rows = self.source == number, np.flatnonzero(suspects & (self.source == number))
+            spread = spreads[number]
+            # Against a background of noise or of far tails, a feature may have any size.
+            featureless = _spread(errors[own & ~suspects]) > spread / 2 > 0
+            tree = places if own.all() else KDTree(self.x[own])
+            nearest = np.flatnonzero(own)[tree.query(self.x[rows], 3)[1]]
+            others, supported = places.query(self.x[rows], 4)[1], np.zeros(len(rows), bool)
+            for k, row in enumerate(rows):
+                beside = np.setdiff1d([*nearest[k], *others[k]], row)
+                distance = np.linalg.norm(self.x[beside] - self.x[row], axis=1)
+                share, alike = errors[beside] / (errors[row] or 1), own[beside]
+                # One value in two places is a code for failure.
+                agrees = (values[beside] != values[row]) | (alike & (distance == 0))
+                agrees &= (abs(scores[beside]) > _NOTABLE) & (share > 0)
+                repeats = agrees & alike & (distance < _SAME_PLACE) & (abs(share - 1) < 0.3)
+                # Another source has to show much the same, since a design may diverge in both.
+                relative = share * spread / spreads[self.source[beside]]
+                echoes = ~alike & (distance < _SAME_PLACE) & (relative > 0.4) & (relative < 2.5)
+                agrees &= np.isin(beside, nearest[k]) | echoes
+                if not featureless:
+                    agrees &= (share > _FLANK) & (share < 1 / _FLANK)
+                    agrees &= abs(errors[row]) < _WILD * spread
+                found[row] = (repeats | (agrees & (distance < _BESIDE))).any()
+                supported[k] = agrees.any()
+            # In many inputs no row is near another, but a feature's rows still keep together.
+            if supported.sum() >= max(3, len(rows) / 2):
+                found[rows[supported]] = True
+        return found
+
+
+def _spread(y: np.ndarray) -> float:
+    """Infinite if the values are all alike, which leaves nothing to measure a miss by."""
+    return float(y.std(ddof=1)) if len(y) and np.ptp(y) > 1e-14 * abs(y).max() else np.inf
+
+
+def _extremes(y: np.ndarray, most: int, size: float) -> np.ndarray:
+    """A mask of the most values, up to `most`, that lie far from the rest in its own spread."""
+    gaps = (y - np.median(y)).clip(-1e100, 1e100)
+    order, counts = np.argsort(abs(gaps), kind="stable"), np.arange(1, len(y))
+    inner = gaps[order[:-1]]
+    squares = np.cumsum(inner**2) - np.cumsum(inner) ** 2 / counts
+    limits = size * _caution(counts) * np.sqrt(abs(squares) / np.maximum(counts - 1, 1))
+    apart = (abs(gaps[order[1:]]) > limits) & (squares > 0) & (counts >= len(y) - most)
+    return np.argsort(order) >= counts[apart].min(initial=len(y))
+
+
+def _caution(count: int | np.ndarray) -> np.ndarray:
+    """How much larger a miss has to be when so few rows tell the spread."""
+    return np.maximum(_ENOUGH / np.asarray(count), 1.0) ** 2
+
+
+def _surrounded(point: np.ndarray, others: np.ndarray) -> bool:
+    """Whether a point lies in the convex hull of the others nearest to it."""
+    gaps = others - point
+    gaps = gaps[np.argsort(np.square(gaps).sum(1))[:200]]
+    system = np.vstack([gaps.T, np.ones(len(gaps))])
+    return bool(nnls(system, np.eye(len(system))[-1], maxiter=100 * len(gaps))[1] < 1e-6)
