@@ -16,7 +16,6 @@ from scipy.stats import gmean, qmc
 from benchmarks import functions, suite
 from benchmarks.common import print_table, read_table, save_results
 from mfgp_torch import CoKriging, Kriging, metrics, stack_levels
-from mfgp_torch.models.model import Model
 
 SEEDS = range(6)
 WITH_GRADIENTS = [
@@ -47,7 +46,8 @@ def clean():
             scores = []
             for k, screen in enumerate((True, False)):
                 model, start = CoKriging(*stack_levels(case.levels)), time.process_time()
-                messages = Model._fit(model, screen=screen)
+                nothing = torch.zeros_like(model.train_targets, dtype=torch.bool)
+                messages = model._fit(absent=None if screen else nothing)
                 seconds[k] += time.process_time() - start
                 moments = model.predict(case.test_X, observation_noise=case.measured)
                 scores.append((error(moments[0], case.test_y), metrics.nlpd(*moments, case.test_y)))

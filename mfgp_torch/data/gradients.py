@@ -19,7 +19,7 @@ _STEP = 1e-3
 """As a share of an input's range. It balances the truncation and the rounding of a difference."""
 _RELATIVE_STEP = 0.03
 """The most, as a share of a positive input itself, which may be on a logarithmic scale."""
-_ROUNDING = 1e-14
+_ROUNDING = 5e-15
 _FAINTEST = 0.3
 """No input's slopes are taken to be more precise than this share of the typical input's noise."""
 
@@ -136,7 +136,7 @@ class Combination:
         return self.of(matrix.swapaxes(-1, -2)).swapaxes(-1, -2)
 
     def of_covariance(self, matrix: ArrayLike, nugget: float = _ROUNDING) -> ArrayLike:
-        """`A K A'`. A difference gains this share of its rows' variance, for its rounding error."""
+        """`A K A'`. With differences, each row gains this share of its variance for rounding."""
         return matrix
 
     def magnitudes(self, variances: ArrayLike) -> ArrayLike:
@@ -177,7 +177,7 @@ class Differences(Combination):
     def of_covariance(self, matrix: ArrayLike, nugget: float = _ROUNDING) -> ArrayLike:
         result, index = self.of_columns(self.of(matrix)), self.owner[self.ahead]
         magnitudes = self.magnitudes(matrix.diagonal(0, -2, -1))
-        result[..., index, index] += nugget * self.is_slope * magnitudes
+        result[..., index, index] += nugget * (1 + self.is_slope) * magnitudes
         return result
 
     def magnitudes(self, variances: ArrayLike) -> ArrayLike:

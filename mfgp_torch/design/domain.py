@@ -84,7 +84,7 @@ class Box:
         self.width[[*self.integers, *self.listed]] = 0
         self.points = self._sobol(default_rng(seed))
         if len(linear) and (linear.equal.any() or len(self.points) < _SAMPLES // 4):
-            points = self._allowed(linear.sample(self.box, self.integers, _SAMPLES, seed))
+            points = self.allowed(linear.sample(self.box, self.integers, _SAMPLES, seed))
             self.points = points[:_SAMPLES] if len(points) else self.points
         nodes = None if self.ensemble is None else self.ensemble.points
         if nodes is not None and len(self.points) < _SAMPLES // 8:
@@ -130,7 +130,7 @@ class Box:
         moved = rng.random(a.shape) < rng.random((count, 1)) + 1 / x.shape[1]
         steps = (c - d) * x.new_tensor(moved * 3 * 1e-3 ** rng.random((count, 1)))
         steps[::2] = torch.where((a != b).any(1, True), 0.6 * (a - b), steps)[::2]
-        return self._allowed(self.scale.place(start + steps), walls=True)
+        return self.allowed(self.scale.place(start + steps), walls=True)
 
     def _sobol(self, rng: Generator, overshoot: float = 0.0) -> Tensor:
         """The allowed points of a Sobol sample, half of which is stretched beyond the box."""
@@ -139,9 +139,9 @@ class Box:
         x = self.scale.place(unit)
         for k, values in self.listed.items():
             x[:, k] = values[(unit[:, k] * len(values)).long().clamp(0, len(values) - 1)]
-        return self._allowed(x)
+        return self.allowed(x)
 
-    def _allowed(self, x: Tensor, walls: bool = False) -> Tensor:
+    def allowed(self, x: Tensor, walls: bool = False) -> Tensor:
         """Round the discrete inputs, meet the constraints with the others, and drop the rest."""
         x = x.clone()
         x[:, self.integers] = x[:, self.integers].round()

@@ -14,7 +14,9 @@ from mfgp_torch.design.aims import Aims
 from mfgp_torch.design.fidelities import Fidelities
 from mfgp_torch.design.model import StudyModel, accepts, each_output, project, run_noise
 from mfgp_torch.errors import InputError
+from mfgp_torch.models.correlated import CorrelatedOutputs
 from mfgp_torch.models.model import Model
+from mfgp_torch.solvers.process import stable_cholesky
 
 _TARGET_TOLERANCE = 0.005  # As a share of the range of the output's accurate values.
 _SAMPLES = 64
@@ -28,6 +30,7 @@ class Goal:
 
     def __init__(self, model: StudyModel, aims: Aims, fidelities: Fidelities) -> None:
         self.outputs, self.aims, self.fidelities = each_output(model), aims, fidelities
+        self.model = model
         # A transform may depend on the source, so it is asked about a row at the target.
         first = fidelities.inputs(self.outputs[0].train_inputs[0][:1])
         self._row = fidelities.rows(first, fidelities.target)
@@ -117,7 +120,10 @@ class Goal:
     @cached_property
     def _normals(self) -> Tensor:
         half = qmc.MultivariateNormalQMC(np.zeros(len(self.outputs)), seed=0).random(_SAMPLES)
-        return self._row.new_tensor(np.vstack([half, -half]))
+        normals = self._row.new_tensor(np.vstack([half, -half]))
+        if not isinstance(self.model, CorrelatedOutputs):
+            return normals
+        return normals @ stable_cholesky(self.model._error_correlation()).T
 
     def log_feasible(self, mean: Tensor, sd: Tensor) -> Tensor:
         """The log probability that independent outputs are all within their limits."""

@@ -20,6 +20,7 @@ from tqdm.auto import tqdm
 from mfgp_torch import storage
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.gradients import read_gradients
 from mfgp_torch.data.tables import check_pairing, output_columns
 from mfgp_torch.design.aims import Aims, Derived, Direction, Limits, Threshold
 from mfgp_torch.design.botorch_rule import Factory
@@ -178,6 +179,7 @@ class ActiveLearner:
         Yvar: ArrayLike | None = None,
         *,
         cost: ArrayLike | None = None,
+        dY: ArrayLike | None = None,
     ) -> None:
         """Add measurements, asked for or not, and refit. On an error, nothing changes.
 
@@ -186,6 +188,7 @@ class ActiveLearner:
             y: Their values. NaN marks a failed run.
             Yvar: Each row's known noise variance; by default a row has the noise of its source.
             cost: What each run cost, in the units of the budget; by default, what was expected.
+            dY: Their gradients, as a model's `train_dY`.
         """
         check_pairing(X, y, "y")
         study, rows = self._study, self.policy.rows(X, "X")
@@ -198,6 +201,12 @@ class ActiveLearner:
             Run(row, price, value, noise, observed=cost is not None, last_try=True)
             for row, price, value, noise in zip(rows, costs.tolist(), values, noises, strict=True)
         ]
+        if dY is not None and outputs is not None:
+            if study.start is not None:
+                study.start.check_takes_gradients()
+            slopes = read_gradients(self.policy.model.columns, rows, dY, "dY", len(outputs))
+            if slopes is not None:
+                runs = [replace(run, slopes=own) for run, own in zip(runs, slopes, strict=True)]
         judged = study.absorb(runs, outputs, self.policy.has_source(X, "X"))
         for before, run in zip(values, judged, strict=True):
             if before.isfinite().sum() > run.values.isfinite().sum():  # type: ignore[union-attr]

@@ -1,5 +1,6 @@
 """What a learner needs of a model beyond its public members. Rows are laid out as `train_X`."""
 
+from collections.abc import Iterator
 from typing import TypeAlias, cast
 
 import torch
@@ -7,12 +8,13 @@ from botorch.models import ModelListGP
 from torch import Tensor
 
 from mfgp_torch.errors import InputError
+from mfgp_torch.models.correlated import CorrelatedOutputs
 from mfgp_torch.models.model import Model
 from mfgp_torch.models.outputs import INDEPENDENT, MultiOutput, outputs_of
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.solvers.process import Projection
 
-StudyModel: TypeAlias = Model | MultiOutput
+StudyModel: TypeAlias = Model | MultiOutput | CorrelatedOutputs
 
 # Below this share of the prior's, a variance is rounding error, and so is any ratio to it.
 _RESOLUTION = 1e-13
@@ -27,6 +29,14 @@ def as_study_model(model: object) -> StudyModel:
 
 def each_output(model: StudyModel | None) -> list[Model]:
     return [] if model is None else cast(list[Model], outputs_of(model))
+
+
+def discounted(model: StudyModel | None) -> Iterator[tuple[int, Tensor, Tensor]]:
+    """The number of the output, the row and the value of each outlier of the last fits."""
+    for k, output in enumerate(each_output(model)):
+        result = getattr(output, "fit_result", None)
+        for row in result.outliers if result else ():
+            yield k, output.train_inputs[0][row : row + 1], output.train_targets[row : row + 1]
 
 
 def project(output: Model, rows: Tensor) -> Projection:

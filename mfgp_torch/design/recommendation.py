@@ -13,8 +13,9 @@ from mfgp_torch.design.domain import Box
 from mfgp_torch.design.goal import Goal, leaders
 from mfgp_torch.design.model import StudyModel
 from mfgp_torch.design.runs import among
+from mfgp_torch.design.second_look import unconfirmed_gains
 from mfgp_torch.design.situation import Situation
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError, ModelWarning, warn
 
 _GENERATIONS = 30
 _OFFSPRING = 256
@@ -75,6 +76,11 @@ def recommended(
             cells = _FRONT_CELLS * (front - front.max(0)) / (np.ptp(front, axis=0) + 1e-300)
             kept = np.sort(np.unique(cells.round(), axis=0, return_index=True)[1])
             x, values, chance = x[kept], values[kept], chance[kept]
+    if len(doubted := unconfirmed_gains(situation)):
+        warn(
+            f"The run at {doubted[0].tolist()} would be the best, but no plausible model explains "
+            "it. It is discounted until a run nearby confirms it, which ask will propose."
+        )
     if chance.max() < probability:
         warnings.warn(
             f"No design meets the constraints and works with probability {probability:g}. This is "

@@ -10,6 +10,7 @@ from mfgp_torch.design.acquisition import IntegratedVarianceReduction, MaxVarian
 from mfgp_torch.design.botorch_rule import BoTorchRule, cannot_weigh
 from mfgp_torch.design.improvement import ImprovementRule
 from mfgp_torch.design.runs import among
+from mfgp_torch.design.second_look import SecondLookRule
 from mfgp_torch.design.situation import Rule, Score, Situation
 from mfgp_torch.design.study import Study
 from mfgp_torch.errors import InputError
@@ -52,6 +53,8 @@ def rule_for(study: Study) -> Rule:
             f"acquisition must be one of {list(named)}, a BoTorch acquisition class, or a "
             "function from a model to an acquisition function: each refit needs a new one."
         )
+    if isinstance(rule, ImprovementRule | BoTorchRule):
+        rule = SecondLookRule(rule)
     return rule if study.start is None else FirstDesignRule(rule)
 
 

@@ -38,6 +38,7 @@ class Run:
         cost: What it is charged: the expected cost, unless `observed`.
         values: None until it ends. Then a value for each output, or a single NaN for all.
         noise: The known noise variances of those.
+        slopes: Their `d x m` gradients, if any were told.
         last_try: Whether its row is given up if it fails.
         error: Why it failed. A file does not keep this.
     """
@@ -50,6 +51,7 @@ class Run:
     failed: bool = False
     last_try: bool = False
     error: Exception | None = None
+    slopes: Tensor | None = None
 
     @property
     def has_values(self) -> bool:
@@ -83,6 +85,14 @@ def results_of(runs: Sequence[Run]) -> tuple[Tensor, Tensor, Tensor | None]:
     noises = [Y[0] * torch.nan if run.noise is None else run.noise for run in runs]
     known = any(run.noise is not None for run in runs)
     return rows, Y, torch.stack(noises).squeeze(-1) if known else None
+
+
+def gradients_of(runs: Sequence[Run]) -> Tensor | None:
+    """Their `n x d x m` slopes, NaN where none were told; None if none were at all."""
+    told = next((run.slopes for run in runs if run.slopes is not None), None)
+    if told is None:
+        return None
+    return torch.stack([told * torch.nan if run.slopes is None else run.slopes for run in runs])
 
 
 def among(rows: Tensor, others: Tensor) -> Tensor:

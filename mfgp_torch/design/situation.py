@@ -13,7 +13,7 @@ from mfgp_torch.design.aims import Aims
 from mfgp_torch.design.domain import Box
 from mfgp_torch.design.failures import FailureModel
 from mfgp_torch.design.goal import Goal
-from mfgp_torch.design.model import StudyModel, each_output, kriging_believer
+from mfgp_torch.design.model import StudyModel, discounted, each_output, kriging_believer
 from mfgp_torch.design.runs import Run, among
 from mfgp_torch.design.study import Study
 
@@ -56,7 +56,11 @@ class Situation:
         self.study, self.domain, self.fidelities = study, policy.domain, policy.fidelities
         self.seed, self.replicates = policy.settings["seed"], policy.settings["repeats"]
         self.succeeded, failed = study.succeeded(), study.rows(failures)
-        self.failures, self.costs = FailureModel(policy, self.succeeded, failed), study.costs()
+        # The model has learned nothing from a diverged run, so it would be drawn there again.
+        diverged = torch.cat([failed[:0], *(row for _, row, _ in discounted(study.model))])
+        working = self.succeeded[~among(self.succeeded, diverged)]
+        self.failures = FailureModel(policy, working, torch.cat([diverged, failed]))
+        self.costs = study.costs()
         given_up = among(failed, study.rows([run for run in failures if run.last_try]))
         self.barred = failed[given_up | (self.failures.works(failed) < _PROBABLY_A_CRASH)]
         self.pending, self.budget = study.rows(study.open), math.inf

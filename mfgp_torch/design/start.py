@@ -65,7 +65,13 @@ class ColdStart:
         return len(self.columns) - 1 if self.sources else None
 
     def build(
-        self, rows: Tensor, outputs: Columns, Y: Tensor, Yvar: Tensor | None, logarithmic: list[int]
+        self,
+        rows: Tensor,
+        outputs: Columns,
+        Y: Tensor,
+        Yvar: Tensor | None,
+        logarithmic: list[int],
+        dY: Tensor | None = None,
     ) -> StudyModel:
         """A model of these runs. A class is told what it needs; a function decides for itself."""
         options: Record = {}
@@ -80,12 +86,21 @@ class ColdStart:
             if "train_Yvar" not in _arguments(self.builder):
                 raise InputError("To be told Yvar, the function for model must take train_Yvar.")
             options["train_Yvar"] = Yvar
+        if dY is not None:
+            options["train_dY"] = dY
         data = self.columns.mark(rows.clone()), outputs.mark(Y.clone())
         model = as_study_model(self.builder(*data, **options))
         if model.fidelity_feature != self.fidelity_feature:
             has = "the source last" if self.sources else "no source column"
             raise InputError(f"The function for model is given points with {has}; build it so.")
         return model
+
+    def check_takes_gradients(self) -> None:
+        takes = _arguments(self.builder)
+        if "train_dY" not in takes and all(p.kind is not p.VAR_KEYWORD for p in takes.values()):
+            raise InputError(
+                "To be told dY, model must take train_dY, as Kriging and CoKriging do."
+            )
 
     def _to_record(self) -> Record:
         builder = STORABLE.get(self.builder) if isinstance(self.builder, type) else None

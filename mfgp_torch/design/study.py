@@ -14,9 +14,18 @@ from mfgp_torch.design.aims import Aims
 from mfgp_torch.design.costs import CostModel
 from mfgp_torch.design.model import StudyModel, each_output
 from mfgp_torch.design.policy import Policy
-from mfgp_torch.design.runs import Run, Step, among, describe_outputs, read_values, results_of
+from mfgp_torch.design.runs import (
+    Run,
+    Step,
+    among,
+    describe_outputs,
+    gradients_of,
+    read_values,
+    results_of,
+)
 from mfgp_torch.design.start import ColdStart
 from mfgp_torch.errors import InputError
+from mfgp_torch.records import Record
 
 _FEWEST_RUNS = 3  # The accurate runs that a model is first built from.
 
@@ -110,7 +119,8 @@ class Study:
                     policy = Policy(each_output(model)[0], policy.settings)
             elif model is not None:
                 rows, Y, noise = results_of(valued)
-                model = model.with_data(rows, Y.squeeze(-1), noise)
+                slopes: Record = {} if (dY := gradients_of(valued)) is None else {"dY": dY}
+                model = model.with_data(rows, Y.squeeze(-1), noise, **slopes)
         if valued := [run for run in judged if run.has_values]:
             history = [*history, _step(valued, model, policy, with_source)]
         done = among(self.rows(self.open), self.rows(runs)).tolist()
@@ -128,12 +138,13 @@ class Study:
         accurate = self.policy.fidelities.is_at(self.rows([run for run in runs if not run.failed]))
         if self.start is None or outputs is None or accurate.sum() < least:
             return None, runs
-        rows, Y, noise = results_of([run for run in runs if run.has_values])
+        valued = [run for run in runs if run.has_values]
+        rows, Y, noise = results_of(valued)
         if Y.isnan().all(0).any():
             return None, runs
         logarithmic = self.policy.domain.scale.logarithmic
         try:
-            model = self.start.build(rows, outputs, Y, noise, logarithmic)
+            model = self.start.build(rows, outputs, Y, noise, logarithmic, gradients_of(valued))
         except InputError:
             # Only a model can say which values its transform refuses. Build one of harmless values.
             harmless = Y.where(Y.isnan(), (Y.argsort(0).argsort(0) + 1) / (len(Y) + 1))

@@ -66,6 +66,8 @@ class FitOptions(NamedTuple):
     """What the fit before a warm one learned."""
     outliers: str | None = None
     """Whether to "discount" or "keep" them; None if they are not even looked for."""
+    absent: Tensor | None = None
+    """A mask of the rows to discount, if that is settled already."""
     stated: Tensor | None = None
     """A mask of the values whose noise the user has stated."""
     varying: tuple[int, ...] = ()

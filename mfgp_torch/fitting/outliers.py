@@ -146,7 +146,10 @@ class _Search:
             ratios = abs(scores[rows]) / (worst * caution)
             wrong[rows] = (sizes > _LARGE * caution) & (ratios > _CLEARLY)
             stark = (sizes > _SMALLEST) & (ratios > _STARKLY) & (kept.sum() >= 2 * _FEWEST_KEPT)
-            for row in rows[stark & ~wrong[rows]]:
+            # A field is never so smooth as to show a small miss.
+            for row in rows[stark & ~wrong[rows] & (not self.trials.recipe.physical)]:
+                if sizes[rows == row] < 1 and (self.x[kept] == self.x[row]).all(1).any():
+                    continue  # Two runs at one point that differ a little show the noise.
                 # Past the last row, a stall looks the same; but it falls back among known values.
                 wrong[row] = not lower < self.y[row] < upper or _surrounded(
                     self.x[row], self.x[kept]
@@ -194,6 +197,7 @@ class _Search:
             spread = spreads[number]
             # Against a background of noise or of far tails, a feature may have any size.
             featureless = _spread(errors[own & ~suspects]) > spread / 2 > 0
+            featureless |= self._in_logs is not None and _is_skewed(self.y[own & ~suspects])
             tree = places if own.all() else KDTree(self.x[own])
             nearest = np.flatnonzero(own)[tree.query(self.x[rows], 3)[1]]
             others, supported = places.query(self.x[rows], 4)[1], np.zeros(len(rows), bool)
@@ -221,8 +225,13 @@ class _Search:
 
 
 def _spread(y: np.ndarray) -> float:
-    """Infinite if the values are all alike, which leaves nothing to measure a miss by."""
-    return float(y.std(ddof=1)) if len(y) and np.ptp(y) > 1e-14 * abs(y).max() else np.inf
+    """That of the distinct values; infinite if all are alike, which gives a miss no measure."""
+    varies = len(y) and np.ptp(y) > 1e-14 * abs(y).max()
+    return float(np.unique(y).std(ddof=1)) if varies else np.inf
+
+
+def _is_skewed(y: np.ndarray) -> bool:
+    return bool(abs(y.mean() - np.median(y)) > y.std() / 4)
 
 
 def _extremes(y: np.ndarray, most: int, size: float) -> np.ndarray:

@@ -53,6 +53,11 @@ class Recipe(ABC):
         given = self.covar_module is not None or self.mean_module is not None
         return not (given or self.physical) and self.trend in (0, "constant")
 
+    @property
+    def screens(self) -> bool:
+        """Whether the fit is one to the rows' own values, among which outliers can be sought."""
+        return True
+
     @abstractmethod
     def prior(self, data: TrainingData, solver: Solver) -> tuple[Mean, Kernel]:
         """A mean and a kernel, with starting values that suit the rows."""

@@ -1,7 +1,7 @@
 """What a fit finds of single rows: which it discounts, and how their noise varies."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
@@ -33,10 +33,11 @@ class RowNoise:
     discounted: Tensor | None = None
     shapes: Mapping[int, NoiseShape] = field(default_factory=dict)
 
-    @classmethod
-    def discounting(cls, y: Tensor, rows: Tensor) -> Self:
+    def discounting(self, y: Tensor, rows: Tensor) -> Self:
+        """The same shapes, with a mask of the rows that have these values discounted."""
         numbers = rows.nonzero()[:, 0]
-        return cls(torch.stack([numbers.to(y), y[numbers]], -1) if len(numbers) else None)
+        found = torch.stack([numbers.to(y), y[numbers]], -1)
+        return replace(self, discounted=found if len(found) else None)
 
     def absent(self, y: Tensor) -> Tensor:
         """A mask of those among rows with these values that are discounted."""
@@ -91,7 +92,11 @@ def learn_shapes(
     nothing = torch.zeros_like(even.distinct)
     for refit in range(_REFITS):
         errors, variances = left_out(best.regression, nothing, _BLOCKS)
-        latent = (variances - best.regression.noise()).clamp_min(0)
+        noise = best.regression.noise()
+        latent = (variances - noise).clamp_min(0)
+        if not refit:
+            # Under an even noise the latent variance is far too large wherever it is quiet.
+            errors, latent = errors * (noise / variances).sqrt(), 0 * latent
         for number in [*shapes] if refit else options.varying:
             rows = (data.source == number) & even.distinct & even.known.isnan() & errors.isfinite()
             if rows.sum() < _FEWEST_ROWS or not (unit := errors[rows].square().mean()):

@@ -55,7 +55,7 @@ def run_fit(
     if options.varying:
         best, shapes = learn_shapes(recipe, best, options)
     state, process = _completed(recipe, best, options)
-    rows = replace(RowNoise.discounting(regression.data.y, absent), shapes=shapes)
+    rows = RowNoise(None, shapes).discounting(regression.data.y, absent)
     return replace(state, rows=rows), process, doubts
 
 
@@ -63,6 +63,8 @@ def _screened(trials: Trials) -> tuple[Tensor, Doubts]:
     """A mask of the rows to do without. The values are judged first, and without the slopes."""
     regression, options = trials.regression, trials.options
     data, discount = regression.data, options.outliers == "discount"
+    if options.absent is not None:
+        return options.absent, Doubts(options.absent.nonzero()[:, 0].tolist(), [], [], False)
     if options.outliers is None:
         return trials.nothing, Doubts([], [], [], False)
     of_values = trials

@@ -158,11 +158,11 @@ class BlackboxCoKriging(CoKriging):
         return self._dataset.y.new_tensor(self.blackbox_noise) / self._outcome.scale**2
 
     def _fit(
-        self, priors: bool | None = None, warm: bool = False, screen: bool = True
+        self, priors: bool | None = None, warm: bool = False, absent: Tensor | None = None
     ) -> Sequence[str]:
         self._absorb()
         self._nest()
-        messages = super()._fit(priors, warm, screen)
+        messages = super()._fit(priors, warm, absent)
         self._cache = None  # The fit's own process does not consult the blackbox.
         return messages
 

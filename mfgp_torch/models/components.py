@@ -1,28 +1,27 @@
 """Many outputs, such as a spectrum or a curve, through their principal components."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NoReturn, Self, cast
 
-import numpy as np
 import torch
 from botorch.models.model import Model as BoTorchModel
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior
-from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP, ExactGP
-from scipy.spatial import KDTree
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, check_finite, split_source
+from mfgp_torch.data.arrays import ArrayLike, split_source
 from mfgp_torch.data.cells import Label
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.observations import Rows
 from mfgp_torch.data.tables import read_outputs
-from mfgp_torch.errors import InputError, warn
+from mfgp_torch.errors import InputError, name_rows, warn
 from mfgp_torch.fitting.result import uncovered
-from mfgp_torch.models.composite import Composite
+from mfgp_torch.models.composite import FittedWhole
+from mfgp_torch.models.decomposition import SCARCE, decomposed
+from mfgp_torch.models.derivatives import Slopes
 from mfgp_torch.models.outputs import MultiOutput
 from mfgp_torch.models.posteriors import OutputsGaussian, untransformed
 from mfgp_torch.models.transforms import OutcomeMap, Pair, Prediction
@@ -31,15 +30,13 @@ from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
 from mfgp_torch.storage import transforms
 
-_MOST, _MOST_FITTED, _NEGLIGIBLE, _LARGE = 16, 8, 1e-3, 0.1
-_SCARCE = 3
-"""So few rows of a source cannot tell how a small component links it to the others."""
+_MOST_FITTED, _LARGE, _FAR_OUT = 8, 0.1, 1e6
 _LARGEST_JOINT = 10_000
 NEEDS_INDEPENDENT = "Known noise, gradients, an ensemble or a blackbox needs independent outputs."
 
 
 @storable("PrincipalComponents")
-class PrincipalComponents(Composite, BoTorchModel, GP):
+class PrincipalComponents(FittedWhole, BoTorchModel, GP):
     """What `multi_output="components"` builds: `centres + scales * (latent @ basis)` by source.
 
     Its methods are those of `MultiOutput`. The leading components are fitted, and the others share
@@ -75,27 +72,15 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
         cls, data: Dataset, transform: OutcomeTransform | None, build: Callable[[Dataset], ExactGP]
     ) -> Self:
         """The components of `n x m` physical values. `build` makes the model of the first."""
-        Y = data.Y
-        check_finite(Y, "train_Y, which components need whole,")
-        transform = transform and snapshot(transform, trainable=True).to(Y).train()
-        x, source = split_source(data.X, data.columns.source)
-        Z = OutcomeMap(transform).rows(Y, None, data.X)[0]
-        rows = [(source == each).cpu().numpy() for each in range(data.num_sources)]
-        centres, scales, misfits = Y.new_tensor(_align(x.cpu().numpy(), Z.cpu().numpy(), rows))
-        Z = (Z - centres[source.long()]) / scales[source.long()]
-        scores, sizes, directions = torch.linalg.svd(Z, full_matrices=False)
-        count = int((sizes > _NEGLIGIBLE * sizes[0]).sum().clamp(1, _MOST))
-        basis = (sizes[:, None] * directions)[:count]
-        left, members = (Z - scores[:, :count] @ basis).square(), Y.new_tensor(np.array(rows))
-        residual = members @ left / members.sum(1, keepdim=True).clamp_min(1) + misfits
+        transform = transform and snapshot(transform, trainable=True).to(data.Y).train()
+        scores, tensors = decomposed(data, transform, torch.zeros_like(data.y, dtype=torch.bool))
         first = build(
             replace(data, outputs=Columns([Column()]), Y=scores[:, :1].clone(), noise=None)
         )
         if (first.likelihood.given > 0).any():
             raise InputError(NEEDS_INDEPENDENT)
-        latent = MultiOutput(*(first.with_values(each.clone()) for each in scores.T[:count]))
-        tensors = {"centres": centres, "scales": scales, "basis": basis, "residual": residual}
-        return cls(latent, data.outputs, transform, tensors | {"Y": Y.clone()})
+        latent = MultiOutput(*(first.with_values(each.clone()) for each in scores.T))
+        return cls(latent, data.outputs, transform, tensors | {"Y": data.Y.clone()})
 
     @property
     def num_outputs(self) -> int:
@@ -107,11 +92,12 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
 
     def fit(self, priors: bool | None = None) -> Self:
         """Fit the leading components one by one, and the others to their sum."""
+        absent, messages = self._screened(priors)
         models, sizes = self.latent.models, self.basis.norm(dim=-1)
-        scarce = models[0].likelihood.sources.unique(return_counts=True)[1].min() <= _SCARCE
+        scarce = models[0].likelihood.sources.unique(return_counts=True)[1].min() <= SCARCE
         own = min(int((sizes >= _LARGE * scarce * sizes[0]).sum()), _MOST_FITTED)
         fitted = list(models[:own])
-        messages = [model._fit(priors, screen=False) for model in fitted]
+        messages += [model._fit(priors, absent=absent) for model in fitted[1:]]
         if own < len(models):
             start = 0 if scarce else own
             total = torch.stack([each.train_targets for each in models[start:]], -1) @ sizes[start:]
@@ -119,27 +105,51 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
             shared = models[own].with_values(total)
             # An average would let each small component choose its own link after all.
             shared.average = False
-            messages.append(shared._fit(priors, screen=False))
+            messages.append(shared._fit(priors, absent=absent))
             fitted += [shared.with_values(model.train_targets) for model in models[own:]]
         self.latent = MultiOutput(*fitted)
         self.likelihood = self.latent.likelihood
         # A later component is mostly noise, whose range says nothing of what the points cover.
         coverage = set(map(uncovered, range(self.num_sources)))
         later = [message for each in messages[1:] for message in each if message not in coverage]
+        later = [message for message in later if "plausible model" not in message]
         for message in dict.fromkeys([*messages[0], *later]):
             warn(message)
         return self.eval()
 
-    def custom_fit(self, mll: MarginalLogLikelihood, **options: object) -> MarginalLogLikelihood:
-        if any(options.values()) or not type(mll).__name__.startswith("ExactMarginal"):
-            raise InputError("Components take no other objective or optimiser; call fit().")
-        self.fit()
-        return mll.eval()
+    def _screened(self, priors: bool | None) -> tuple[Tensor, list[Sequence[str]]]:
+        """Fit the first component, and find the components again without any outliers of it."""
+        absent = torch.zeros_like(self.Y[:, 0], dtype=torch.bool)
+        while True:
+            first = self.latent.models[0]
+            messages = first._fit(priors)
+            found = first._state.rows.absent(first.train_targets)
+            if not (found & ~absent).any():
+                break
+            absent = absent | found
+            scores, tensors = decomposed(self._all_rows(), self.transform, absent)
+            self._buffers.update(tensors)
+            scores[absent, 0] = _FAR_OUT  # so that the next search leaves them out too
+            fresh = first._for_rows(replace(first._dataset, Y=scores[:, :1].clone()))
+            self.latent = MultiOutput(*(fresh.with_values(each.clone()) for each in scores.T))
+        if found.any():
+            rows = name_rows(found.nonzero()[:, 0].tolist())
+            messages = [
+                f"The fit discounts {rows}, which no plausible model explains.",
+                *messages[1:],
+            ]
+        return found, [messages]
+
+    def _all_rows(self) -> Dataset:
+        return replace(
+            self.latent.models[0]._all_rows(), outputs=self.outputs, Y=self.Y, noise=None
+        )
 
     @property
     def _outcome(self) -> OutcomeMap:
         X = self.latent.models[0].train_inputs[0]
-        return OutcomeMap.of(self.transform, OutcomeMap(self.transform).rows(self.Y, None, X)[0], X)
+        Y = self.Y.where(~self.Y.isnan(), self.Y.nanmedian(0).values)
+        return OutcomeMap.of(self.transform, OutcomeMap(self.transform).rows(Y, None, X)[0], X)
 
     def _prediction(
         self,
@@ -168,6 +178,20 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
     ) -> Pair:
         """Return the `N x m` lower and upper ends of the central intervals."""
         return self._prediction(X, *args, **options).interval(probability)
+
+    def predict_derivative(
+        self, X: ArrayLike, input: int | str, level: Label | None = None
+    ) -> Pair:
+        """Return the `N x m` means and variances of the slopes along an input."""
+        points = self.latent.models[0]._at_source(X, level)
+        parts = [Slopes.of(model, points, input) for model in self.latent.models]
+        latent = Slopes(*(torch.stack(each, -1) for each in zip(*parts, strict=True)))
+        scales = self.scales[split_source(points, self.columns.source)[1].long()]
+        second = (scales**2 * (each @ self.basis**2) for each in latent[3:])
+        values = self._prediction(X, level)[1:3]
+        return Slopes(*values, scales * (latent.slope @ self.basis), *second).physical(
+            self._outcome
+        )
 
     def summary(self) -> str:
         """The number of components, and the summary of the leading one."""
@@ -223,15 +247,19 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
 
     def subset(self, rows: Rows) -> Self:
         """A model with the same settings, to be fitted to a mask or list of the training rows."""
-        first = self.latent.models[0]
-        data = replace(first._dataset, outputs=self.outputs, Y=self.Y, noise=None)
-        return self.of(data.take(rows), self.transform, first._for_rows)
+        return self.of(self._all_rows().take(rows), self.transform, self.latent.models[0]._for_rows)
 
     def with_data(
-        self, X: ArrayLike, y: ArrayLike, Yvar: ArrayLike | None = None, level: Label | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        Yvar: ArrayLike | None = None,
+        level: Label | None = None,
+        *,
+        dY: None = None,
     ) -> Self:
         """Return a new model with these rows added, and its components found afresh."""
-        if Yvar is not None:
+        if Yvar is not None or dY is not None:
             raise InputError(NEEDS_INDEPENDENT)
         first, X, _ = self.latent.models[0]._ready_for(X, level)
         Y = torch.cat([self.Y, read_outputs(self.outputs, y, "y", len(X), X.device)])
@@ -251,30 +279,3 @@ class PrincipalComponents(Composite, BoTorchModel, GP):
     def _from_record(cls, record: Record) -> Self:
         own = Columns._from_record(record["outputs"]), transforms.build(record["outcome_transform"])
         return cls(record["latent"], *own, record)
-
-
-def _align(x: np.ndarray, Y: np.ndarray, sources: list[np.ndarray]) -> np.ndarray:
-    """Centres and scales that give all outputs one link between sources, and their variance.
-
-    Each is `L x m`. A source is regressed on a rough prediction from the one with the most rows.
-    That uses up a scarce source's rows, so its misfit has to stay in the variance.
-    """
-    main = max(sources, key=np.sum)
-    centre, spread = Y[main].mean(0), np.where(np.ptp(Y[main], axis=0) > 0, Y[main].std(0), 1.0)
-    x = np.c_[np.ones(len(x)), (x - x.min(0)) / np.ptp(x, axis=0).clip(1e-300)]
-    plane = x @ np.linalg.lstsq(x[main], Y[main], rcond=None)[0]
-    aligned = np.stack([[centre, spread, np.full_like(spread, 1e-12)]] * len(sources), 1)
-    for index, rows in enumerate(sources):
-        if rows is main or not rows.any():
-            continue
-        guess = plane[rows] + (Y - plane)[main][KDTree(x[main]).query(x[rows])[1]]
-        a, b = ((each - each.mean(0)) / spread for each in (guess, Y[rows]))
-        usual = np.linalg.norm(b) / np.linalg.norm(a) if a.any() and b.any() else 1.0
-        # A slope is drawn towards the usual one as far as its residuals leave it in doubt.
-        cross, square = (a * b).sum(0), (a * a).sum(0) + 1e-12
-        misfit = ((b - a * cross / square) ** 2).sum(0) / max(len(a) - 2, 1)
-        doubt = misfit / (usual / 4) ** 2 + 1e-9
-        slope = np.maximum((cross + doubt * usual) / (square + doubt), usual / 4)
-        aligned[:2, index] = Y[rows].mean(0) - slope * (guess.mean(0) - centre), slope * spread
-        aligned[2, index] += (len(a) <= _SCARCE) * misfit / slope**2
-    return aligned

@@ -141,7 +141,7 @@ class CoPhIK(PhysicsInformed):
         step = max(counts.sum() / model._spec.fit_size, (counts > 1).sum() / 10)
         recipe = replace(recipe, snapshots=Y[counts > 1][:: math.ceil(step)])
         model._spec = replace(model._spec, recipe=recipe, average=False)
-        regression = model._warning(model._fit(screen=False))._regression()
+        regression = model.fit()._regression()
         rows = RowPrior(regression.prior(), data.X, data.operator)
         moments = condition_each(rows, Y, regression.noise(), model._nodes())
         mean, variance = model._outcome.prediction(*moments).moments()

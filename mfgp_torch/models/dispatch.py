@@ -19,6 +19,7 @@ from mfgp_torch.data.tables import output_columns
 from mfgp_torch.errors import InputError, one_of
 from mfgp_torch.models.batch import ModelBatch
 from mfgp_torch.models.components import NEEDS_INDEPENDENT, PrincipalComponents
+from mfgp_torch.models.correlated import CorrelatedOutputs
 from mfgp_torch.models.outputs import MultiOutput
 from mfgp_torch.models.transforms import check_transform, of_output
 from mfgp_torch.recipes.cokriging import OneOutput
@@ -26,6 +27,7 @@ from mfgp_torch.records import Record
 from mfgp_torch.snapshot import snapshot
 
 _ONE_FOR_EACH = ("outcome_transform", "low_fidelity", "ensemble")
+_OWN_INPUTS = ("ensemble", "low_fidelity", "train_dY")
 
 
 class Call(NamedTuple):
@@ -73,7 +75,7 @@ def several(kind: type[ExactGP], args: tuple, kwargs: Record) -> Module | None:
     """The model of several outputs or of a batch; None if the call is for one model."""
     call = Call.of(kind, args, kwargs)
     X, Y, Yvar = (call.arguments.get(name) for name in ("train_X", "train_Y", "train_Yvar"))
-    methods = {"independent": _independent, "components": _components}
+    methods = {"independent": _independent, "components": _components, "correlated": _correlated}
     method = one_of(call.arguments.get("multi_output", "independent"), "multi_output", methods)
     if X is None or Y is None or len(args) > len(call.positional):
         return None
@@ -110,9 +112,15 @@ def _independent(call: Call, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike | None)
     return MultiOutput(*models)
 
 
+def _correlated(call: Call, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike | None) -> Module:
+    if any(call.arguments.get(name) is not None for name in _OWN_INPUTS):
+        raise InputError("Gradients, an ensemble or a blackbox needs independent outputs.")
+    whole = call.read(X, Y, Yvar)
+    return CorrelatedOutputs(_independent(call, X, Y, Yvar), whole.X, whole.Y)
+
+
 def _components(call: Call, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike | None) -> Module:
-    own_inputs = (call.arguments.get(name) for name in ("ensemble", "low_fidelity", "train_dY"))
-    if Yvar is not None or any(each is not None for each in own_inputs):
+    if Yvar is not None or any(call.arguments.get(name) is not None for name in _OWN_INPUTS):
         raise InputError(NEEDS_INDEPENDENT)
     options = {name: _share(each, 0, 0) for name, each in call.arguments.items()}
     check_transform("outcome_transform", transform := options.get("outcome_transform"))

@@ -46,6 +46,7 @@ from mfgp_torch.kernels.nystrom import NystromKernel
 from mfgp_torch.kernels.separable import SeparableKernel
 from mfgp_torch.means import Trend, recentre
 from mfgp_torch.models.by_hand import AsBuilt, carry_over
+from mfgp_torch.models.derivatives import Slopes
 from mfgp_torch.models.dispatch import several
 from mfgp_torch.models.loops import asks_for_loop, botorch_loop, learn_warp
 from mfgp_torch.models.outlier_words import outlier_warnings
@@ -311,8 +312,22 @@ class Model(Surrogate, ExactGP):
     def with_values(self, y: Tensor) -> Self:
         """A copy with the same hyperparameters, and these `n` values as its `train_targets`."""
         model = snapshot(self, trainable=True)
-        model._dataset, model._cache = replace(self._dataset, Y=y.unsqueeze(-1)), None
+        model._dataset, model._cache = replace(self._dataset, Y=y.unsqueeze(-1), dY=None), None
+        absent = self._state.rows.absent(self._dataset.y)
+        model._state = replace(self._state, rows=self._state.rows.discounting(y, absent))
         return model
+
+    def predict_derivative(
+        self, X: ArrayLike, input: int | str, level: Label | None = None
+    ) -> Pair:
+        """Return the mean and variance of the slope along an input, each of shape `(N,)`.
+
+        Args:
+            X: `N x d` points, as for `predict`.
+            input: Its position or its name. A time is in days, and a duration in seconds.
+            level: The source or the fidelity; by default the most accurate.
+        """
+        return Slopes.of(self, self._at_source(X, level), input).physical(self._outcome)
 
     def summary(self) -> str:
         """The fitted values by name, what the cheap data bought, and any warnings, as text."""
@@ -327,11 +342,11 @@ class Model(Surrogate, ExactGP):
         return mll.eval()
 
     def _fit(
-        self, priors: bool | None = None, warm: bool = False, screen: bool = True
+        self, priors: bool | None = None, warm: bool = False, absent: Tensor | None = None
     ) -> Sequence[str]:
         """Run the recipe, take its state, and return the warnings that are due.
 
-        Without `screen`, no outliers are looked for.
+        `absent` is a mask of the rows to discount, in place of a search for outliers.
         """
         self.priors = self.priors if priors is None else priors
         spec = self._spec
@@ -347,7 +362,8 @@ class Model(Surrogate, ExactGP):
             learns=self._learns,
             zero=self._outcome.zero,
             earlier=self._state.learned if warm else NOTHING_LEARNED,
-            outliers=spec.outliers if screen else None,
+            outliers=spec.outliers if spec.recipe.screens else None,
+            absent=absent,
             stated=self._stated_rows(),
             varying=self._varying_sources(),
         )

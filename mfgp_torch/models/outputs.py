@@ -26,7 +26,7 @@ from mfgp_torch.models.posteriors import OutputsGaussian, joined
 from mfgp_torch.records import Record, storable
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
 
-INDEPENDENT = "a model of mfgp_torch, with one output or independent ones"
+INDEPENDENT = "a model of mfgp_torch, with one output, or independent or correlated ones"
 _LARGEST_EAGER = 2048
 NoiseT = TypeVar("NoiseT", bound=Tensor | bool | None)
 
@@ -44,8 +44,26 @@ class _Likelihoods(LikelihoodList, _GaussianLikelihoodBase):
         self.likelihoods = torch.nn.ModuleList(likelihoods)
 
 
+class ByOutput(Composite):
+    """A model whose `models` each predict one output."""
+
+    def predict(self, X: ArrayLike, *args: ArrayLike, **options: ArrayLike) -> tuple[Tensor, ...]:
+        """Return the `N x m` means and variances."""
+        return _stacked([model.predict(X, *args, **options) for model in self.models])
+
+    def interval(self, X: ArrayLike, *args: ArrayLike, **options: ArrayLike) -> tuple[Tensor, ...]:
+        """Return the `N x m` lower and upper ends of the central intervals."""
+        return _stacked([model.interval(X, *args, **options) for model in self.models])
+
+    def predict_derivative(
+        self, X: ArrayLike, *args: ArrayLike, **options: ArrayLike
+    ) -> tuple[Tensor, ...]:
+        """Return the `N x m` means and variances of the slopes along an input."""
+        return _stacked([model.predict_derivative(X, *args, **options) for model in self.models])
+
+
 @storable("MultiOutput")
-class MultiOutput(Composite, ModelListGP):  # type: ignore[misc]
+class MultiOutput(ByOutput, ModelListGP):  # type: ignore[misc]
     """What a model's class returns for `n x m` values: an independent model of each output.
 
     Its methods are those of one model, with a last dimension of `m`, and NaN for a missing value.
@@ -60,14 +78,6 @@ class MultiOutput(Composite, ModelListGP):  # type: ignore[misc]
         self.num_sources = models[0].num_sources
         self.target_fidelity = getattr(models[0], "target_fidelity", None)
         self.training = any(model.training for model in models)
-
-    def predict(self, X: ArrayLike, *args: ArrayLike, **options: ArrayLike) -> tuple[Tensor, ...]:
-        """Return the `N x m` means and variances."""
-        return _stacked([model.predict(X, *args, **options) for model in self.models])
-
-    def interval(self, X: ArrayLike, *args: ArrayLike, **options: ArrayLike) -> tuple[Tensor, ...]:
-        """Return the `N x m` lower and upper ends of the central intervals."""
-        return _stacked([model.interval(X, *args, **options) for model in self.models])
 
     def summary(self) -> str:
         """Each output's summary, under its name."""

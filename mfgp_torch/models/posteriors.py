@@ -8,6 +8,7 @@ import torch
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import DenseLinearOperator, LinearOperator, TriangularLinearOperator
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -25,6 +26,30 @@ class OutputsGaussian(MultitaskMultivariateNormal):
         variance = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0)
         points, outputs = self._output_shape[-2:]
         return variance.unflatten(-1, (outputs, points)).mT.expand(self._output_shape)
+
+
+def outputs_gaussian(mean: Tensor, matrix: Tensor) -> MultivariateNormal:
+    """From `... x q x m` means, and a covariance that takes the outputs one after another."""
+    if mean.shape[-1] == 1:
+        return Gaussian(mean[..., 0], ScaleFreeCovariance(matrix))
+    # Each output's jitter has to be in its own units.
+    variances = matrix.diagonal(dim1=-2, dim2=-1).detach().unflatten(-1, mean.shape[:-3:-1])
+    units = variances.amax(-1, keepdim=True).expand_as(variances).flatten(-2).sqrt().unsqueeze(-1)
+    return OutputsGaussian(mean, _InUnits(matrix, units), interleaved=False)
+
+
+class _InUnits(DenseLinearOperator):
+    """A dense covariance that is factorised in the `... x n x 1` units of its rows."""
+
+    def __init__(self, tensor: Tensor, units: Tensor | None = None) -> None:
+        super().__init__(tensor)
+        self.units = units
+
+    def _cholesky(self, upper: bool | None = False) -> LinearOperator:
+        units = self.tensor.new_ones(1, 1) if self.units is None else self.units
+        root = ScaleFreeCovariance(self.tensor / units / units.mT)._cholesky().to_dense()
+        factor = TriangularLinearOperator(units * root)
+        return factor.mT if upper else factor
 
 
 def physical_posterior(

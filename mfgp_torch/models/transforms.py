@@ -1,7 +1,7 @@
 """BoTorch's input and outcome transforms, applied by what they are for and not by their mode."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -31,6 +31,11 @@ _REACH = 100
 """Under a negative power, values stop at this multiple of the largest that was seen."""
 _HEAVY = 10
 """A standard deviation of so many widths of the 95% interval describes only a tail."""
+
+
+def gauss_hermite() -> Iterable[tuple[float, float]]:
+    """The nodes and weights of a mean over the standard normal distribution."""
+    return zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True)
 
 
 def steps(transform: Module | None) -> list:
@@ -243,7 +248,7 @@ class Prediction(NamedTuple):
             return median, self.variance * self.scale**2
         deviation = self.variance.clamp_min(torch.finfo(median.dtype).tiny).sqrt()
         first, second = torch.zeros_like(median), torch.zeros_like(median)
-        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
+        for node, weight in gauss_hermite():
             gap = self.physical(self.mean + node * deviation) - median
             first, second = first + weight * gap, second + weight * gap**2
         variance = (second - first**2).clamp_min(0)

@@ -54,6 +54,10 @@ class CoPhIKRecipe(PhysicsRecipe):
     def __post_init__(self) -> None:
         one_of(self.method, "method", ("marginal", "realization"))
 
+    @property
+    def screens(self) -> bool:
+        return self.snapshots is None
+
     def affords_averaging(self, data: Dataset) -> bool:
         points = len(data.operator.points) if isinstance(data.operator, WeightedSums) else 0
         nodes = len(self.ensemble._columns_on(None)) if self.ensemble.dim else 0

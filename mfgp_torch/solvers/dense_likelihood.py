@@ -166,7 +166,7 @@ class DenseLikelihood:
         if not self.combination.is_identity:
             tril = self.xp.lib.tril
             whole = tril(matrix) + tril(matrix, -1).T
-            matrix = tril(self.combination.of_covariance(whole, nugget / 10))
+            matrix = tril(self.combination.of_covariance(whole, nugget / 20))
             matrix = matrix.reshape(-1).reshape(self.size, self.size)  # in rows, for the view below
         diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
         diagonal += nugget * diagonal + (self.noise + 1e-10 * nugget)
@@ -210,4 +210,4 @@ class DenseLikelihood:
         """`A' G A`, laid out as `_weights` gives `G`."""
         lib, transposed = self.xp.lib, self.combination.transposed
         whole = transposed(transposed(weights + weights.T).T)
-        return lib.tril(whole, -1) + lib.diag(whole.diagonal()) * (1 + nugget / 10) / 2
+        return lib.tril(whole, -1) + lib.diag(whole.diagonal()) * (1 + nugget / 20) / 2

@@ -45,7 +45,9 @@ class NoiseShape(NamedTuple):
     def __call__(self, x: Tensor) -> Tensor:
         """At `... x n x d` inputs."""
         features = torch.cat(self.blocks(x), -1)
-        return (features @ self.weights + (features @ self.root).square().sum(-1) / 2).exp()
+        # The long tail of a log-normal would swamp the mean where the rows say little.
+        doubt = (features @ self.root).square().sum(-1).clamp_max(1)
+        return (features @ self.weights + doubt / 2).exp()
 
     @classmethod
     def fitted(

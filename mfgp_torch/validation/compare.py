@@ -16,7 +16,7 @@ from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.errors import InputError
 from mfgp_torch.models.cokriging import CoKriging
 from mfgp_torch.models.components import PrincipalComponents
-from mfgp_torch.models.continuous import ContinuousCoKriging
+from mfgp_torch.models.correlated import CorrelatedOutputs
 from mfgp_torch.models.fusion import (
     CommonCorrelationFusion,
     IndependentDiscrepancyFusion,
@@ -27,7 +27,7 @@ from mfgp_torch.models.model import Model
 from mfgp_torch.models.outputs import MultiOutput, outputs_of
 
 Candidate = Callable[..., Model]
-Refittable = Model | PrincipalComponents
+Refittable = Model | PrincipalComponents | CorrelatedOutputs
 Validated = Refittable | MultiOutput
 _FUSIONS = WeightedSumFusion, IndependentDiscrepancyFusion, CommonCorrelationFusion
 
@@ -77,7 +77,7 @@ def cross_validate(model: Validated, folds: int = 5, *, baseline: bool = True) -
 
     Repeats of a point share a fold. `baseline` also scores kriging without the cheap data.
     """
-    parts = outputs_of(model)
+    parts: list[Refittable] = [model] if isinstance(model, CorrelatedOutputs) else outputs_of(model)
     if not all(isinstance(part, Refittable) for part in parts):
         raise InputError(f"model is a {type(model).__name__}; pass a model of mfgp_torch.")
     result = _validated(model, parts, type(parts[0]).__name__, folds)
@@ -85,7 +85,10 @@ def cross_validate(model: Validated, folds: int = 5, *, baseline: bool = True) -
     at_points = _top_rows(parts[0])[1].operator.pointwise
     if not (baseline and at_points) or type(parts[0]) is Kriging:
         return result
-    plain = [each for part in parts for each in outputs_of(_baseline(part))]
+    singles = outputs_of(model.independent if isinstance(model, CorrelatedOutputs) else model)
+    if min(int(_top_rows(part)[0].sum()) for part in singles) < 3:
+        return result
+    plain = [each for part in singles for each in outputs_of(_baseline(part))]
     alone = _validated(model, plain, "Kriging, top rows alone", folds)
     return result._replace(scores=Comparison(result.scores + alone.scores), baseline=alone)
 
@@ -138,14 +141,11 @@ def _class_of(candidate: Candidate) -> type[Model]:
 
 def _top_rows(model: Refittable) -> tuple[Tensor, Dataset]:
     """A mask of the most accurate rows, and those rows; one output's are transformed."""
-    single = model.latent.models[0] if isinstance(model, PrincipalComponents) else model
-    data = single._all_rows()
-    if isinstance(model, PrincipalComponents):
-        data = replace(data, outputs=model.outputs, Y=model.Y, noise=None)
+    data = model._all_rows()
     fidelity = split_source(data.X, model.fidelity_feature)[1]
     top: Tensor = fidelity == model.num_sources - 1
-    if isinstance(single, ContinuousCoKriging):
-        distance = (fidelity - single.target_fidelity).abs()
+    if (target := getattr(model, "target_fidelity", None)) is not None:
+        distance = (fidelity - target).abs()
         top = distance == distance.min()
         top = top if top.sum() >= 3 else distance <= distance.quantile(0.2)
     rows = data.take(top)
@@ -158,17 +158,22 @@ def _alone(model: Refittable) -> tuple[Tensor, Tensor, Tensor | None]:
     return rows.columns.without(column).mark(split_source(rows.X, column)[0]), rows.Y, rows.noise
 
 
-def _baseline(model: Refittable) -> Model:
+def _baseline(model: Model | PrincipalComponents) -> Model:
     """Kriging of the most accurate rows, under the same outcome transform."""
     (X, Y, noise), outcome = _alone(model), model._outcome
     if isinstance(model, PrincipalComponents):
         return Kriging(X, Y, outcome_transform=outcome.transform)
+    rows, options = _top_rows(model)[1], dict[str, ArrayLike](outliers=model._spec.outliers)
+    if model.num_sources - 1 in model._varying_sources() and noise is None:
+        options["noise"] = "varying"
     if outcome.transform is None or outcome.transform._is_linear:
         # This changes no fit, and may need the source column that kriging lacks.
-        rows = _top_rows(model)[1]
+        options["train_dY"] = None if rows.dY is None else rows.dY * outcome.scale
         known = outcome.prediction(rows.y, rows.known_noise, rows.X).moments()[1]
-        return Kriging(X, outcome.physical(rows.y, rows.X), None if noise is None else known)
-    kriging = Kriging(X, Y, noise)
+        return Kriging(
+            X, outcome.physical(rows.y, rows.X), None if noise is None else known, **options
+        )
+    kriging = Kriging(X, Y, noise, train_dY=rows.dY, **options)
     kriging.outcome_transform = outcome.transform
     return kriging
 
@@ -208,6 +213,9 @@ def _validated(
     table = torch.cat([torch.stack([own.get(k, gap) for k in keys], 1) for own in found], -1)
     for k, columns in enumerate(table.unbind(-1)):
         truth, mean, variance, lower, upper = columns[:, columns[0].isfinite()]
+        if not len(truth):  # Only the cheap sources give this output.
+            scores.append(Score(f"{name}: {model.outputs[k].name or k}", *[torch.nan] * 3))
+            continue
         label = f"{name}: {model.outputs[k].name or k}" if model.num_outputs > 1 else name
         errors = metrics.rmse(mean, truth), metrics.nlpd(mean, variance, truth)
         inside = (lower <= truth) & (truth <= upper)
