@@ -1,5 +1,6 @@
 """A noise variance whose logarithm is a smooth function of the inputs."""
 
+from itertools import accumulate
 from typing import NamedTuple, Self
 
 import torch
@@ -7,7 +8,9 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import span_of
 
-_BUMPS, _MOST_BENT, _CENTRES = 7, 30, 32
+_BUMPS, _CENTRES = (7, 16), 32
+_MOST_BUMPS = 250
+"""Along all inputs together. With more inputs the finer curves go, and then the coarser."""
 _STEPS = 60
 _PRECISIONS = 1e-2, 1e6
 """The bounds on a block's prior precision. At the upper one the block is gone."""
@@ -27,16 +30,22 @@ class NoiseShape(NamedTuple):
     """That of their covariance."""
 
     def blocks(self, x: Tensor) -> list[Tensor]:
-        """A constant; each input's line, curve or categories; and bumps in all of them at once."""
+        """A constant; each input's line and curves, or its categories; and bumps in all of them at once."""
         t = ((x - self.box[0]) / span_of(self.box)).clamp(0, 1)
-        found, knots = [torch.ones_like(t[..., :1])], torch.arange(_BUMPS).to(t) / (_BUMPS - 1)
+        found = [torch.ones_like(t[..., :1])]
+        sizes = [
+            n
+            for n, total in zip(_BUMPS, accumulate(_BUMPS), strict=True)
+            if total * t.shape[-1] <= _MOST_BUMPS
+        ]
         for k, count in enumerate(self.categories.long().tolist()):
             if count:
-                found.append((x[..., k, None] == torch.arange(count).to(t)).to(t))
+                found.append((x[..., k, None] == torch.arange(count, device=t.device)).to(t))
                 continue
             found.append(2 * t[..., k, None] - 1)
-            if len(self.categories) <= _MOST_BENT:
-                found.append((-0.5 * ((t[..., k, None] - knots) * (_BUMPS - 1)).square()).exp())
+            for size in sizes:
+                gaps = (size - 1) * t[..., k, None] - torch.arange(size, device=t.device)
+                found.append((-0.5 * gaps.square()).exp())
         if len(self.centres):
             gaps = (t.unsqueeze(-2) - self.centres).square().mean(-1)
             found.append((-0.5 * gaps / 0.15**2).exp())
