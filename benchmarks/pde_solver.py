@@ -114,7 +114,7 @@ def gaussian(prior, lengths):
 
 
 def verdicts():
-    for (name, problem), seed in product(HARD.items(), range(3)):
+    for (name, problem), seed in product(HARD.items(), range(2)):
         conditions, truth = problem(seed, count=600)
         for label, prior in [("none", None), ("stock", pde.Prior(RBFKernel()))]:
             solution, warned, _ = solved(conditions, prior)

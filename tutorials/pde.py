@@ -19,12 +19,12 @@ members = burgers.low_fidelity(burgers.sample_parameters(100))
 ensemble = Ensemble.from_grid(burgers.axes(10, 20), members)
 X_high = burgers.grid(10, 10)
 y_high = burgers.reference(X_high)
-prior = pde.learn_prior(ensemble, X_high, y_high, use="kernel", family="gibbs")
+prior = pde.learn_prior(ensemble, X_high, y_high)
 
 # %% [markdown]
 # The inputs are `(t, x)`, so `u.d(0)` is the time derivative. Values are known at `t = 0` and at
 # both ends in `x`: three of the box's four faces. With a learned prior, the solver adds points
-# where the residual is largest.
+# and moves them towards the shock.
 
 
 # %%
@@ -37,11 +37,12 @@ def edge_values(x):
 
 
 box = [[0.0, -1.0], [1.0, 1.0]]
-inside = pde.Residual(equation, pde.sample_interior(box, 1000))
+inside = pde.Residual(equation, pde.sample_interior(box, 500))
 edges = pde.Values(pde.sample_boundary(box, 201, faces=[(0, 0), (1, 0), (1, 1)]), edge_values)
 solution = pde.solve([inside, edges, pde.Values(X_high, y_high)], prior)
 print(f"converged: {solution.converged}, estimated error {solution.error_estimate:.1e}")
-print(f"{len(solution.collocation_points[0]) - 1000} points added")
+near = solution.collocation_points[0][:, 1].abs() < 0.1
+print(f"{near.double().mean():.0%} of the points lie in the tenth of the domain at the shock")
 
 grid = burgers.grid(40, 81)
 truth = burgers.reference(grid)

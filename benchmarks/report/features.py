@@ -178,6 +178,19 @@ def pde_accuracy(pde_accuracy):
     yield table(pde_accuracy, "problem", columns)
 
 
+def pde_fronts(pde_fronts):
+    columns = {"Cheap mean's error": "cheap", "Error": Column("error", geometric)}
+    columns |= {"Worst": Column("error", np.max)}
+    columns |= {"Lowest coverage": Column("coverage", np.min, percent)}
+    columns |= {"Most seconds": Column("seconds", np.max), "Warnings": count("warned")}
+    yield table(pde_fronts, "problem prior", columns | {"Draws": RUNS})
+
+
+def pde_horizon(pde_horizon):
+    columns = {"Windows": "windows", "Error": "error", "Coverage": share("coverage")}
+    yield table(pde_horizon, "periods", columns | {"Seconds": "seconds", "MB": "megabytes"})
+
+
 def pde_warnings(pde_warnings):
     wrong, right = pde_warnings[pde_warnings.error > 0.05], pde_warnings[pde_warnings.error < 0.01]
     rows = pde_warnings[pde_warnings.prior == "none"]

@@ -50,7 +50,7 @@ class Verdict(NamedTuple):
     def total_error(self) -> float:
         """With what the conditions leave open: an exact fit to noisy or few data is still off."""
         problem = self.outcome.problem
-        equations = max((problem.equations[k].width for k in problem.interior), default=0)
+        equations = sum(problem.equations[k].width for k in problem.interior)
         inverse = problem.is_noisy() or problem.constants or equations < len(problem.priors)
         return math.hypot(self.error, self.deviation if inverse else 0.0)
 
@@ -114,7 +114,7 @@ def spreads(outcome: Outcome, X: Tensor) -> tuple[Tensor, Tensor]:
             weights[partial.unknown] += size / problem.width[list(partial.inputs)].prod()
         rival = (spread @ weights / weights).where(weights > 0, torch.inf).amin(1)
         spread = spread.maximum(0.02 * rival.nan_to_num(posinf=0.0))
-    return level, spread
+    return level, spread.maximum(problem.least_spread)
 
 
 def check(outcome: Outcome) -> Verdict:

@@ -54,7 +54,8 @@ def learn_prior(
             fitted to what it leaves of `y_high`.
         family: By default "local": length scales that follow the runs' gradients and curvature.
             Any other is as for `smooth_kernel`, and so are `distance` and `degree`. Those two,
-            `resolve_mean` and `use="mean"` belong to the others, and make "gibbs" the default.
+            `resolve_mean`, `calibrate=False` and `use="mean"` belong to the others, and make
+            "gibbs" the default.
         noise: The variance of the errors in `y_high`; by default it is learned.
         points: Where to read the ensemble; by default its nodes, or for a function the box
             around `X_high`.
@@ -69,12 +70,14 @@ def learn_prior(
     y = as_values(y_high, "y_high", len(X), X.device).detach()
     if not len(X):
         raise InputError("X_high is empty; without data, use Prior(smooth_kernel(ensemble)).")
-    papers = use == "mean" or (distance, degree, resolve_mean) != (None, None, None)
+    papers = (
+        use == "mean" or not calibrate or (distance, degree, resolve_mean) != (None, None, None)
+    )
     family = ("gibbs" if papers else "local") if family is None else family
     if family == "local" and papers:
         raise InputError(
-            "family='local' takes no distance, degree, resolve_mean or use='mean'; leave them "
-            "out, or name another family."
+            "family='local' takes no distance, degree, resolve_mean, calibrate=False or "
+            "use='mean'; leave them out, or name another family."
         )
     if points is None and ensemble.points is None and (X.amin(0) < X.amax(0)).all():
         points = sample_interior(box_of(X), _PROBES if family == "local" else max_points)

@@ -54,15 +54,16 @@ def solve_in_windows(
     """Solve in that many windows, or by default in more while that helps."""
     origin = problem.initial_state() if windows != 1 and problem.can_be_split() else None
     points, dim, size = len(problem.interior_points()), len(problem.width), problem.size()
-    most = max(points // _FEWEST_POINTS[dim > 1], 1) if origin else 1
+    levels = len(problem.interior_points()[:, origin[0]].unique()) if origin else 1  # of a grid
+    most = max(min(points // _FEWEST_POINTS[dim > 1], levels // 5), 1)
     if windows is not None and windows > 1 and not origin:
         raise InputError(
             "windows needs an initial-value problem: a full initial state at the lowest value of "
             "one input, no boundary condition at its highest, no unknown constant, and functions "
             "that work at any points."
         )
-    if windows is not None and windows > max(points // 5, 1):
-        raise InputError(f"windows is {windows}, for {points} points; use fewer, or more points.")
+    if windows is not None and windows > max(levels // 3, 1):
+        raise InputError(f"windows is {windows}, for {levels} times; use fewer, or more points.")
     count = windows or 1
     if windows is None and origin:
         usual = _USUAL_POINTS.get(dim, math.inf)
@@ -133,20 +134,16 @@ class _March:
             kept = self._conditions(lower, edge(done + 1 + _OVERLAP))
             handed = [] if last is None else self._handed(last.system, lower)
             problem = Problem([*kept.values(), *handed], self.problem.priors)
+            # Errors count against the largest spread so far, so that a solution may die away.
+            problem.least_spread = spread
             if adapt and adapt is not True:
                 settings = settings._replace(adapt=adapt // count)
             guess = start if start or not last else partial(self._held, last.system, lower)
-            verdict = solve_window(problem, given, guess, settings)
+            verdict = _beside_earlier(solve_window(problem, given, guess, settings))
             if (not verdict.converged or verdict.error > _FAILED) and 2 * count <= most:
                 done, count = 2 * done, 2 * count
                 continue
-            done += 1
-            # Errors count against the largest spread so far, so that a solution may die away.
-            spread = spread.maximum(verdict.spread)
-            share = float((verdict.spread / spread).max())
-            verdict = verdict._replace(
-                error=share * verdict.error, deviation=share * verdict.deviation
-            )
+            done, spread = done + 1, verdict.spread
             result = _result(verdict, settings)
             last = self._factored(result, last, lower, len(handed))
             errors.append(spread * math.hypot(result.error, _inherited(last, problem, spread)))
@@ -165,7 +162,7 @@ class _March:
             for k, r in enumerate(results)
             if r.complaint
         ]
-        if not error <= LARGEST_ERROR:
+        if not error <= (_FAILED if self.problem.is_noisy() else LARGEST_ERROR):
             complaints.append(
                 f"Errors add up or grow from window to window, to {min(error, 1):.0%} of the "
                 "solution's spread or more. Use more points, or a shorter time."
@@ -228,6 +225,15 @@ class _March:
         if last is not None:
             window.carried, window.transition = last.hand_over(window.state())
         return Factored(window, result.system)
+
+
+def _beside_earlier(verdict: Verdict) -> Verdict:
+    """Measure the residual against the earlier windows too, since it inherits their errors."""
+    outcome = verdict.outcome
+    values = outcome.system.guess(outcome.problem.interior_points()[:200])
+    share = min(float((values.square().mean(0).sqrt() / verdict.spread).max()), 1.0)
+    residual = share * outcome.relative_residual
+    return verdict._replace(outcome=outcome._replace(relative_residual=residual))
 
 
 def _inherited(own: Factored, problem: Problem, spread: Tensor) -> float:

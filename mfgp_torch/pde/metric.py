@@ -21,7 +21,7 @@ from mfgp_torch.pde.prior import Prior, stationary_prior
 
 _CURVATURE_WEIGHT = 0.5
 _GRADATION = 0.7  # How fast length scales grow with the distance from a front.
-_STATIONARY_DEVIATION = 20.0  # over that of the local term
+STATIONARY_DEVIATION = 20.0  # over that of the local term
 
 
 def demanded_metric(gradients: Tensor, hessians: Tensor, volumes: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,7 +59,7 @@ def local_prior(kernel: PaciorekKernel, mean: nn.Module, deviation: Tensor) -> P
 
     Alone, the kernel finds a smooth function improbable wherever its length scales change.
     """
-    size = _STATIONARY_DEVIATION * deviation
+    size = STATIONARY_DEVIATION * deviation
     smooth = stationary_prior(kernel.lengthscale[0], math.inf, 0 * size, size).covar_module
     with torch.device(deviation.device):
         local = ScaleKernel(kernel, outputscale_constraint=log_scale()).to(deviation)

@@ -129,6 +129,7 @@ class Problem:
 
     `constants` are the trainable parameters, in order of first use. `interior` numbers the
     equations over a region, or else the largest; their points lie `spacing * width` apart.
+    Errors are judged against each unknown's spread, or `least_spread` if that is more.
     """
 
     def __init__(self, conditions: Sequence[Condition], priors: Sequence[Prior]) -> None:
@@ -149,7 +150,7 @@ class Problem:
         self._regions = [k for k in large if fills_region(conditions[k].points)]
         self.interior = self._regions or [k for k in large if counts[k] == max(counts)][:1]
         X = torch.cat([condition.points for condition in conditions])
-        self.width = span_of(X)
+        self.width, self.least_spread = span_of(X), X.new_zeros(())
         self.spacing = max((max(counts) or len(X)) ** (-1 / X.shape[1]), 0.005)
 
     def set_constants(self, values: Tensor) -> None:

@@ -65,19 +65,20 @@ def solve_window(
     moves = adapt != 0 and free == problem.interior != [] and len(problem.width) <= MOST_INPUTS
     rounds = _Rounds(problem, budget if moves else None, settings)
 
-    if given and metric.local_kernels(given) and problem.interior:
-        if refine or any(prior.cheap for prior in given):
-            return rounds.repeat([rounds.attempt(given, start, _FIRST_STEPS)])
-        problem = rounds.placed(given)[0]
-        return check(Collocation(problem, given).solve(start, nugget or _NUGGET, *limits))
-    if given and not refine:
-        outcome = Collocation(problem, given).solve(start, nugget or DEFAULT_NUGGET, *limits)
-        return check(add_points(outcome, budget, limits) if budget else outcome)
-
-    best = choose_prior(problem, given, start, nugget, limits)
-    if not given and problem.interior and best.error > GOOD_ENOUGH:
-        best = rounds.repeat([best])
-    if budget and not metric.local_kernels(best.outcome.system.priors):
+    local = given and problem.interior and metric.local_kernels(given)
+    if given and local and (refine or any(prior.cheap for prior in given)):
+        best = rounds.repeat([rounds.attempt(given, start, _FIRST_STEPS)])
+    elif given and not refine:
+        problem = rounds.placed(given)[0] if local else problem
+        nugget = nugget or (_NUGGET if local else DEFAULT_NUGGET)
+        outcome = Collocation(problem, given).solve(start, nugget, *limits)
+        adds = budget and not (local and moves)
+        return check(add_points(outcome, budget, limits) if adds else outcome)
+    else:
+        best = choose_prior(problem, given, start, nugget, limits)
+        if not given and problem.interior and best.error > GOOD_ENOUGH:
+            best = rounds.repeat([best])
+    if budget and not (moves and metric.local_kernels(best.outcome.system.priors)):
         problem.set_constants(best.outcome.state[-1])
         best = check(add_points(best.outcome, budget, limits)).distrusted(best.distrust)
     return best
@@ -161,9 +162,9 @@ class _Rounds:
             loads = (volumes * (identity + demands).det().sqrt()) ** (1 / len(lengths))
             shares = (_CROWDING * loads.mean() / loads).clamp_max(1) ** 2
             demands = demands * shares[:, None, None]
-        deviation = prior.covar_module.kernels[-1].outputscale.sqrt()
+        variance = prior.covariance(X[:1], X[:1])[0, 0] / (1 + metric.STATIONARY_DEVIATION**2)
         kernel = metric.graded_kernel(X, lengths, demands)
-        return metric.local_prior(kernel, prior.mean_module, deviation)
+        return metric.local_prior(kernel, prior.mean_module, variance.sqrt())
 
 
 def _spacing(priors: Sequence[Prior], X: Tensor, width: Tensor) -> Tensor:

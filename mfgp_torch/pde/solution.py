@@ -86,11 +86,14 @@ def solve(
     if windows is not None:
         whole_number(windows, "windows", 1)
     problem = Problem(conditions, priors)
-    cheap = [each.cheap for each in priors]
+    # Runs of one unknown say nothing about the values of the others.
+    shared = isinstance(prior, Prior) and len(priors) > 1
+    cheap = [None if shared else each.cheap for each in priors]
 
     def guess(X: Tensor) -> Tensor:
         if initial is None:
-            starts = [p.cheap.start if p.cheap else p.mean_module for p in priors]
+            pairs = zip(cheap, priors, strict=True)
+            starts = [runs.start if runs else own.mean_module for runs, own in pairs]
             return torch.stack([torch.cat([*map(start, X.split(TILE))]) for start in starts], 1)
         values = as_points(initial(X), "initial", len(priors), X.device)
         return torch.stack([as_values(column, "initial", len(X)) for column in values.T], 1)

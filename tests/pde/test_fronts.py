@@ -161,8 +161,15 @@ def test_a_solve_that_passes_its_checks_but_loses_to_the_runs_says_so():
 
 def test_the_papers_options_select_its_family_or_are_refused():
     assert "Gibbs" in repr(layer_prior(degree=2)) and "Paciorek" in repr(layer_prior())
+    assert not layer_prior(calibrate=False).calibrate
     with pytest.raises(InputError, match="takes no distance"):
         layer_prior(family="local", distance="spectral")
+
+
+def test_a_prior_that_a_system_shares_is_not_compared_with_each_unknown():
+    pair = pde.Residual(lambda u, v, x: (layer(u, x), v.value + u.value), LINE)
+    solution = pde.solve([pair, pde.Values([0.0], -1.0)], layer_prior())
+    assert (solution.predict(FINE)[0][:, 1] + step(FINE)).abs().max() < 0.01
 
 
 def test_a_local_solve_takes_its_device_from_the_data():

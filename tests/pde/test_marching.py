@@ -94,6 +94,19 @@ def test_a_wave_equation_hands_on_its_velocity():
     assert ((mean - exact(X)).square() < 3.84 * variance).double().mean() > 0.88
 
 
+def test_a_solution_that_dies_away_draws_no_warning():
+    box = [[0.0, 0.0], [3.0, 1.0]]
+    start, X = pde.sample_boundary(box, 12, [(0, 0)]), pde.sample_interior(box, 200, seed=9)
+    conditions = [
+        pde.Residual(lambda u, x: u.d(0) - u.d(1, 1) / 2, pde.sample_interior(box, 400)),
+        pde.Values(start, (math.pi * start[:, 1]).sin()),
+        pde.Values(pde.sample_boundary(box, 120, [(1, 0), (1, 1)]), 0.0),
+    ]
+    solution = pde.solve(conditions, pde.Prior(gaussian((0.3, 0.5)), calibrate=True), windows=5)
+    exact = (math.pi * X[:, 1]).sin() * (-(math.pi**2) * X[:, 0] / 2).exp()
+    assert (solution.predict(X)[0] - exact).abs().max() < 1e-3
+
+
 def test_an_iteration_that_fails_over_the_whole_time_is_marched():
     def cycle(a, b):
         return a * (1.5 - b), b * (a - 3)
