@@ -56,6 +56,7 @@ nav:
       - migrating.md
   - Topics:
       - tables.md
+      - solver-data.md
       - validation.md
       - cokriging.md
       - learned-forms.md

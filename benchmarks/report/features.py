@@ -51,6 +51,30 @@ def ablation(ablation):
     yield table(rows, "rule where", columns)
 
 
+def as_it_is(rows):
+    yield markdown([each[0].upper() + each[1:] for each in rows], rows.itertuples(index=False))
+
+
+def clean_data(solver_data_clean):
+    return as_it_is(solver_data_clean)
+
+
+def outliers(solver_data_outliers):
+    return as_it_is(solver_data_outliers)
+
+
+def gradients(solver_data_gradients):
+    return as_it_is(solver_data_gradients)
+
+
+def varying_noise(solver_data_noise):
+    return as_it_is(solver_data_noise)
+
+
+def correlated_outputs(solver_data_outputs):
+    return as_it_is(solver_data_outputs)
+
+
 def categories(categories):
     yield dots("Error with categories", categories, "problem", {"Error": mean("error")}, "method")
     yield table(

@@ -63,7 +63,7 @@ def steps_at(x: Tensor, reference: Tensor, share: float = _STEP) -> Tensor:
     return relative.clamp(1e-3 * step, step)
 
 
-class Stencil(NamedTuple):
+class SlopeStencil(NamedTuple):
     """What each row is: a value, or one of the two rows of a slope."""
 
     run: Tensor
@@ -73,13 +73,13 @@ class Stencil(NamedTuple):
     weight: Tensor
     """0 on a value. Otherwise its weight in a difference that has the units of the values."""
 
-    def take(self, rows: Rows) -> "Stencil":
-        return Stencil._make(each[rows] for each in self)
+    def take(self, rows: Rows) -> "SlopeStencil":
+        return SlopeStencil._make(each[rows] for each in self)
 
 
 def slope_rows(
     X: Tensor, y: Tensor, dY: Tensor, column: int | None
-) -> tuple[Tensor, Tensor, Stencil]:
+) -> tuple[Tensor, Tensor, SlopeStencil]:
     """The points and values of two rows for each of `n x d` slopes, and the stencil of all rows."""
     (x, source), (run, along) = split_source(X, column), dY.isfinite().nonzero().unbind(-1)
     steps = steps_at(x, x)[run, along]
@@ -91,7 +91,7 @@ def slope_rows(
         lengths[source == each] = _lengths(dY[source == each], x)
     weight = lengths[run, along] / (2 * steps)
     values, slopes = torch.arange(len(X) + len(run), device=X.device).split([len(X), len(run)])
-    stencil = Stencil(
+    stencil = SlopeStencil(
         torch.cat([values, run, run]),
         torch.cat([values, slopes, slopes]),
         torch.cat([torch.zeros_like(y), weight, -weight]),
@@ -152,7 +152,7 @@ class Differences(Combination):
 
     is_identity = False
 
-    def __init__(self, stencil: Stencil, in_numpy: bool = False) -> None:
+    def __init__(self, stencil: SlopeStencil, in_numpy: bool = False) -> None:
         behind = stencil.weight < 0
         ahead = (~behind).nonzero()[:, 0]
         known, order = stencil.observation[ahead].sort()
@@ -184,7 +184,7 @@ class Differences(Combination):
         return self.pick(variances * self.signed**2)
 
 
-def combination_of(stencil: Stencil | None, rows: Rows, in_numpy: bool = False) -> Combination:
+def combination_of(stencil: SlopeStencil | None, rows: Rows, in_numpy: bool = False) -> Combination:
     """That of some rows, which hold both or neither of each slope's."""
     if stencil is None or not (own := stencil.take(rows)).weight.any():
         return IDENTITY

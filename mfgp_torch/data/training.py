@@ -10,7 +10,7 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, split_source
 from mfgp_torch.data.cells import Cells, Label
 from mfgp_torch.data.dataset import Dataset
-from mfgp_torch.data.gradients import Stencil
+from mfgp_torch.data.gradients import SlopeStencil
 from mfgp_torch.data.observations import Operator, Rows
 from mfgp_torch.data.spreads import source_spreads
 from mfgp_torch.errors import InputError
@@ -40,7 +40,7 @@ class TrainingData(NamedTuple):
     """For each source, the columns of `x` that it depends on; None for all."""
     fixed_columns: list[int]
     """Those of `X` that hold no ordinary number, but a source, a category or a fidelity."""
-    stencil: Stencil | None = None
+    stencil: SlopeStencil | None = None
     """If there are slopes, which rows stand for them."""
 
     @classmethod
@@ -93,7 +93,7 @@ class TrainingData(NamedTuple):
         centres, spreads = _centres_and_spreads(y[own], self.source[own], len(self.spreads))
         return self._replace(y=y, centres=centres, spreads=spreads)
 
-    def with_slopes(self, X: Tensor, y: Tensor, stencil: Stencil) -> Self:
+    def with_slopes(self, X: Tensor, y: Tensor, stencil: SlopeStencil) -> Self:
         """These rows, followed by those of `slope_rows` at their transformed points."""
         X = torch.cat([self.X, X.detach()])
         x, source = split_source(X, self.fidelity_feature)

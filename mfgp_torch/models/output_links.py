@@ -12,7 +12,7 @@ from scipy.stats import f as fisher
 from torch import Tensor
 
 from mfgp_torch.data.arrays import split_source, with_source
-from mfgp_torch.solvers.coregional import Coregional, Link, Part
+from mfgp_torch.solvers.coregional import Coregional, Link, OwnProcess
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.distribution import marginals
 from mfgp_torch.solvers.least_squares import LeastSquares
@@ -73,7 +73,7 @@ def joint_process(models: Sequence[ExactGP], links: Sequence[Following | None]) 
     parts, joined = [], list[Link | None]()
     for model, link in zip(models, links, strict=True):
         own = link.residual if link and link.residual else model
-        parts.append(Part(own.process, own._query, partial(_at_known_source, model)))
+        parts.append(OwnProcess(own.process, own._query, partial(_at_known_source, model)))
         doubt = None
         if link and link.residual:
             doubt = _Regressors(link.residual, [models[j] for j in link.leaders]).doubt

@@ -20,7 +20,7 @@ from mfgp_torch.solvers.process import Process, Projection
 _ROUNDING = 1e-12
 
 
-class Part(NamedTuple):
+class OwnProcess(NamedTuple):
     """One output's own process, and how to ask it about physical points."""
 
     process: Process
@@ -51,7 +51,7 @@ class _Term(NamedTuple):
 class Coregional(Process):
     """Points are physical, with the number of their output in a further column."""
 
-    def __init__(self, parts: Sequence[Part], links: Sequence[Link | None]) -> None:
+    def __init__(self, parts: Sequence[OwnProcess], links: Sequence[Link | None]) -> None:
         self.parts, self.links = parts, links
         self.width = 2 * sum(part.process.width for part in parts)
 

@@ -30,7 +30,7 @@ class NoiseShape(NamedTuple):
     """That of their covariance."""
 
     def blocks(self, x: Tensor) -> list[Tensor]:
-        """A constant; each input's line and curves, or its categories; and bumps in all of them at once."""
+        """A constant; each input's line and curves, or categories; and bumps in all at once."""
         t = ((x - self.box[0]) / span_of(self.box)).clamp(0, 1)
         found = [torch.ones_like(t[..., :1])]
         sizes = [

@@ -174,3 +174,21 @@ def test_a_diverged_run_does_not_ruin_a_study(value, looks):
 def test_a_bad_option_is_refused():
     with pytest.raises(mf.InputError, match="outliers is 'drop'"):
         Kriging(LINE, LINE, outliers="drop")
+
+
+def test_a_few_rows_that_happen_to_be_alike_condemn_no_other():
+    assert Kriging([0, 0.2, 0.4, 0.6, 1], [0, 0.1, 0.21, 0.3, 3]).fit().fit_result.outliers == ()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_far_end_of_a_long_tail_is_no_outlier(seed):
+    rng = np.random.default_rng(seed)
+    X = np.vstack([0.85 * rng.random((60, 5)), np.ones(5)])
+    assert Kriging(X, np.exp(3 * X.sum(1)), average=False).fit().fit_result.outliers == ()
+
+
+def test_a_value_in_a_heavy_tail_of_noise_is_no_outlier():
+    x, rng = np.linspace(0, 1, 200), np.random.default_rng(0)
+    y = 0.5 * np.sin(5 * x) + rng.normal(0, 1, 200)
+    y[[30, 120]] += 5, -6.5
+    assert Kriging(x, y, average=False).fit().fit_result.outliers == ()

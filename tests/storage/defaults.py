@@ -106,7 +106,35 @@ def separate(x, source=0):
     return torch.sin(9 * x[:, 0]) + (1 + 0.2 * source) * torch.cos(8 * x[:, 1])
 
 
+def with_gradients():
+    X, y = data(2)
+    slopes = torch.func.grad(lambda x: simulator(x).sum())(X[:, :2])
+    return mf.CoKriging(X, y, train_dY=slopes.where(X[:, 2:] == 0, torch.nan))
+
+
+def with_outlier():
+    X, y = data(2)
+    return mf.CoKriging(X, y.index_fill(0, torch.tensor(3), -999))
+
+
+def unevenly_noisy():
+    x = points(120)
+    noise = x[:, 0] ** 2 * torch.from_numpy(np.random.default_rng(0).normal(0, 0.5, 120))
+    return mf.Kriging(x, simulator(x) + noise, noise="varying")
+
+
+def related():
+    x = points(25)
+    Y = torch.stack([kinked(x), kinked(x) + x[:, 0].cos(), x[:, 1] - 2 * kinked(x)], 1)
+    Y[6:, 2] = torch.nan
+    return mf.Kriging(x, Y, multi_output="correlated")
+
+
 UNFITTED = {
+    "CoKriging-gradients": with_gradients,
+    "CoKriging-outlier": with_outlier,
+    "Kriging-varying": unevenly_noisy,
+    "Kriging-correlated": related,
     "CoKriging-steep": partial(two_levels, mf.CoKriging, points(60), points(9, 70), steep),
     "CoKriging-separate": partial(two_levels, mf.CoKriging, points(60), points(9, 70), separate),
     "WeightedSumFusion-steep": partial(

@@ -70,7 +70,16 @@ def contour():
     )
 
 
-STUDIES = {each.__name__: each for each in (with_failures, from_nothing, not_begun, contour)}
+def with_gradients():
+    learner, x = mf.ActiveLearner(mf.Kriging, points(20)), points(4, 1)
+    learner.tell(x, bowl(x), dY=2 * (x - x.new_tensor([0.8, 0.4])))
+    return learner
+
+
+STUDIES = {
+    each.__name__: each
+    for each in (with_failures, from_nothing, not_begun, contour, with_gradients)
+}
 CODE = {"from_nothing": {"objective": lift_over_drag}}
 """What `load` has to be given again."""
 
@@ -85,4 +94,5 @@ def answers(learner):
     flags = [[run.cost, run.observed, run.failed, run.last_try] for run in runs]
     parts = [x, study.rows(runs), x.new_tensor(flags), learner.failed, x.new_tensor(learner.spent)]
     parts += [part for step in learner.history for part in (step.X, step.y)]
+    parts += [run.slopes for run in runs if run.slopes is not None]
     return parts + [run.noise for run in runs if run.noise is not None]
