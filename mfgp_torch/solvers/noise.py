@@ -33,7 +33,7 @@ class SourceNoise(_GaussianLikelihoodBase):
     sources: Tensor
     known: Tensor
     raw_gradient_noise: Parameter | None
-    """With slopes among the data, the log variance of each source's, as `SlopeStencil` scales them."""
+    """With slopes among the data, the log variance of those of each source, as differences."""
 
     def __init__(
         self,
