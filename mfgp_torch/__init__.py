@@ -1,6 +1,6 @@
 """Multi-fidelity Gaussian processes as GPyTorch kernels and BoTorch models."""
 
-from mfgp_torch import constraints, kernels, means, metrics, operators, pde, plot
+from mfgp_torch import analysis, constraints, kernels, means, metrics, operators, pde, plot
 from mfgp_torch.data.observations import Footprint
 from mfgp_torch.data.tables import stack_levels
 from mfgp_torch.design import ActiveLearner
@@ -48,6 +48,7 @@ __all__ = [
     "SimulationError",
     "SparseCoKriging",
     "WeightedSumFusion",
+    "analysis",
     "at_fidelity",
     "compare_models",
     "constraints",

@@ -1,8 +1,10 @@
+from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from botorch.models.transforms import Log
 
 import mfgp_torch as mf
 from mfgp_torch import InputError, metrics, plot
@@ -122,3 +124,47 @@ def test_a_label_is_maths_only_if_it_can_be():
     ax.figure.draw_without_rendering()
     assert ax.get_xlabel() == "$n^2$"
     assert ax.get_legend().get_texts()[0].get_text() == r"5\$ or 5% of \$"
+
+
+@pytest.mark.filterwarnings("ignore:The fit discounts")
+def test_slices_show_the_rows_and_parity_the_discounted_ones():
+    low, top = np.linspace(0, 1, 20), np.linspace(0, 1, 13)
+    y = np.exp(3 * np.sin(4 * top)) * np.where(np.arange(13) == 6, 1e9, 1)
+    levels = mf.stack_levels([(low, np.exp(2 * np.sin(4 * low))), (top, y)])
+    model = mf.CoKriging(*levels, outcome_transform=Log()).fit()
+    (ax,) = plot.slices(model).axes
+    x, cheap = ax.lines[1].get_data()
+    np.testing.assert_allclose(cheap, model.predict(x, level=0)[0])
+    assert [len(each.get_offsets()) for each in ax.collections[1:]] == [12, 20]
+    ax = plot.parity(mf.cross_validate(model, 2, baseline=False))
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
+    assert ax.lines[1].get_xdata() == pytest.approx([y[6]])
+
+
+def test_progress_is_the_best_feasible_accurate_value_for_its_cost():
+    x = np.array([0.0, 0.5, 1.0])
+    start = mf.CoKriging(*mf.stack_levels([(x, np.c_[x, x]), (x, np.c_[x + 5, x + 1])])).fit()
+    aims = {"direction": {0: "minimize"}, "constraints": {1: (1.2, None)}}
+    learner = mf.ActiveLearner(start, bounds=[[0], [1]], costs=[1, 10], **aims)
+    told = [[0.3, 0], [0.1, 1], [0.3, 1], [0.4, 1], [0.9, 1]]
+    learner.tell(told, [[0.3, 0.3], [5.1, 1.1], [5.3, 1.3], [5.4, 1.4], [np.nan] * 2])
+    cost, best = plot.progress(learner).lines[0].get_data()
+    assert list(cost) == [0, 1, 11, 21, 31, 41]
+    assert list(best) == pytest.approx([5.5, 5.5, 5.5, 5.3, 5.3, 5.3])
+
+
+@pytest.mark.parametrize("width", [4, 12, 40])
+def test_longitudes_do_not_overlap_on_a_tall_map(width):
+    xarray = pytest.importorskip("xarray")
+    places = {"lat": np.linspace(-60, 60, 9), "lon": np.linspace(-122.75, width - 122.75, 5)}
+    figure = plot.field(xarray.DataArray(np.ones((9, 5)).cumsum(0), places))
+    figure.draw_without_rendering()
+    ax = figure.axes[0]
+    shown = [
+        t
+        for t in ax.get_xticklabels()
+        if -123 - width / 8 < t.get_position()[0] < width * 9 / 8 - 122
+    ]
+    boxes = [each.get_window_extent() for each in shown]
+    assert boxes
+    assert all(a.x1 < b.x0 for a, b in pairwise(boxes))

@@ -130,7 +130,7 @@ class _Search:
             self._in_logs = self._scores_in_logs(trial) if wrong.any() else None
             if self._in_logs is not None:
                 scores, wrong = self._in_logs, self._missed(suspects, errors, self._in_logs)
-            self._verdicts[key] = wrong & ~self._borne_out(suspects, errors, scores)
+            self._verdicts[key] = wrong & ~self._borne_out(wrong, errors, scores)
         return self._verdicts[key]
 
     def _missed(self, suspects: np.ndarray, errors: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -29,25 +29,44 @@ _combine = partial(torch.einsum, "...nk,...k->...n")
 
 
 class PosteriorPaths(SamplePath):
-    """Functions drawn from a model's posterior, with its exact mean and variance everywhere."""
+    """Functions drawn from a model's posterior, with its exact mean and variance everywhere.
 
-    def __init__(self, model: Surrogate, sample_shape: torch.Size) -> None:
+    The `anchors` by default fill the domain. A `generator` on the CPU replaces the global one.
+    """
+
+    def __init__(
+        self,
+        model: Surrogate,
+        sample_shape: torch.Size,
+        anchors: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> None:
         super().__init__()
         if model.batch_shape:
             raise UnsupportedError("Paths cannot be drawn from a batch of fantasy models.")
         self.input_transform = self.output_transform = None
         self.model, self.sample_shape, self.relaxed = snapshot(model), sample_shape, False
-        probes, anchors = _fill(model, _PROBES), model._query(_fill(model, _ANCHORS))
+        if anchors is None:
+            probes, anchors = _fill(model, _PROBES), _fill(model, _ANCHORS)
+        else:
+            # Between the anchors, since nothing is left to vary at them.
+            probes = _between(model, anchors[: 2 * _PROBES])
+        anchors = model._query(anchors)
         mean = model.process.project(anchors).mean
         self.process = Conditioned(model.process, anchors, mean, torch.zeros_like(mean))
 
         def covariance(X: Tensor) -> Tensor:
             return self.process.joint_covariance(self.process.project(model._query(X)))
 
-        self.frequencies = mean.new_empty(_WAVES, probes.shape[1]).normal_()
-        self.frequencies /= length_scales(model, probes, covariance)
-        self.weights = mean.new_empty(*sample_shape, len(anchors)).normal_()
-        self.amplitudes = mean.new_empty(*sample_shape, 2 * _WAVES).normal_() / _WAVES**0.5
+        def normal(*shape: int) -> Tensor:
+            device = generator.device if generator else mean.device
+            return mean.new_empty(shape, device=device).normal_(generator=generator).to(mean)
+
+        self.frequencies = normal(_WAVES, probes.shape[1]) / length_scales(
+            model, probes, covariance
+        )
+        self.weights = normal(*sample_shape, len(anchors))
+        self.amplitudes = normal(*sample_shape, 2 * _WAVES) / _WAVES**0.5
 
     def forward(self, X: Tensor) -> Tensor:
         X = self.model._input_map.perturbed(X)
@@ -63,12 +82,16 @@ class PosteriorPaths(SamplePath):
         return lower + (source - below) * (upper - lower)
 
     def _at(self, X: Tensor) -> Tensor:
-        model, X = self.model, self.model._checked(X)
-        projection, phase = self.process.project(model._query(X)), X @ self.frequencies.T
+        X = self.model._checked(X)
+        mean, errors = self.mean_and_errors(X)
+        return self.model._outcome.physical(mean + errors, X)
+
+    def mean_and_errors(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The process's mean at checked points, and what each path adds to it."""
+        projection, phase = self.process.project(self.model._query(X)), X @ self.frequencies.T
         field = _combine(torch.cat([phase.cos(), phase.sin()], -1), self.amplitudes)
         error = _combine(projection.explained[-1], self.weights)
-        error = error + self.process.variance(projection).sqrt() * field
-        return model._outcome.physical(projection.mean + error, X)
+        return projection.mean, error + self.process.variance(projection).sqrt() * field
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """BoTorch's switch for ensembles of models, which these never are."""
@@ -95,6 +118,14 @@ def length_scales(model: Surrogate, X: Tensor, covariance: Callable[[Tensor], Te
         scale = step / (-2 * shared.nan_to_num(1).clamp(0.01, 1 - 1e-9).log()).sqrt()
         scales.append(scale.where(step > 0, 1.0))
     return torch.stack(scales)
+
+
+def _between(model: Surrogate, X: Tensor) -> Tensor:
+    """Points halfway from each to the next, where the model has such points."""
+    middle = X.lerp(X.roll(1, 0), 0.5)
+    middle[:, model.columns.discrete] = X[:, model.columns.discrete]
+    ensemble = getattr(model, "ensemble", None)
+    return middle if ensemble is None else middle.where(ensemble.contains(middle)[:, None], X)
 
 
 def _fill(model: Surrogate, count: int) -> Tensor:

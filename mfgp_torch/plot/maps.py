@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import Collection
     from matplotlib.figure import Figure
+    from matplotlib.ticker import Locator
     from xarray import DataArray
 
 
@@ -83,7 +84,21 @@ def field(
             ax.scatter(*marks, s=22, c="white", edgecolors="black", clip_on=False, zorder=3)
         xlabel, ylabel = map(maths_or_literal, labels[order])
         ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+        ax.xaxis.set_major_locator(_roomy_locator(ax))
     return panel_axes[0].figure
+
+
+def _roomy_locator(ax: "Axes") -> "Locator":
+    """Ticks whose labels cannot touch, however narrow a fixed aspect makes the axes."""
+    ticker = import_extra("matplotlib.ticker", "plot")
+
+    class Roomy(ticker.MaxNLocator):  # type: ignore[name-defined]
+        def __call__(self) -> np.ndarray:
+            # Matplotlib allows a label three times the font's height, and always keeps two.
+            self.set_params(nbins=max(ax.xaxis.get_tick_space() * 3 // 4, 1), min_n_ticks=1)
+            return super().__call__()
+
+    return Roomy(steps=[1, 2, 2.5, 5, 10])
 
 
 def _oriented(values: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray | None:
