@@ -68,6 +68,13 @@ def wavy(x):
     return accurate + cheap * (0.4 * np.sin(0.5 * a + 0.25 * b + 1) + 0.1 * b)
 
 
+RULES = {
+    "contour, with inputs": {"threshold": 0, "inputs": [norm()] * 2},
+    "contour": {"threshold": 0},
+    "variance": {},
+}
+
+
 def reliability():
     """Accurate runs until the estimate stays within 10% for five steps; at most `most` steps."""
     z = norm.ppf(qmc.Sobol(2, seed=0).random(2**20))
@@ -77,9 +84,8 @@ def reliability():
         probes = z[: 2**18]
         probes = probes[function(probes) < np.quantile(function(probes), 3.5 * truth)]
         probes = probes[:: len(probes) // 3000 + 1]
-        for rule in "contour", "variance":
+        for rule, options in RULES.items():
             for seed in range(3):
-                options = {"threshold": 0} if rule == "contour" else {}
                 model = Kriging if costs is None else CoKriging
                 learner = ActiveLearner(
                     model, bounds=[[-5, -5], [5, 5]], costs=costs, seed=seed, **options

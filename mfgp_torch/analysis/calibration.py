@@ -10,11 +10,11 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from mfgp_torch.analysis.emulator import Emulator
-from mfgp_torch.analysis.inputs import UncertainInputs
 from mfgp_torch.analysis.readings import Readings
 from mfgp_torch.analysis.tempering import Particles, tempered
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.distributions import UncertainInputs
 from mfgp_torch.data.tables import check_pairing, read_outputs
 from mfgp_torch.errors import InputError, warn, whole_number
 from mfgp_torch.models.transforms import Pair, Prediction

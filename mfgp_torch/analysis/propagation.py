@@ -15,8 +15,8 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from mfgp_torch.analysis.emulator import Emulator
-from mfgp_torch.analysis.inputs import Inputs, UncertainInputs
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
+from mfgp_torch.data.distributions import Inputs, UncertainInputs
 from mfgp_torch.errors import InputError, whole_number
 
 Numbers = float | Tensor

@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from mfgp_torch.analysis.emulator import Emulator
-from mfgp_torch.analysis.inputs import UncertainInputs
+from mfgp_torch.data.distributions import UncertainInputs
 from mfgp_torch.kernels.matern import Matern
 from mfgp_torch.models.transforms import Pair
 from mfgp_torch.solvers.process import stable_cholesky, whiten

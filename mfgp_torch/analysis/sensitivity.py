@@ -9,8 +9,8 @@ from scipy.stats import qmc, sobol_indices
 from torch import Tensor
 
 from mfgp_torch.analysis.emulator import PATHS, Emulator
-from mfgp_torch.analysis.inputs import Inputs, UncertainInputs
 from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.distributions import Inputs, UncertainInputs
 from mfgp_torch.errors import whole_number
 from mfgp_torch.models.transforms import Pair
 

@@ -20,6 +20,7 @@ from tqdm.auto import tqdm
 from mfgp_torch import storage
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.distributions import Inputs
 from mfgp_torch.data.gradients import read_gradients
 from mfgp_torch.data.tables import check_pairing, output_columns
 from mfgp_torch.design.aims import Aims, Derived, Direction, Limits, Threshold
@@ -69,6 +70,8 @@ class ActiveLearner:
         ref_point: With several objectives, the worst value of each that is still of interest, as
             a list or a dictionary. By default, just beyond the predicted Pareto front.
         threshold: For `"contour"`, the value whose crossing is sought, or a dictionary by output.
+        inputs: With it, the inputs' distributions as `analysis.propagate` takes them. Runs then go
+            where they sharpen the probability of passing `threshold`.
         inequality_constraints: As in BoTorch, `(inputs, coefficients, bound)` triples, each of
             which asks that the weighted sum of those inputs be at least `bound`.
         equality_constraints: The same, for sums that equal `bound`.
@@ -95,6 +98,7 @@ class ActiveLearner:
         constraints: Limits | None = None,
         ref_point: ArrayLike | None = None,
         threshold: Threshold | None = None,
+        inputs: Inputs | None = None,
         inequality_constraints: Linear | None = None,
         equality_constraints: Linear | None = None,
         integers: Sequence[int | str] | None = None,

@@ -13,6 +13,7 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_sources, as_tensor, box_of
 from mfgp_torch.data.cells import as_table
 from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.distributions import UncertainInputs
 from mfgp_torch.data.training import by_source
 from mfgp_torch.design.aims import AIMS, check_direction
 from mfgp_torch.design.bounds import Scale, read_bounds
@@ -37,7 +38,7 @@ class Policy:
     """
 
     def __init__(self, model: Model | ColdStart, settings: Record) -> None:
-        tables = ("choices", "bounds", "listed", "costs")
+        tables = ("choices", "bounds", "listed", "costs", "inputs", "quantiles")
         settings = self.settings = {k: v if k in tables else _plain(v) for k, v in settings.items()}
         whole_number(settings["seed"], "seed", 0)
         check_direction(settings["direction"], settings["objective"])
@@ -61,6 +62,12 @@ class Policy:
             settings["fidelities"] = self.fidelities.values
         self.values = [self.fidelities.accurate] if costs is None else self.fidelities.values
         self.domain = self._domain()
+
+        if (given := settings.pop("inputs", None)) is not None:
+            if settings["threshold"] is None:
+                raise InputError("inputs weights the search for a contour; pass threshold too.")
+            uncertain = UncertainInputs(self.inputs, given, "inputs", self.device)
+            settings["quantiles"] = uncertain.quantile_table()
 
         stated = any(settings[name] is not None for name in AIMS)
         if settings["acquisition"] is None:

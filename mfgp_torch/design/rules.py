@@ -6,6 +6,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from mfgp_torch.data.distributions import log_density
 from mfgp_torch.design.acquisition import IntegratedVarianceReduction, MaxVariance
 from mfgp_torch.design.botorch_rule import BoTorchRule, cannot_weigh
 from mfgp_torch.design.improvement import ImprovementRule
@@ -20,6 +21,7 @@ _PAIRS = 2**16  # Of a candidate and a point to average over, in one round of sc
 _SURVIVING = 1 / 8
 _MOST_FIRST_RUNS = 5
 _PAIRED_SHARE = 0.5
+_WINDOW = 0.005
 
 
 def rule_for(study: Study) -> Rule:
@@ -131,10 +133,18 @@ class ContourRule:
 
     A point is worth its deviation times the normal density of its distance from the threshold, as
     in the criteria of Bichon and of Ranjan. A run gains the share of the variance that it removes.
+    With distributions of the inputs, their density weights that.
     """
 
     def choose(self, situation: Situation) -> Tensor:
-        return situation.best(partial(self._score, situation), situation.candidates())
+        return situation.best(partial(self._weighted, situation), situation.candidates())
+
+    def _weighted(self, situation: Situation, rows: Tensor) -> Tensor:
+        if (table := situation.study.policy.settings.get("quantiles")) is None:
+            return self._score(situation, rows)
+        lower, upper = situation.domain.scale.box
+        x, widths = situation.fidelities.inputs(rows), _WINDOW * (upper - lower)
+        return self._score(situation, rows) + log_density(table, x, widths)
 
     def _score(self, situation: Situation, rows: Tensor) -> Tensor:
         goal = situation.goal

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 from scipy.stats import uniform
 from torch import Tensor
 
@@ -17,6 +18,7 @@ Inputs: TypeAlias = Sequence[ArrayLike] | Mapping[int | str, ArrayLike]
 Quantiles: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _EDGE = 1e-15  # The quantiles of an unbounded distribution are infinite at 0 and 1.
+_LEVELS = ndtr(np.linspace(-7, 7, 281))
 
 
 class UncertainInputs:
@@ -45,6 +47,25 @@ class UncertainInputs:
             each(next(sides)) if callable(each) else np.full(len(unit), each) for each in self.parts
         ]
         return torch.as_tensor(np.column_stack(cells), dtype=torch.float64, device=self.device)
+
+    def quantile_table(self) -> Tensor:
+        """Each input's quantiles out to the far tails, which a file can hold."""
+        return self(np.tile(_LEVELS[:, None], len(self.varying)))
+
+
+def log_density(table: Tensor, x: Tensor, widths: Tensor) -> Tensor:
+    """Up to a constant, from a `quantile_table` and the chance of lying within `widths` of `x`.
+
+    The window lets a list of values, or a category, have a density too.
+    """
+    total = torch.zeros_like(x[:, 0])
+    for quantiles, own, width in zip(
+        table.sort(0).values.T.cpu().numpy(), x.T.cpu().numpy(), widths.tolist(), strict=True
+    ):
+        if np.ptp(quantiles):
+            lower, upper = (np.interp(own + side * width, quantiles, _LEVELS) for side in (-1, 1))
+            total = total + x.new_tensor(np.log(upper - lower + 1e-30))
+    return total
 
 
 def _one_each(columns: Columns, given: Inputs, name: str) -> list[ArrayLike]:
