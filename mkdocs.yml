@@ -48,13 +48,10 @@ nav:
   - Start:
       - index.md
       - getting-started.md
-      - Guides:
-          - guides/table.md
-          - guides/field.md
-          - guides/optimise.md
-          - guides/pde.md
+      - study.md
+      - guides/field.md
       - migrating.md
-  - Topics:
+  - Tasks:
       - tables.md
       - solver-data.md
       - validation.md
@@ -63,11 +60,12 @@ nav:
       - continuous.md
       - fusion.md
       - large-samples.md
+      - design.md
+      - answers.md
       - physics-informed.md
       - fields.md
       - ensembles.md
       - pde.md
-      - design.md
       - botorch.md
       - saving.md
       - pitfalls.md
@@ -87,11 +85,12 @@ nav:
       - reference/validation.md
       - reference/ensembles.md
       - reference/design.md
+      - reference/analysis.md
       - reference/pde.md
       - reference/plots.md
       - reference/blocks.md
       - reference/files.md
-  - Evidence:
+  - Appendix:
       - benchmarks.md
       - reproductions.md
       - references.md

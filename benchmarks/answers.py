@@ -78,23 +78,23 @@ RULES = {
 def reliability():
     """Accurate runs until the estimate stays within 10% for five steps; at most `most` steps."""
     z = norm.ppf(qmc.Sobol(2, seed=0).random(2**20))
+    # Twice as wide as the inputs, so that few points follow the estimate well.
+    probes = 2 * z[: 2**12]
+    weights = np.exp(-3 / 8 * np.square(probes).sum(1))
     for function, costs, most in (four_branch, None, 100), (wavy, [CHEAP, 1], 120):
         truth = np.mean(function(z) < 0)
-        # Only the points near the limit are needed to follow the estimate.
-        probes = z[: 2**18]
-        probes = probes[function(probes) < np.quantile(function(probes), 3.5 * truth)]
-        probes = probes[:: len(probes) // 3000 + 1]
         for rule, options in RULES.items():
             for seed in range(3):
                 model = Kriging if costs is None else CoKriging
                 learner = ActiveLearner(
                     model, bounds=[[-5, -5], [5, 5]], costs=costs, seed=seed, **options
                 )
-                streak, wanted, accurate = 0, np.sum(function(probes) < 0), []
+                streak, wanted, accurate = 0, weights @ (function(probes) < 0), []
                 while streak < 5 and len(accurate) < most:
                     X = learner.run(function, 1)[-1].X
                     accurate.append(costs is None or X[0, -1].item() == 1)
-                    found = learner.model and int((learner.model.predict(probes)[0] < 0).sum())
+                    fitted = learner.model
+                    found = fitted and weights @ (fitted.predict(probes)[0] < 0).numpy()
                     streak = streak + 1 if found and abs(found / wanted - 1) < 0.1 else 0
                 spread = analysis.propagate(learner.model, [norm()] * 2, samples=2048)
                 estimate, lower, upper = map(float, spread.probability(below=0))

@@ -7,8 +7,7 @@
 Each fit runs in its own process on one thread, after a warm-up. Times are CPU seconds for fit
 plus prediction. Memory is the rise of the process's peak resident size. Our models run on ten
 seeded designs of each problem (six of a simulator) and the peers on three, and a ratio uses the
-seeds that both finished. Intervals are 95% bootstrap intervals over problems. The rows of "0.1.0"
-are those of "ours" with that release installed.
+seeds that both finished. Intervals are 95% bootstrap intervals over problems.
 """
 
 import argparse
@@ -166,7 +165,6 @@ def summaries(rows):
                 "finished": sum(run["status"] == "ok" for run in fits),
                 "fits": len(fits),
                 "error / best peer's": interval(against(PEERS, "error"), gmean),
-                "error / 0.1.0's": interval(against(["0.1.0"], "error"), gmean),
                 "worst error / Kriging's": np.fmax.reduce(against(["Kriging"], "error")),
                 "coverage": interval(means("coverage"), np.mean),
                 "lowest coverage": min(means("coverage"), default=np.nan),
@@ -174,7 +172,6 @@ def summaries(rows):
                 "median nlpd": interval(means("nlpd"), np.median),
                 "time / MFK's": interval(against(["MFK"], "seconds"), gmean),
                 "time / one start's": interval(against(["MFK, one start"], "seconds"), gmean),
-                "time / 0.1.0's": interval(against(["0.1.0"], "seconds"), gmean),
                 "warned": np.mean([run.get("warned", 0) for run in fits]),
             }
 

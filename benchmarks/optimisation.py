@@ -46,6 +46,7 @@ from benchmarks.common import RESULTS, print_table, read_table, save_results
 from mfgp_torch import ActiveLearner, CoKriging
 
 CANDIDATES, BUDGET = 600, 12
+MORE_SEEDS = "hartmann", "branin", "cof", "lcbench", "useless"
 
 
 class Problem(NamedTuple):
@@ -292,14 +293,15 @@ def report(name, rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
-    parser.add_argument("--seeds", type=int, default=15)
+    parser.add_argument("--seeds", type=int, help="by default 15 or 5, by problem")
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     path = RESULTS / "optimisation.csv"
     rows = list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
     for name in options.problems:
-        problems = [PROBLEMS[name](np.random.default_rng(seed)) for seed in range(options.seeds)]
+        seeds = range(options.seeds or (15 if name in MORE_SEEDS else 5))
+        problems = [PROBLEMS[name](np.random.default_rng(seed)) for seed in seeds]
         if problems[0] is None:
             print(f"Skipped {name}: the data folder lacks its table.")
             continue

@@ -12,7 +12,7 @@ import torch
 from matplotlib import pyplot
 
 import mfgp_torch
-from mfgp_torch import design, kernels, operators, pde, plot
+from mfgp_torch import analysis, design, kernels, operators, pde, plot
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("docs/guides/*.md")])
@@ -29,7 +29,7 @@ EXAMPLES = {
 def public_names():
     """Every exported class and function, by its path from `mfgp_torch`."""
     names = [name for name in mfgp_torch.__all__ if not ismodule(getattr(mfgp_torch, name))]
-    for module in design, kernels, operators, pde, plot:
+    for module in analysis, design, kernels, operators, pde, plot:
         prefix = module.__name__.removeprefix("mfgp_torch.")
         names += [f"{prefix}.{name}" for name in module.__all__ if name not in mfgp_torch.__all__]
     return names

@@ -52,6 +52,8 @@ def ablation(ablation):
 
 
 def as_it_is(rows):
+    shares = rows.filter(regex="coverage|fifth|loudest|^found$")
+    rows = rows.assign(**shares.map(percent))
     yield markdown([each[0].upper() + each[1:] for each in rows], rows.itertuples(index=False))
 
 
@@ -73,6 +75,24 @@ def varying_noise(solver_data_noise):
 
 def correlated_outputs(solver_data_outputs):
     return as_it_is(solver_data_outputs)
+
+
+def sobol(answers_sobol):
+    columns = {"Mean error": "error", "Mean width": "width", "Indices inside": share("inside")}
+    columns["Seeds with all inside"] = share("all_inside")
+    yield table(answers_sobol, "function cheap_runs", columns)
+
+
+def reliability(answers_reliability):
+    rows = answers_reliability.assign(miss=(answers_reliability.ratio - 1).abs())
+    columns = {"Accurate runs": "runs", "Worst final error": Column("miss", np.max, percent)}
+    yield table(rows, "problem rule", columns | {"Inside": share("inside")})
+
+
+def calibration(answers_calibration):
+    words = {True: "yes", False: "no"}
+    rows = answers_calibration.replace({"model_error": words, "discrepancy": words})
+    yield table(rows, "model_error discrepancy", {"Inside": share("inside"), "Width": "width"})
 
 
 def categories(categories):

@@ -14,11 +14,10 @@ from benchmarks.report.tables import (
     mean,
     number,
     percent,
-    pivot,
 )
 
 NAMES = {"ours": "CoKriging", "ours, single fit": "average=False", "Kriging": "Kriging"}
-NAMES |= {"0.1.0": "Release 0.1.0"} | {peer: peer for peer in PEERS}
+NAMES |= {peer: peer for peer in PEERS}
 ERROR = Column("error", geometric, interval=True)
 
 
@@ -43,16 +42,15 @@ CELLS = {
     "Error over the best peer's": lambda line: _span(line["error / best peer's"], _two_places),
     "Coverage": lambda line: _span(line["coverage"], percent),
     "Lowest coverage": lambda line: percent(line["lowest coverage"]),
-    "Mean NLPD": lambda line: _span(line["mean nlpd"], _two_places),
     "Median NLPD": lambda line: _two_places(line["median nlpd"][0]),
     "Time over MFK's": lambda line: _span(line["time / MFK's"], "{:.2g}".format),
 }
 
 
-def _summary(rows, titles, methods=NAMES):
-    lines = [line for line in _summaries(rows) if line["method"] in methods]
-    body = [[NAMES[line["method"]], *(CELLS[title](line) for title in titles)] for line in lines]
-    return markdown(["Method", *titles], body)
+def _summary(rows):
+    lines = _summaries(rows)
+    body = [[NAMES[line["method"]], *(cell(line) for cell in CELLS.values())] for line in lines]
+    return markdown(["Method", *CELLS], body)
 
 
 def _by_problem(rows):
@@ -62,9 +60,37 @@ def _by_problem(rows):
     return pd.concat(rows[rows.method == method] for method in NAMES)
 
 
-def headline(compare):
-    titles = ["Fits finished", "Error over the best peer's", "Coverage", "Time over MFK's"]
-    yield _summary(compare[compare.group == "unseen"], titles, ["ours", *PEERS])
+HEADLINE = {
+    "**mfgp_torch**": ("ours", "CoKriging"),
+    "SMT, MFK": ("MFK", None),
+    "SMT, MFCK": ("MFCK", None),
+    "Emukit, nonlinear": ("Emukit, nonlinear", None),
+    "BoTorch, multi-fidelity": ("BoTorch", "SingleTaskMultiFidelityGP"),
+    "BoTorch, accurate runs only": (None, "SingleTaskGP"),
+}
+"""Each line's method in the comparison of fits, and in that of optimisers."""
+
+
+def _cost_of_the_best(studies):
+    """The median cost by which a study has measured its pool's best design."""
+    regrets = studies.filter(regex=r"^regret_\d+$")
+    costs = regrets.columns.str.removeprefix("regret_").astype(int)
+    return np.median(np.where(regrets == 0, costs, np.inf).min(axis=1))
+
+
+def headline(compare, optimisation):
+    fits = compare[(compare.group == "simulators") & (compare.seed < 3)]
+    studies = optimisation[optimisation.problem.isin(fits.problem.str.split("_").str[0])]
+    body = []
+    for name, (model, optimiser) in HEADLINE.items():
+        own, cells = fits[fits.method == model], ["", "", "", ""]
+        if model:
+            error = own.groupby("problem").error.agg(geometric).median()
+            cells[:3] = percent(error), percent(own.coverage.mean()), f"{own.seconds.median():.2g}"
+        if optimiser:
+            cells[3] = _cost_of_the_best(studies[studies.method == optimiser])
+        body.append([name, *cells])
+    yield markdown(["", "Error", "Coverage", "Seconds", "Cost of an optimisation"], body)
 
 
 def compare_plot(compare):
@@ -77,24 +103,23 @@ def compare_plot(compare):
     yield dots("Error, coverage and time of each method", figures, "method", columns, "group")
 
 
-def compare_fresh(compare):
-    yield _summary(compare[compare.group == "fresh"], CELLS)
-
-
-def compare_functions(compare):
-    yield _summary(compare[compare.group == "functions"], CELLS)
-
-
-def compare_tables(compare):
-    yield _summary(compare[compare.group == "tables"], CELLS)
+def compare_others(compare):
+    """The error over the best peer's, and the coverage, on the remaining groups."""
+    names = ["functions", "tables", "fresh"]
+    cells = {}
+    for line in _summaries(compare[compare.group.isin(names)]):
+        error, coverage = line["error / best peer's"][0], line["coverage"][0]
+        cells.setdefault(line["method"], {})[line["group"]] = f"{error:.2f}, {coverage:.0%}"
+    body = [[NAMES[method], *(own[name] for name in names)] for method, own in cells.items()]
+    yield markdown(["Method", *map(str.capitalize, names)], body)
 
 
 def compare_simulators(compare):
-    yield _summary(compare[compare.group == "simulators"], CELLS)
+    yield _summary(compare[compare.group == "simulators"])
 
 
 def compare_unseen(compare):
-    yield _summary(compare[compare.group == "unseen"], CELLS)
+    yield _summary(compare[compare.group == "unseen"])
 
 
 def compare_losses(compare):
@@ -108,24 +133,6 @@ def compare_losses(compare):
                 [problem, group, ratios.idxmax(), ratios.max(), percent(own.coverage.mean())]
             )
     yield markdown(["Problem", "Group", "Best rival", "Our error over its", "Our coverage"], body)
-
-
-def compare_costs(compare):
-    body = [
-        [line["group"], NAMES[line["method"]]]
-        + [_span(line[key], _two_places) for key in ("error / 0.1.0's", "time / 0.1.0's")]
-        + [_span(line["time / one start's"], _two_places), percent(line["warned"])]
-        for line in _summaries(compare)
-        if line["method"].startswith("ours")
-    ]
-    header = ["Group", "Method", "Error over 0.1.0's", "Time over 0.1.0's", "Time over one start's"]
-    yield markdown([*header, "Fits that warn"], body)
-
-
-def compare_problems(compare):
-    figures = _by_problem(compare[compare.method.isin(["ours", "Kriging", *PEERS])])
-    figures["method"] = figures.method.map(NAMES)
-    yield pivot(figures, "problem", "method", Column("error", show="{:.2g}".format))
 
 
 def scaling(scaling):

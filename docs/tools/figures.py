@@ -48,7 +48,8 @@ def refresh(path):
 
 if __name__ == "__main__":
     plt.switch_backend("agg")
-    guides = [DOCS / "getting-started.md", *DOCS.glob("guides/*.md")]
-    for path in map(Path, sys.argv[1:] or [*guides, *DOCS.parent.glob("tutorials/*.py")]):
+    pages = [page for page in DOCS.glob("**/*.md") if "savefig" in page.read_text()]
+    pages.append(DOCS / "answers.md")
+    for path in map(Path, sys.argv[1:] or [*pages, *DOCS.parent.glob("tutorials/*.py")]):
         print(path)
         refresh(path.resolve())

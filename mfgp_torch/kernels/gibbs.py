@@ -122,8 +122,10 @@ def _factor(logarithm: Tensor) -> Tensor:
 class GibbsKernel(_VaryingKernel):
     """A correlation whose length scale along each input varies with that input.
 
-    The logarithm of each length scale is a polynomial. For another form, override
-    `local_lengthscale` with any smooth positive function of all the inputs.
+    With `m = (l(x)^2 + l(y)^2) / 2` for each input, it is `prod(sqrt(l(x) l(y) / m))` times the
+    correlation at the squared distance `sum((x - y)^2 / m)`. The logarithm of each length scale is
+    a polynomial, which levels off at 5 in size. For another form, override `local_lengthscale`
+    with any smooth positive function of all the inputs.
 
     Args:
         nu: Smoothness: 0.5, 1.5, 2.5, ... for Matern, infinity for the Gaussian.

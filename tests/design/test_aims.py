@@ -6,8 +6,9 @@ import pytest
 import torch
 from botorch.models.transforms import Log, Power, Standardize
 from botorch.models.transforms.outcome import ChainedOutcomeTransform
+from scipy.stats import norm
 
-from mfgp_torch import ActiveLearner, InputError, Kriging
+from mfgp_torch import ActiveLearner, InputError, Kriging, load, save
 from tests.design.builders import BOUNDS, bowl, cokriging, kriging, points
 
 LINE = torch.linspace(0, 1, 11).double()
@@ -87,9 +88,23 @@ def test_a_contour_is_traced(costs):
     assert costs is None or (X[:, 2] == 0).any()
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_contour_is_sought_where_the_inputs_lie(side, tmp_path):
+    """The limit is a circle, of which the inputs reach one side."""
+    x = np.random.default_rng(0).uniform(-2, 2, (14, 2))
+    model = Kriging(x, np.hypot(*x.T)).fit()
+    inputs = [norm(0.6 * side, 0.2), (-0.4, 0.4)]
+    learner = ActiveLearner(model, bounds=[[-2, -2], [2, 2]], threshold=1, inputs=inputs)
+    X = learner.ask(3)
+    assert (side * X[:, 0] > 0.3).all() and (X[:, 1].abs() < 0.5).all()
+    save(learner, tmp_path / "study.pt")
+    assert torch.equal(load(tmp_path / "study.pt").ask(3), X)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"inputs": [(0, 1)] * 2}, "threshold"),
         ({"objective": lambda y: y["thrust"]}, "thrust.*lift"),
         ({"objective": lambda y: 1.0}, "one number for each row"),
         ({"objective": "lift"}, "function of the outputs"),

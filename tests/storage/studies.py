@@ -70,6 +70,11 @@ def contour():
     )
 
 
+def probability():
+    model, inputs = mf.Kriging(points(8), bowl(points(8))).fit(), [(0, 0.5), (0.2, 1)]
+    return mf.ActiveLearner(model, points(20, 1), threshold=1.2, inputs=inputs)
+
+
 def with_gradients():
     learner, x = mf.ActiveLearner(mf.Kriging, points(20)), points(4, 1)
     learner.tell(x, bowl(x), dY=2 * (x - x.new_tensor([0.8, 0.4])))
@@ -78,7 +83,7 @@ def with_gradients():
 
 STUDIES = {
     each.__name__: each
-    for each in (with_failures, from_nothing, not_begun, contour, with_gradients)
+    for each in (with_failures, from_nothing, not_begun, contour, probability, with_gradients)
 }
 CODE = {"from_nothing": {"objective": lift_over_drag}}
 """What `load` has to be given again."""
