@@ -140,13 +140,13 @@ class Cells:
 
     def positions(self, labels: Sequence[Label], what: str) -> np.ndarray:
         """The position of each cell among `labels`, NaN where missing."""
-        loose = [_loosely(label) for label in labels]
+        loose = [loosely(label) for label in labels]
         known = {key: index for index, key in enumerate(loose) if loose.count(key) == 1}
         known |= {label: index for index, label in enumerate(labels)}
         positions = np.full(len(self.values), np.nan)
         for row, label in enumerate(self.labels(labels)):
             if label is not None:
-                found = known.get(label, known.get(_loosely(label)))
+                found = known.get(label, known.get(loosely(label)))
                 if found is None:
                     self.refuse(row, f"not among the {what} {list(labels)}")
                 positions[row] = found
@@ -161,7 +161,7 @@ def _kind(value: object, label: Label) -> str:
     return "category" if isinstance(label, str) and not _NUMBER.fullmatch(label) else "number"
 
 
-def _loosely(label: Label) -> Label:
+def loosely(label: Label) -> Label:
     """A key under which 4, "4" and "4.0" agree, and so do "RANS" and "rans", but not Co and CO."""
     try:
         number = float(label)
@@ -192,10 +192,12 @@ def _calendar_days(calendar: str, time: Any) -> float:
     """Days since 1970 of the same year, month, day and hour in a climate model's calendar."""
     if getattr(time, "tzinfo", None):
         time = time.astimezone(UTC)
-    if not _ISO_DATE.match(str(time)):
-        raise TypeError
-    cftime, fields = import_extra("cftime", "xarray"), re.findall(r"\d+", str(time))[:6]
-    time = cftime.datetime(*map(int, fields), calendar=calendar)
+    cftime = import_extra("cftime", "xarray")
+    if getattr(time, "calendar", None) != calendar:
+        if not re.match(r"-?\d{4,}-\d\d-\d\d", str(time)):
+            raise TypeError
+        fields = re.findall(r"^-\d+|\d+", str(time))[:6]
+        time = cftime.datetime(*map(int, fields), calendar=calendar)
     return cftime.date2num(time, EPOCH, calendar)
 
 
@@ -232,7 +234,7 @@ class Table(NamedTuple):
 
     def find(self, name: str) -> Cells | None:
         """The column of this name, or else the one that differs from it in letter case only."""
-        for key in (str, _loosely):
+        for key in (str, loosely):
             found = [i for i, each in enumerate(self.names or ()) if key(each) == key(name)]
             if len(found) > 1:
                 raise InputError(f"The table has {len(found)} columns named {name!r}; keep one.")

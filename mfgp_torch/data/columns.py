@@ -15,7 +15,7 @@ from mfgp_torch.errors import InputError, import_extra, warn
 
 MAX_CATEGORIES = 200
 MAX_COLUMNS = 2500
-_MARK = "mfgp_columns"
+_MARK, _FURTHER = "mfgp_columns", "mfgp_further_columns"
 
 CategoryColumns = Sequence[int | str] | None
 """The columns that hold categories, by position or by name."""
@@ -262,7 +262,7 @@ class Columns(tuple[Column, ...]):
             same = [column[:3] for column in theirs] == [column[:3] for column in self]
             if same or not (self.named and theirs.named):
                 return None
-            X = theirs.to_dict(X)
+            X = theirs.to_dict(X) | vars(X).get(_FURTHER, {})
         elif hasattr(X, "iloc") and X.ndim == 1 and set(self.names) <= set(X.index[:1000]):
             X = {key: [value] for key, value in X.items()}  # one row of a frame
         known = [each for column in self if column.name for each in (column.name, *column.aliases)]
@@ -339,8 +339,13 @@ class Columns(tuple[Column, ...]):
                 frame[name] = frame[name].astype(int)
         return frame
 
-    def mark(self, X: Tensor) -> Tensor:
-        """Let this tensor, though no slice of it, tell a model what its columns are."""
+    def mark(self, X: Tensor, further: dict[str, Tensor] | None = None) -> Tensor:
+        """Let this tensor, though no slice of it, tell a model what its columns are.
+
+        `further` holds other coordinates of its rows, for a model that goes by those.
+        """
+        if further:
+            setattr(X, _FURTHER, further)
         setattr(X, _MARK, self._to_record())
         return X
 

@@ -81,6 +81,11 @@ class TrainingData(NamedTuple):
         source = self.source if self.stencil is None else self.source[self.is_value]
         return source.bincount(minlength=len(self.spreads)).tolist()
 
+    @property
+    def typical_size(self) -> Tensor:
+        """The unit of a typical row, in that of the field."""
+        return self.operator.sizes(self.X).median().nan_to_num(1.0)
+
     def take(self, rows: Rows) -> Self:
         """Some of the rows, with their own centres and spreads."""
         taken = self._replace(X=self.X[rows], x=self.x[rows], source=self.source[rows])
@@ -106,6 +111,8 @@ def _centres_and_spreads(y: Tensor, source: Tensor, count: int) -> tuple[Tensor,
     """A source without rows takes the nearest's centre."""
     groups = _by_source(y, source, count)
     seen = np.flatnonzero([len(group) for group in groups])
+    if not len(seen):
+        return y.new_zeros(count), y.new_ones(count)
     centres = [groups[seen[abs(seen - index).argmin()]].mean() for index in range(count)]
     return y.new_tensor(centres), y.new_tensor(source_spreads(groups))
 

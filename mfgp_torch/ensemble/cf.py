@@ -1,7 +1,7 @@
 """Read xarray's arrays and Datasets by the CF conventions: which coordinates are the inputs."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -11,8 +11,9 @@ from mfgp_torch.data.cells import Cells
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.ensemble import layout
 from mfgp_torch.ensemble.interpolation.stack import VariableStack
-from mfgp_torch.ensemble.labels import Geometry, Labels, encode
-from mfgp_torch.errors import InputError, import_extra
+from mfgp_torch.ensemble.labels import Geometry, Labels, encode, encode_coordinate
+from mfgp_torch.errors import InputError, import_extra, warn
+from mfgp_torch.records import Record
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -21,49 +22,94 @@ ANGLE_NAMES = {
     "latitude": ("lat", "latitude", "nav_lat", "xlat"),
     "longitude": ("lon", "longitude", "long", "nav_lon", "xlong"),
 }
-_LIMITS = {"latitude": 90.5, "longitude": 720}
+LIMITS = {"latitude": 90.5, "longitude": 720}
 
 
-def variables(data: "DataArray | Dataset", member_dim: str) -> tuple[list["DataArray"], str]:
-    """Return an array per variable, members first and still lazy, and the `form` of `Labels`."""
+class Variables(NamedTuple):
+    """An array per variable, members first and still lazy. The rest is as in `Labels`."""
+
+    arrays: list["DataArray"]
+    form: str
+    edges: Record | None = None
+
+
+def variables(data: "DataArray | Dataset", member_dim: str | Sequence[str]) -> Variables:
+    """Tell the fields from what describes them, and put NaN where values are missing."""
     xr = import_extra("xarray", "xarray")
     import_extra("cf_xarray", "xarray")
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise InputError(f"data_array is a {type(data).__name__}; pass a DataArray or a Dataset.")
     data = data.reset_index([dim for dim in data.dims if data.get_index(dim).nlevels > 1])
-    form = "dataset"
+    pooled = list(member_dim) if isinstance(member_dim, list | tuple) else [member_dim]
+    dim = pooled[0] if len(pooled) == 1 else str(pooled)
+    if len(set(pooled) & set(data.dims)) == len(pooled) > 1:
+        data = data.stack({dim: pooled}, create_index=False)
+    form, edges = "dataset", {}
     if isinstance(data, xr.DataArray):
         # Text counts variables, unless it names places.
-        spanned = {member_dim}.union(*(angle.dims for angle in find_angles(data).values()))
+        spanned = {dim}.union(*(angle.dims for angle in find_angles(data).values()))
         text = [d for d in data.dims if _is_text(data[d]) and data.ndim > 2]
-        form = next((str(dim) for dim in text if dim not in spanned), "array")
+        form = next((str(each) for each in text if each not in spanned), "array")
         arrays = [data]
         if form != "array":
-            data = data.to_dataset(form)
+            data = masked(data).to_dataset(form)
     if form != "array":
-        cf = data.cf
-        places = [*cf.grid_mapping_names.values(), *map(cf.standard_names.get, ANGLE_NAMES)]
-        places.append([n for n in data if str(n).lower() in sum(ANGLE_NAMES.values(), ())])
-        data = data.set_coords([name for names in places for name in names or ()])
-        edges = {name for names in cf.bounds.values() for name in names}
-        arrays = [a for name, a in data.items() if name not in edges and a.dtype.kind in "biufc"]
-    arrays = [a.transpose(member_dim, ...) for a in arrays if member_dim in a.dims and a.ndim > 1]
+        places = [n for n in data if str(n).lower() in sum(ANGLE_NAMES.values(), ())]
+        places += [n for n in data if data[n].attrs.get("standard_name") in ANGLE_NAMES]
+        places += [n for a in data.values() for n in _linked(a, "coordinates", "grid_mapping")]
+        bounds = {n: _linked(data[n], "bounds", "climatology") for n in data.variables}
+        data = data.set_coords([n for n in sum(bounds.values(), places) if n in data.data_vars])
+        for name, linked in bounds.items():
+            if linked and linked[0] in data and (own := _shared(data[linked[0]], dim)) is not None:
+                edges[str(name)] = {"name": linked[0], **encode_coordinate(own.data, own.dims)}
+        arrays = [a for a in data.values() if a.dtype.kind in "biufc"]
+    arrays = [a.transpose(dim, ...) for a in arrays if dim in a.dims and a.ndim > 1]
     if not arrays:
         raise InputError(
             f"member_dim is {member_dim!r}, and data_array has the dimensions {tuple(data.dims)}; "
             "one of a variable's must count the members, and at least one other is an input."
         )
     for number, array in enumerate(arrays):
-        own = {n: _squeezed(c).variable for n, c in array.coords.items() if member_dim in c.dims}
-        shared = {name: coord for name, coord in own.items() if member_dim not in coord.dims}
-        arrays[number] = array.drop_vars(own).assign_coords(shared)
-    return arrays, form
+        own = {n: _shared(c, dim) for n, c in array.coords.items() if dim in c.dims}
+        shared = {name: coord.variable for name, coord in own.items() if coord is not None}
+        links = {key: " ".join(_linked(array, key)) for key in ("coordinates", "grid_mapping")}
+        arrays[number] = masked(array).drop_vars(own).assign_coords(shared).assign_attrs(links)
+    if all(array.chunks is None for array in arrays):
+        present = np.any([a.notnull().any(a.dims[1:]) for a in arrays], 0)
+        if present.any() and not present.all():
+            warn(f"{(~present).sum():,} members have no value at all, and are left out.")
+            arrays = [array[present] for array in arrays]
+    return Variables(arrays, form, edges)
 
 
-def arrange(
-    arrays: list["DataArray"], form: str, inputs: Sequence[str] | None, smooth: bool
-) -> layout.Nodes:
-    """Return the nodes of what `variables` gave, with `inputs` as in `Ensemble.from_xarray`."""
+def masked(array: "DataArray") -> "DataArray":
+    """Unpack an array, with NaN for its fill values and for what is outside its valid range."""
+    xr, attrs = import_extra("xarray", "xarray"), array.attrs
+    if attrs.keys() & {"_FillValue", "missing_value", "scale_factor", "add_offset"}:
+        stored = xr.Dataset({"values": xr.Variable(array.dims, array.data, attrs)})
+        unpacked = xr.decode_cf(stored, decode_times=False, decode_timedelta=False)["values"]
+        array = array.copy(data=unpacked.data)
+        array.attrs, array.encoding = unpacked.attrs, unpacked.encoding
+    limits = attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")])
+    if all(limit is None for limit in limits):
+        return array
+    ends, packing = np.array(limits, float), array.encoding
+    ends = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
+    # The range is that of the packed numbers, though some files give a float one for integers.
+    floats = any(np.asarray(limit).dtype.kind == "f" for limit in limits)
+    if not (floats and np.dtype(packing.get("dtype", float)).kind in "iu"):
+        ends = np.sort(ends * packing.get("scale_factor", 1) + packing.get("add_offset", 0))
+    slack = 1e-6 * abs(ends)  # for rounding to float32
+    valid = (array >= ends[0] - slack[0]) & (array <= ends[1] + slack[1])
+    if array.chunks is None and not valid.any() and array.notnull().any():
+        warn(f"No value of {array.name!r} is in its valid range, so that attribute is ignored.")
+        return array
+    return array.where(valid).assign_attrs(array.attrs)
+
+
+def arrange(source: Variables, inputs: Sequence[str] | None, smooth: bool) -> layout.Nodes:
+    """Return the variables' nodes, with `inputs` as in `Ensemble.from_xarray`."""
+    arrays, form, edges = source
     parts, geographic = [], None
     for array in arrays:
         angles, names = find_angles(array), list(array.dims[1:])
@@ -85,14 +131,24 @@ def arrange(
         raise InputError(f"inputs is {list(inputs)}; pass different names among {list(known)}.")
     described = [encode(array[0]) for array in arrays]
     unsettled = None if inputs else geographic
-    labels = nodes.labels._replace(arrays=described, form=form, geographic=unsettled)
+    labels = nodes.labels._replace(arrays=described, form=form, geographic=unsettled, edges=edges)
     return nodes._replace(labels=labels)
 
 
 def relocate(labels: Labels, columns: Tensor) -> layout.Nodes:
     """Put the `P x k` columns of a table on the latitudes and longitudes of its array."""
     array = labels.wrap(columns.mT, {"column of the table": None})
-    return arrange([array], "array", labels.geographic, False)
+    return arrange(Variables([array], "array", labels.edges), labels.geographic, False)
+
+
+def places(labels: Labels, count: int) -> dict[str, Tensor]:
+    """The latitude and the longitude of each of the `count` rows of an array's table."""
+    rows, found = labels.wrap(torch.arange(float(count), device="cpu").double()), {}
+    used = rows.notnull().values
+    for name, angle in find_angles(rows).items():
+        values = angle.broadcast_like(rows).values[used][rows.values[used].argsort()]
+        found[str(name)] = torch.from_numpy(values.astype(float))
+    return found
 
 
 def _stack(parts: list[layout.Nodes], arrays: list["DataArray"], form: str) -> layout.Nodes:
@@ -145,7 +201,9 @@ def _place(array: "DataArray", coords: list["DataArray"], smooth: bool) -> layou
     for i, coord in enumerate(coords):
         column = Column(str(coord.name), "angle" if i == east else "number")
         if i not in pair:
-            cells = Cells(coord.to_numpy().ravel(), f"The coordinate {coord.name!r}")
+            zoned = getattr(coord.dtype, "tz", None)
+            values = coord.to_index() if zoned else coord.to_numpy().ravel()
+            cells = Cells(values, f"The coordinate {coord.name!r}")
             column = column if i == east else Column.of(column.name, [cells])
             if column.kind == "category":
                 raise InputError(f"{cells.place} holds text; give it numbers, or select one value.")
@@ -168,15 +226,27 @@ def _place(array: "DataArray", coords: list["DataArray"], smooth: bool) -> layou
 
 
 def _is_text(coord: "DataArray") -> bool:
-    return all(isinstance(value, str) for value in coord.values)
+    return all(isinstance(value, str | bytes) for value in coord.values)
+
+
+def _linked(array: "DataArray", *keys: str) -> list[str]:
+    """The variables that some attributes name, whether or not xarray has decoded those."""
+    texts = [str((array.encoding | array.attrs).get(key) or "") for key in keys]
+    return [word.rstrip(":") for word in " ".join(texts).split()]
+
+
+def _shared(coord: "DataArray", dim: Hashable) -> "DataArray | None":
+    """A coordinate without one dimension; None if it varies along that."""
+    first = coord.isel({dim: 0}, drop=True, missing_dims="ignore")
+    return first if coord.variable.broadcast_equals(first.variable) else None
 
 
 def _squeezed(coord: "DataArray") -> "DataArray":
     """Drop the dimensions along which a coordinate does not vary, but for the last."""
     coord = coord.reset_coords(drop=True)
     for dim in coord.dims:
-        if coord.ndim > 1 and (coord == coord.isel({dim: 0}, drop=True)).all():
-            coord = coord.isel({dim: 0}, drop=True)
+        if coord.ndim > 1 and (first := _shared(coord, dim)) is not None:
+            coord = first
     return coord
 
 
@@ -187,7 +257,9 @@ def find_angles(array: "DataArray") -> dict[Hashable, "DataArray"]:
     rotated = [cf.standard_names.get(f"grid_{role}", [None])[0] for role in ANGLE_NAMES]
     for role, names in ANGLE_NAMES.items():
         named = [name for name in array.coords if str(name).lower() in names]
-        for name in [*cf.coordinates.get(role, ()), *named]:
+        # On a staggered grid, an array also carries the places of the other variables.
+        candidates, own = [*cf.coordinates.get(role, ()), *named], _linked(array, "coordinates")
+        for name in sorted(candidates, key=lambda name: name not in (*own, *array.dims)):
             angle, units = array[name], str(array[name].attrs.get("units", "degrees")).lower()
             if not angle.ndim or angle.dtype.kind not in "iuf" or name in rotated:
                 continue
@@ -195,7 +267,7 @@ def find_angles(array: "DataArray") -> dict[Hashable, "DataArray"]:
                 angle, units = angle.copy(data=np.rad2deg(angle.data)), "degrees"
             # Unlike an axis, a further coordinate may hold fill values.
             size = abs(angle).max() if name in array.dims else abs(angle).min()
-            if units.startswith(("deg", "°")) and size <= _LIMITS[role]:
+            if units.startswith(("deg", "°")) and size <= LIMITS[role]:
                 found[name] = _squeezed(angle).assign_attrs(role=role)
                 break
     poles = [c.attrs for c in array.coords.values() if "grid_north_pole_latitude" in c.attrs]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import as_tensor
 from mfgp_torch.ensemble.algebra import leading_directions
-from mfgp_torch.ensemble.layout import check_member_count, partly_missing
+from mfgp_torch.ensemble.layout import check_member_count, unusable
 from mfgp_torch.ensemble.representations import centre
 from mfgp_torch.errors import InputError, import_extra
 
@@ -59,7 +59,7 @@ def compress_chunks(
         where = broken[0].tolist()
         values = members[(slice(None), *where)].compute()
         member = int(np.isfinite(values).argmin())
-        raise partly_missing(values[member], member, where)
+        raise unusable(values[member], member, where)
     return columns, math.sqrt(count - 1) * directions
 
 

@@ -25,7 +25,8 @@ def unpack_mesh(mesh: MeshObject) -> tuple[np.ndarray, ArrayLike]:
         return mesh.points, mesh.cells
     if not hasattr(mesh, "doflocs"):
         raise InputError("Pass points, cells and members, or a mesh object and members.")
-    for name in CELL_TYPES:
+    # An element may hold slopes or vectors at the nodes of a Lagrange one.
+    for name in CELL_TYPES if set(mesh.elem.dofnames) == {"u"} else ():
         ours, theirs = element(name).nodes, mesh.elem.doflocs
         if sorted(ours.tolist()) == sorted(theirs.tolist()):
             order = [theirs.tolist().index(node) for node in ours.tolist()]

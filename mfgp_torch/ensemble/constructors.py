@@ -35,7 +35,8 @@ class Ensemble(runs.Runs):
     Args:
         points: `P x d` scattered points. Between them values are linear on Delaunay simplices,
             or multilinear if the points form a full grid.
-        members: `M x P` values, one run per row. NaN in every member masks a point.
+        members: `M x P` values, one run per row. NaN in every member masks a point, and other
+            gaps are filled.
         extrapolate: None refuses points outside the domain; "nearest" accepts them.
     """
 
@@ -98,7 +99,7 @@ class Ensemble(runs.Runs):
     def from_xarray(
         cls,
         data_array: "DataArray | Dataset",
-        member_dim: str = "member",
+        member_dim: str | Sequence[str] = "member",
         *,
         inputs: Sequence[str] | None = None,
         smooth: bool = False,
@@ -111,23 +112,23 @@ class Ensemble(runs.Runs):
         Latitudes and longitudes lie on the sphere, and tables of points are matched by name.
 
         Args:
-            member_dim: The dimension that counts the members.
+            member_dim: The dimension that counts the members, or several to pool.
             inputs: The dimensions or coordinates that are the inputs, in order. By default they
                 are the other dimensions. Latitude and longitude take the place of those that they
                 span in a Dataset, and wherever a table names them.
             rank: As in `compress`, like `share`. With either, an array backed by Dask is read
                 chunk by chunk, and only the result has to fit in memory.
         """
-        arrays, form = cf.variables(data_array, member_dim)
+        source = cf.variables(data_array, member_dim)
         if rank is None and share is None:
-            return cls._on(cf.arrange(arrays, form, inputs, smooth), extrapolate)
+            return cls._on(cf.arrange(source, inputs, smooth), extrapolate)
         algebra.check_truncation(rank, share)
+        arrays = source.arrays
         if len(arrays) > 1 or arrays[0].chunks is None:
-            ensemble = cls._on(cf.arrange(arrays, form, inputs, smooth), extrapolate)
-            return ensemble.compress(rank, share)
+            return cls._on(cf.arrange(source, inputs, smooth), extrapolate).compress(rank, share)
         columns, loadings = chunked.compress_chunks(arrays[0].data, rank, share)
         compressed = arrays[0][[0] * len(columns)].copy(data=columns.numpy())
-        domain, columns, labels = cf.arrange([compressed], form, inputs, smooth)
+        domain, columns, labels = cf.arrange(source._replace(arrays=[compressed]), inputs, smooth)
         table = Tabulated(domain, columns.mT)
         return runs.assemble(cls, table, loadings=loadings, extrapolate=extrapolate, labels=labels)
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, check_finite, shape_of
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.ensemble.connectivity import read_blocks
+from mfgp_torch.ensemble.gaps import filled
 from mfgp_torch.ensemble.interpolation import sphere
 from mfgp_torch.ensemble.interpolation.elements import CELL_TYPES
 from mfgp_torch.ensemble.interpolation.grid import Grid
@@ -37,7 +38,7 @@ def check_member_count(count: int) -> None:
 
 
 def as_members(members: ArrayLike, shape: tuple[int, ...]) -> Tensor:
-    """Return `M x P` values, given as `M x shape`."""
+    """Return `M x P` values, given as `M x shape`, with any gaps filled."""
     if isinstance(members, list | tuple) and members and isinstance(members[0], Tensor):
         if any(getattr(member, "shape", None) != members[0].shape for member in members):
             raise InputError("The members differ in shape; give them all on the same points.")
@@ -55,29 +56,23 @@ def as_members(members: ArrayLike, shape: tuple[int, ...]) -> Tensor:
     check_member_count(len(values))
     if not math.prod(shape):
         raise InputError("The ensemble has no points; pass at least one.")
-    return values.flatten(1)
+    return filled(values.flatten(1))
 
 
-def partly_missing(value: float, member: int, where: list[int]) -> InputError:
-    """Return the error for a value that is neither finite nor part of the mask."""
+def unusable(value: float, member: int, where: list[int]) -> InputError:
+    """Return the error for an infinite value, or for a gap that cannot be filled."""
+    fix = "Gaps are filled only in memory: load the array" if value != value else "Make it NaN"
     return InputError(
-        f"members holds {value} in member {member} at point {where}. A cell is masked by NaN in "
-        "every member, and cannot be missing in only some; mask it in all, or repair or drop "
-        "that member."
+        f"members holds {value} in member {member} at point {where}. {fix}, or drop that member."
     )
 
 
 def valid_points(members: Tensor, shape: Sequence[int]) -> Tensor:
     """Flag the columns of `M x P` members that aren't masked; `shape` is the user's for `P`."""
     valid = members.sum(0).isfinite()
-    suspects = (~valid).nonzero().squeeze(-1)
-    for block in suspects.split(2**14):
-        values = members[:, block]
-        bad = ~values.isfinite() & ~values.isnan().all(0)
-        if bad.any():
-            member, column = bad.nonzero()[0].tolist()
-            where = [int(i) for i in np.unravel_index(int(block[column]), tuple(shape))]
-            raise partly_missing(float(values[member, column]), member, where)
+    for member, column in () if valid.all() else members.isinf().nonzero()[:1].tolist():
+        where = [int(i) for i in np.unravel_index(column, tuple(shape))]
+        raise unusable(float(members[member, column]), member, where)
     if not valid.any():
         raise InputError("members is NaN everywhere, so every point is masked; check the data.")
     return valid

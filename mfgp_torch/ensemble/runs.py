@@ -68,7 +68,9 @@ class Runs(torch.nn.Module):
         if isinstance(self.field, Computed):
             return None
         points = self.field.domain.points
-        return self.columns.mark(points) if self.columns and self.labels.geographic else points
+        if self.columns and self.labels.geographic:
+            return self.columns.mark(points, cf.places(self.labels, len(points)))
+        return points
 
     @property
     def columns(self) -> Columns | None:
@@ -159,6 +161,11 @@ class Runs(torch.nn.Module):
             moved = Tabulated(domain, values.mT).to(field.columns.device)
             self._relocated = [(field.columns, self._replaced(field=moved, labels=labels))]
         return self._relocated[0][1]
+
+    def _nodes(self) -> Tensor:
+        if (points := self.points) is None:
+            raise InputError("An ensemble made from a function has no nodes; use predict(X).")
+        return points
 
     def _columns_on(self, points: ArrayLike | None) -> Tensor:
         """Return the columns at `points`, by default the nodes."""

@@ -132,7 +132,8 @@ def finished_runs(
         return
     # Dask would otherwise run equal rows of a random simulator only once. Its own futures are
     # used, since those of its executor fail when a finished run is lost with its worker.
-    options = {"pure": False} if hasattr(executor, "get_executor") else {}
+    dask = any(kind.__module__.startswith("distributed.") for kind in type(executor).__mro__)
+    options = {"pure": False} if dask or hasattr(executor, "get_executor") else {}
     finished: SimpleQueue[Future] = SimpleQueue()
     futures: dict[Future, int] = {}
     try:

@@ -171,7 +171,7 @@ def _frame(
     parts = zip(prior.parts(prior.at(X, layout.source)), prior.nus, strict=True)
     z = torch.cat([X[:, :0], *(part.x for part, nu in parts if nu)], -1)
     scaling = z[0, :0]
-    alone = fit.options.default_kernels and len(components) == 1
+    alone = fit.options.default_kernels and len(components) == 1 and fit.data.operator.pointwise
     if alone and first and first.nu and first.lengthscale and is_open(first.variance):
         scaling = X.new_tensor(np.exp(values[first.lengthscale])[first.groups(z.shape[1])])
     lower = [] if layout.below is None else [layout.below, *layout.others]

@@ -64,8 +64,8 @@ class FitOptions(NamedTuple):
     """The value that stands for a physical zero."""
     earlier: Learned = NOTHING_LEARNED
     """What the fit before a warm one learned."""
-    outliers: str | None = None
-    """Whether to "discount" or "keep" them; None if they are not even looked for."""
+    outliers: str = "keep"
+    """Whether to "discount" or "keep" them."""
     absent: Tensor | None = None
     """A mask of the rows to discount, if that is settled already."""
     stated: Tensor | None = None
@@ -186,6 +186,11 @@ class Fit:
         noise = self.regression.noise().cpu().numpy() / self.spreads[self.source] ** 2
         known = np.where(self.is_value, self.known_noise, noise)
         return replace(self, known_noise=known, slope_noises={})
+
+    def keeping(self, rows: Tensor) -> Self:
+        """The same, with likelihoods that see only a mask of the rows."""
+        kept = rows.cpu().numpy()
+        return replace(self, rows_of=[own[kept[own]] for own in self.rows_of])
 
     def with_plan(self, plan: Plan) -> Self:
         return replace(self, regression=self.regression.with_plan(plan))

@@ -43,7 +43,7 @@ def posterior_process(
         process = mixture(regression, prior, average)
     if process is None:
         process = single = single or regression.process()
-    elif state.inflates and not recipe.physical:
+    elif state.inflates and not recipe.physical and regression.data.operator.pointwise:
         process = _inflated(regression, process, state.learned)
     if state.inflates and (held := list(holds(regression.data))):
         process = HeldInputs(process, held)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self, TypeAlias
 
+import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
@@ -53,11 +54,6 @@ class Recipe(ABC):
         given = self.covar_module is not None or self.mean_module is not None
         return not (given or self.physical) and self.trend in (0, "constant")
 
-    @property
-    def screens(self) -> bool:
-        """Whether the fit is one to the rows' own values, among which outliers can be sought."""
-        return True
-
     @abstractmethod
     def prior(self, data: TrainingData, solver: Solver) -> tuple[Mean, Kernel]:
         """A mean and a kernel, with starting values that suit the rows."""
@@ -100,6 +96,10 @@ class Recipe(ABC):
     def departures(self, data: TrainingData, kernel: Kernel) -> Tensor:
         """The values less what is known of them beforehand, in which an outlier stands out."""
         return data.y
+
+    def informative(self, data: TrainingData, kernel: Kernel) -> Tensor:
+        """A mask of the rows that hyperparameters are fitted to. The posterior uses all."""
+        return data.y.new_ones(len(data.y), dtype=torch.bool)
 
     def solver(self, given: Solver, data: TrainingData) -> Solver:
         """The solver for these rows: as a rule the given one. This may refuse them."""

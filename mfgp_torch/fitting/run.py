@@ -65,8 +65,6 @@ def _screened(trials: Trials) -> tuple[Tensor, Doubts]:
     data, discount = regression.data, options.outliers == "discount"
     if options.absent is not None:
         return options.absent, Doubts(options.absent.nonzero()[:, 0].tolist(), [], [], False)
-    if options.outliers is None:
-        return trials.nothing, Doubts([], [], [], False)
     of_values = trials
     if data.stencil is not None:
         values = data.take(data.is_value)._replace(stencil=None)

@@ -49,7 +49,7 @@ def _single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> 
         if len(data.y) <= _MOST_ROUNDED_ROWS
         else (regression, spreads)
     )
-    fit = Fit.of(*seen, options)
+    fit = Fit.of(*seen, options).keeping(recipe.informative(data, regression.covar_module))
     estimate = recipe.estimate(fit)
     estimate.values.write()
     fit, regression = fit.with_plan(estimate.plan), regression.with_plan(estimate.plan)
@@ -67,7 +67,7 @@ def _single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> 
 
 
 def fit_warnings(recipe: Recipe, best: SingleFit) -> Iterator[str]:
-    if not recipe.physical and at_corners(best.fit.data):
+    if not recipe.physical and best.fit.data.operator.pointwise and at_corners(best.fit.data):
         yield (
             "The accurate rows have at most two values of each input, so they cannot show "
             "curvature, and the intervals between them may be far too narrow. Add a few inside."

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from mfgp_torch.kernels.matern import blend
-from mfgp_torch.records import FromArguments
+from mfgp_torch.records import FromArguments, StateDict
 
 
 def log_scale() -> Positive:
@@ -78,6 +78,17 @@ class BlendKernel(Kernel):
             left = torch.cat([z1, half1, torch.ones_like(half1)], -1)
             exponent = left @ torch.cat([z2, torch.ones_like(half2), half2], -1).mT
         return blend(exponent, roughness)
+
+    def _load_from_state_dict(self, state_dict: StateDict, prefix: str, *args: object) -> None:
+        # One that was fitted in plain degrees keeps its predictions.
+        plain = f"{prefix}coordinates.spherical" not in state_dict
+        if (
+            plain
+            and f"{prefix}raw_lengthscale" in state_dict
+            and hasattr(self.coordinates, "spherical")
+        ):
+            self.coordinates = None
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 def length_scaled(kernel: Kernel, x: Tensor) -> Tensor:

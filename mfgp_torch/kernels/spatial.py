@@ -9,9 +9,11 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import span_of
 from mfgp_torch.data.training import TrainingData
+from mfgp_torch.ensemble.labels import Geometry
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.blend import BlendKernel, log_scale
 from mfgp_torch.kernels.categories import CategoryCoordinates
+from mfgp_torch.kernels.ensemble import Chords
 from mfgp_torch.snapshot import snapshot
 
 
@@ -69,6 +71,17 @@ def spatial_kernel(
         if isinstance(kernel, ScaleKernel):
             kernel.base_kernel.active_dims = seen
     return kernel
+
+
+def spherical_kernel(geometry: Geometry, x: Tensor, variance: Tensor) -> Kernel:
+    """The default kernel for `n x d` inputs of which some are angles."""
+    chords = Chords(geometry, x.shape[1])
+    with x.device:
+        kernel = BlendKernel(chords).to(x)
+        kernel.lengthscale = 0.5 * chords.span(x)
+        scaled = ScaleKernel(kernel, outputscale_constraint=log_scale()).to(x)
+    scaled.outputscale = variance
+    return scaled
 
 
 def one_each(

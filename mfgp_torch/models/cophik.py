@@ -1,7 +1,6 @@
 """Physics-informed co-kriging, after Yang, Barajas-Solano, Tartakovsky and Tartakovsky,
 "Physics-Informed CoKriging"."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,19 +10,18 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_tensor
+from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.training import Noise
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.ensemble.footprints import has_footprints
-from mfgp_torch.errors import InputError
 from mfgp_torch.models.files import saved_as
+from mfgp_torch.models.limits import Limits
 from mfgp_torch.models.physics import PhysicsInformed, read_sensors
+from mfgp_torch.models.series import FieldSeries
 from mfgp_torch.models.spec import Spec
-from mfgp_torch.priors.rows import RowPrior
+from mfgp_torch.models.stations import read_series
 from mfgp_torch.recipes.cophik import CoPhIKRecipe
 from mfgp_torch.solvers.large import LargeSolver
-from mfgp_torch.solvers.snapshots import condition_each
 from mfgp_torch.solvers.workers import Client
 
 _STATE = {name: f"covar_module.{name}" for name in ("rho", "fade", "widening")}
@@ -35,7 +33,7 @@ class CoPhIK(PhysicsInformed):
 
     Args:
         train_X: `n x d` points, or a table with the ensemble's names. Or a list of `Footprint`s,
-            which may hold such points too.
+            which may hold such points too. With no rows or None, the model is the prior.
         train_Y: `n` or `n x 1` values.
         ensemble: The simulations.
         method: "marginal" maximises the likelihood of the data under the whole model.
@@ -48,6 +46,7 @@ class CoPhIK(PhysicsInformed):
         taper: Whether to learn how fast the ensemble's correlations fade with distance. By
             default it is learned for under 100 members, unless a kernel or taper is given.
         positive: Whether to model the field's square root, so that nothing predicted is negative.
+        limits: The field's `(lower, upper)` limits, such as `(0, 1)` for a fraction.
         mean_as_member: Whether Algorithm 1 may also take the ensemble's mean.
         average: Whether to average over hyperparameters, which makes prediction about ten times
             slower. By default it is left out from 40 rows on, if rows times nodes exceed 1e7,
@@ -70,6 +69,7 @@ class CoPhIK(PhysicsInformed):
         extrapolate: str | None = None,
         taper: bool | None = None,
         positive: bool = False,
+        limits: Limits | None = None,
         mean_as_member: bool = False,
         noise: Noise = None,
         priors: bool = True,
@@ -90,6 +90,7 @@ class CoPhIK(PhysicsInformed):
             ensemble=ensemble,
             covar_module=covar_module,
             positive=positive,
+            limits=limits,
             method=method,
             keep_certain=bool(keep_certain),
             taper=taper,
@@ -106,49 +107,40 @@ class CoPhIK(PhysicsInformed):
         super().__init__(spec, data, input_transform, outcome_transform)
 
     @classmethod
-    @torch.no_grad()
+    def from_series(
+        cls,
+        stations: ArrayLike,
+        readings: ArrayLike,
+        ensemble: Ensemble,
+        *,
+        persistence: bool = True,
+        **options: ArrayLike,
+    ) -> "FieldSeries | CoPhIK":
+        """A model of the field at every time, from the records of fixed stations.
+
+        Args:
+            stations: `n` points or footprints, as `train_X`. None takes the readings' coordinates.
+            readings: Times by stations, with NaN in the gaps. A DataFrame or a DataArray is matched
+                to the stations by its labels or coordinates, and may have either layout.
+            ensemble: Simulated or past fields. If time is one of its inputs, the result is a
+                plain `CoPhIK` with a row for each reading.
+            persistence: Whether to learn how anomalies persist, or take the times as independent.
+            options: The constructor's other arguments. `fit_size` is 4,000 readings by default.
+        """
+        return read_series(cls, stations, readings, ensemble, bool(persistence), True, options)
+
+    @classmethod
     def predict_snapshots(
         cls, train_X: ArrayLike, snapshots: ArrayLike, ensemble: Ensemble, **options: ArrayLike
     ) -> tuple[ArrayLike, ArrayLike]:
-        """Reconstruct many fields from the same sensors, with one fit of the hyperparameters.
+        """Reconstruct independent fields from the same sensors, with one fit.
 
-        `snapshots` holds `T x n` readings, NaN where missing, and `options` go to the constructor.
-        The result is that of `predict_field` with one more dimension, which a DataFrame's index
-        or a DataArray's first dimension labels. Columns that are labelled by the index of
-        `train_X` are matched to it.
+        This is `from_series(..., persistence=False).fit().predict_field()`, except that readings
+        whose labels match no sensor are taken in order, with a warning.
         """
-        snapshots = snapshots.to_pandas() if hasattr(snapshots, "dims") else snapshots
-        labels = list(getattr(snapshots, "columns", ()))
-        if hasattr(train_X, "iloc") and labels != list(range(len(labels))):
-            matched = train_X.index.is_unique and set(labels) >= set(train_X.index)
-            snapshots = snapshots[train_X.index] if matched else snapshots
-        Y = as_tensor(snapshots, "snapshots")
-        usual = Y.nanmean(0)
-        if not has_footprints(train_X):
-            usual = ensemble.with_extrapolation().mean_at(train_X).to(Y)
-        counts, n = Y.isfinite().sum(-1), usual.numel()
-        if Y.shape[1:] != (n,) or Y.isinf().any() or not (counts > 1).any():
-            raise InputError(f"snapshots must be T x {n} readings, NaN in gaps; transpose n x T.")
-        # The fullest snapshot sets the units, with the ensemble's mean in its gaps.
-        y = Y[counts.argmax()]
-        model = cls(train_X, y.where(y.isfinite(), usual.nan_to_num()), ensemble, **options)
-        recipe, data = model._recipe, model._dataset
-        if not isinstance(recipe, CoPhIKRecipe) or recipe.method != "marginal":
-            raise InputError("Snapshots need method='marginal'.")
-        Y = Y.to(data.X)
-        Y = model._outcome.transformed(Y.nan_to_num(1.0)).where(Y.isfinite(), torch.nan)
-        # Ten evenly spaced snapshots, or `fit_size` readings, settle the hyperparameters.
-        step = max(counts.sum() / model._spec.fit_size, (counts > 1).sum() / 10)
-        recipe = replace(recipe, snapshots=Y[counts > 1][:: math.ceil(step)])
-        model._spec = replace(model._spec, recipe=recipe, average=False)
-        regression = model.fit()._regression()
-        rows = RowPrior(regression.prior(), data.X, data.operator)
-        moments = condition_each(rows, Y, regression.noise(), model._nodes())
-        mean, variance = model._outcome.prediction(*moments).moments()
-        index = snapshots.index if hasattr(snapshots, "iloc") else None
-        leading = {getattr(index, "name", "") or "snapshot": index}
-        wrap = model.ensemble.labels.wrap
-        return wrap(mean, leading), wrap(variance, leading, squared=True)
+        options.pop("average", None)  # One fit serves all the snapshots.
+        series = read_series(cls, train_X, snapshots, ensemble, False, False, options)
+        return series.fit().predict_field()
 
     @property
     def rho(self) -> Tensor:

@@ -46,7 +46,7 @@ from mfgp_torch.solvers.sparse import Observations
 from mfgp_torch.storage import transforms
 
 _OPTIONS = ("priors", "average", "fit_size", "outliers")
-_NOT_ARGUMENTS = ("covar_module", "mean_module", "snapshots", "chosen")
+_NOT_ARGUMENTS = ("covar_module", "mean_module", "chosen")
 _STATE = {
     "default_kernels": "_default_kernels",
     "given_noise": "likelihood.given",

@@ -1,28 +1,34 @@
 """Kriging on one source: the baseline that multi-fidelity models have to beat."""
 
+from dataclasses import replace
+
 from botorch.models.transforms.input import InputTransform
-from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
 from mfgp_torch.data.arrays import ArrayLike
-from mfgp_torch.data.columns import CategoryColumns
-from mfgp_torch.data.dataset import read_dataset
-from mfgp_torch.data.training import Noise
+from mfgp_torch.data.columns import CategoryColumns, Columns
+from mfgp_torch.data.dataset import Dataset, dataset_at, read_dataset
+from mfgp_torch.data.training import Noise, TrainingData
+from mfgp_torch.ensemble.cf import ANGLE_NAMES, LIMITS
+from mfgp_torch.ensemble.footprints import first_points, has_footprints, read_footprints
+from mfgp_torch.errors import InputError
 from mfgp_torch.models.files import saved_as
-from mfgp_torch.models.model import Model
 from mfgp_torch.models.spec import Spec
+from mfgp_torch.models.summed import FootprintModel
 from mfgp_torch.recipes.kriging import KrigingRecipe
 from mfgp_torch.solvers.large import LargeSolver
 from mfgp_torch.solvers.workers import Client
 
 
 @saved_as("Kriging", KrigingRecipe, LargeSolver)
-class Kriging(Model):
+class Kriging(FootprintModel):
     """Universal kriging.
 
     Args:
-        train_X: `n x d` points.
+        train_X: `n x d` points, or a list of `Footprint`s and points. Columns that are named as a
+            latitude and a longitude lie on the sphere, unless a kernel or a transform is given.
         train_Y: `n` or `n x 1` values.
         train_Yvar: The known noise variance of each row.
         train_dY: `n x d` gradients, with NaN where a row has no slope along an input; for several
@@ -75,7 +81,20 @@ class Kriging(Model):
         client: Client | None = None,
         progress: bool | None = None,
     ) -> None:
-        recipe = KrigingRecipe(covar_module=covar_module, mean_module=mean_module, trend=trend)
+        if has_footprints(train_X):
+            columns = Columns.of(first_points(train_X), "train_X", cat_dims)
+            X, operator = read_footprints(train_X, columns.read, None)
+            data = dataset_at(columns, X, train_Y, train_Yvar, operator=operator)
+            if type(outcome_transform) is Standardize:  # A fit is the same in any units.
+                outcome_transform = None
+        else:
+            data = read_dataset(train_X, train_Y, train_Yvar, cat_dims)
+        angles = None
+        if covar_module is None and input_transform is None and not data.columns.categories:
+            data, angles = _on_sphere(data)
+        recipe = KrigingRecipe(
+            covar_module=covar_module, mean_module=mean_module, trend=trend, angles=angles
+        )
         solver = LargeSolver(
             max_rows=max_rows,
             num_inducing=num_inducing,
@@ -84,5 +103,24 @@ class Kriging(Model):
             progress=progress,
         )
         spec = Spec(recipe, solver, noise, priors, average, fit_size, outliers)
-        data = read_dataset(train_X, train_Y, train_Yvar, cat_dims).with_gradients(train_dY)
-        super().__init__(spec, data, input_transform, outcome_transform)
+        super().__init__(spec, data.with_gradients(train_dY), input_transform, outcome_transform)
+
+    def _check_rows(self, rows: TrainingData) -> None:
+        plain = self._dataset.dY is None and not self._input_map.steps and not rows.categories
+        if not (plain or rows.operator.pointwise):
+            raise InputError("Rows of footprints take no gradients, categories or input_transform.")
+        super()._check_rows(rows)
+
+
+def _on_sphere(data: Dataset) -> tuple[Dataset, list[int] | None]:
+    """The rows with any latitude and longitude under all their usual names, and those columns."""
+    columns, angles = list(data.columns), []
+    for role, names in ANGLE_NAMES.items():
+        found = [
+            i for i, c in enumerate(columns) if c.aliases == names or str(c.name).lower() in names
+        ]
+        if len(found) != 1 or data.X[:, found[0]].abs().max() > LIMITS[role]:
+            return data, None
+        columns[found[0]] = columns[found[0]]._replace(aliases=names)
+        angles += found
+    return replace(data, columns=Columns(columns)), angles

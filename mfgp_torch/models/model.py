@@ -301,6 +301,10 @@ class Model(Surrogate, ExactGP):
         if new.dY is not None:
             self._check_takes_gradients()
             model.likelihood.expect_gradients(model._training_data().spreads)
+        if not len(model._dataset):  # Nothing has set its units yet.
+            model = model._for_rows(self._outcome.dataset(new))
+            model.likelihood.follow_known_rows()
+            return model._warning(model._fit())
         model._add_rows(self._outcome.dataset(new))
         model.likelihood.follow_known_rows()
         return model._warning(model._fit(warm=model.num_sources == self.num_sources))
@@ -351,6 +355,9 @@ class Model(Surrogate, ExactGP):
         self.priors = self.priors if priors is None else priors
         spec = self._spec
         self._prepare_fit()
+        if not len(self._dataset):
+            self.eval()
+            return ()
         options = FitOptions(
             priors=self.priors,
             restricted=self.priors or spec.recipe.always_restricted,
@@ -362,12 +369,13 @@ class Model(Surrogate, ExactGP):
             learns=self._learns,
             zero=self._outcome.zero,
             earlier=self._state.learned if warm else NOTHING_LEARNED,
-            outliers=spec.outliers if spec.recipe.screens else None,
+            outliers=spec.outliers,
             absent=absent,
             stated=self._stated_rows(),
             varying=self._varying_sources(),
         )
-        regression = self._regression()
+        plain = self._regression()
+        regression = self._linearised(plain, Regression.process)
         state, process, doubts = run_fit(spec.recipe, regression, options)
         assert state.optimum is not None and state.result is not None
         assign_vector(regression, state.optimum)
@@ -378,7 +386,7 @@ class Model(Surrogate, ExactGP):
         # The samples also lapse if the parameters of a transform change.
         vector = parameter_vector(self)
         self._state = replace(state, optimum=vector, result=result)
-        self._cache = None if process is None else (vector, process)
+        self._cache = None if process is None or regression is not plain else (vector, process)
         self.eval()
         return messages
 
@@ -421,7 +429,9 @@ class Model(Surrogate, ExactGP):
         frozen_noise = bool(noise.given.isnan().any()) and not noise.raw_noise.requires_grad
         by_hand = frozen_noise or self._restricted_by_hand or self._as_built.changed(self)
         defaults = self.priors and self.average and self._default_kernels and not by_hand
-        affine = self._outcome.affine and self._input_map.affine
+        affine = (
+            self._outcome.affine and self._input_map.affine and self._dataset.operator.pointwise
+        )
         return defaults and affine and self._spec.recipe.learns and self._solver.learns
 
     # Rows.
@@ -532,7 +542,14 @@ class Model(Surrogate, ExactGP):
 
     def _build_process(self) -> Process:
         regression = self._planned_regression()
-        return posterior_process(self._spec.recipe, regression, self._current_state())
+        build = partial(posterior_process, self._spec.recipe, state=self._current_state())
+        return build(self._linearised(regression, build))
+
+    def _linearised(
+        self, regression: Regression, build: Callable[[Regression], Process]
+    ) -> Regression:
+        """The same with values that are linear in the process, which `build` conditions."""
+        return regression
 
     def _noise_at(self, X: Tensor) -> Tensor:
         """The noise variance of new observations; where it is learned, its average."""
@@ -545,7 +562,11 @@ class Model(Surrogate, ExactGP):
         return noise[source] * self._state.rows.factors(x, source)
 
     def _marginals(self, points: Tensor, observation_noise: bool) -> Pair:
-        if self.fit_result is None and parameter_vector(self).tolist() == self._unfitted:
+        if (
+            len(self._dataset)
+            and self.fit_result is None
+            and parameter_vector(self).tolist() == self._unfitted
+        ):
             named = dict(self.named_parameters())
             given = any(p.any() for name, p in named.items() if name.endswith("raw_lengthscale"))
             free = any(p.requires_grad for p in named.values())

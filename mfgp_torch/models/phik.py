@@ -11,6 +11,7 @@ from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.training import Noise
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.models.files import saved_as
+from mfgp_torch.models.limits import Limits
 from mfgp_torch.models.physics import PhysicsInformed, read_sensors
 from mfgp_torch.models.spec import Spec
 from mfgp_torch.recipes.phik import PhIKRecipe
@@ -38,6 +39,7 @@ class PhIK(PhysicsInformed):
         train_Yvar: ArrayLike | None = None,
         extrapolate: str | None = None,
         positive: bool = False,
+        limits: Limits | None = None,
         noise: Noise = None,
         priors: bool = True,
         average: bool = True,
@@ -49,7 +51,9 @@ class PhIK(PhysicsInformed):
         outliers: str = "discount",
     ) -> None:
         data, ensemble = read_sensors(train_X, train_Y, train_Yvar, ensemble, extrapolate)
-        recipe = PhIKRecipe(ensemble=ensemble, positive=positive, shift_mean=bool(shift_mean))
+        recipe = PhIKRecipe(
+            ensemble=ensemble, positive=positive, limits=limits, shift_mean=bool(shift_mean)
+        )
         solver = LowRankSolver(max_rows=max_rows)
         spec = Spec(recipe, solver, noise, priors, average, fit_size, outliers)
         super().__init__(spec, data, input_transform, outcome_transform)

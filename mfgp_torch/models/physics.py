@@ -1,8 +1,9 @@
 """What PhIK and CoPhIK share: an ensemble as their prior, and whole fields as their result."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 from botorch.models.transforms.input import AffineInputTransform
@@ -10,23 +11,27 @@ from botorch.models.transforms.outcome import OutcomeTransform, Power, Standardi
 from botorch.sampling.pathwise import draw_matheron_paths
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_points
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, shape_of
 from mfgp_torch.data.cells import Label
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.dataset import Dataset, dataset_at
 from mfgp_torch.data.observations import POINT_VALUES, Operator
 from mfgp_torch.data.tables import check_pairing
 from mfgp_torch.data.training import TrainingData
+from mfgp_torch.data.units import check_units
 from mfgp_torch.ensemble import Ensemble
-from mfgp_torch.ensemble.footprints import has_footprints, read_footprints
+from mfgp_torch.ensemble.footprints import first_points, has_footprints, read_footprints
 from mfgp_torch.errors import InputError, warn, whole_number
 from mfgp_torch.kernels.ensemble import check_ensemble
-from mfgp_torch.models.model import Model
+from mfgp_torch.models.limits import Bounded
 from mfgp_torch.models.spec import Spec
-from mfgp_torch.models.transforms import Prediction
+from mfgp_torch.models.summed import FootprintModel
+from mfgp_torch.models.transforms import OutcomeMap
 from mfgp_torch.recipes.physics import PhysicsRecipe, ensemble_of, node_moments
-from mfgp_torch.snapshot import snapshot
-from mfgp_torch.solvers.distribution import observed_marginals
+from mfgp_torch.snapshot import parameter_vector, snapshot
+
+if TYPE_CHECKING:
+    import xarray
 
 _EXACT_SAMPLES = 2048
 """Larger fields are sampled as paths, which never form their covariance matrix."""
@@ -37,13 +42,21 @@ def read_sensors(
 ) -> tuple[Dataset, Ensemble]:
     """Read a constructor's rows against its ensemble, and suit the ensemble to them."""
     check_pairing(X, Y, "train_Y")
-    first = getattr(X[0], "points", X[0]) if has_footprints(X) else X
-    ensemble = check_ensemble(ensemble)._suited_to(first)
+    ensemble = check_ensemble(ensemble)
+    if X is None and Y is None:
+        X, Y = ensemble._nodes()[:0], []
+        ensemble = ensemble._replaced(labels=ensemble.labels._replace(geographic=None))
+    ensemble = ensemble._suited_to(first_points(X))
+    check_labels(first_points(X), Y, ensemble)
     if extrapolate is not None:
         ensemble = ensemble.with_extrapolation(extrapolate)
     operator: Operator = POINT_VALUES
     if has_footprints(X):
-        X, operator = read_footprints(X, ensemble)
+        X, operator = read_footprints(X, ensemble._read_points, ensemble)
+    if shape_of(Y)[:1] == (0,) and not len(as_tensor(X, "train_X")):
+        points = ensemble._nodes()[:0]
+        unnamed = Dataset.unnamed(points, points[:, 0])
+        return replace(unnamed, columns=ensemble.columns or unnamed.columns), ensemble
     if (columns := ensemble.columns) is None:
         columns = Columns.of(X, "train_X")
         points = columns.read(X, "train_X")
@@ -51,6 +64,25 @@ def read_sensors(
         points = as_points(ensemble._read_points(X, "train_X"), "train_X")
         columns = _named_as(columns, list(getattr(X, "columns", ())))
     return dataset_at(columns, points, Y, Yvar, operator=operator), ensemble
+
+
+def check_labels(X: ArrayLike, Y: ArrayLike, ensemble: Ensemble) -> None:
+    """Warn of readings or coordinates whose `units` are not those of the ensemble."""
+    arrays = ensemble.labels.arrays
+    named = [like for like in arrays if like["name"] == getattr(Y, "name", None)]
+    for like in arrays if len(arrays) == 1 else named:
+        check_units(Y, like["attrs"].get("units"), "the readings")
+    for name, coord in arrays[0]["coords"].items() if arrays and isinstance(X, Mapping) else ():
+        check_units(X.get(name), coord["attrs"].get("units"), f"the stations' {name}")
+
+
+@contextmanager
+def seeded(seed: int | None) -> Iterator[None]:
+    """Draw from a seed if there is one, and leave torch's own generator as it was."""
+    with torch.random.fork_rng(enabled=seed is not None):
+        if seed is not None:
+            torch.manual_seed(seed)
+        yield
 
 
 def _named_as(columns: Columns, names: list[str]) -> Columns:
@@ -61,7 +93,7 @@ def _named_as(columns: Columns, names: list[str]) -> Columns:
     return Columns(c._replace(name=next(unused)) if whole or not c.optional else c for c in columns)
 
 
-class PhysicsInformed(Model):
+class PhysicsInformed(FootprintModel):
     """A model of the fields that `ensemble` simulates."""
 
     @property
@@ -78,19 +110,22 @@ class PhysicsInformed(Model):
     ) -> tuple[Spec, Dataset]:
         """The ensemble goes through the outcome transform too."""
         ensemble = check_ensemble(self._recipe.ensemble).to(data.X.device)
-        if self._recipe.positive:
-            if transform is not None or data.noise is not None:
-                raise InputError("positive=True takes no outcome_transform and no train_Yvar.")
-            transform = Power(0.5)
-            _warn_if_negative(ensemble, data.X)
+        positive, limits = self._recipe.positive, self._recipe.limits
+        if positive or limits is not None:
+            if transform is not None or data.noise is not None or (positive and limits is not None):
+                raise InputError(
+                    "positive=True and limits each take no outcome_transform, no train_Yvar, and "
+                    "not the other."
+                )
+            transform = Power(0.5) if limits is None else Bounded.of(limits)
+            _warn_if_beyond(ensemble, data.X, OutcomeMap(transform))
         # A fit to an ensemble is the same in any units already.
         transform = None if type(transform) is Standardize else transform
-        if transform is not None and not data.operator.pointwise:
-            raise InputError("Footprints are not linear in a transformed or positive field.")
         spec, data = super()._transformed(spec, data, transform)
         if transform is not None:
-            outcome, floor = self._outcome, 0 if self._recipe.positive else -torch.inf
-            ensemble = ensemble.transformed(lambda u: outcome.transformed(u.clamp_min(floor)))
+            outcome = self._outcome
+            clip = outcome.within_limits if positive or limits is not None else torch.clone
+            ensemble = ensemble.transformed(lambda u: outcome.transformed(clip(u)))
         elif ensemble.dim and ensemble.rank > max(1024, len(ensemble._columns_on(None))):
             ensemble = ensemble.compress(share=1)  # which loses nothing
         return replace(spec, recipe=replace(self._recipe, ensemble=ensemble)), data
@@ -105,33 +140,17 @@ class PhysicsInformed(Model):
                 "input_transform, or use Normalize with the default kernel."
             )
 
-    @torch.no_grad()
-    def _prediction(self, X: ArrayLike, level: Label | None, observation_noise: bool) -> Prediction:
-        theirs, arrays = Columns.marked(X), self.ensemble.labels.arrays
-        if theirs and arrays and theirs.names == list(arrays[0]["dims"]) != self.columns.names:
-            raise InputError("X holds grid positions; use predict_field or model.ensemble.points.")
-        if not has_footprints(X):
-            return super()._prediction(X, level, observation_noise)
-        X, operator = self._read_footprints(X)
-        X = self._at_source(X, level)
-        mean, variance = observed_marginals(self.process, self._query, X, operator)
-        variance = variance + self._noise_at(X) if observation_noise else variance
-        return self._outcome.prediction(mean, variance)
-
-    def training_rows(self) -> tuple[ArrayLike, Tensor]:
-        X, Y = super().training_rows()
-        return X if self._dataset.operator.pointwise else self._all_rows().as_given(), Y
-
-    def _ready_for(self, X: ArrayLike, level: Label | None) -> tuple[Self, Tensor, Operator]:
-        if not has_footprints(X):
-            return super()._ready_for(X, level)
-        X, operator = self._read_footprints(X)
-        return *super()._ready_for(X, level)[:2], operator
-
-    def _read_footprints(self, X: Sequence[ArrayLike]) -> tuple[Tensor, Operator]:
-        if self._outcome.transform is not None:
-            raise InputError("Footprints are not linear in a transformed field; sum its samples.")
-        return read_footprints(X, self.ensemble)
+    def with_data(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        Yvar: ArrayLike | None = None,
+        level: Label | None = None,
+        *,
+        dY: ArrayLike | None = None,
+    ) -> Self:
+        check_labels(X, y, self.ensemble)
+        return super().with_data(X, y, Yvar, level, dY=dY)
 
     def predict_field(self, observation_noise: bool = False) -> tuple[ArrayLike, ArrayLike]:
         """Return the mean and variance at every node, laid out and labelled as one member was.
@@ -141,30 +160,40 @@ class PhysicsInformed(Model):
         mean, variance = self.predict(self._nodes(), observation_noise=observation_noise)
         return self.ensemble.labels.wrap(mean), self.ensemble.labels.wrap(variance, squared=True)
 
+    def to_dataset(self, observation_noise: bool = False) -> "xarray.Dataset":
+        """Return `predict_field` as one Dataset, which `to_netcdf` writes by the CF conventions.
+
+        The mean of `t` is `t`, and its variance `t_variance`.
+        """
+        moments = self.predict(self._nodes(), observation_noise=observation_noise)
+        return self.ensemble.labels.dataset(*moments, {})
+
     @torch.no_grad()
     def sample_field(self, count: int = 1, seed: int | None = None) -> ArrayLike:
         """Draw whole fields from the posterior, along a first dimension named "sample"."""
-        shape, nodes = torch.Size([whole_number(count, "count", 1)]), self._nodes()
-        with torch.random.fork_rng(enabled=seed is not None):
-            if seed is not None:
-                torch.manual_seed(seed)
-            model = snapshot(self)
-            model.outcome_transform = None
-            if len(nodes) <= _EXACT_SAMPLES:
-                values = model.posterior(nodes).rsample(shape)[..., 0]
-            else:
-                paths = draw_matheron_paths(model, shape)
-                values = torch.cat([paths(block) for block in nodes.split(1024)], -1)
+        model, process = snapshot(self), self.process
+        model.outcome_transform = None
+        model._cache = parameter_vector(model), process
+        with seeded(seed):
+            values = model._draw(whole_number(count, "count", 1))
         return self.ensemble.labels.wrap(self._outcome.physical(values), {"sample": None})
 
+    def _draw(self, count: int) -> Tensor:
+        shape, nodes = torch.Size([count]), self._nodes()
+        if len(nodes) <= _EXACT_SAMPLES:
+            return self.posterior(nodes).rsample(shape)[..., 0]
+        paths = draw_matheron_paths(self, shape)
+        return torch.cat([paths(block) for block in nodes.split(1024)], -1)
+
     def _nodes(self) -> Tensor:
-        if self.ensemble.points is None:
-            raise InputError("An ensemble made from a function has no nodes; use predict(X).")
-        return self.ensemble.points
+        return self.ensemble._nodes()
 
 
-def _warn_if_negative(ensemble: Ensemble, X: Tensor) -> None:
-    size, level = (node_moments(each, X)[0] for each in (ensemble.transformed(abs), ensemble))
-    if (size > 1.2 * level).any():
-        message = "positive=True holds for every variable, but the members of one are often"
-        warn(f"{message} negative. They are read as zero there.")
+def _warn_if_beyond(ensemble: Ensemble, X: Tensor, outcome: OutcomeMap) -> None:
+    excess = ensemble.transformed(lambda u: (u - outcome.within_limits(u)).abs())
+    beyond, size = (node_moments(each, X)[0] for each in (excess, ensemble.transformed(abs)))
+    if (beyond > size / 12).any():
+        warn(
+            "positive=True or limits holds for every variable, but the members of one are often "
+            "negative or beyond the limits. They are read as the limit there."
+        )

@@ -23,6 +23,7 @@ from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.errors import InputError, whole_number
 from mfgp_torch.models.posteriors import physical_posterior
+from mfgp_torch.models.sums import SumPrediction
 from mfgp_torch.models.transforms import (
     TRANSFORMS,
     InputMap,
@@ -132,8 +133,8 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         """Return the mean and variance, each of shape `(N,)`, in bounded memory.
 
         Args:
-            X: `N x d` points without a source column, or a table with the inputs' names. A model
-                of an ensemble also takes a list of footprints.
+            X: `N x d` points without a source column, or a table with the inputs' names. `Kriging`
+                and a model of an ensemble also take a list of footprints.
             level: The label or number of the source to predict; by default the most accurate.
             observation_noise: Whether to add that source's noise to the variance.
         """
@@ -233,7 +234,9 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
             return self._prior_map.seen(X, training=True)
         return self._input_map._replace(steps=steps(input_transform)).seen(X, training=True)
 
-    def _prediction(self, X: ArrayLike, level: Label | None, observation_noise: bool) -> Prediction:
+    def _prediction(
+        self, X: ArrayLike, level: Label | None, observation_noise: bool
+    ) -> Prediction | SumPrediction:
         points = self._at_source(X, level)
         return self._outcome.prediction(*self._marginals(points, observation_noise), points)
 

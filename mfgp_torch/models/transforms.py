@@ -18,7 +18,9 @@ from torch.nn import Module, ModuleDict
 
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.dataset import Dataset
+from mfgp_torch.data.observations import POINT_VALUES, WeightedSums
 from mfgp_torch.errors import InputError, warn
+from mfgp_torch.models.limits import Bounded
 from mfgp_torch.snapshot import ModuleT, snapshot
 
 Map = Callable[[Tensor], Tensor]
@@ -163,6 +165,8 @@ class OutcomeMap(NamedTuple):
         """Transform the values, variances and slopes of physical rows."""
         if self.transform is None:
             return data
+        if not data.operator.pointwise:
+            return self._of_sums(data)
         Y, noise = self.rows(data.Y, data.noise, data.X)
         self.transform.eval()
         if data.dY is None:
@@ -171,6 +175,31 @@ class OutcomeMap(NamedTuple):
         # A root is vertical at zero, and says nothing of the slope there.
         dY = data.dY * gains.where(gains.isfinite(), torch.nan).unsqueeze(1)
         return replace(data, Y=Y, noise=noise, dY=dY)
+
+    def _of_sums(self, data: Dataset) -> Dataset:
+        """A footprint's row holds the transform of its mean, times the sum of its weights."""
+        assert isinstance(data.operator, WeightedSums)
+        if data.noise is not None or (data.operator.weights < 0).any():
+            raise InputError(
+                "A footprint that is read of a transformed, positive or bounded field takes no "
+                "negative weights and no train_Yvar."
+            )
+        sizes = data.operator.sizes(data.X).unsqueeze(-1)
+        means = self.within_limits(data.Y / sizes)  # A sum of weights has rounding error.
+        means = means.where(means.isclose(data.Y / sizes, 1e-9, 0), data.Y / sizes)
+        values = self.dataset(replace(data, Y=means, operator=POINT_VALUES))
+        return replace(data, Y=values.Y * sizes)
+
+    def within_limits(self, y: Tensor) -> Tensor:
+        """The nearest physical values that a field with limits can have."""
+        if isinstance(self.transform, Bounded):
+            return y.clamp(self.transform.lower, self.transform.upper)
+        root = isinstance(self.transform, Power) and not _is_odd(self.transform)
+        return y.clamp_min(0) if root else y
+
+    def admits(self, y: Tensor) -> Tensor:
+        """A mask of the physical values that it is defined for, as far as that is known."""
+        return y > 0 if isinstance(self.transform, Log) else self.within_limits(y) == y
 
     def physical_rows(self, Y: Tensor, X: Tensor | None = None) -> Tensor:
         """Invert `rows`, monotonically over all real values."""
@@ -194,7 +223,8 @@ class OutcomeMap(NamedTuple):
     def prediction(self, mean: Tensor, variance: Tensor, X: Tensor | None = None) -> "Prediction":
         """That of one output's physical values, from the moments of its transformed ones."""
         scale = self.scale if self.affine else None
-        return Prediction(partial(self.physical, X=X), mean, variance, scale)
+        bounded = isinstance(self.transform, Bounded)
+        return Prediction(partial(self.physical, X=X), mean, variance, scale, bounded)
 
 
 def _is_odd(step: Power) -> bool:
@@ -226,6 +256,8 @@ class Prediction(NamedTuple):
     variance: Tensor
     scale: Tensor | float | None = None
     """The function's slope, if it is affine."""
+    bounded: bool = False
+    """Whether the function's ends are values that the field can have."""
 
     def interval(self, probability: float) -> Pair:
         """The ends of the central interval."""
@@ -234,24 +266,34 @@ class Prediction(NamedTuple):
         half = float(ndtri(0.5 + probability / 2)) * self.variance.sqrt()
         ends = [self.physical(self.mean + sign * half) for sign in (-1, 1)]
         limits = [self.physical(self.mean + sign * math.inf).abs() for sign in (-1, 1)]
-        if any((end.abs() >= torch.maximum(*limits)).any() for end in ends):
+        if not self.bounded and any((end.abs() >= torch.maximum(*limits)).any() for end in ends):
             warn(
                 "Under this outcome_transform some intervals have no finite end, so they and "
                 "the moments are cut off. Add rows near those points, or use a milder transform."
             )
         return torch.minimum(*ends), torch.maximum(*ends)
 
-    def moments(self) -> Pair:
-        """The mean and variance, by Gauss-Hermite quadrature unless the function is affine."""
+    def expectation(self) -> Tensor:
+        return self._quadrature()[1]
+
+    def _quadrature(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The median, and the mean and variance by Gauss-Hermite quadrature."""
         median = self.physical(self.mean)
-        if self.scale is not None:
-            return median, self.variance * self.scale**2
         deviation = self.variance.clamp_min(torch.finfo(median.dtype).tiny).sqrt()
         first, second = torch.zeros_like(median), torch.zeros_like(median)
         for node, weight in gauss_hermite():
             gap = self.physical(self.mean + node * deviation) - median
             first, second = first + weight * gap, second + weight * gap**2
-        variance = (second - first**2).clamp_min(0)
+        return median, median + first, (second - first**2).clamp_min(0)
+
+    def moments(self) -> Pair:
+        """The mean and variance."""
+        if self.scale is not None:
+            unscaled = isinstance(self.scale, int)  # A series' variances are too many to copy.
+            return self.physical(
+                self.mean
+            ), self.variance if unscaled else self.variance * self.scale**2
+        median, mean, variance = self._quadrature()
         lower, upper = self.interval(0.95)
         # Where a root is most likely zero, a narrow interval says nothing of the tail.
         inside = (lower < median) & (median < upper)
@@ -260,7 +302,7 @@ class Prediction(NamedTuple):
                 "The model is so unsure at some points that, under this outcome_transform, a far "
                 "tail sets their mean and variance. Use interval, or add rows near those points."
             )
-        return median + first, variance
+        return mean, variance
 
 
 def of_output(

@@ -118,6 +118,10 @@ class Hyperparameter:
         """The same, starting from the centre of its prior if it is free."""
         return replace(self, start=self.mean) if self.free else self
 
+    def starting_at(self, value: float) -> Self:
+        """The same, starting from this value if it is free."""
+        return replace(self, start=np.full_like(self.start, value)) if self.free else self
+
     def held(self, value: np.ndarray) -> Self:
         """The same, fixed at this value if it was free."""
         start = value.clip(self.lower, self.upper)

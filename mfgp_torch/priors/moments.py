@@ -112,6 +112,10 @@ class PriorMoments:
             term = _parametric_term(leaf, left, right)
         return term.unflatten(0, shape) if flatten else term
 
+    def correlation(self, index: int, x1: Tensor, x2: Tensor) -> Tensor:
+        """One term without its loadings, between inputs that `embed` has given."""
+        return self.term_of(index, *(Part(torch.ones_like(x[..., :1]), x) for x in (x1, x2)))
+
     def variance(self, a: Embedding) -> Tensor:
         """`... x n` prior variances."""
         terms = [self.variance_of(index, part) for index, part in enumerate(a)]

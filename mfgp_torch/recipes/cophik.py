@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
-from torch import Tensor
 
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.observations import WeightedSums
@@ -25,14 +24,17 @@ from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.kernels.spatial import one_each, spatial_kernel
 from mfgp_torch.priors.hyperparameters import with_values
 from mfgp_torch.recipes.cophik_prior import CoPhIKKernel, CoPhIKMean, as_field, field_kernel
-from mfgp_torch.recipes.physics import PhysicsRecipe, RowCovariance, ensemble_of, node_moments
+from mfgp_torch.recipes.physics import (
+    PhysicsRecipe,
+    RowCovariance,
+    dense_limit,
+    ensemble_of,
+    node_moments,
+)
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
-from mfgp_torch.solvers.large import LargeSolver
-from mfgp_torch.solvers.likelihood import MarginalLikelihood
 from mfgp_torch.solvers.loadings import Factor, Product
 from mfgp_torch.solvers.plan import EXACT
 from mfgp_torch.solvers.regression import DenseSolver, RealizationSolver, Solver
-from mfgp_torch.solvers.snapshots import SharedLikelihood
 
 _FADE = 0.25
 """With `keep_certain`, the discrepancy fades below this share of the ensemble's typical spread."""
@@ -48,15 +50,9 @@ class CoPhIKRecipe(PhysicsRecipe):
     keep_certain: bool = False
     taper: bool | None = None
     mean_as_member: bool = False
-    snapshots: Tensor | None = None
-    """`T x n` values, NaN where missing, to which a fit is made in place of the rows' own."""
 
     def __post_init__(self) -> None:
         one_of(self.method, "method", ("marginal", "realization"))
-
-    @property
-    def screens(self) -> bool:
-        return self.snapshots is None
 
     def affords_averaging(self, data: Dataset) -> bool:
         points = len(data.operator.points) if isinstance(data.operator, WeightedSums) else 0
@@ -67,20 +63,18 @@ class CoPhIKRecipe(PhysicsRecipe):
         marginal, at_points = self.method == "marginal", data.operator.pointwise
         if not marginal and (self.taper or not at_points or self.variable is not None):
             raise InputError("Algorithm 1 takes one variable at points, and learns no taper.")
-        if marginal and at_points and self.snapshots is None:
+        if marginal and at_points:
             return given
-        assert isinstance(given, LargeSolver)
-        if len(data.y) > given.max_rows or not given.automatic:
-            raise InputError(
-                "Algorithm 1, footprints and snapshots need the dense solver. It takes neither "
-                f"num_inducing nor num_neighbours, and at most max_rows={given.max_rows:,} rows."
-            )
+        max_rows = dense_limit(given, data)
         if marginal:
-            return DenseSolver(max_rows=given.max_rows)
-        return RealizationSolver(max_rows=given.max_rows, mean_as_member=bool(self.mean_as_member))
+            return DenseSolver(max_rows=max_rows)
+        return RealizationSolver(max_rows=max_rows, mean_as_member=bool(self.mean_as_member))
 
     def prior(self, data: TrainingData, solver: Solver) -> tuple[Mean, Kernel]:
         data, ensemble = self.placed(data)
+        if not len(data.y):  # The nodes set the level and the lengths, until there are readings.
+            nodes = ensemble._nodes()
+            data = data._replace(X=nodes, x=nodes)
         ensemble = self._tapered(data, ensemble)
         given = one_each(self.covar_module, len(data.spreads), "one per variable")
         discrepancies = [
@@ -138,7 +132,7 @@ class CoPhIKRecipe(PhysicsRecipe):
         start = with_values(fit.mean, [(rho, rho.start)])
         fit = replace(fit, mean=start)
 
-        def dense(fit: Fit, rows: np.ndarray) -> DenseLikelihood:
+        def dense(rows: np.ndarray) -> DenseLikelihood:
             covariance, ones = RowCovariance(fit, rows), np.ones(len(rows))
             x, terms = covariance.x, []
             for i, own in fitted.items():
@@ -159,16 +153,7 @@ class CoPhIKRecipe(PhysicsRecipe):
             low = Term(slice(None), factor, correlation, None, mean, rho.start[0])
             return fit.dense(rows, [*terms, low])
 
-        def likelihood(rows: np.ndarray) -> MarginalLikelihood:
-            if self.snapshots is None:
-                return dense(fit, rows)
-            parts = []
-            for y in self.snapshots:
-                if len(present := rows[y.isfinite().cpu().numpy()[rows]]) > 1:
-                    parts.append(dense(replace(fit, data=fit.data._replace(y=y)), present))
-            return SharedLikelihood(parts)
-
-        optimum = fit.search(seen, likelihood, [*fitted.values(), *filter(None, [taper])], runs=3)
+        optimum = fit.search(seen, dense, [*fitted.values(), *filter(None, [taper])], runs=3)
         plan = EXACT
         if self.variable is None:
             level, plan = suited_to_solver(fit, Level(fitted[0], [rho], optimum), 0)

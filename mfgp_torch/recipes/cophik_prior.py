@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Parameter
 
@@ -11,10 +11,9 @@ from mfgp_torch.data.training import TrainingData
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.ensemble.taper import KernelTaper
 from mfgp_torch.fitting import defaults
-from mfgp_torch.kernels.blend import BlendKernel, log_scale
-from mfgp_torch.kernels.ensemble import Chords, EnsembleKernel
+from mfgp_torch.kernels.ensemble import EnsembleKernel
 from mfgp_torch.kernels.separable import SeparableKernel
-from mfgp_torch.kernels.spatial import spatial_kernel
+from mfgp_torch.kernels.spatial import spatial_kernel, spherical_kernel
 from mfgp_torch.means import Trend
 from mfgp_torch.recipes.physics import node_moments
 from mfgp_torch.records import StateDict
@@ -55,14 +54,11 @@ class CoPhIKKernel(SeparableKernel):
         return [factor, *weights, *offsets]
 
     def _load_from_state_dict(self, state_dict: StateDict, prefix: str, *args: object) -> None:
-        # One that was fitted without a learned taper, or in plain degrees, keeps its predictions.
+        # One that was fitted without a learned taper keeps its predictions.
         keys = "".join(key for key in state_dict if key.startswith(prefix))
         ensemble = self.kernels[0].ensemble
         if keys and isinstance(ensemble.taper, KernelTaper) and ".taper." not in keys:
             ensemble.taper = None
-        leaf = getattr(self.kernels[1], "base_kernel", None)
-        if keys and isinstance(getattr(leaf, "coordinates", 0), Chords) and "spherical" not in keys:
-            self.kernels[1].base_kernel.coordinates = None
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
@@ -103,17 +99,11 @@ def as_field(data: TrainingData, ensemble: Ensemble) -> TrainingData:
     x, bounds = data.operator.support(data.x), ensemble.bounds
     if bounds is not None and (fixed := x.std(0, correction=0) < 1e-9 * bounds.diff(dim=0)).any():
         x = torch.cat([x.where(~fixed, end) for end in torch.cat([bounds, bounds.mean(0)[None]])])
-    return data._replace(x=x, spreads=data.spreads / data.operator.sizes(data.X).median())
+    return data._replace(x=x, spreads=data.spreads / data.typical_size)
 
 
 def field_kernel(data: TrainingData, ensemble: Ensemble, spread: Tensor) -> Kernel:
     """The default kernel, with distances as the ensemble's inputs call for."""
     if ensemble.labels.geometry == (None,) * 3:
         return spatial_kernel(None, data, spread**2)
-    chords = Chords(ensemble.labels.geometry, data.x.shape[1])
-    with data.x.device:
-        kernel = BlendKernel(chords).to(data.x)
-        kernel.lengthscale = 0.5 * chords.span(data.x)
-        scaled = ScaleKernel(kernel, outputscale_constraint=log_scale()).to(data.x)
-    scaled.outputscale = spread**2
-    return scaled
+    return spherical_kernel(ensemble.labels.geometry, data.x, spread**2)

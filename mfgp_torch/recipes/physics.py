@@ -1,5 +1,6 @@
 """What PhIK and CoPhIK share: an ensemble as their prior, and rows that may be footprints."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,10 +20,14 @@ from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.kernels.separable import terms_of
 from mfgp_torch.solvers.backend import Matrix
 from mfgp_torch.solvers.correlations import Correlation, General
+from mfgp_torch.solvers.large import LargeSolver
 from mfgp_torch.solvers.likelihood import ByKey
+from mfgp_torch.solvers.regression import Solver
 
-_FITTED_POINTS = 500
+FITTED_POINTS = 500
 """While hyperparameters are fitted, footprints are coarsened to about this many points in all."""
+_UNSEEN_MISFIT = 0.3
+"""Before there is a reading, the discrepancy has this share of the ensemble's typical spread."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +36,7 @@ class PhysicsRecipe(Recipe):
 
     ensemble: Ensemble
     positive: bool = False
+    limits: Sequence[float | None] | None = None
 
     physical = True
 
@@ -49,7 +55,7 @@ class PhysicsRecipe(Recipe):
         return self.variable
 
     def spreads(self, data: TrainingData, kernel: Kernel) -> Tensor:
-        return misfit(data, ensemble_of(kernel)) * data.operator.sizes(data.X).median()
+        return misfit(data, ensemble_of(kernel)) * data.typical_size
 
     def departures(self, data: TrainingData, kernel: Kernel) -> Tensor:
         mean = data.operator.apply(ensemble_of(kernel).mean_at, data.X)
@@ -62,6 +68,35 @@ class PhysicsRecipe(Recipe):
             raise InputError(f"train_X has {data.X.shape[1]} columns; pass {ensemble.dim}.")
         return data._replace(spreads=misfit(data, ensemble)), ensemble
 
+    def informative(self, data: TrainingData, kernel: Kernel) -> Tensor:
+        """Readings that are stuck at a limit of the field, such as dry gauges, count as one.
+
+        They are censored. Taken as exact values, they would show that the field does not vary.
+        """
+        mask = super().informative(data, kernel)
+        for number in data.source.unique().tolist():
+            y = data.y.where(data.source == number, torch.nan)
+            for sign in (1, -1):
+                tied = (sign * y == (sign * y).nan_to_num(torch.inf).min()).nonzero()[:, 0]
+                if len(tied) > 1:
+                    members = sign * ensemble_of(kernel).members_at(data.X[tied])
+                    stuck = sign * y[tied] <= members.amin(0) + 1e-6 * members.std(0)
+                    stuck |= len(tied) == (data.source == number).sum()
+                    order = np.lexsort(data.X[tied[stuck]].T.cpu().numpy())
+                    mask[tied[stuck][order[1:].tolist()]] = False
+        return mask
+
+
+def dense_limit(given: Solver, data: TrainingData) -> int:
+    """The `max_rows` of a dense solver that takes the place of one for large samples."""
+    assert isinstance(given, LargeSolver)
+    if len(data.y) > given.max_rows or not given.automatic:
+        raise InputError(
+            "Algorithm 1, footprints and series need the dense solver. It takes neither "
+            f"num_inducing nor num_neighbours, and at most max_rows={given.max_rows:,} rows."
+        )
+    return given.max_rows
+
 
 def ensemble_of(kernel: Kernel) -> Ensemble:
     return terms_of(kernel)[0].ensemble
@@ -73,7 +108,7 @@ class RowCovariance:
     def __init__(self, fit: Fit, rows: np.ndarray) -> None:
         self.fit, self.x, self.sums = fit, fit.take(fit.data.x, rows), None
         if isinstance(operator := fit.operator(rows), WeightedSums):
-            self.x, self.sums = operator.coarsened(self.x, _FITTED_POINTS)
+            self.x, self.sums = operator.coarsened(self.x, FITTED_POINTS)
         self.spreads = self.x.new_tensor(fit.spreads[fit.source[rows], None])
 
     def of(self, fixed: Tensor, component: Component | None = None) -> Correlation:
@@ -121,6 +156,8 @@ def node_moments(ensemble: Ensemble, X: Tensor) -> tuple[Tensor, Tensor]:
 
 def misfit(data: TrainingData, ensemble: Ensemble) -> Tensor:
     """The size of the gap between the data and the ensemble's mean, for each variable."""
+    if not len(data.y):
+        return _UNSEEN_MISFIT * node_moments(ensemble, data.X)[1].clamp_min(1e-100)
     columns = data.operator.apply(lambda x: ensemble._columns_at(x).T, data.X).T
     sizes = data.operator.sizes(data.X)
     gaps = (data.y - columns[:, 0]).square() / sizes**2

@@ -7,6 +7,7 @@ from mfgp_torch.data.gradients import IDENTITY, Combination
 from mfgp_torch.data.observations import POINT_VALUES, Operator
 from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.priors.rows import RowPrior
+from mfgp_torch.solvers.lattice import prior_sum
 from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.process import Process, Projection, stable_cholesky, whiten
 
@@ -57,6 +58,9 @@ class DenseProcess(Process):
         sizes = self.weights.abs().masked_fill(self.noise > 0, -1)
         rows = self.combination.pick(torch.arange(len(self.X), device=sizes.device))
         return rows[sizes.topk(min(count, len(sizes))).indices]
+
+    def prior_total(self, X: Tensor, weights: Tensor) -> Tensor | None:
+        return prior_sum(self.prior, X, weights)
 
     def project(self, X: Tensor) -> Projection:
         embedding = self.prior.embed(X)

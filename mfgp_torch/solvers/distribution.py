@@ -30,6 +30,7 @@ from mfgp_torch.solvers.workers import HERE, Workers
 
 _LARGEST_EAGER_COVARIANCE = 2048
 _MOST_JOINT_POINTS = 20_000
+_FEW_POINTS = 128
 
 
 class ScaleFreeCovariance(DenseLinearOperator):
@@ -128,13 +129,26 @@ def observed_marginals(
     mean, variance = marginals(process, query(X))
     for row, footprint in enumerate(operator.footprints(len(X))):
         if footprint is not None:
-            blocks = zip(*(each.split(512) for each in footprint), strict=True)
-            parts = [(process.project(query(x)), weights) for x, weights in blocks]
-            mean[row] = sum(a.mean @ u for a, u in parts)
-            variance[row] = sum(
-                u @ process.covariance(a, b) @ v for a, u in parts for b, v in parts
-            )
-    return mean, variance.clamp_min(0)
+            mean[row], variance[row] = sum_moments(process, query(footprint[0]), footprint[1])
+    return mean, variance
+
+
+def sum_moments(process: Process, X: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of sums of the values at `N` points, with `... x N` weights."""
+    parts = list(zip(map(process.project, X.split(512)), weights.split(512, -1), strict=True))
+    quick = weights.ndim == 1 and len(X) > _FEW_POINTS
+    variance = process.prior_total(X, weights) if quick else None
+    if variance is None:
+        variance = torch.zeros_like(weights[..., 0])
+        for i, (a, u) in enumerate(parts):
+            for j, (b, v) in enumerate(parts[: i + 1]):
+                if (block := process.prior_covariance(a, b)).ndim:
+                    variance = variance + (1 + (i != j)) * (u @ block * v).sum(-1)
+    for sign, name in (-1, "explained"), (1, "added"):
+        for blocks in zip(*(getattr(a, name) for a, _ in parts), strict=True):
+            total = sum(u @ block for block, (_, u) in zip(blocks, parts, strict=True))
+            variance = variance + sign * total.square().sum(-1)
+    return torch.stack([u @ a.mean for a, u in parts]).sum(0), variance.clamp_min(0)
 
 
 def joint(process: Process, X: Tensor, noise: Tensor | None = None) -> Gaussian:

@@ -50,19 +50,29 @@ class ExtrapolationInflation(Process):
             self.factors[side] = min(max(square / _CHANCE, 1.0), _LARGEST)
         return self.factors[side]
 
-    def project(self, X: Tensor) -> Projection:
-        base, x, (lower, upper) = self.base.project(X), X[..., self.inputs], self.box
+    def _scale(self, X: Tensor) -> Tensor | None:
+        """The `... x N x 1` factors; None if they are all 1."""
+        x, (lower, upper) = X[..., self.inputs], self.box
         distance = torch.cat([lower - x, x - upper], -1) / (upper - lower).repeat(2)
         t = ((distance - _START) / (_FULL - _START)).clamp(0, 1)
         reached = t.flatten(0, -2).any(0).tolist()
         if not any(reached):
-            return Projection(base.mean, (base, None), base.explained, base.added)
+            return None
         excess = X.new_tensor(
             [self._factor(side) - 1 if on else 0 for side, on in enumerate(reached)]
         )
-        scale = 1 + (t.square() * (3 - 2 * t) * excess).amax(-1, keepdim=True)
+        return 1 + (t.square() * (3 - 2 * t) * excess).amax(-1, keepdim=True)
+
+    def project(self, X: Tensor) -> Projection:
+        base, scale = self.base.project(X), self._scale(X)
+        if scale is None:
+            return Projection(base.mean, (base, None), base.explained, base.added)
         blocks = ([scale * block for block in each] for each in (base.explained, base.added))
         return Projection(base.mean, (base, scale), *blocks)
+
+    def prior_total(self, X: Tensor, weights: Tensor) -> Tensor | None:
+        scale = self._scale(X)
+        return self.base.prior_total(X, weights if scale is None else weights * scale[:, 0])
 
     def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
         (a, left), (b, right) = a.prior, b.prior

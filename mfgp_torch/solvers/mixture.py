@@ -152,6 +152,13 @@ class Mixture(Process):
         shares = left_gains @ right_gains.mT + (weights @ samples.inflation) * own
         return total * own + shares * self.source.error(left, right, self.frame)
 
+    def prior_total(self, X: Tensor, weights: Tensor) -> Tensor | None:
+        kernels = None if self.base else self.source.total(self.samples, X, weights)
+        if kernels is None:
+            return None
+        regressors = weights @ self.source.points(X, self.frame).regressors
+        return self.weights @ (kernels + self.samples.regressors @ regressors.square())
+
     def prior_variance(self, a: Projection) -> Tensor:
         return self._variance(a, self.base.variance(a.prior[0].below) if self.base else None)
 

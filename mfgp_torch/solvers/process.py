@@ -96,6 +96,10 @@ class Process(ABC):
         """The diagonal of `prior_covariance(a, a)`, `... x N`."""
         return a.mean.new_zeros(()) if a.prior is None else self.prior.variance(a.prior)
 
+    def prior_total(self, X: Tensor, weights: Tensor) -> Tensor | None:
+        """`weights' prior_covariance weights` at `N` points, if it can do without all pairs."""
+        return None
+
     def magnitude(self, a: Projection) -> Tensor:
         """The size of the numbers that cancel in `variance`, which sets its rounding error."""
         return self.prior_variance(a)
@@ -136,6 +140,9 @@ class Extended(Process):
 
     def prior_variance(self, a: Projection) -> Tensor:
         return self.base.prior_variance(a)
+
+    def prior_total(self, X: Tensor, weights: Tensor) -> Tensor | None:
+        return self.base.prior_total(X, weights)
 
     def magnitude(self, a: Projection) -> Tensor:
         return self.base.magnitude(a)

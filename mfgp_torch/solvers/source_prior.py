@@ -3,9 +3,11 @@
 `priors/structures/base.py` gives the model. Its kernel is the source's own, at other values.
 """
 
+from functools import partial
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfgp_torch.data.arrays import split_source
@@ -17,6 +19,7 @@ from mfgp_torch.priors.moments import Part, PriorMoments
 from mfgp_torch.priors.rows import observed_trend
 from mfgp_torch.priors.samples import Frame, Samples
 from mfgp_torch.priors.structures.base import per_sample
+from mfgp_torch.solvers.lattice import pair_sum
 from mfgp_torch.solvers.process import Process, Projection
 from mfgp_torch.solvers.shape import Shape, Sketch
 
@@ -188,6 +191,23 @@ class SourcePrior:
                     slope[rows] = own[1]
         return total, slope
 
+    def total(self, samples: Samples, X: Tensor, weights: Tensor) -> Tensor | None:
+        """`weights' kernel weights` of a model's only source; None if the points are no lattice."""
+        if self.column is not None:
+            return None
+        total, start = X.new_zeros(()), 0
+        for index, part in enumerate(self.prior.embed(X, self.layout.terms)):
+            leaf, nu = self.leaves[index], self.nus[index]
+            correlation = partial(self.prior.correlation, self.layout.terms[index])
+            if nu is not None:
+                end = start + length_scaled(leaf, part.x[:1]).shape[-1]
+                own = samples.rates[:, start:end], samples.roughness[:, index], nu
+                correlation, start = partial(_sampled_correlation, leaf, *own), end
+            if (term := pair_sum(leaf, part, weights, correlation)) is None:
+                return None
+            total = total + samples.variances[:, index] * term
+        return total
+
     def variance(self, samples: Samples, a: Points) -> Tensor:
         """The diagonal of `kernel`, for values at points."""
         terms = list(map(self.prior.variance_of, self.layout.terms, a.parts))
@@ -203,6 +223,12 @@ class SourcePrior:
         if a is b:
             return self.base.joint_covariance(a.below) / frame.spreads[0] ** 2
         return self.base.covariance(a.below, b.below) / frame.spreads[0] ** 2
+
+
+def _sampled_correlation(
+    leaf: Kernel, rates: Tensor, roughness: Tensor, nu: float, a: Tensor, b: Tensor
+) -> Tensor:
+    return _correlation(length_scaled(leaf, a), length_scaled(leaf, b), rates, roughness, nu)
 
 
 def _correlation(a: Tensor, b: Tensor, rates: Tensor, roughness: Tensor, nu: float) -> Tensor:

@@ -25,6 +25,8 @@ from mfgp_torch.models.fusion import (
 from mfgp_torch.models.kriging import Kriging
 from mfgp_torch.models.model import Model
 from mfgp_torch.models.outputs import MultiOutput, outputs_of
+from mfgp_torch.models.series import FieldSeries
+from mfgp_torch.models.transforms import Prediction
 
 Candidate = Callable[..., Model]
 Refittable = Model | PrincipalComponents | CorrelatedOutputs
@@ -55,7 +57,7 @@ class Comparison(list[Score]):
 class CrossValidation(NamedTuple):
     """Each top row as predicted without it, noise included. It prints as its table of scores."""
 
-    model: Validated
+    model: Validated | FieldSeries
     X: Tensor
     truth: Tensor
     """`(N,)`, or `N x m` with NaN where an output is missing; so are the next four."""
@@ -72,16 +74,20 @@ class CrossValidation(NamedTuple):
         return str(self.scores)
 
 
-def cross_validate(model: Validated, folds: int = 5, *, baseline: bool = True) -> CrossValidation:
+def cross_validate(
+    model: Validated | FieldSeries, folds: int = 5, *, baseline: bool = True
+) -> CrossValidation:
     """Refit copies of a model without each fold of its top rows, and predict those.
 
-    Repeats of a point share a fold. `baseline` also scores kriging without the cheap data.
+    Repeats of a point share a fold, and so do a station's readings in a series. `baseline` also
+    scores kriging without the cheap data, except for footprints and series.
     """
+    if isinstance(model, FieldSeries):
+        return _by_station(model, folds)
     parts: list[Refittable] = [model] if isinstance(model, CorrelatedOutputs) else outputs_of(model)
     if not all(isinstance(part, Refittable) for part in parts):
         raise InputError(f"model is a {type(model).__name__}; pass a model of mfgp_torch.")
     result = _validated(model, parts, type(parts[0]).__name__, folds)
-    # Kriging takes no footprints.
     at_points = _top_rows(parts[0])[1].operator.pointwise
     if not (baseline and at_points) or type(parts[0]) is Kriging:
         return result
@@ -178,25 +184,50 @@ def _baseline(model: Model | PrincipalComponents) -> Model:
     return kriging
 
 
+def _folds(identities: Tensor, folds: int) -> list[Tensor]:
+    """A mask of the rows in each fold. Those that observe the same thing stay together."""
+    numbers: dict[tuple[float, ...], int] = {}
+    point = [numbers.setdefault(each, len(numbers)) for each in map(tuple, identities.tolist())]
+    if (count := len(numbers)) < 3 or not isinstance(folds, Integral) or folds < 2:
+        raise InputError(f"There are {folds!r} folds and {count} top rows; pass at least 2 and 3.")
+    parts = np.array_split(np.random.default_rng(0).permutation(count), min(folds, count))
+    return [torch.as_tensor(np.isin(point, part), device=identities.device) for part in parts]
+
+
+def _by_station(series: FieldSeries, folds: int) -> CrossValidation:
+    """Each reading that is neither missing nor discounted, in the order of the times."""
+    data = series.stations._dataset
+    found = series.readings.repeat(5, 1, 1)
+    for test in _folds(data.operator.identities(data.X), folds):
+        fitted = series.without_stations(test).fit()
+        held = fitted._prediction(data.take(test).as_given(), data.noise is None, None)
+        if data.noise is not None and isinstance(held, Prediction):
+            held = held._replace(variance=held.variance + data.known_noise[test])
+        found[1:, :, test] = torch.stack([*held.moments(), *held.interval(0.95)])
+    present = ~series.readings.isnan() & ~series.discounted
+    X, table = data.X[present.nonzero()[:, 1]], found[:, present]
+    return CrossValidation._make([series, X, *table, Comparison([_score("CoPhIK", table)]), None])
+
+
+def _score(label: str, table: Tensor) -> Score:
+    truth, mean, variance, lower, upper = table
+    errors = metrics.rmse(mean, truth), metrics.nlpd(mean, variance, truth)
+    return Score(label, *errors, float(((lower <= truth) & (truth <= upper)).double().mean()))
+
+
 def _held_out(model: Refittable, folds: int) -> dict[tuple[float, ...], Tensor]:
     """The `5 x m` truth, moments and 95% interval of each top row, by its point and repeat."""
     top, data = _top_rows(model)
     x, fidelity = split_source(data.X, model.fidelity_feature)
-    numbers: dict[tuple[float, ...], int] = {}
-    identities = map(tuple, data.operator.identities(x).tolist())
-    point = [numbers.setdefault(each, len(numbers)) for each in identities]
-    if (count := len(numbers)) < 3 or not isinstance(folds, Integral) or folds < 2:
-        raise InputError(f"There are {folds!r} folds and {count} top rows; pass at least 2 and 3.")
     found = model.training_rows()[1][top].unsqueeze(1).repeat(1, 5, 1)
     continuous = getattr(model, "target_fidelity", None) is not None
-    for fold in np.array_split(np.random.default_rng(0).permutation(count), min(folds, count)):
-        test = torch.as_tensor(np.isin(point, fold), device=x.device)
+    for test in _folds(data.operator.identities(x), folds):
         fitted = model.subset(~top.masked_scatter(top, test)).fit()
         for value in fidelity[test].unique().tolist():
             rows = test & (fidelity == value)
             asked = replace(data, X=x).take(rows).as_given()
             held = fitted._prediction(asked, value if continuous else None, data.noise is None)
-            if data.noise is not None:
+            if data.noise is not None and isinstance(held, Prediction):
                 held = held._replace(variance=held.variance + data.known_noise[rows])
             parts = *held.moments(), *held.interval(0.95)
             found[rows, 1:] = torch.stack(parts, 1).view_as(found[rows, 1:])
@@ -212,13 +243,10 @@ def _validated(
     gap = torch.nan * next(iter(found[0].values()))
     table = torch.cat([torch.stack([own.get(k, gap) for k in keys], 1) for own in found], -1)
     for k, columns in enumerate(table.unbind(-1)):
-        truth, mean, variance, lower, upper = columns[:, columns[0].isfinite()]
-        if not len(truth):  # Only the cheap sources give this output.
+        if not columns[0].isfinite().any():  # Only the cheap sources give this output.
             scores.append(Score(f"{name}: {model.outputs[k].name or k}", *[torch.nan] * 3))
             continue
         label = f"{name}: {model.outputs[k].name or k}" if model.num_outputs > 1 else name
-        errors = metrics.rmse(mean, truth), metrics.nlpd(mean, variance, truth)
-        inside = (lower <= truth) & (truth <= upper)
-        scores.append(Score(label, *errors, float(inside.double().mean())))
+        scores.append(_score(label, columns[:, columns[0].isfinite()]))
     X = gap.new_tensor(keys)[:, :-1]
     return CrossValidation._make([model, X, *table.squeeze(-1), scores, None])

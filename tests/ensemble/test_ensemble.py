@@ -205,7 +205,7 @@ BAD = {
     "one member": lambda e: Ensemble(POINTS, MEMBERS[:1]),
     "has one member": lambda e: Ensemble(POINTS, MEMBERS[0]),
     "swapped": lambda e: Ensemble(POINTS, MEMBERS.T),
-    r"nan in member 2 at point \[11\]": lambda e: Ensemble(POINTS, spoilt(np.nan)),
+    "Member 0 is NaN everywhere": lambda e: Ensemble([0, 1], [[np.nan] * 2, [0, 1], [1, 2]]),
     r"inf in member 2 at point \[1, 5\]": lambda e: Ensemble.from_grid(
         [range(5), range(6)], spoilt(np.inf).reshape(7, 5, 6)
     ),

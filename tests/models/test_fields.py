@@ -191,27 +191,6 @@ def test_a_positive_field_stays_positive(tmp_path):
     assert_allclose(samples.mean(0), mean, atol=0.05)
 
 
-def test_snapshots_equal_separate_posteriors_under_the_shared_fit(monkeypatch):
-    fields, X, fitted = waves(38), LINE[::2], []
-    readings = fields[:8, ::2] + np.random.default_rng(0).normal(0, 0.2, (8, 51)) + X
-    readings[1, 3:9] = readings[4, ::2] = readings[:, 20] = np.nan
-    fit = CoPhIK.fit
-    monkeypatch.setattr(CoPhIK, "fit", lambda self: fitted.append(fit(self)) or self)
-    days = pd.date_range("2020-01-01", periods=8, name="day")
-    ensemble = Ensemble.from_xarray(xr.DataArray(fields[8:], {"member": range(30), "x": LINE}))
-    mean, variance = CoPhIK.predict_snapshots(X, pd.DataFrame(readings, days), ensemble)
-    assert mean.dims == ("day", "x") and mean.indexes["day"].equals(days)
-    (shared,) = fitted
-    assert_allclose(shared.likelihood.noise.item(), 0.04, rtol=0.5)
-    for day in (0, 1, 4):
-        seen = np.isfinite(readings[day])
-        alone = CoPhIK(X[seen], readings[day, seen], ensemble)
-        alone.load_state_dict(shared.state_dict())
-        assert_allclose(alone.predict(LINE), [mean[day], variance[day]], atol=1e-3)
-    with pytest.raises(InputError, match="transpose"):
-        CoPhIK.predict_snapshots(X, readings.T, ensemble)
-
-
 def test_a_learned_taper_helps_a_small_ensemble_and_spares_a_complete_one():
     errors = []
     for seed in range(6):

@@ -1,0 +1,103 @@
+"""Sums of a stationary correlation over all pairs of points, by the FFT where they form a lattice.
+
+Along an evenly spaced axis the correlation depends on the lag alone. So it is evaluated once for
+each lag, and weighted by the autocorrelation of the points' weights. That is exact.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from torch import Tensor
+
+from mfgp_torch.ensemble.taper import Taper
+from mfgp_torch.kernels.blend import BlendKernel
+from mfgp_torch.kernels.ensemble import Chords, EnsembleKernel
+from mfgp_torch.priors.moments import Part, PriorMoments
+
+_ON_NODE = 1e-3
+"""The share of a step by which a point may be off the lattice; covers float32 coordinates."""
+_BLOCK = 2**18
+
+
+def prior_sum(prior: PriorMoments, X: Tensor, weights: Tensor) -> Tensor | None:
+    """The prior variance of a weighted sum at `N` points; None if they are no lattice."""
+    total = X.new_zeros(())
+    for index, part in enumerate(prior.embed(X)):
+        own = pair_sum(prior.leaves[index], part, weights, partial(prior.correlation, index))
+        if own is None:
+            return None
+        total = total + own
+    return total
+
+
+def pair_sum(
+    leaf: Kernel, part: Part, weights: Tensor, correlation: Callable[[Tensor, Tensor], Tensor]
+) -> Tensor | None:
+    """The variance of a weighted sum of one term at `N` points; None if they are no lattice.
+
+    `correlation` maps `a x d` and `b x d` points to `... x a x b` values of the term's `leaf`.
+    """
+    x, loads = part.x, weights.unsqueeze(-1) * part.loading
+    if isinstance(leaf, EnsembleKernel) and leaf.ensemble.taper is None:
+        return loads.sum(0).square().sum() * correlation(x[:1], x[:1])[..., 0, 0]
+    steps = {axis: step for axis in _even_axes(leaf, x.shape[1]) if (step := _step(x[:, axis]))}
+    if not steps:
+        return None
+    axes, spacing = list(steps), x.new_tensor(list(steps.values()))
+    cells = ((x[:, axes] - x[:, axes].amin(0)) / spacing).round().long()
+    # A line holds the points that differ along those axes only.
+    sizes, starts, line = (cells.amax(0) + 1).tolist(), x.clone(), torch.zeros_like(cells[:, 0])
+    starts[:, axes] = 0
+    for axis in set(range(x.shape[1])) - set(axes):
+        line = (line * len(x) + x[:, axis].unique(return_inverse=True)[1]).unique(True, True)[1]
+    starts = starts.new_empty(int(line.max()) + 1, x.shape[1]).index_copy_(0, line, starts)
+    if len(starts) ** 2 * math.prod(sizes) > min(len(x) ** 2 / 4, 2**26):
+        return None
+
+    padded, dims = [2 * size for size in sizes], list(range(-len(sizes), 0))
+    power = x.new_zeros(())
+    for block in loads.split(1 + _BLOCK // (len(starts) * math.prod(padded)), 1):
+        grid = x.new_zeros(len(starts), *sizes, block.shape[1])
+        grid.index_put_((line, *cells.T), block, accumulate=True)
+        spectra = torch.view_as_real(torch.fft.rfftn(grid.movedim(-1, 0), padded, dims))
+        if len(starts) == 1:
+            power = power + spectra.square().sum(0).sum(-1)[None]
+        else:
+            power = power + torch.einsum("ka...c,kb...c->ab...", spectra, spectra)
+    products = torch.fft.irfftn(power, padded, dims)
+    for dim, size in zip(dims, sizes, strict=True):
+        # A lag counts in both directions, but for the lag of zero.
+        products = 2 * products.narrow(dim, 0, size)
+        products.select(dim, 0).div_(2)
+    lags = torch.cartesian_prod(*(torch.arange(size, device=x.device) for size in sizes))
+    others = starts.unsqueeze(1).repeat(1, len(lags), 1)
+    others[..., axes] = lags.view(len(lags), -1) * spacing
+    size = 1 + _BLOCK // 8 // products[0].numel()
+    pairs = zip(starts.split(size), products.flatten(1).split(size), strict=True)
+    sums = [(correlation(a, others.flatten(0, 1)) * w).sum((-2, -1)) for a, w in pairs]
+    return torch.stack(sums).sum(0)
+
+
+def _even_axes(leaf: Kernel, dim: int) -> list[int]:
+    """The inputs along which a correlation depends only on the size of the lag."""
+    taper = leaf.ensemble.taper if isinstance(leaf, EnsembleKernel) else None
+    leaf = getattr(taper, "kernel", leaf)
+    mapping = taper if isinstance(taper, Taper) else getattr(leaf, "coordinates", None)
+    if isinstance(mapping, Taper | Chords):
+        return [axis for axis in range(dim) if axis != mapping.geometry.latitude]
+    plain = type(leaf) in (BlendKernel, RBFKernel, MaternKernel) and mapping is None
+    return list(range(dim)) if plain else []
+
+
+def _step(values: Tensor) -> float | None:
+    """The spacing of a lattice that holds all the values, if there is one of a modest size."""
+    offsets = values.unique() - values.min()
+    if len(offsets) < 2:
+        return None
+    count = (offsets.diff() / offsets.diff().min()).round().sum()
+    step = offsets[-1] / count
+    regular = (offsets / step - (offsets / step).round()).abs().max() < _ON_NODE
+    return float(step) if regular and count < 32 * len(offsets) else None
