@@ -33,7 +33,7 @@ def _powers(units: str) -> dict[str, float]:
     text = re.sub(r"(deg(?:ree)?s?) ", r"\1_", re.sub(r"\*\*|\^", "", text), flags=re.I)
     text = text.replace(" per ", "/")
     powers = Counter[str]()
-    for divided, name, power in re.findall(r"(/?)\s*((?:[^\W\d]|%)+|[\d.e-]+)(-?\d+)?", text):
+    for divided, name, power in re.findall(r"(/?)\s*((?:[^\W\d]|%)+|\d[\d.e-]*)(-?\d+)?", text):
         if name[0] in "0123456789." and re.fullmatch(r"\d*\.?\d+(e-?\d+)?|\d+\.", name):
             name = "" if float(name) == 1 else str(float(name))
         name = next((k for k, v in _SPELLINGS.items() if re.fullmatch(v, name, re.I)), name)

@@ -226,7 +226,7 @@ def _place(array: "DataArray", coords: list["DataArray"], smooth: bool) -> layou
 
 
 def _is_text(coord: "DataArray") -> bool:
-    return all(isinstance(value, str | bytes) for value in coord.values)
+    return coord.dtype.kind in "OUST" and all(isinstance(v, str | bytes) for v in coord.values)
 
 
 def _linked(array: "DataArray", *keys: str) -> list[str]:

@@ -135,9 +135,13 @@ class Labels(NamedTuple):
 
 def encode(array: "DataArray") -> Record:
     """A `DataArray`'s labels as plain data, which a file can hold without xarray."""
-    coords = {n: encode_coordinate(c.data, c.dims, c.attrs) for n, c in array.coords.items()}
+    coords = {n: encode_coordinate(_values(c), c.dims, c.attrs) for n, c in array.coords.items()}
     name = None if array.name is None else str(array.name)
     return {"name": name, "dims": array.dims, "coords": coords, "attrs": _plain(array.attrs)}
+
+
+def _values(coord: "DataArray") -> ArrayLike:
+    return coord.to_index() if getattr(coord.dtype, "tz", None) else coord.to_numpy()
 
 
 def encode_coordinate(values: ArrayLike, dims: Sequence[object], attrs: Mapping = {}) -> Record:

@@ -25,8 +25,8 @@ from mfgp_torch.solvers.kalman import StateSpace, log_likelihood
 from mfgp_torch.solvers.noise import SourceNoise
 from mfgp_torch.solvers.series import Remainder, SeriesPosterior, decays
 
-TIME_SCALES = (1.0, 10.0, 1000.0)
-"""The prior centre of each part's, in steps of the series: weather, seasons and a lasting bias."""
+TIME_SCALES = (2.0, 300.0)
+"""The prior centre of each part's, in steps of the series: the weather, and what lasts."""
 _TIME = defaults.POSITIVE._replace(sd=2.0, lower=-10.0, upper=25.0, step=0.5)
 _VARIANCE = defaults.VARIANCE._replace(mean=-2.0, sd=2.5)
 _FACTOR = defaults.ENSEMBLE_FACTOR._replace(sd=0.5)

@@ -35,7 +35,7 @@ def test_a_large_sum_is_that_of_the_joint_posterior(names, kind):
     model = build(ensemble.columns.to_dict(points[::67]), y).fit()
     points = points[rng.permutation(600)[:550]]
     if kind == "scattered":
-        points = 0.98 * points + torch.tensor(rng.random((550, 2)))
+        points = 0.97 * points + torch.tensor(rng.random((550, 2)))
     weights, joint = torch.tensor(rng.normal(1, 1, 550)), model.posterior(points).distribution
     assert (model.process.prior_total(points, weights) is None) == (kind == "scattered")
     expected = [weights @ joint.mean, weights @ joint.covariance_matrix @ weights]
