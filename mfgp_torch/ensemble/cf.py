@@ -60,8 +60,8 @@ def variables(data: "DataArray | Dataset", member_dim: str | Sequence[str]) -> V
         bounds = {n: _linked(data[n], "bounds", "climatology") for n in data.variables}
         data = data.set_coords([n for n in sum(bounds.values(), places) if n in data.data_vars])
         for name, linked in bounds.items():
-            if linked and linked[0] in data and (own := _shared(data[linked[0]], dim)) is not None:
-                edges[str(name)] = {"name": linked[0], **encode_coordinate(own.data, own.dims)}
+            if linked and linked[0] in data and (ends := _shared(data[linked[0]], dim)) is not None:
+                edges[str(name)] = {"name": linked[0], **encode_coordinate(ends.data, ends.dims)}
         arrays = [a for a in data.values() if a.dtype.kind in "biufc"]
     arrays = [a.transpose(dim, ...) for a in arrays if dim in a.dims and a.ndim > 1]
     if not arrays:

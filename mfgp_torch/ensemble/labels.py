@@ -1,6 +1,7 @@
 """What an ensemble's inputs mean, and how its nodes lay in the arrays that it was built from."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -20,8 +21,9 @@ if TYPE_CHECKING:
 
 _EPOCH = "microseconds since 1970-01-01"
 _LINKS = ("coordinates", "grid_mapping")
-_NOT_KEPT = ("valid_", "actual_", "_", "missing_value", "bounds", "climatology", "ancillary_")
-_NOT_KEPT += ("cell_measures", "formula_terms")
+_NOT_KEPT = re.compile(
+    "_|valid_|actual_|missing_|bounds$|climatology$|ancillary_|cell_meas|formula_"
+)
 """A reader would mask a prediction outside the members' range, or look for variables in vain."""
 
 
@@ -165,7 +167,7 @@ def _plain(attrs: Mapping) -> Record:
     return {
         key: value.tolist()
         for key, value in values.items()
-        if not key.startswith(_NOT_KEPT) and value.dtype.kind in "biufU"
+        if not _NOT_KEPT.match(key) and value.dtype.kind in "biufU"
     }
 
 

@@ -158,7 +158,7 @@ class CorrelatedOutputs(ByOutput, FittedWhole, BoTorchModel, GP):
         )
 
     def _prediction(self, X: ArrayLike, level: Label | None, observation_noise: bool) -> Prediction:
-        parts = [each._prediction(X, level, observation_noise) for each in self.models]
+        parts = [each._at_points(X, level, observation_noise) for each in self.models]
         mean, variance = (torch.stack(each, -1) for each in list(zip(*parts, strict=True))[1:3])
 
         def physical(Z: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The outcome transform of a field that lies within limits, and may reach them."""
 
 import math
+from collections.abc import Sequence
 from numbers import Real
 
 from botorch.models.transforms.outcome import OutcomeTransform
@@ -24,7 +25,7 @@ class Bounded(OutcomeTransform, FromArguments):
         self.lower, self.upper = lower, upper
 
     @classmethod
-    def of(cls, limits: Limits) -> "Bounded":
+    def of(cls, limits: Sequence[float | None]) -> "Bounded":
         pair = list(limits) if hasattr(limits, "__len__") else []
         if len(pair) == 2 and all(isinstance(end, Real | None) for end in pair):
             lower = -math.inf if pair[0] is None else float(pair[0])

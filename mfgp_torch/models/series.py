@@ -1,6 +1,7 @@
 """A field through time, from the records of fixed stations."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
@@ -11,7 +12,7 @@ from torch.nn import Module
 
 from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.cells import Cells
-from mfgp_torch.data.columns import Column
+from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.data.observations import POINT_VALUES, Footprint, Operator, WeightedSums
 from mfgp_torch.data.readings import Axis
 from mfgp_torch.ensemble import Ensemble
@@ -70,6 +71,14 @@ class FieldSeries(Module):
         return self.stations.ensemble
 
     @property
+    def columns(self) -> Columns:
+        return self.stations.columns
+
+    @property
+    def outputs(self) -> Columns:
+        return self.stations.outputs
+
+    @property
     def time_scales(self) -> Tensor:
         """The time over which each part's correlation falls by a factor of e, in `times`' unit."""
         return self.prior.time_scales.detach()
@@ -107,7 +116,7 @@ class FieldSeries(Module):
         if not suspects.equal(self.discounted & ~impossible):
             result = fit_without(self.discounted)
         messages = tuple(self._doubts(found | impossible))
-        self.fit_result = FitResult(**vars(result) | {"warnings": messages})
+        self.fit_result = replace(result, warnings=messages)
         for message in messages:
             warn(message)
         return self.eval()

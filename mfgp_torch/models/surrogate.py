@@ -237,6 +237,9 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
     def _prediction(
         self, X: ArrayLike, level: Label | None, observation_noise: bool
     ) -> Prediction | SumPrediction:
+        return self._at_points(X, level, observation_noise)
+
+    def _at_points(self, X: ArrayLike, level: Label | None, observation_noise: bool) -> Prediction:
         points = self._at_source(X, level)
         return self._outcome.prediction(*self._marginals(points, observation_noise), points)
 

@@ -1,7 +1,9 @@
 """CoPhIK's prior through time, and its fit by the Kalman filter's likelihood."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
@@ -18,7 +20,7 @@ from mfgp_torch.fitting.result import Estimate, Optimum
 from mfgp_torch.fitting.search import minimise
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter
 from mfgp_torch.priors.moments import PriorMoments
-from mfgp_torch.recipes.cophik_prior import CoPhIKMean, as_field
+from mfgp_torch.recipes.cophik_prior import CoPhIKKernel, CoPhIKMean, as_field
 from mfgp_torch.recipes.physics import FITTED_POINTS, ensemble_of, misfit
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.kalman import StateSpace, log_likelihood
@@ -48,7 +50,8 @@ class SeriesPrior(Module):
         super().__init__()
         self.mean, self.likelihood, self.persistence = snapshot(mean), noise, persistence
         count, like = len(TIME_SCALES) if persistence else 1, mean.spreads
-        self.kernels = ModuleList(snapshot(mean.kernel, trainable=True) for _ in range(count))
+        kernels = ModuleList(snapshot(mean.kernel, trainable=True) for _ in range(count))
+        self.kernels = cast(Sequence[CoPhIKKernel], kernels)
         for kernel in self.kernels:
             kernel.kernels[0] = self.kernels[0].kernels[0]
         self.raw_time_scales = Parameter(like.new_zeros(count), persistence)

@@ -146,7 +146,7 @@ def sum_moments(process: Process, X: Tensor, weights: Tensor) -> tuple[Tensor, T
                     variance = variance + (1 + (i != j)) * (u @ block * v).sum(-1)
     for sign, name in (-1, "explained"), (1, "added"):
         for blocks in zip(*(getattr(a, name) for a, _ in parts), strict=True):
-            total = sum(u @ block for block, (_, u) in zip(blocks, parts, strict=True))
+            total = torch.stack([u @ b for b, (_, u) in zip(blocks, parts, strict=True)]).sum(0)
             variance = variance + sign * total.square().sum(-1)
     return torch.stack([u @ a.mean for a, u in parts]).sum(0), variance.clamp_min(0)
 

@@ -134,5 +134,5 @@ def log_likelihood(model: StateSpace, Y: Tensor) -> Tensor:
             decay, following = model.decay[now.time], (now.score, slope)
             gradient.stationary.addcmul_(slope, 1 - decay.outer(decay))
             gradient.noise.add_(now.weights[:, 0].square() - now.precisions, alpha=0.5)
-    tangent = sum((slope * each).sum() for slope, each in zip(gradient, model, strict=True))
-    return value + (tangent - tangent.detach())  # type: ignore[attr-defined]
+    tangent = torch.stack([(a * b).sum() for a, b in zip(gradient, model, strict=True)]).sum()
+    return value + (tangent - tangent.detach())

@@ -69,9 +69,10 @@ def pair_sum(
             power = power + torch.einsum("ka...c,kb...c->ab...", spectra, spectra)
     products = torch.fft.irfftn(power, padded, dims)
     for dim, size in zip(dims, sizes, strict=True):
-        # A lag counts in both directions, but for the lag of zero.
-        products = 2 * products.narrow(dim, 0, size)
-        products.select(dim, 0).div_(2)
+        # A lag counts in both directions.
+        ahead, _, behind = products.split([size, 1, size - 1], dim)
+        ahead.narrow(dim, 1, size - 1).add_(behind.flip(dim))
+        products = ahead
     lags = torch.cartesian_prod(*(torch.arange(size, device=x.device) for size in sizes))
     others = starts.unsqueeze(1).repeat(1, len(lags), 1)
     others[..., axes] = lags.view(len(lags), -1) * spacing
