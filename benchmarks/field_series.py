@@ -2,7 +2,7 @@
 
     python -m benchmarks.field_series [accuracy] [speed] [areas]
 
-accuracy: Stations are drawn at random, with three seeds. 15% of their readings are dropped at
+accuracy: Stations are drawn at random, with eight seeds. 15% of their readings are dropped at
 random, and all of them for a twelfth of the series. Errors and coverage are over every time at the
 places that have no station, and, as "gaps", over the readings that were dropped.
   Wind: 744 hours at 18 stations in Lombardy, of which 12 are read. The ensemble is the hours of a
@@ -87,7 +87,7 @@ def kalman(ensemble, points, readings, truth):
     return mean + step, variance * error / variance[:, count:].mean()
 
 
-def run_accuracy(names=CASES, seeds=range(3)):
+def run_accuracy(names=CASES, seeds=range(8)):
     for name, seed in itertools.product(names, seeds):
         (ensemble, truth, count), rng = CASES[name](seed), np.random.default_rng(seed)
         used = rng.permutation(truth.shape[1])[: count + 1000]

@@ -183,6 +183,21 @@ def physics_weather(physics_weather):
     yield table(physics_weather, "method", scores)
 
 
+def series_accuracy(series_accuracy):
+    gaps = {"RMSE in gaps": "gap_rmse", "Coverage in gaps": share("gap_coverage")}
+    scores = {"RMSE": "rmse", "Coverage": share("coverage")}
+    yield table(series_accuracy, "case method", scores | gaps)
+
+
+def series_speed(series_speed):
+    sizes = {"Memory, GB": "gigabytes", "Result, GB": "result"}
+    yield table(series_speed, "method", {"Fit": "fit", "Field": "predict"} | sizes)
+
+
+def series_areas(series_areas):
+    yield pivot(series_areas, "case", "method", Column("ratio"))
+
+
 def fields_snapshots(fields_snapshots):
     scores = {"RMSE, K": mean("rmse"), "Seconds": mean("seconds")}
     yield dots("Error and time of a series of fields", fields_snapshots, "case", scores, "method")

@@ -51,6 +51,7 @@ class FieldSeries(Module):
     readings: Tensor
     discounted: Tensor
     times: Tensor
+    fitted: Tensor
 
     def __init__(
         self, stations: PhysicsInformed, readings: Tensor, axis: Record, persistence: bool
@@ -65,6 +66,7 @@ class FieldSeries(Module):
         self.register_buffer("readings", readings.clone(), persistent=False)
         self.register_buffer("times", axis["numbers"].to(readings), persistent=False)
         self.register_buffer("discounted", torch.zeros_like(readings, dtype=torch.bool))
+        self.register_buffer("fitted", self.discounted.any())  # which a state dict carries too
 
     @property
     def ensemble(self) -> Ensemble:
@@ -117,6 +119,7 @@ class FieldSeries(Module):
             result = fit_without(self.discounted)
         messages = tuple(self._doubts(found | impossible))
         self.fit_result = replace(result, warnings=messages)
+        self.fitted = torch.ones_like(self.fitted)
         for message in messages:
             warn(message)
         return self.eval()
@@ -270,7 +273,7 @@ class FieldSeries(Module):
 
     def _posterior(self, times: ArrayLike | None) -> tuple[SeriesPosterior, Tensor]:
         """One that also spans the `times`, and where it has those."""
-        if self.fit_result is None:
+        if not self.fitted:
             raise InputError("The series has not been fitted; call fit().")
         every, Y = self.times, self._departures(self.discounted)
         asked = every if times is None else self._read_times(times)
@@ -302,7 +305,7 @@ class FieldSeries(Module):
         return {name: decode(**own, zone=column.zone)}
 
     def _to_record(self) -> Record:
-        names = "stations", "readings", "discounted", "fit_result"
+        names = "stations", "readings", "discounted", "fitted", "fit_result"
         own = {"axis": self._axis, "persistence": self.prior.persistence}
         own["parameters"] = dict(self.prior.named_parameters())
         return {name: getattr(self, name) for name in names} | own
@@ -311,6 +314,7 @@ class FieldSeries(Module):
     def _from_record(cls, record: Record) -> Self:
         series = cls(*(record[name] for name in ("stations", "readings", "axis", "persistence")))
         series.discounted, series.fit_result = record["discounted"], record["fit_result"]
+        series.fitted = record["fitted"]
         for name, parameter in series.prior.named_parameters():
             parameter.data.copy_(record["parameters"][name].data)
         return series.eval()

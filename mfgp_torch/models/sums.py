@@ -116,17 +116,15 @@ def matched(
 
     values, sizes = y, totals(torch.ones_like(y[..., operator.owners]))
     sizes = sizes.where(sizes > 0, 1)
-    step = miss = torch.zeros_like(y)
     for _ in range(_ROUNDS):
         mean, variance = moments(values)
         expected = totals(outcome.prediction(mean, variance).expectation()) / sizes
         summed = (operator.counts > 0).expand_as(y)
         gaps = torch.zeros_like(y)
         gaps[summed] = outcome.transformed(outcome.within_limits(expected[summed]))
-        before, miss = miss, (y - gaps * sizes + totals(mean) - values).nan_to_num()
+        # No Gaussian has its mean on a limit, so a faster method would run away from such a row.
+        miss = (y - gaps * sizes + totals(mean) - values).nan_to_num()
+        values = values + miss
         if miss.abs().max() < 1e-3 * totals(variance.sqrt()).mean():
             break
-        # The secant method: near a limit, the field hardly follows the process.
-        step = miss / ((before - miss) / step).where(step != 0, 1).clamp(0.25, 1)
-        values = values + step
     return values

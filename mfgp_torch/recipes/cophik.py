@@ -38,7 +38,7 @@ from mfgp_torch.solvers.regression import DenseSolver, RealizationSolver, Solver
 
 _FADE = 0.25
 """With `keep_certain`, the discrepancy fades below this share of the ensemble's typical spread."""
-_OWN_PART = defaults.DISCREPANCY._replace(mean=-4.0)
+OWN_PART = defaults.DISCREPANCY._replace(mean=-4.0)
 """A variable's discrepancy and offset inform no other, so they are slight until needed."""
 _SMALL = 100
 """With fewer members, chance correlations exceed 0.1, and a taper is learned by default."""
@@ -115,7 +115,7 @@ class CoPhIKRecipe(PhysicsRecipe):
     def estimate(self, fit: Fit) -> Estimate:
         kernel, xp, count = fit.regression.covar_module, fit.xp, len(fit.spreads)
         ensemble = ensemble_of(kernel)
-        kind = defaults.ENSEMBLE_DISCREPANCY if self.variable is None else _OWN_PART
+        kind = defaults.ENSEMBLE_DISCREPANCY if self.variable is None else OWN_PART
         seen = [number for number, rows in enumerate(fit.rows_of) if len(rows)]
         field = replace(fit, data=as_field(fit.data, ensemble))
         spreads = field.data.spreads.tolist()

@@ -20,6 +20,7 @@ from mfgp_torch.fitting.result import Estimate, Optimum
 from mfgp_torch.fitting.search import minimise
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter
 from mfgp_torch.priors.moments import PriorMoments
+from mfgp_torch.recipes.cophik import OWN_PART
 from mfgp_torch.recipes.cophik_prior import CoPhIKKernel, CoPhIKMean, as_field
 from mfgp_torch.recipes.physics import FITTED_POINTS, ensemble_of, misfit
 from mfgp_torch.snapshot import snapshot
@@ -30,8 +31,9 @@ from mfgp_torch.solvers.series import Remainder, SeriesPosterior, decays
 TIME_SCALES = (2.0, 300.0)
 """The prior centre of each part's, in steps of the series: the weather, and what lasts."""
 _TIME = defaults.POSITIVE._replace(sd=2.0, lower=-10.0, upper=25.0, step=0.5)
-_VARIANCE = defaults.VARIANCE._replace(mean=-2.0, sd=2.5)
-_FACTOR = defaults.ENSEMBLE_FACTOR._replace(sd=0.5)
+_VARIANCE = defaults.VARIANCE._replace(mean=-1.0, sd=2.5)
+_FACTOR = defaults.ENSEMBLE_FACTOR._replace(sd=0.2)
+"""A short record holds a single draw of the slow part, which must not talk the ensemble away."""
 _NOISE = defaults.NOISE._replace(step=1.5)
 _WINDOWS, _SIDE = 4, 64
 """A fit sees so many runs of times, and costs no more than one to so many times and stations."""
@@ -128,10 +130,11 @@ class SeriesPrior(Module):
 
         spreads, levels = spreads_of(Y - level * sizes), spreads_of(Y)
         x, components = as_field(rows, ensemble).x, []
+        kind = _VARIANCE if count == 1 else OWN_PART
         for kernel in self.kernels:
             # With several variables, each has a discrepancy and then each an offset.
             for each, unit in zip(kernel.kernels[1:], spreads + levels, strict=False):
-                components.append(Component.of(each, x, unit, _VARIANCE, False).as_field())
+                components.append(Component.of(each, x, unit, kind, False).as_field())
         if isinstance(ensemble.taper, KernelTaper):
             taper = Component.of(ensemble.taper.kernel, x, 1.0, _VARIANCE, False)
             components.append(taper.as_discrepancy().as_field())

@@ -135,9 +135,10 @@ def observed_marginals(
 
 def sum_moments(process: Process, X: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of sums of the values at `N` points, with `... x N` weights."""
-    parts = list(zip(map(process.project, X.split(512)), weights.split(512, -1), strict=True))
     quick = weights.ndim == 1 and len(X) > _FEW_POINTS
     variance = process.prior_total(X, weights) if quick else None
+    size = 512 if variance is None else chunk_rows(process.width)
+    parts = list(zip(map(process.project, X.split(size)), weights.split(size, -1), strict=True))
     if variance is None:
         variance = torch.zeros_like(weights[..., 0])
         for i, (a, u) in enumerate(parts):

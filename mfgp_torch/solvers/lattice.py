@@ -59,27 +59,37 @@ def pair_sum(
 
     padded, dims = [2 * size for size in sizes], list(range(-len(sizes), 0))
     power = x.new_zeros(())
-    for block in loads.split(1 + _BLOCK // (len(starts) * math.prod(padded)), 1):
+    for block in loads.split(1 + 4 * _BLOCK // (len(starts) * math.prod(padded)), 1):
         grid = x.new_zeros(len(starts), *sizes, block.shape[1])
         grid.index_put_((line, *cells.T), block, accumulate=True)
         spectra = torch.view_as_real(torch.fft.rfftn(grid.movedim(-1, 0), padded, dims))
         if len(starts) == 1:
             power = power + spectra.square().sum(0).sum(-1)[None]
         else:
-            power = power + torch.einsum("ka...c,kb...c->ab...", spectra, spectra)
-    products = torch.fft.irfftn(power, padded, dims)
-    for dim, size in zip(dims, sizes, strict=True):
-        # A lag counts in both directions.
-        ahead, _, behind = products.split([size, 1, size - 1], dim)
-        ahead.narrow(dim, 1, size - 1).add_(behind.flip(dim))
-        products = ahead
+            # By frequency, a product of two matrices of lines by features.
+            lines = spectra.movedim((1, 0), (-3, -2)).flatten(-2)
+            power = power + (lines @ lines.mT).movedim((-2, -1), (0, 1))
     lags = torch.cartesian_prod(*(torch.arange(size, device=x.device) for size in sizes))
     others = starts.unsqueeze(1).repeat(1, len(lags), 1)
     others[..., axes] = lags.view(len(lags), -1) * spacing
-    size = 1 + _BLOCK // 8 // products[0].numel()
-    pairs = zip(starts.split(size), products.flatten(1).split(size), strict=True)
-    sums = [(correlation(a, others.flatten(0, 1)) * w).sum((-2, -1)) for a, w in pairs]
-    return torch.stack(sums).sum(0)
+    # Each pair of lines is taken once, in blocks that stay in the cache.
+    total, size = x.new_zeros(()), 1 + _BLOCK // 8 // others[..., 0].numel()
+    for first in range(0, len(starts), size):
+        shares = _by_lag(power[first : first + size, first:], sizes)
+        shares[:, size:] *= 2
+        values = correlation(starts[first : first + size], others[first:].flatten(0, 1))
+        total = total + values.flatten(-2) @ shares.flatten()
+    return total
+
+
+def _by_lag(power: Tensor, sizes: list[int]) -> Tensor:
+    """From cross spectra to the sums of products at each size of lag, in either direction."""
+    dims = list(range(-len(sizes), 0))
+    products = torch.fft.irfftn(power, [2 * size for size in sizes], dims)
+    for dim, size in zip(dims, sizes, strict=True):
+        products, _, behind = products.split([size, 1, size - 1], dim)
+        products.narrow(dim, 1, size - 1).add_(behind.flip(dim))
+    return products
 
 
 def _even_axes(leaf: Kernel, dim: int) -> list[int]:

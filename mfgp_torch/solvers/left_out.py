@@ -39,7 +39,8 @@ def left_out(regression: Regression, absent: Tensor, most_blocks: int) -> LeftOu
     A large source gets the `most_blocks` with the most extreme values, and any with absent rows.
     """
     data, prior = regression.data, regression.prior()
-    kept = data.take(~absent)
+    # The variables of an ensemble count as sources here, though its rows have a single spread.
+    kept = data._replace(spreads=data.y.new_ones(len(data.counts))).take(~absent)
     extra = _IGNORED * kept.spreads[data.source] ** 2 * absent
     # Any harmless value will do for an absent row, whose own may be too large to compute with.
     y = data.y.where(~absent, kept.centres[data.source])

@@ -252,7 +252,10 @@ def test_a_bounded_series_and_its_area_means():
     assert samples.min() == 0 and samples.max() == 1
     assert_allclose(mean[:, 0], samples.mean((0, 2)), atol=0.01)
     assert_allclose(variance[:, 0], samples.mean(2).var(0), rtol=0.15)
-    assert_allclose(mean[:, 1], readings[:, 0], atol=0.01)
+    # A mean on the limit can only be approached.
+    inside = readings[:, 0] > 0
+    assert_allclose(mean[inside, 1], readings[inside, 0], atol=0.01)
+    assert mean[~inside, 1].max() < 0.02
 
 
 @pytest.mark.statistical

@@ -85,6 +85,25 @@ def positive():
     return mf.CoPhIK(points(12, 60), simulator(points(12, 60), 1) ** 2, ensemble, positive=True)
 
 
+def bounded():
+    ensemble = mf.Ensemble(points(40), members(points(40)).clamp(0, 1), extrapolate="nearest")
+    rows = [AREAS[1], points(12, 60)]
+    y = [simulator(AREAS[1].points, 1).clamp(0, 1).mean()[None], simulator(rows[1], 1).clamp(0, 1)]
+    return mf.CoPhIK(rows, torch.cat(y), ensemble, limits=(0, 1))
+
+
+def on_the_sphere():
+    x = points(15)
+    return mf.Kriging({"lat": 60 * x[:, 0], "lon": 300 * x[:, 1]}, simulator(x))
+
+
+def series():
+    x = points(7)
+    readings = simulator(x, 1) + (0.4 * torch.arange(10.0).double()[:, None] + x[:, 0]).sin()
+    readings[4], readings[1, 2] = torch.nan, -999
+    return mf.CoPhIK.from_series(x, readings, grid(), extrapolate="nearest")
+
+
 def several(**options):
     X, y = data(2)
     return mf.CoKriging(X, torch.cat([y, y.sin(), y**2], 1), **options)
@@ -174,6 +193,10 @@ UNFITTED = {
     "CoPhIK-footprints": partial(with_footprints, mf.CoPhIK),
     "CoPhIK-variables": two_variables,
     "CoPhIK-positive": positive,
+    "CoPhIK-limits": bounded,
+    "Kriging-footprints": partial(with_footprints, lambda X, y, *_, **__: mf.Kriging(X, y)),
+    "Kriging-sphere": on_the_sphere,
+    "FieldSeries": series,
 }
 
 
@@ -224,6 +247,8 @@ def answers(model, name):
         return [*answers(model.model, ""), *steps, QUERIES.new_tensor(model.spent)]
     if name == "Solution":
         return examples.answers(model)
+    if name == "FieldSeries":
+        return [*model.predict(QUERIES, True), *model.predict(AREAS, times=[4.5, 30])]
     x = QUERIES
     if "variables" in name:
         x = torch.stack([torch.arange(10.0).double() % 2, points(10, 100)[:, 0]], 1)
