@@ -76,7 +76,7 @@ class Trend(Mean):
         x = split_source(X, fidelity_feature)[0]
         used = [column for column in range(x.shape[-1]) if column not in categories]
         number = min(int(number), MAX_TREND_TERMS)
-        if math.comb(len(used) + number, number) > min(len(x), MAX_TREND_TERMS):
+        if math.comb(len(used) + number, number) > min(max(len(x), 1), MAX_TREND_TERMS):
             raise InputError(
                 f"trend={degree!r} in {len(used)} inputs has too many terms. The limit is one "
                 f"per row, here {len(x):,}, and never over {MAX_TREND_TERMS:,}; pass a lower trend."
@@ -88,8 +88,8 @@ class Trend(Mean):
         ]
         self.register_buffer("centres", centres)
         self.register_buffer("spreads", spreads)
-        self.register_buffer("origin", torch.zeros_like(x[0]))
-        self.register_buffer("span", torch.ones_like(x[0]))
+        self.register_buffer("origin", x.new_zeros(x.shape[1]))
+        self.register_buffer("span", x.new_ones(x.shape[1]))
         shape = (len(centres), len(self.monomials) + 1)
         self.coefficients = Parameter(X.new_zeros(shape))
         self.register_buffer("identified", X.new_ones(shape, dtype=torch.bool))

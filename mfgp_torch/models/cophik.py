@@ -33,7 +33,7 @@ class CoPhIK(PhysicsInformed):
 
     Args:
         train_X: `n x d` points, or a table with the ensemble's names. Or a list of `Footprint`s,
-            which may hold such points too. With no rows or None, the model is the prior.
+            which may hold such points too. With None for both, the model is the prior.
         train_Y: `n` or `n x 1` values.
         ensemble: The simulations.
         method: "marginal" maximises the likelihood of the data under the whole model.

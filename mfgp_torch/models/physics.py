@@ -11,7 +11,7 @@ from botorch.models.transforms.outcome import OutcomeTransform, Power, Standardi
 from botorch.sampling.pathwise import draw_matheron_paths
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, shape_of
+from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.data.cells import Label
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.dataset import Dataset, dataset_at
@@ -43,20 +43,18 @@ def read_sensors(
     """Read a constructor's rows against its ensemble, and suit the ensemble to them."""
     check_pairing(X, Y, "train_Y")
     ensemble = check_ensemble(ensemble)
-    if X is None and Y is None:
-        X, Y = ensemble._nodes()[:0], []
-        ensemble = ensemble._replaced(labels=ensemble.labels._replace(geographic=None))
-    ensemble = ensemble._suited_to(first_points(X))
-    check_labels(first_points(X), Y, ensemble)
     if extrapolate is not None:
         ensemble = ensemble.with_extrapolation(extrapolate)
-    operator: Operator = POINT_VALUES
-    if has_footprints(X):
-        X, operator = read_footprints(X, ensemble._read_points, ensemble)
-    if shape_of(Y)[:1] == (0,) and not len(as_tensor(X, "train_X")):
+    if X is None and Y is None:
+        ensemble = ensemble._replaced(labels=ensemble.labels._replace(geographic=None))
         points = ensemble._nodes()[:0]
         unnamed = Dataset.unnamed(points, points[:, 0])
         return replace(unnamed, columns=ensemble.columns or unnamed.columns), ensemble
+    ensemble = ensemble._suited_to(first_points(X))
+    check_labels(first_points(X), Y, ensemble)
+    operator: Operator = POINT_VALUES
+    if has_footprints(X):
+        X, operator = read_footprints(X, ensemble._read_points, ensemble)
     if (columns := ensemble.columns) is None:
         columns = Columns.of(X, "train_X")
         points = columns.read(X, "train_X")

@@ -116,14 +116,20 @@ def matched(
 
     values, sizes = y, totals(torch.ones_like(y[..., operator.owners]))
     sizes = sizes.where(sizes > 0, 1)
+    # No Gaussian has its mean on a limit. A row that reads one goes only as far as that helps.
+    means = outcome.physical(y / sizes)
+    ends = outcome.physical(y.new_tensor([-math.inf, math.inf]))
+    on_limit, stopped = torch.isin(means, ends), torch.zeros_like(y, dtype=torch.bool)
+    last = torch.full_like(y, math.inf)
     for _ in range(_ROUNDS):
         mean, variance = moments(values)
         expected = totals(outcome.prediction(mean, variance).expectation()) / sizes
         summed = (operator.counts > 0).expand_as(y)
         gaps = torch.zeros_like(y)
         gaps[summed] = outcome.transformed(outcome.within_limits(expected[summed]))
-        # No Gaussian has its mean on a limit, so a faster method would run away from such a row.
         miss = (y - gaps * sizes + totals(mean) - values).nan_to_num()
+        stopped |= on_limit & (miss.abs() > last.abs())
+        last = miss = miss * ~stopped
         values = values + miss
         if miss.abs().max() < 1e-3 * totals(variance.sqrt()).mean():
             break

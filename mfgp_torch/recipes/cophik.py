@@ -61,8 +61,12 @@ class CoPhIKRecipe(PhysicsRecipe):
 
     def solver(self, given: Solver, data: TrainingData) -> Solver:
         marginal, at_points = self.method == "marginal", data.operator.pointwise
-        if not marginal and (self.taper or not at_points or self.variable is not None):
-            raise InputError("Algorithm 1 takes one variable at points, and learns no taper.")
+        if not marginal and (
+            self.taper or not (at_points and len(data.y)) or self.variable is not None
+        ):
+            raise InputError(
+                "Algorithm 1 takes readings of one variable at points, and learns no taper."
+            )
         if marginal and at_points:
             return given
         max_rows = dense_limit(given, data)

@@ -107,11 +107,11 @@ def test_dry_gauges_leave_showers_between_them_possible(options, drizzle):
 
 
 @pytest.mark.filterwarnings("ignore:var.*degrees of freedom")
-@pytest.mark.parametrize("build", [PhIK, CoPhIK])
+@pytest.mark.parametrize("build", [PhIK, CoPhIK, partial(PhIK, shift_mean=True)])
 def test_a_network_is_planned_before_any_reading(build, tmp_path):
     fields = waves(61) * (0.2 + LINE)
     ensemble, K = Ensemble(LINE, fields[1:]), np.cov(fields[1:].T)
-    mf.save(build([], [], ensemble).fit(), tmp_path / "model")
+    mf.save(build(None, None, ensemble).fit(), tmp_path / "model")
     model = mf.load(tmp_path / "model")
     mean, variance = model.predict_field()
     assert_allclose(mean, fields[1:].mean(0), atol=1e-9)
