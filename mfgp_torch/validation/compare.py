@@ -13,7 +13,7 @@ from torch import Tensor
 from mfgp_torch import metrics
 from mfgp_torch.data.arrays import ArrayLike, split_source
 from mfgp_torch.data.dataset import Dataset
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, name_rows
 from mfgp_torch.models.cokriging import CoKriging
 from mfgp_torch.models.components import PrincipalComponents
 from mfgp_torch.models.correlated import CorrelatedOutputs
@@ -48,9 +48,15 @@ class Score(NamedTuple):
 class Comparison(list[Score]):
     """Scores that print as a table."""
 
+    left_out: Sequence[int] = ()
+    """The positions, among the top rows, of the outliers that the scores leave out."""
+
     def __str__(self) -> str:
         width = max(len("model"), *(len(row.model) for row in self))
         lines = [f"{m:{width}} {e:10.4g} {n:10.4g} {c:10.0%}" for m, e, n, c in self]
+        if self.left_out:
+            rows = name_rows(list(self.left_out))
+            lines.append(f"These leave out top {rows}, which the fit discounts as wrong.")
         return "\n".join([f"{'model':{width}} {'rmse':>10} {'nlpd':>10} {'coverage':>10}", *lines])
 
 
@@ -74,20 +80,30 @@ class CrossValidation(NamedTuple):
         return str(self.scores)
 
 
+class _HeldOut(NamedTuple):
+    X: Tensor
+    table: Tensor
+    """The `5 x N x m` truth, moments and 95% interval of the top rows."""
+    outliers: Tensor
+    """An `N x m` mask."""
+
+
 def cross_validate(
     model: Validated | FieldSeries, folds: int = 5, *, baseline: bool = True
 ) -> CrossValidation:
     """Refit copies of a model without each fold of its top rows, and predict those.
 
     Repeats of a point share a fold, and so do a station's readings in a series. `baseline` also
-    scores kriging without the cheap data, except for footprints and series.
+    scores kriging without the cheap data, except for footprints and series. The scores leave out
+    the rows that the fit discounts as outliers, and say so.
     """
     if isinstance(model, FieldSeries):
         return _by_station(model, folds)
     parts: list[Refittable] = [model] if isinstance(model, CorrelatedOutputs) else outputs_of(model)
     if not all(isinstance(part, Refittable) for part in parts):
         raise InputError(f"model is a {type(model).__name__}; pass a model of mfgp_torch.")
-    result = _validated(model, parts, type(parts[0]).__name__, folds)
+    held = _held_out(parts, folds)
+    result = _scored(model, held, type(parts[0]).__name__)
     at_points = _top_rows(parts[0])[1].operator.pointwise
     if not (baseline and at_points) or type(parts[0]) is Kriging:
         return result
@@ -95,8 +111,10 @@ def cross_validate(
     if min(int(_top_rows(part)[0].sum()) for part in singles) < 3:
         return result
     plain = [each for part in singles for each in outputs_of(_baseline(part))]
-    alone = _validated(model, plain, "Kriging, top rows alone", folds)
-    return result._replace(scores=Comparison(result.scores + alone.scores), baseline=alone)
+    theirs = _held_out(plain, folds)._replace(outliers=held.outliers)
+    alone = _scored(model, theirs, "Kriging, top rows alone")
+    result.scores.extend(alone.scores)
+    return result._replace(baseline=alone)
 
 
 def compare_models(
@@ -128,14 +146,22 @@ def compare_models(
     )
     if whole.num_outputs > 1:
         raise InputError("train_Y has several outputs; compare models on one at a time.")
-    scores: list[Score] = []
+    found: list[tuple[Model, _HeldOut, str]] = []
     for name, build in named.items():
         single = _class_of(build)._fidelity == "none"
         X, Y, known = _alone(whole) if single else (train_X, train_Y, train_Yvar)
         # A copy, so that a kernel among the options is left alone.
         model = copy.deepcopy(build)(X, Y, train_Yvar=known, **({} if single else source))
-        scores += _validated(model, [model], name, folds).scores
-    return Comparison(sorted(scores, key=lambda score: score.nlpd))
+        found.append((model, _held_out([model], folds), name))
+    # All are scored on the same rows: those that none of them discounts.
+    scores = Comparison()
+    for model, held, name in found:
+        masks = [other.outliers for _, other, _ in found if len(other.X) == len(held.X)]
+        own = _scored(model, held._replace(outliers=torch.stack(masks).any(0)), name).scores
+        scores.extend(own)
+        scores.left_out = own.left_out
+    scores.sort(key=lambda score: score.nlpd)
+    return scores
 
 
 def _class_of(candidate: Candidate) -> type[Model]:
@@ -215,14 +241,34 @@ def _score(label: str, table: Tensor) -> Score:
     return Score(label, *errors, float(((lower <= truth) & (truth <= upper)).double().mean()))
 
 
-def _held_out(model: Refittable, folds: int) -> dict[tuple[float, ...], Tensor]:
-    """The `5 x m` truth, moments and 95% interval of each top row, by its point and repeat."""
+def _discounted(model: Refittable) -> Tensor | None:
+    """An `n x m` mask of the values that a model's fit has discounted; None before any fit."""
+    present = ~model._all_rows().Y.isnan()
+    if isinstance(model, CorrelatedOutputs):
+        singles = outputs_of(model.independent)
+    else:
+        first = model.latent.models[0] if isinstance(model, PrincipalComponents) else model
+        singles = [first] * present.shape[1]
+    mask = torch.zeros_like(present)
+    for k, single in enumerate(singles):
+        if single.fit_result is None:
+            return None
+        mask[present[:, k].nonzero()[list(single.fit_result.outliers), 0], k] = True
+    return mask
+
+
+def _by_row(model: Refittable, folds: int) -> dict[tuple[float, ...], Tensor]:
+    """The `5 x m` table of each top row, and then whether it is an outlier, by point and repeat."""
     top, data = _top_rows(model)
     x, fidelity = split_source(data.X, model.fidelity_feature)
     found = model.training_rows()[1][top].unsqueeze(1).repeat(1, 5, 1)
     continuous = getattr(model, "target_fidelity", None) is not None
-    for test in _folds(data.operator.identities(x), folds):
-        fitted = model.subset(~top.masked_scatter(top, test)).fit()
+    tests, votes = _folds(data.operator.identities(x), folds), torch.zeros_like(found[:, 0])
+    for test in tests:
+        kept = ~top.masked_scatter(top, test)
+        fitted = model.subset(kept).fit()
+        if (wrong := _discounted(fitted)) is not None:
+            votes[~test] += wrong[top[kept]]
         for value in fidelity[test].unique().tolist():
             rows = test & (fidelity == value)
             asked = replace(data, X=x).take(rows).as_given()
@@ -231,22 +277,30 @@ def _held_out(model: Refittable, folds: int) -> dict[tuple[float, ...], Tensor]:
                 held = held._replace(variance=held.variance + data.known_noise[rows])
             parts = *held.moments(), *held.interval(0.95)
             found[rows, 1:] = torch.stack(parts, 1).view_as(found[rows, 1:])
+    # For a model that has not been fitted, most of the folds that saw a row have to agree.
+    wrong = _discounted(model)
+    outliers = votes > (len(tests) - 1) / 2 if wrong is None else wrong[top]
+    found = torch.cat([found, outliers.unsqueeze(1)], 1)
     places = list(map(tuple, data.X.tolist()))
     return {(*place, places[:i].count(place)): found[i] for i, place in enumerate(places)}
 
 
-def _validated(
-    model: Validated, parts: Sequence[Refittable], name: str, folds: int
-) -> CrossValidation:
-    found, scores = [_held_out(part, folds) for part in parts], Comparison()
+def _held_out(parts: Sequence[Refittable], folds: int) -> _HeldOut:
+    """Join the outputs of several models, which may have different rows."""
+    found = [_by_row(part, folds) for part in parts]
     keys = list(dict.fromkeys(key for own in sorted(found, key=len, reverse=True) for key in own))
     gap = torch.nan * next(iter(found[0].values()))
     table = torch.cat([torch.stack([own.get(k, gap) for k in keys], 1) for own in found], -1)
-    for k, columns in enumerate(table.unbind(-1)):
-        if not columns[0].isfinite().any():  # Only the cheap sources give this output.
-            scores.append(Score(f"{name}: {model.outputs[k].name or k}", *[torch.nan] * 3))
-            continue
+    return _HeldOut(gap.new_tensor(keys)[:, :-1], table[:-1], table[-1] == 1)
+
+
+def _scored(model: Validated, held: _HeldOut, name: str) -> CrossValidation:
+    scores = Comparison()
+    scores.left_out = held.outliers.any(1).nonzero()[:, 0].tolist()
+    for k, columns in enumerate(held.table.unbind(-1)):
         label = f"{name}: {model.outputs[k].name or k}" if model.num_outputs > 1 else name
-        scores.append(_score(label, columns[:, columns[0].isfinite()]))
-    X = gap.new_tensor(keys)[:, :-1]
-    return CrossValidation._make([model, X, *table.squeeze(-1), scores, None])
+        if (used := columns[0].isfinite() & ~held.outliers[:, k]).any():
+            scores.append(_score(label, columns[:, used]))
+        else:  # Only the cheap sources give this output.
+            scores.append(Score(label, *[torch.nan] * 3))
+    return CrossValidation._make([model, held.X, *held.table.squeeze(-1), scores, None])

@@ -1,5 +1,7 @@
 """Cross-validation against refits that are written out, and its figures."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,3 +145,51 @@ def test_the_figures_show_the_predictions_under_their_names(named):
     with pytest.raises(mf.InputError, match="one point"):
         mf.plot.slices(named, table())
     pyplot.close("all")
+
+
+def spoiled():
+    """Two levels, with a fill value in the fourth of the twelve top rows."""
+    X, Y = two_levels(12)
+    Y[17] = -999.0
+    return X, Y, np.arange(12) != 3
+
+
+@pytest.mark.filterwarnings("ignore:The fit discounts")
+@pytest.mark.parametrize("fitted", [True, False])
+def test_the_scores_leave_out_a_discounted_row_and_say_so(fitted):
+    X, Y, others = spoiled()
+    model = mf.CoKriging(X, Y, average=False)
+    result = cross_validate(model.fit() if fitted else model, folds=4)
+    assert result.scores.left_out == [3] and "leave out top row 3" in str(result)
+    assert result.truth[3] == -999
+    for score, each in zip(result.scores, (result, result.baseline), strict=True):
+        errors = (each.mean - each.truth)[others]
+        assert score.rmse == pytest.approx(errors.square().mean().sqrt().item())
+    assert result.scores[0].rmse < 0.5 * Y[14:][others].std()
+
+
+@pytest.mark.filterwarnings("ignore:The fit discounts", "ignore:No plausible model")
+def test_models_are_compared_on_the_same_rows_and_a_kept_row_counts():
+    X, Y, _ = spoiled()
+    models = {
+        outliers: partial(mf.CoKriging, average=False, outliers=outliers)
+        for outliers in ("keep", "discount")
+    }
+    both = mf.compare_models(X, Y, models, folds=3)
+    assert both.left_out == [3] and both[0].model == "discount" and both[0].rmse < 1
+    kept = cross_validate(models["keep"](X, Y), folds=3, baseline=False)
+    assert not kept.scores.left_out and kept.scores[0].rmse > 999 / 12**0.5 / 2
+
+
+@pytest.mark.filterwarnings("ignore:The fit discounts")
+@pytest.mark.parametrize("multi_output", ["independent", "correlated"])
+def test_an_outlier_of_one_output_stays_in_the_scores_of_another(multi_output):
+    x = points(24, 0)
+    Y = torch.stack([truth(x), simulator(x, 0)], 1).view(24, 2)
+    Y[2, 1], Y[7, 1] = torch.nan, -999.0
+    model = mf.Kriging(x, Y, average=False, multi_output=multi_output).fit()
+    result = cross_validate(model, folds=2)
+    squares = (result.mean - result.truth).square()
+    squares[7, 1] = torch.nan
+    assert result.scores.left_out == [7]
+    assert [each.rmse for each in result.scores[:2]] == pytest.approx(squares.nanmean(0).sqrt())
