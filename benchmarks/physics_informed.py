@@ -155,20 +155,21 @@ def run_solute():
             yield row(name, seed, **learn(name, ensemble, truth, solute.sensors(seed), 30)[0])
 
 
-def run_kuramoto():
-    def runs(modes):
-        batches, cache = kuramoto.samples().reshape(-1, 50), RUNS / f"kuramoto-{modes}"
-        solve = partial(kuramoto.solve, modes=modes)
-        return simulate(solve, batches, cache=cache, progress=False).flatten(0, 1)
+def kuramoto_runs(modes):
+    batches, cache = kuramoto.samples().reshape(-1, 50), RUNS / f"kuramoto-{modes}"
+    solve = partial(kuramoto.solve, modes=modes)
+    return simulate(solve, batches, cache=cache, progress=False).flatten(0, 1)
 
+
+def run_kuramoto():
     def periodic():
         kernel = PeriodicKernel().double()
         kernel.period_length = torch.tensor(2 * math.pi, dtype=torch.float64)
         kernel.raw_period_length.requires_grad_(False)
         return {"covar_module": ScaleKernel(kernel)}
 
-    points, X, members = kuramoto.grid(), kuramoto.sensors(), runs(256)
-    full, low = Ensemble(points, members), Ensemble(kuramoto.grid(128), runs(128))
+    points, X, members = kuramoto.grid(), kuramoto.sensors(), kuramoto_runs(256)
+    full, low = Ensemble(points, members), Ensemble(kuramoto.grid(128), kuramoto_runs(128))
     indices, y = select_members(low, 17), kuramoto.truth(X)
     lifted = Ensemble.bifidelity(low, Ensemble(points, members[indices]), indices)
     models = [

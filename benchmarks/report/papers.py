@@ -8,6 +8,7 @@ from benchmarks.report.tables import (
     UNMEASURED,
     Column,
     count,
+    geometric,
     groups,
     markdown,
     mean,
@@ -52,6 +53,12 @@ def _two_sizes(rows, first, last):
 
 def physics_branin(physics_branin):
     yield from _two_sizes(physics_branin, 8, 24)
+
+
+def physics_layouts(physics_layouts):
+    yield pivot(physics_layouts, "case", "method", Column("error", geometric))
+    yield "Coverage:"
+    yield pivot(physics_layouts, "case", "method", share("coverage"))
 
 
 def physics_bifidelity(physics_bifidelity):

@@ -14,13 +14,16 @@ from mfgp_torch.priors.structures.base import Normal
 # Role, whether it is a logarithm, prior mean, prior sd, lower and upper bound.
 VARIANCE = Kind("variance", True, 0.0, 2.0, -25.0, 18.0)
 DISCREPANCY = Kind("variance", True, log(0.2), 3.5, -28.0, 18.0)
-ENSEMBLE_DISCREPANCY = Kind("variance", True, -1.0, 1.5, -28.0, 18.0)
+ENSEMBLE_DISCREPANCY = Kind("variance", True, -1.0, 3.0, -28.0, 18.0)
+"""Wide, so that a few readings can show that an ensemble is right."""
 NOISE = Kind("noise", True, -11.0, 6.5, -32.0, 10.0, step=3.0)
 EXPERIMENT_NOISE = NOISE._replace(mean=log(0.02), sd=1.5, step=1.5)
 ROUGHNESS = Kind("roughness", False, -4.0, 5.0, -30.0, 10.0, step=3.0)
 FIELD_ROUGHNESS = ROUGHNESS._replace(mean=-1.0)
 SCALE_FACTOR = Kind("scale", False, 1.0, 2.0, -1e3, 1e3, step=0.3)
 ENSEMBLE_FACTOR = Kind("scale", False, 1.0, 0.3, -1e3, 1e3, step=0.1)
+TRACKING = Kind("other", False, 0.6, 0.3, 0.0, 0.8, step=0.3)
+"""The share of a discrepancy that follows the spread. Never all: members may agree by accident."""
 SLOPE = Kind("other", False, 0.0, 1.0, -1e3, 1e3, step=0.3)
 PERIOD = Kind("length", True, 0.0, 2.0, log(1e-3), log(1e3), step=0.1)
 COORDINATE = Kind("coordinate", False, 0.0, 1.0, -10.0, 10.0, step=0.5)

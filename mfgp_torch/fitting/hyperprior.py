@@ -179,6 +179,10 @@ class Hyperprior:
         """The prior variances of the coefficients of `Points.regressors`."""
         unit = self.best.unit**2
         variances = np.ones((len(which), self.points.regressors.shape[1]))
+        if self.best.components[0] is None:
+            # An ensemble with little discrepancy has little error in the factor on its mean too.
+            logs = [draws["variance", index] for index in range(1, len(self.best.components))]
+            variances *= np.exp(np.max(logs, 0).clip(max=0)) if logs else 1.0
         if self.chained:
             slope_sd = np.array([[each.slope_sd] for each in self.structures])[which]
             variances[:, : variances.shape[1] - self.num_aliased] *= unit * slope_sd**2

@@ -24,7 +24,8 @@ from mfgp_torch.recipes.cophik import CoPhIKRecipe
 from mfgp_torch.solvers.large import LargeSolver
 from mfgp_torch.solvers.workers import Client
 
-_STATE = {name: f"covar_module.{name}" for name in ("rho", "fade", "widening")}
+_FIELDS = "rho", "fade", "widening", "tracking", "typical"
+_STATE = {name: f"covar_module.{name}" for name in _FIELDS}
 
 
 @saved_as("CoPhIK", CoPhIKRecipe, LargeSolver, _STATE)

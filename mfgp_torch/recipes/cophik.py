@@ -96,7 +96,12 @@ class CoPhIKRecipe(PhysicsRecipe):
             fade = _FADE * node_moments(ensemble, data.X)[1].squeeze()
             if not fade.all():
                 raise InputError("keep_certain needs an ensemble whose members differ somewhere.")
-        kernel = CoPhIKKernel(ensemble, discrepancies, fade)
+        typical = None
+        # Tracking could break a constraint that a user's kernel was chosen to keep.
+        if self.method == "marginal" and self.covar_module is None and not self.keep_certain:
+            typical = node_moments(ensemble, data.X)[1]
+            typical = typical if typical.all() else None
+        kernel = CoPhIKKernel(ensemble, discrepancies, fade, typical)
         return CoPhIKMean(data, kernel), kernel
 
     def _tapered(self, data: TrainingData, ensemble: Ensemble) -> Ensemble:
@@ -131,6 +136,9 @@ class CoPhIKRecipe(PhysicsRecipe):
         if isinstance(ensemble.taper, KernelTaper):
             taper = field.component(ensemble.taper.kernel, 1.0, kind, 1).as_discrepancy()
             taper = taper.as_field()
+        tracking = None
+        if kernel.tracking is not None:
+            tracking = fit.unknown(kernel, "tracking", defaults.TRACKING)
         fitted = {i: each for i, each in enumerate(discrepancies) if i % count in seen}
         # The likelihood subtracts the mean's offset, which holds the starting factor already.
         start = with_values(fit.mean, [(rho, rho.start)])
@@ -140,11 +148,15 @@ class CoPhIKRecipe(PhysicsRecipe):
             covariance, ones = RowCovariance(fit, rows), np.ones(len(rows))
             x, terms = covariance.x, []
             for i, own in fitted.items():
-                weight = kernel.weights(x)[:, i % count]
+                factors = []
+                if tracking and i < count:
+                    excess = kernel.excess(x)[:, i, None].cpu().numpy()
+                    factors = [Factor(np.ones(len(x)), [(tracking, excess)])]
+                amplitude = Product(xp, kernel.weights(x)[:, i % count], factors)
                 if covariance.sums is None:
-                    terms.append(fit.term(own, rows, Product(xp, weight)))
+                    terms.append(fit.term(own, rows, amplitude))
                 else:
-                    total = covariance.of(weight.outer(weight) * own.spread**2, own)
+                    total = covariance.of(x.new_full((1, 1), own.spread**2), own, amplitude)
                     terms.append(Term(slice(None), Product(xp, ones), total, own.variance))
             features = kernel.kernels[0].features(x)
             fixed = features @ features.mT if taper else kernel.kernels[0](x).to_dense()

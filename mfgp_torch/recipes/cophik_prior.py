@@ -18,9 +18,16 @@ from mfgp_torch.means import Trend
 from mfgp_torch.recipes.physics import node_moments
 from mfgp_torch.records import StateDict
 
+_AGREEMENT = 1e-4
+"""The least share of the typical variance that the members count as having at a point."""
+
 
 class CoPhIKKernel(SeparableKernel):
     """`widening rho^2 k_ensemble + w(x) w(x') k_discrepancy`.
+
+    A simulator is usually most wrong where it is least certain. So the discrepancy's amplitude is
+    `w = 1 - tracking + tracking sqrt(spread(x) / typical)`, where `typical` holds each variable's
+    usual spread; if that is None, so is `tracking`. `keep_certain` has a `fade` instead.
 
     `widening` is 1, unless a file of format 1 gave another. With several variables,
     each has a discrepancy and then each a constant kernel for its offset.
@@ -28,16 +35,27 @@ class CoPhIKKernel(SeparableKernel):
 
     fade: Tensor
     widening: Tensor
+    typical: Tensor | None
+    tracking: Parameter | None
 
-    def __init__(self, ensemble: Ensemble, discrepancies: Sequence[Kernel], fade: Tensor) -> None:
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        discrepancies: Sequence[Kernel],
+        fade: Tensor,
+        typical: Tensor | None = None,
+    ) -> None:
         super().__init__([EnsembleKernel(ensemble), *discrepancies], 1, None)
         self.rho = Parameter(fade.new_ones(()))
+        tracking = None if typical is None else Parameter(fade.new_tensor(defaults.TRACKING.mean))
+        self.register_parameter("tracking", tracking)
         self.keep_certain, self.variable = bool(fade.any()), ensemble.labels.geometry.variable
         self.register_buffer("fade", fade)
         self.register_buffer("widening", fade.new_ones(()))
+        self.register_buffer("typical", typical)
 
     def weights(self, x: Tensor) -> Tensor:
-        """Each variable's `w` at `... x n x d` points: 0 on the others, and 1 unless it fades."""
+        """For each variable, at `... x n x d` points: 0 on the others, and 1 unless it fades."""
         own = torch.ones_like(x[..., :1])
         if self.variable is not None:
             numbers = torch.arange(len(self.kernels) // 2, device=x.device)
@@ -47,15 +65,26 @@ class CoPhIKKernel(SeparableKernel):
         spread = self.kernels[0].features(x).norm(dim=-1, keepdim=True)
         return own * spread / torch.hypot(spread, self.fade)
 
+    def excess(self, x: Tensor) -> Tensor:
+        """What `tracking` multiplies, for each variable."""
+        assert self.typical is not None
+        features = self.kernels[0].features(x)
+        variance = torch.linalg.vecdot(features, features).unsqueeze(-1)
+        return (variance / self.typical**2 + _AGREEMENT).sqrt().sqrt() - 1
+
     def _loadings(self, x: Tensor, source: Tensor) -> list[Tensor]:
         factor = self.rho * self.widening.sqrt() * torch.ones_like(x[..., :1])
-        weights = list(self.weights(x).split(1, -1))
-        offsets = [] if self.variable is None else weights
-        return [factor, *weights, *offsets]
+        weights = amplitudes = self.weights(x)
+        if self.tracking is not None:
+            amplitudes = weights * (1 + self.tracking * self.excess(x))
+        offsets = () if self.variable is None else weights.split(1, -1)
+        return [factor, *amplitudes.split(1, -1), *offsets]
 
     def _load_from_state_dict(self, state_dict: StateDict, prefix: str, *args: object) -> None:
-        # One that was fitted without a learned taper keeps its predictions.
+        # One that was fitted without tracking or a learned taper keeps its predictions.
         keys = "".join(key for key in state_dict if key.startswith(prefix))
+        if keys and prefix + "tracking" not in state_dict:
+            self.tracking = self.typical = None
         ensemble = self.kernels[0].ensemble
         if keys and isinstance(ensemble.taper, KernelTaper) and ".taper." not in keys:
             ensemble.taper = None

@@ -22,6 +22,7 @@ from mfgp_torch.solvers.backend import Matrix
 from mfgp_torch.solvers.correlations import Correlation, General
 from mfgp_torch.solvers.large import LargeSolver
 from mfgp_torch.solvers.likelihood import ByKey
+from mfgp_torch.solvers.loadings import Loading, Product
 from mfgp_torch.solvers.regression import Solver
 
 FITTED_POINTS = 500
@@ -111,8 +112,10 @@ class RowCovariance:
             self.x, self.sums = operator.coarsened(self.x, FITTED_POINTS)
         self.spreads = self.x.new_tensor(fit.spreads[fit.source[rows], None])
 
-    def of(self, fixed: Tensor, component: Component | None = None) -> Correlation:
-        """That of a matrix between the points `x`, times a component's correlation."""
+    def of(
+        self, fixed: Tensor, component: Component | None = None, amplitude: Loading | None = None
+    ) -> Correlation:
+        """That of a matrix between the points `x`, times a component and its amplitude."""
         xp = self.fit.xp
         sums = None if self.sums is None else self.sums / self.spreads
         if sums is None:
@@ -120,24 +123,33 @@ class RowCovariance:
         if component is None:
             return General(xp, fixed if sums is None else sums @ fixed @ sums.mT)
         inner = component.correlation(xp, self.x, self.fit.centre)
-        return General(xp, _Scaled(inner, xp.put(fixed), sums if sums is None else xp.put(sums)))
+        amplitude = amplitude or Product(xp, np.ones(len(self.x)))
+        sums = sums if sums is None else xp.put(sums)
+        return General(xp, _Scaled(inner, amplitude, xp.put(fixed), sums))
 
 
 class _Scaled:
-    """`sums (fixed * correlation) sums'`, as a function of the correlation's unknowns."""
+    """`sums (fixed * correlation * amplitude amplitude') sums'`, as a function of the unknowns."""
 
-    def __init__(self, inner: Correlation, fixed: Matrix, sums: Matrix | None) -> None:
-        self.inner, self.fixed, self.sums, self.unknowns = inner, fixed, sums, inner.unknowns
+    def __init__(
+        self, inner: Correlation, amplitude: Loading, fixed: Matrix, sums: Matrix | None
+    ) -> None:
+        self.inner, self.amplitude, self.fixed, self.sums = inner, amplitude, fixed, sums
+        self.unknowns = [*inner.unknowns, *amplitude.unknowns]
 
     def forward(self, values: ByKey) -> Matrix:
         self.inner.prepare(values)
-        matrix = self.fixed * self.inner.tile((slice(None), slice(None)))
+        self.loading = self.amplitude.forward(values)
+        self.unloaded = self.fixed * self.inner.tile((slice(None), slice(None)))
+        matrix = self.unloaded * self.loading * self.loading.T
         return matrix if self.sums is None else self.sums @ matrix @ self.sums.T
 
     def backward(self, weights: Matrix, grads: ByKey) -> None:
         weights = weights if self.sums is None else self.sums.T @ weights @ self.sums
+        pull = weights * self.unloaded
+        self.amplitude.backward(pull @ self.loading + pull.T @ self.loading, grads)
         tiles = [((slice(None), slice(None)), weights * self.fixed)]
-        self.inner.backward(tiles, 0 * self.fixed[:, :1] + 1, grads)
+        self.inner.backward(tiles, self.loading, grads)
 
 
 def node_moments(ensemble: Ensemble, X: Tensor) -> tuple[Tensor, Tensor]:

@@ -147,6 +147,9 @@ class SeriesPrior(Module):
             Hyperparameter.of(self, "raw_constants", _VARIANCE, levels[0] ** 2),
             Hyperparameter.of(self, "raw_factors", _VARIANCE, defaults.ENSEMBLE_FACTOR.sd**2),
         ]
+        for kernel in self.kernels:
+            if kernel.tracking is not None:
+                unknowns.append(Hyperparameter.of(kernel, "tracking", defaults.TRACKING))
         unknowns = [each.centred() for each in unknowns]
         for index in self.likelihood.given.isnan().nonzero()[:, 0].tolist():
             unit = (spreads[index] * float(sizes.median())) ** 2

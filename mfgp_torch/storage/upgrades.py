@@ -25,6 +25,8 @@ def upgrade(content: object) -> None:
     for record in records:
         if record.get("class") == "Ensemble" and record.get("labels"):
             record["labels"].pop("footprints", None)
+        if record.get("class") == "CoPhIK" and "tracking" not in record["state"]:
+            record["state"] |= {"tracking": None, "typical": None}
 
 
 def upgrade_state_dict(state_dict: StateDict, prefix: str, fit: str) -> None:

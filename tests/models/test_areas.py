@@ -115,7 +115,11 @@ def test_a_network_is_planned_before_any_reading(build, tmp_path):
     model = mf.load(tmp_path / "model")
     mean, variance = model.predict_field()
     assert_allclose(mean, fields[1:].mean(0), atol=1e-9)
-    assert_allclose(variance - variance[0], K.diagonal() - K[0, 0], atol=1e-9)
+    expected = K.diagonal()
+    if build is CoPhIK:  # Its discrepancy has 0.3 of the typical spread, and partly tracks that.
+        amplitude = 0.4 + 0.6 * (expected / expected.mean() + 1e-4) ** 0.25
+        expected = expected + 0.3**2 * expected.mean() * amplitude**2
+    assert_allclose(variance - variance[0], expected - expected[0], atol=1e-9)
     learner = mf.ActiveLearner(model, choices=ensemble.points)
     sites = learner.ask(q=6)
     assert sites[0] == LINE[K.diagonal().argmax()] and sites[:, 0].sort().values.diff().min() > 0.04

@@ -87,9 +87,13 @@ def test_cophik_by_marginal_likelihood():
     p = Pieces()
     model = mf.CoPhIK(p.X, p.y, p.ensemble, noise=1e-3, taper=False, average=False).fit()
     rho, H = model.rho.item(), np.ones((17, 1))
-    C = model.covar_module.widening.item() * rho**2 * p.C + blend(model.covar_module.kernels[1])(
-        p.x, p.x
+    # An ensemble without nodes has its typical spread at the sensors.
+    share, relative = (
+        model.covar_module.tracking.item(),
+        p.C.diagonal() / p.C.diagonal()[OLD].mean(),
     )
+    w = 1 - share + share * (relative + 1e-4) ** 0.25
+    C = rho**2 * p.C + np.outer(w, w) * blend(model.covar_module.kernels[1])(p.x, p.x)
     K, residual = C[OLD, OLD] + 1e-3 * np.eye(10), p.y - rho * p.mean[OLD]
     mean, covariance = universal_kriging(K, residual, H[OLD], C[NEW, OLD], H[NEW], C[NEW, NEW])
     assert_posterior(model, TEST, (rho * p.mean[NEW] + mean, covariance))
