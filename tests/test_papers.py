@@ -41,9 +41,8 @@ def nonhierarchical():
 def nonlinear_pde():
     X, test = burgers.grid(6, 10), burgers.grid(15, 15)
     runs = burgers.low_fidelity(burgers.sample_parameters(100))
-    prior = pde.learn_prior(
-        mf.Ensemble.from_grid(burgers.axes(10, 20), runs), X, burgers.reference(X)
-    )
+    ensemble = mf.Ensemble.from_grid(burgers.axes(10, 20), runs)
+    prior = pde.learn_prior(ensemble, X, burgers.reference(X), family="gibbs")
     solution = pde.solve(burgers.conditions("burgers", 500, 90), prior, adapt=False)
     return rmse(solution.predict(test)[0], burgers.reference(test))
 

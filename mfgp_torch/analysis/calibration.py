@@ -1,5 +1,6 @@
 """Kennedy and O'Hagan, "Bayesian calibration of computer models", with the emulator held fixed."""
 
+from collections import Counter
 from collections.abc import Mapping
 from functools import partial
 
@@ -22,11 +23,12 @@ from mfgp_torch.solvers.process import whiten
 
 _UNDETERMINED = 0.7
 """The share of its prior's spread that a parameter keeps if the readings say little of it."""
+_END = 0.02
 _MOST_NUMBERS, _PREDICTING = 10**8, 128
 
 
 class Calibration:
-    """What `calibrate` returns. It prints as each parameter's median and 95% interval.
+    """What `calibrate` returns. It prints each median and 95% interval, or likeliest label.
 
     Attributes:
         samples: Draws of each parameter from the posterior, by its key in `parameters`. Those of a
@@ -54,10 +56,15 @@ class Calibration:
         }
 
     def __repr__(self) -> str:
-        return "\n".join(
-            f"{key}: {float(self.samples[key].median()):.4g} ({lower:.4g} to {upper:.4g})"
-            for key, (lower, upper) in self.interval().items()
-        )
+        intervals, lines = self.interval(), []
+        for key, draws in self.samples.items():
+            if key in intervals:
+                lower, upper = intervals[key]
+                lines.append(f"{key}: {float(draws.median()):.4g} ({lower:.4g} to {upper:.4g})")
+            else:
+                label, count = Counter[object](draws).most_common(1)[0]
+                lines.append(f"{key}: {label} ({count / len(draws):.0%})")
+        return "\n".join(lines)
 
     @torch.no_grad()
     def predict(self, X: ArrayLike | None = None, observation_noise: bool = False) -> Pair:
@@ -151,9 +158,10 @@ def _variances(noise: ArrayLike, Y: Tensor) -> Tensor:
     variances = as_tensor(noise, "noise", Y.device)
     by_reading = variances.shape == (len(Y),) != Y.shape[1:]
     variances = variances.unsqueeze(-1) if by_reading else variances
-    if variances.shape not in ((), Y.shape[1:], (len(Y), 1), Y.shape) or not (variances >= 0).all():
+    valid = (variances.isfinite() & (variances >= 0)).all()
+    if variances.shape not in ((), Y.shape[1:], (len(Y), 1), Y.shape) or not valid:
         raise InputError(
-            "noise must be a variance, or one for each output or reading; none negative."
+            "noise must be a finite variance, or one for each output or reading; none negative."
         )
     return variances.expand_as(Y)
 
@@ -169,6 +177,11 @@ def _check(readings: Readings, particles: Particles) -> None:
             warn(
                 f"The readings do not determine {prior.columns.names[k]!r}: it keeps most of its "
                 "prior's spread. Measure where it matters, or fix a parameter that can offset it."
+            )
+        elif not settled and max(np.mean(own < _END), np.mean(own > 1 - _END)) > 4 * _END:
+            warn(
+                f"The draws of {prior.columns.names[k]!r} crowd at an end of its prior, and its "
+                "true value may lie beyond. Widen the prior, and the emulator's data with it."
             )
     distances = readings.whitened(particles.moments, particles.nuisances)[1].square().sum((1, 2))
     if float(distances.median()) > chi2.isf(1e-4, int(readings.present.sum())):

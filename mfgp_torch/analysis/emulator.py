@@ -19,6 +19,7 @@ from mfgp_torch.models.transforms import Pair
 
 PATHS = 200
 _ANCHORS, _CHUNK = 128, 512
+_SEEN = 0.01
 _BEYOND, _TOO_MANY = 0.25, 0.1
 """How far outside the data a point is, in their range, and what share of points may be."""
 
@@ -68,6 +69,16 @@ class Emulator:
                 f"{float(shares[k]):.0%} of the values of {self.inputs.names[k]!r} lie far outside "
                 f"the model's data, {float(lower[k]):.4g} to {float(upper[k]):.4g}, so the answer "
                 "rests on extrapolation. Check its units, or add runs there."
+            )
+
+    def check_varies(self, x: Tensor) -> None:
+        """Warn of an output whose variance at these points is mostly the model's own doubt."""
+        moments = self.model.predict(x)  # type: ignore[operator]
+        mean, variance = (each.view(len(x), -1) for each in moments)
+        for k in (mean.var(0) <= _SEEN * variance.mean(0)).nonzero()[:, 0].tolist():
+            warn(
+                f"The model shows next to no variation of {self.outputs[k].name or 'the output'} "
+                "over these inputs, beside its own uncertainty, so the indices mean little."
             )
 
     def rows(self, x: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ _ELITE, _MOST_LEVELS = 0.1, 12
 _CENTRES, _EXPLORERS = 256, 4096
 _UNMOVED = 0.1
 """The share of a proposal that stays the inputs' own distribution, which bounds the weights."""
-_FAINTEST = 1e-10
+_FAINTEST, _FAR = 1e-10, 4.0
 
 
 class Spread:
@@ -97,22 +97,26 @@ class Spread:
         emulator = self._emulator
         rng = emulator.rng = np.random.default_rng([self._seed, output])
         centres = np.zeros((1, len(self._inputs.varying)))
+
+        def margins(z: np.ndarray) -> np.ndarray:
+            """One draw at each point also leads to where the model is unsure."""
+            moments = emulator.model.predict(self._inputs(ndtr(z)))  # type: ignore[operator]
+            mean, variance = (each.view(len(z), -1)[:, output].cpu().numpy() for each in moments)
+            return sign * (mean + np.sqrt(variance) * rng.standard_normal(len(z)) - limit)
+
+        # A gentle slope may lead away from a cliff, so points that pass far out always count.
+        scouts, scout_weights = _proposed(_far_centres(centres.shape[1], rng), _EXPLORERS, rng)
+        passed = margins(scouts) > 0
         with emulator.bar(None, "Approaching the limit") as bar:
             for _ in range(_MOST_LEVELS):
                 z, log_weights = _proposed(centres, _EXPLORERS, rng)
-                moments = emulator.model.predict(self._inputs(ndtr(z)))  # type: ignore[operator]
-                mean, variance = (
-                    each.view(len(z), -1)[:, output].cpu().numpy() for each in moments
-                )
-                # One draw at each point also leads to where the model is unsure.
-                margin = sign * (mean + np.sqrt(variance) * rng.standard_normal(len(z)) - limit)
+                margin = margins(z)
                 level = min(np.quantile(margin, 1 - _ELITE), 0.0)
-                elite = margin >= level
-                reached = np.exp(logsumexp(log_weights[elite])) / len(z)
-                typical = rng.choice(z[elite], _CENTRES, p=softmax(log_weights[elite]))
-                centres = (
-                    typical * _shifted(z[elite], softmax(log_weights[elite])) * (reached < 0.3)
-                )
+                z = np.vstack([z[margin >= level], scouts[passed]])
+                log_weights = np.r_[log_weights[margin >= level], scout_weights[passed]]
+                reached, weights = np.exp(logsumexp(log_weights)) / _EXPLORERS, softmax(log_weights)
+                typical = rng.choice(z, _CENTRES, p=weights)
+                centres = typical * _shifted(z, weights) * (reached < 0.3)
                 bar.update()
                 if level == 0 or reached < _FAINTEST:
                     break
@@ -140,6 +144,13 @@ def _shifted(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Which coordinates of weighted points are not standard normal. Moving others adds noise."""
     mean, chance = weights @ z, 3 * np.sqrt(weights @ weights)
     return (abs(mean) > max(chance, 0.2)) | (abs(weights @ z**2 - 1) > max(1.4 * chance, 0.3))
+
+
+def _far_centres(dim: int, rng: np.random.Generator) -> np.ndarray:
+    """Both ways along each axis, and along as many random directions."""
+    oblique = rng.standard_normal((max(dim, 16), dim))
+    directions = np.vstack([np.eye(dim), oblique / np.linalg.norm(oblique, axis=1, keepdims=True)])
+    return _FAR * np.vstack([directions, -directions])
 
 
 def _proposed(

@@ -79,6 +79,7 @@ def sobol(
     count, rng = len(uncertain.varying), emulator.rng
     typical = uncertain(qmc.Sobol(count, seed=rng).random(512))
     emulator.check_reach(typical)
+    emulator.check_varies(typical)
     paths, replicates = emulator.paths(typical), []
 
     def values(unit: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The checked rows of a model, as one value that never changes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -26,6 +27,7 @@ class Dataset:
         noise: `n x m` known variances, NaN where they are learned; or None if none were given.
         operator: What each row observes.
         dY: `n x d x m` slopes along the inputs, NaN where there is none; or None.
+        numbers: Those of the rows in the data that they were taken from, for messages.
     """
 
     columns: Columns
@@ -36,6 +38,7 @@ class Dataset:
     num_sources: int = 1
     operator: Operator = POINT_VALUES
     dY: Tensor | None = None
+    numbers: tuple[int, ...] = ()
 
     @classmethod
     def unnamed(cls, X: Tensor, y: Tensor) -> Self:
@@ -65,7 +68,14 @@ class Dataset:
     def take(self, rows: Rows) -> Self:
         noise, dY = (None if each is None else each[rows] for each in (self.noise, self.dY))
         X, Y, operator = self.X[rows], self.Y[rows], self.operator.take(rows)
-        return replace(self, X=X, Y=Y, noise=noise, operator=operator, dY=_unless_empty(dY))
+        taken = replace(self, X=X, Y=Y, noise=noise, operator=operator, dY=_unless_empty(dY))
+        positions = torch.arange(len(self), device=X.device)[rows].tolist()
+        return replace(taken, numbers=tuple(self.numbers_of(positions)))
+
+    def numbers_of(self, positions: Iterable[int]) -> list[int]:
+        """As a user would count these rows. Those that were added later count on from the last."""
+        known, skipped = len(self.numbers), max(self.numbers, default=-1) + 1 - len(self.numbers)
+        return [self.numbers[k] if k < known else k + skipped for k in positions]
 
     def output(self, index: int) -> Self:
         """One output, on the rows that have it."""

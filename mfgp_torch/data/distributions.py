@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from scipy.stats import uniform
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.errors import InputError
 
@@ -74,6 +74,8 @@ def _one_each(columns: Columns, given: Inputs, name: str) -> list[ArrayLike]:
             raise InputError(f"{name} must be a dictionary, or list each of {columns.names}.")
         return list(given)
     found = {columns.position(key, f"A key of {name}"): each for key, each in given.items()}
+    if len(found) < len(given):
+        raise InputError(f"{name} names an input twice: {list(given)}.")
     for k, column in enumerate(columns):
         if k not in found and not column.optional:
             raise InputError(
@@ -87,28 +89,29 @@ def _read(column: Column, given: ArrayLike, name: str) -> Quantiles | float:
     where = f"{name}[{column.name!r}]"
 
     def numbers(values: ArrayLike) -> np.ndarray:
+        if any(np.ndim(each) for each in values):
+            raise InputError(f"{where} holds a list among its values.")
         return Columns([column]).read({column.name: list(values)}, where)[:, 0].numpy()
 
     if quantiles := getattr(given, "ppf", None) or getattr(given, "icdf", None):
         try:
-            median = np.asarray(quantiles(np.array([0.5, 0.6, 0.7])), float)
+            median = np.asarray(quantiles(np.array([[0.5], [0.6]])), float)
         except (TypeError, ValueError, AttributeError) as error:
             raise InputError(
                 f"{where} is no SciPy distribution with its parameters: {error}"
             ) from error
-        if column.labels or median.shape != (3,) or not np.isfinite(median).all():
+        if column.labels or median.shape != (2, 1) or not np.isfinite(median).all():
             raise InputError(
                 f"{where} has to be a valid distribution of one number, not a category."
             )
         return quantiles
     if isinstance(given, Mapping):
-        chances = np.array(list(given.values()), float)
+        chances = as_tensor(list(given.values()), where).cpu().numpy()
         if not (len(chances) and (chances >= 0).all() and abs(chances.sum() - 1) < 1e-6):
             raise InputError(f"{where} has to map values to probabilities that sum to 1.")
         return partial(_choice, numbers(given), chances)
-    values = numbers(
-        sorted(given) if isinstance(given, Set) else given if np.ndim(given) else [given]
-    )
+    listed = sorted(given) if isinstance(given, Set) else given
+    values = numbers(listed if isinstance(listed, list | tuple) or np.ndim(listed) else [listed])
     if not len(values):
         raise InputError(f"{where} lists no value.")
     if not np.ptp(values):

@@ -34,8 +34,9 @@ class _VarianceAcquisition(AcquisitionFunction):
         model = cast(StudyModel, self.model)
         outputs = each_output(model)
         self._outputs = each_output(kriging_believer(model, self.X_pending))
-        self._scales = [float(each.train_targets.var(correction=0)) or 1.0 for each in outputs]
-        self._scales = self._scales if len(outputs) > 1 else [1.0]
+        self._scales = [1.0]
+        if len(outputs) > 1:
+            self._scales = [float(each.train_targets.var(correction=0)) or 1.0 for each in outputs]
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:

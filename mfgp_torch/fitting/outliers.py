@@ -9,16 +9,25 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from mfgp_torch.data.arrays import span_of
+from mfgp_torch.fitting.extremes import (
+    ENOUGH,
+    GROSS,
+    caution_with,
+    extremes,
+    is_failure_code,
+    is_skewed,
+    is_surrounded,
+    spread_of,
+)
 from mfgp_torch.fitting.trials import Trial, Trials
 from mfgp_torch.means import Trend, recentre
 from mfgp_torch.snapshot import snapshot
 
-_EXTREME, _GROSS, _SUSPECT = 4.0, 30.0, 3.0
+_EXTREME, _SUSPECT = 4.0, 3.0
 """The sizes at which a value stands out from the median, and from its prediction."""
 _SMALLEST, _LARGE, _WILD = 0.3, 4.0, 100.0
 """Sizes. A stall or a step stays under the second, and a true feature under the last."""
@@ -30,18 +39,21 @@ _BESIDE, _SAME_PLACE = 0.15, 0.02
 """Distances in the unit box."""
 _FLANK = 1 / 30
 """The least share of a miss that a neighbour has to show."""
-_FEWEST_KEPT, _ENOUGH, _MOST_ROUNDS = 3, 9, 12
+_FEWEST_KEPT, _MOST_ROUNDS = 3, 12
+_FORESEEN = 0.4
+"""The share of a miss that a learned form may leave, and still have explained it."""
 
 
 def find_outliers(trials: Trials) -> Tensor:
     """A mask of them, among rows that are all values."""
     search = _Search(trials)
     # A first fit to all rows is the only one that clean data need. Gross values would ruin it.
-    extremes, suspects, wrong = search.extreme(_EXTREME), search.extreme(_GROSS), 0
+    suspects, wrong = search.extreme(GROSS), 0
     if not suspects.any():
         suspects = search.worst_predicted(suspects)
-    if suspects.any():
-        suspects = suspects | extremes
+    # Several wrong values of one size pass for noise, and then none is badly predicted.
+    if suspects.any() or search.extreme(_EXTREME).any():
+        suspects = suspects | search.extreme(_SUSPECT)
     for round in range(_MOST_ROUNDS * suspects.any()):
         before, wrong = wrong, search.unexplained(suspects).sum()
         found = search.worst_predicted(suspects, only_large=wrong == 0)
@@ -49,7 +61,10 @@ def find_outliers(trials: Trials) -> Tensor:
         if not found.any() or (round and wrong <= before):
             break
         suspects = suspects | found
-    while suspects.any() and (suspects != (left := search.unexplained(suspects))).any():
+    while suspects.any():
+        left = search.unexplained(suspects)
+        if (left == suspects).all() and ((left := search.unforeseen(suspects)) == suspects).all():
+            break
         suspects = left
     return search.mask(suspects)
 
@@ -84,13 +99,13 @@ class _Search:
         found, zero = np.zeros(len(self.y), bool), self.trials.options.zero
         for rows, most in self._sources(found.copy()):
             y = self.y[rows]
-            extreme = _extremes(y, most, size)
+            extreme = extremes(y, most, size)
             y = (y - zero) * np.sign(np.median(y) - zero)
-            if extreme.any() and (y[~extreme] > 0).all():
+            if extreme.any() and (y[~extreme] > 0).all() and is_skewed(y[~extreme]):
                 # A long tail is no reason for suspicion, if the logarithms have none.
                 above = y > 0
-                in_logs = _extremes(np.log(y[above]), most, _EXTREME) | (y[above] < np.median(y))
-                extreme[above] &= in_logs | _extremes(y, most, 2 * size)[above]
+                in_logs = extremes(np.log(y[above]), most, _EXTREME) | (y[above] < np.median(y))
+                extreme[above] &= in_logs | extremes(y, most, 2 * size)[above]
             found[rows[extreme]] = True
         return found
 
@@ -105,11 +120,13 @@ class _Search:
             gaps = abs(self.y[rows] - np.median(self.y[rows]))
             largest = abs(errors[rows]) > abs(errors[rows]).max() / 2
             for row in rows[np.where(largest, gaps, 0).argmax()], rows[abs(scores[rows]).argmax()]:
-                size = abs(errors[row]) / _spread(self.y[rows[rows != row]])
+                size = abs(errors[row]) / spread_of(self.y[rows[rows != row]])
                 # One wrong value among smooth ones is taken for noise, and is most of that noise.
-                alone = len(rows) > _ENOUGH and 2 * scores[row] ** 2 > np.square(scores[rows]).sum()
+                alone = len(rows) > ENOUGH and 2 * scores[row] ** 2 > np.square(scores[rows]).sum()
                 if size > (
-                    _SMALLEST if alone and not only_large else _SUSPECT * _caution(len(rows) - 1)
+                    _SMALLEST
+                    if alone and not only_large
+                    else _SUSPECT * caution_with(len(rows) - 1)
                 ):
                     found[row] = True
                     return found
@@ -133,12 +150,20 @@ class _Search:
             self._verdicts[key] = wrong & ~self._borne_out(wrong, errors, scores)
         return self._verdicts[key]
 
+    def unforeseen(self, wrong: np.ndarray) -> np.ndarray:
+        """Those that a learned form misses too, as it does not the end of a power law."""
+        trial, left = self.trials.without(self.mask(wrong)), wrong.copy()
+        if (errors := trial.errors_in_form()) is not None:
+            plain = trial.left_out.errors[trial.absent]
+            left[wrong] = ~(errors.abs() < _FORESEEN * plain.abs()).cpu().numpy()
+        return left
+
     def _missed(self, suspects: np.ndarray, errors: np.ndarray, scores: np.ndarray) -> np.ndarray:
         wrong = np.zeros_like(suspects)
         for number in np.unique(self.source[suspects]):
             own = self.source == number
             kept = own & ~suspects
-            caution, spread = _caution(kept.sum()), _spread(self.y[kept])
+            caution, spread = caution_with(len(np.unique(self.y[kept]))), spread_of(self.y[kept])
             worst = max(abs(scores[kept]).max(), _NOTABLE)
             lower, upper = self.y[kept].min() - spread / 2, self.y[kept].max() + spread / 2
             rows = np.flatnonzero(own & suspects)
@@ -151,7 +176,7 @@ class _Search:
                 if sizes[rows == row] < 1 and (self.x[kept] == self.x[row]).all(1).any():
                     continue  # Two runs at one point that differ a little show the noise.
                 # Past the last row, a stall looks the same; but it falls back among known values.
-                wrong[row] = not lower < self.y[row] < upper or _surrounded(
+                wrong[row] = not lower < self.y[row] < upper or is_surrounded(
                     self.x[row], self.x[kept]
                 )
         return wrong
@@ -191,13 +216,15 @@ class _Search:
         """The suspects beside which another row errs the same way, as on a peak's flank."""
         found, values = np.zeros_like(suspects), self.data.y.cpu().numpy()
         places, sources = KDTree(self.x), range(self.source.max() + 1)
-        spreads = np.array([_spread(self.y[~suspects & (self.source == each)]) for each in sources])
+        spreads = np.array(
+            [spread_of(self.y[~suspects & (self.source == each)]) for each in sources]
+        )
         for number in np.unique(self.source[suspects]):
             own, rows = self.source == number, np.flatnonzero(suspects & (self.source == number))
             spread = spreads[number]
             # Against a background of noise or of far tails, a feature may have any size.
-            featureless = _spread(errors[own & ~suspects]) > spread / 2 > 0
-            featureless |= self._in_logs is not None and _is_skewed(self.y[own & ~suspects])
+            featureless = spread_of(errors[own & ~suspects]) > spread / 2 > 0
+            featureless |= self._in_logs is not None and is_skewed(self.y[own & ~suspects])
             tree = places if own.all() else KDTree(self.x[own])
             nearest = np.flatnonzero(own)[tree.query(self.x[rows], 3)[1]]
             others, supported = places.query(self.x[rows], 4)[1], np.zeros(len(rows), bool)
@@ -205,8 +232,10 @@ class _Search:
                 beside = np.setdiff1d([*nearest[k], *others[k]], row)
                 distance = np.linalg.norm(self.x[beside] - self.x[row], axis=1)
                 share, alike = errors[beside] / (errors[row] or 1), own[beside]
-                # One value in two places is a code for failure.
-                agrees = (values[beside] != values[row]) | (alike & (distance == 0))
+                # One value in two places is a code for failure, and a known code repeats anywhere.
+                agrees = values[beside] != values[row]
+                if not is_failure_code(values[row], abs(errors[row]) / spread):
+                    agrees |= alike & (distance == 0)
                 agrees &= (abs(scores[beside]) > _NOTABLE) & (share > 0)
                 repeats = agrees & alike & (distance < _SAME_PLACE) & (abs(share - 1) < 0.3)
                 # Another source has to show much the same, since a design may diverge in both.
@@ -222,37 +251,3 @@ class _Search:
             if supported.sum() >= max(3, len(rows) / 2):
                 found[rows[supported]] = True
         return found
-
-
-def _spread(y: np.ndarray) -> float:
-    """That of the distinct values; infinite if all are alike, which gives a miss no measure."""
-    varies = len(y) and np.ptp(y) > 1e-14 * abs(y).max()
-    return float(np.unique(y).std(ddof=1)) if varies else np.inf
-
-
-def _is_skewed(y: np.ndarray) -> bool:
-    return bool(abs(y.mean() - np.median(y)) > y.std() / 4)
-
-
-def _extremes(y: np.ndarray, most: int, size: float) -> np.ndarray:
-    """A mask of the most values, up to `most`, that lie far from the rest in its own spread."""
-    gaps = (y - np.median(y)).clip(-1e100, 1e100)
-    order, counts = np.argsort(abs(gaps), kind="stable"), np.arange(1, len(y))
-    inner = gaps[order[:-1]]
-    squares = np.cumsum(inner**2) - np.cumsum(inner) ** 2 / counts
-    limits = size * _caution(counts) * np.sqrt(abs(squares) / np.maximum(counts - 1, 1))
-    apart = (abs(gaps[order[1:]]) > limits) & (squares > 0) & (counts >= len(y) - most)
-    return np.argsort(order) >= counts[apart].min(initial=len(y))
-
-
-def _caution(count: int | np.ndarray) -> np.ndarray:
-    """How much larger a miss has to be when so few rows tell the spread."""
-    return np.maximum(_ENOUGH / np.asarray(count), 1.0) ** 2
-
-
-def _surrounded(point: np.ndarray, others: np.ndarray) -> bool:
-    """Whether a point lies in the convex hull of the others nearest to it."""
-    gaps = others - point
-    gaps = gaps[np.argsort(np.square(gaps).sum(1))[:200]]
-    system = np.vstack([gaps.T, np.ones(len(gaps))])
-    return bool(nnls(system, np.eye(len(system))[-1], maxiter=100 * len(gaps))[1] < 1e-6)

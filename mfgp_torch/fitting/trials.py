@@ -5,12 +5,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from mfgp_torch.fitting.completion import completed
 from mfgp_torch.fitting.fit import FitOptions
+from mfgp_torch.fitting.posterior import posterior_process
 from mfgp_torch.fitting.recipe import Recipe
 from mfgp_torch.fitting.single import SingleFit, best_single_fit
+from mfgp_torch.fitting.state import FitState
 from mfgp_torch.means import recentre
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.left_out import LeftOut, left_out
+from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.regression import Regression
 
 _BLOCKS = 12
@@ -23,7 +27,7 @@ class Trial:
     def __init__(
         self, recipe: Recipe, regression: Regression, options: FitOptions, absent: Tensor
     ) -> None:
-        self.whole, self.absent = regression, absent
+        self.recipe, self.whole, self.options, self.absent = recipe, regression, options, absent
         kept = snapshot(regression.without(absent), trainable=True)
         kept.memo = []
         if absent.any():
@@ -37,6 +41,17 @@ class Trial:
         if self.absent.any():
             fitted = fitted.with_rows(self.whole.data, self.whole.known)
         return left_out(fitted, self.absent, _BLOCKS)
+
+    @cached_property
+    def completed(self) -> tuple[FitState, Process | None]:
+        return completed(self.recipe, self.best, self.options)
+
+    def errors_in_form(self) -> Tensor | None:
+        """Those of the absent rows under a learned form; None if the others show no form."""
+        if not self.options.learns or not (state := self.completed[0]).learned.forms:
+            return None
+        process, data = posterior_process(self.recipe, self.best.regression, state), self.whole.data
+        return data.y[self.absent] - process.project(data.X[self.absent]).mean
 
 
 class Trials:

@@ -12,13 +12,41 @@ from torch import Tensor
 
 from mfgp_torch.fitting.trials import Trial, Trials
 
-_TRIMMED, _STEPS = 0.2, 3
+_TRIMMED, _STEPS, _FEWEST = 0.2, 3, 4
 _MISSED, _CLEARLY = 4.0, 2.0
 """The least miss of a wrong slope: in standard deviations, and over the worst of the others."""
 _FAR, _FLOOR = 0.7, 0.3
 """The same as a share of the predicted slope, which counts as at least so much of a typical one."""
+_OFF, _HARM = 0.25, 3.0
+"""A wrong column's slopes are off by this share, and so multiply the error of the values."""
 _LOG_ODDS = math.log(0.002)
 """The prior odds that a slope, or all of a run's, are wrong."""
+
+
+def _against_values(
+    joint: Trial, plain: Trial, slopes: Tensor, rises: Tensor, columns: Tensor
+) -> Tensor:
+    """A mask of the slopes, along one input of one source, that the values alone contradict.
+
+    A wrong sign or unit leaves them consistent with each other. So the evidence would rather take
+    the values for noise, and only the values' own errors show the harm.
+    """
+    data, found = joint.whole.data, torch.zeros_like(slopes, dtype=torch.bool)
+    errors, scores = plain.left_out.errors[slopes], plain.left_out.scores[slopes]
+    missed = (scores.abs() > _MISSED) & (errors.abs() > _OFF * (rises - errors).abs())
+    for column in columns.unique():
+        own = columns == column
+        values = data.is_value & ~joint.absent & (data.source == data.source[slopes[own][0]])
+        with_slopes, alone = (
+            each.left_out.errors[values].abs().nanmedian() for each in (joint, plain)
+        )
+        if (
+            own.sum() >= _FEWEST
+            and 3 * missed[own].sum() > own.sum()
+            and with_slopes > _HARM * alone
+        ):
+            found |= own
+    return found
 
 
 def find_wrong_slopes(trials: Trials, absent: Tensor) -> Tensor:
@@ -55,8 +83,12 @@ def find_wrong_slopes(trials: Trials, absent: Tensor) -> Tensor:
         return chosen & far & (scores > (_CLEARLY * scores[~chosen].max()).clamp_min(_MISSED))
 
     best = trimmed = torch.zeros_like(slopes, dtype=torch.bool)
-    if len(slopes) < 4:
+    if len(slopes) < _FEWEST:
         return rows_of(best)
+    steps = combination.transposed(combination.of(data.x.T))[:, slopes]
+    columns = source * len(steps) + steps.abs().argmax(0)
+    if (wrong := _against_values(trial_of(best), trial_of(~best), slopes, rises, columns)).any():
+        return rows_of(wrong) | find_wrong_slopes(trials, absent | rows_of(wrong))
     highest, seen = evidence(best), set()
     for _ in range(_STEPS):
         errors = (trial_of(trimmed).left_out.errors[slopes] / typical).abs().nan_to_num()

@@ -18,6 +18,7 @@ from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.observations import Rows
 from mfgp_torch.data.tables import read_outputs
 from mfgp_torch.errors import InputError, name_rows, warn
+from mfgp_torch.fitting.extremes import rows_with_stray_cells
 from mfgp_torch.fitting.result import uncovered
 from mfgp_torch.models.composite import FittedWhole
 from mfgp_torch.models.decomposition import SCARCE, decomposed
@@ -119,26 +120,36 @@ class PrincipalComponents(FittedWhole, BoTorchModel, GP):
 
     def _screened(self, priors: bool | None) -> tuple[Tensor, list[Sequence[str]]]:
         """Fit the first component, and find the components again without any outliers of it."""
-        absent = torch.zeros_like(self.Y[:, 0], dtype=torch.bool)
+        first, absent = self.latent.models[0], torch.zeros_like(self.Y[:, 0], dtype=torch.bool)
+        # Each output has its own scale, so one wrong cell would hardly show in a component.
+        source = split_source(first.train_inputs[0], self.columns.source)[1]
+        stray = absent.new_tensor(rows_with_stray_cells(self.Y.cpu().numpy(), source.cpu().numpy()))
+        found = stray & (first._spec.outliers == "discount")
         while True:
+            if found.any():
+                absent = absent | found
+                self._decompose_without(absent)
             first = self.latent.models[0]
             messages = first._fit(priors)
             found = first._state.rows.absent(first.train_targets)
             if not (found & ~absent).any():
                 break
-            absent = absent | found
-            scores, tensors = decomposed(self._all_rows(), self.transform, absent)
-            self._buffers.update(tensors)
-            scores[absent, 0] = _FAR_OUT  # so that the next search leaves them out too
-            fresh = first._for_rows(replace(first._dataset, Y=scores[:, :1].clone()))
-            self.latent = MultiOutput(*(fresh.with_values(each.clone()) for each in scores.T))
         if found.any():
-            rows = name_rows(found.nonzero()[:, 0].tolist())
-            messages = [
-                f"The fit discounts {rows}, which no plausible model explains.",
-                *messages[1:],
-            ]
+            rows = name_rows(first._dataset.numbers_of(found.nonzero()[:, 0].tolist()))
+            discounts = f"The fit discounts {rows}, which no plausible model explains."
+            messages = [discounts, *messages[1:]]
+        elif stray.any():
+            rows = name_rows(first._dataset.numbers_of(stray.nonzero()[:, 0].tolist()))
+            messages = [f"No plausible model explains a value in {rows}.", *messages]
         return found, [messages]
+
+    def _decompose_without(self, absent: Tensor) -> None:
+        scores, tensors = decomposed(self._all_rows(), self.transform, absent)
+        self._buffers.update(tensors)
+        scores[absent, 0] = _FAR_OUT  # so that the next search leaves them out too
+        first = self.latent.models[0]
+        fresh = first._for_rows(replace(first._dataset, Y=scores[:, :1].clone()))
+        self.latent = MultiOutput(*(fresh.with_values(each.clone()) for each in scores.T))
 
     def _all_rows(self) -> Dataset:
         return replace(

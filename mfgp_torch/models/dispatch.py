@@ -20,6 +20,7 @@ from mfgp_torch.errors import InputError, one_of
 from mfgp_torch.models.batch import ModelBatch
 from mfgp_torch.models.components import NEEDS_INDEPENDENT, PrincipalComponents
 from mfgp_torch.models.correlated import CorrelatedOutputs
+from mfgp_torch.models.outlier_words import renumbered
 from mfgp_torch.models.outputs import MultiOutput
 from mfgp_torch.models.transforms import check_transform, of_output
 from mfgp_torch.recipes.cokriging import OneOutput
@@ -108,7 +109,8 @@ def _independent(call: Call, X: ArrayLike, Y: ArrayLike, Yvar: ArrayLike | None)
         options = {name: _for_output(name, each, k, count) for name, each in call.arguments.items()}
         options |= {"train_dY": part.dY} if "train_dY" in options else {}
         rows = part.columns.mark(part.X), part.outputs.mark(part.y), part.noise
-        models.append(call.build(*rows, options | call.sources(whole, part.X)))
+        model = call.build(*rows, options | call.sources(whole, part.X))
+        models.append(renumbered(model, part.numbers))
     return MultiOutput(*models)
 
 

@@ -49,7 +49,7 @@ from mfgp_torch.models.by_hand import AsBuilt, carry_over
 from mfgp_torch.models.derivatives import Slopes
 from mfgp_torch.models.dispatch import several
 from mfgp_torch.models.loops import asks_for_loop, botorch_loop, learn_warp
-from mfgp_torch.models.outlier_words import outlier_warnings
+from mfgp_torch.models.outlier_words import outlier_warnings, renumbered
 from mfgp_torch.models.spec import Spec
 from mfgp_torch.models.summary import summarise
 from mfgp_torch.models.surrogate import Surrogate
@@ -228,7 +228,7 @@ class Model(Surrogate, ExactGP):
         if gradients is not None:
             options["train_dY"] = table_gradients(table, gradients, inputs, Y.shape[1])[rows]
         construct: Callable[..., Self] = cls
-        return construct(X, Y, **options)
+        return renumbered(construct(X, Y, **options), rows.tolist())
 
     @classmethod
     def construct_inputs(

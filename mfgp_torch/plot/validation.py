@@ -11,6 +11,7 @@ from mfgp_torch.data.arrays import ArrayLike, split_source
 from mfgp_torch.data.cells import Label
 from mfgp_torch.data.columns import Column
 from mfgp_torch.errors import InputError
+from mfgp_torch.models.series import FieldSeries
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.models.transforms import steps
 from mfgp_torch.plot.canvas import literal, new_axes, pyplot
@@ -42,6 +43,7 @@ def parity(result: CrossValidation, output: int | str = 0, *, ax: "Axes | None" 
     ax.plot(ends, ends, color="black", ls="--", lw=1)
     if _is_logged(part) and ends[0] > 0:
         ax.set(xscale="log", yscale="log")
+        ax.tick_params("x", which="minor", labelrotation=45)  # Under two decades, they overlap.
     name = literal(result.model.outputs[k].name or "value")
     ax.set(xlabel=f"Observed {name}", ylabel=f"Predicted {name}")
     ax.legend(fontsize="small")
@@ -55,6 +57,8 @@ def slices(model: Any, at: ArrayLike | None = None, output: int | str = 0) -> "F
     `model` may be a result of `cross_validate`. `at` is by default its most central row.
     """
     model = model.model if isinstance(model, CrossValidation) else model
+    if isinstance(model, FieldSeries):
+        raise InputError("A series has no slices; draw one time of predict_field with plot.field.")
     k = model.outputs.position(output, "output")
     part = _part(model, k)
     X, Y = part.training_rows()
@@ -141,6 +145,8 @@ def _on_axis(column: Column, values: np.ndarray) -> np.ndarray:
 
 def _part(model: Any, output: int) -> Any:
     """The model of one output; principal components stand for all of theirs."""
+    if isinstance(model, FieldSeries):
+        return model.stations
     return model.models[output] if hasattr(model, "models") else model
 
 

@@ -9,6 +9,7 @@ import torch
 from botorch.models.transforms import Log
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.optimize import brentq
 
 import mfgp_torch as mf
 from mfgp_torch import InputError, Kriging, ModelWarning, analysis
@@ -211,3 +212,39 @@ def test_the_bars_are_the_indices():
     assert [each.get_text() for each in ax.get_yticklabels()] == ["c", "b", "flap", "a"]
     assert_allclose([bar.get_width() for bar in ax.patches[:4]], found.total.sort().values)
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_gentle_slope_does_not_lead_away_from_a_cliff(seed):
+    def stress(x):
+        return 0.1 * x + 3 / (1 + np.exp(4 * (x + 4.2)))
+
+    x = np.linspace(-6, 6, 60)
+    model = Kriging(x, stress(x), average=False).fit()
+    spread = analysis.propagate(model, [stats.norm()], samples=512, seed=seed)
+    estimate = spread.probability(above=1)[0]
+    assert estimate == pytest.approx(
+        stats.norm.cdf(brentq(lambda x: stress(x) - 1, -6, 0)), rel=0.25
+    )
+
+
+def test_a_parameter_beyond_its_prior_gets_a_warning():
+    runs = np.random.default_rng(0).random((12, 2))
+    emulator, x = Kriging(runs, runs[:, 0] * (1 + runs[:, 1])).fit(), np.linspace(0.1, 1, 6)
+    with pytest.warns(ModelWarning, match="crowd at an end"):
+        analysis.calibrate(emulator, x, 1.9 * x, {1: (0, 0.5)}, discrepancy=False, samples=256)
+
+
+def test_indices_of_a_constant_get_a_warning():
+    model = Kriging(np.random.default_rng(0).random((10, 2)), np.ones(10)).fit()
+    with pytest.warns(ModelWarning, match="next to no variation"):
+        analysis.sobol(model, [(0, 1)] * 2, samples=64)
+
+
+@pytest.mark.parametrize("first", [{0: "half"}, stats.norm([0, 1], 1), [(0, 1), 2]])
+def test_a_malformed_input_is_named(first):
+    model = Kriging(np.eye(3)[:, :2], [1.0, 2, 3], average=False).fit()
+    with pytest.raises(InputError, match="inputs"):
+        analysis.propagate(model, [first, (0, 1)])
+    with pytest.raises(InputError, match="twice"):
+        analysis.propagate(model, {0: 0.5, -2: 0.1, 1: (0, 1)})

@@ -106,7 +106,6 @@ def test_dry_gauges_leave_showers_between_them_possible(options, drizzle):
     assert model.predict_field()[1].max().sqrt() > 0.2 * dry.std(0).max()
 
 
-@pytest.mark.filterwarnings("ignore:var.*degrees of freedom")
 @pytest.mark.parametrize("build", [PhIK, CoPhIK, partial(PhIK, shift_mean=True)])
 def test_a_network_is_planned_before_any_reading(build, tmp_path):
     fields = waves(61) * (0.2 + LINE)

@@ -237,3 +237,17 @@ def test_a_slope_under_a_logarithm_has_the_moments_of_its_samples():
     mean, variance = model.predict_derivative(x, 0)
     assert ((slopes.mean(0) - mean).abs() < 0.03 * variance.sqrt()).all()
     assert_close(slopes.var(0), variance, rtol=0.15, atol=0)
+
+
+@pytest.mark.parametrize("mistake", [[[-1, 0], [0, -1]], [[1 / 57.3, 0], [0, 1]], [[0, 1], [1, 0]]])
+def test_slopes_in_the_wrong_sign_unit_or_order_do_not_override_the_values(mistake):
+    def lift(x):
+        return np.sin(4 * x[:, 0]) * (1 + x[:, 1])
+
+    X, test = (points(count, 0).numpy() for count in (14, 100))
+    slopes = np.c_[4 * np.cos(4 * X[:, 0]) * (1 + X[:, 1]), np.sin(4 * X[:, 0])]
+    with pytest.warns(mf.ModelWarning, match="their sign and their units"):
+        model = mf.Kriging(X, lift(X), train_dY=slopes @ mistake).fit()
+    fits = model, mf.Kriging(X, lift(X)).fit()
+    errors = [mf.metrics.rmse(each.predict(test)[0], lift(test)) for each in fits]
+    assert errors[0] < 1.1 * errors[1]

@@ -281,3 +281,4 @@ def test_cross_validation_holds_out_whole_stations(series):
     expected = np.array(without.predict(LINE[AT[2:3]], True))[:, present, 0]
     assert_allclose([result.mean[own], result.variance[own]], expected, atol=1e-4)
     assert_allclose(result.truth[own], frame[2].dropna())
+    assert len(mf.plot.parity(result).lines[0].get_xdata()) == len(result.truth)
