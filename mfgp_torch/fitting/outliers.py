@@ -39,7 +39,7 @@ _BESIDE, _SAME_PLACE = 0.15, 0.02
 """Distances in the unit box."""
 _FLANK = 1 / 30
 """The least share of a miss that a neighbour has to show."""
-_FEWEST_KEPT, _MOST_ROUNDS = 3, 12
+_FEW, _FEWEST_KEPT, _MOST_ROUNDS = 4, 3, 12
 _FORESEEN = 0.4
 """The share of a miss that a learned form may leave, and still have explained it."""
 
@@ -53,7 +53,7 @@ def find_outliers(trials: Trials) -> Tensor:
         suspects = search.worst_predicted(suspects)
     # Several wrong values of one size pass for noise, and then none is badly predicted.
     if suspects.any() or search.extreme(_EXTREME).any():
-        suspects = suspects | search.extreme(_SUSPECT)
+        suspects = suspects | search.extreme(_EXTREME) | search.highest()
     for round in range(_MOST_ROUNDS * suspects.any()):
         before, wrong = wrong, search.unexplained(suspects).sum()
         found = search.worst_predicted(suspects, only_large=wrong == 0)
@@ -105,8 +105,15 @@ class _Search:
                 # A long tail is no reason for suspicion, if the logarithms have none.
                 above = y > 0
                 in_logs = extremes(np.log(y[above]), most, _EXTREME) | (y[above] < np.median(y))
-                extreme[above] &= in_logs | extremes(y, most, 2 * size)[above]
+                extreme[above] &= in_logs | extremes(y, most, 1.5 * size)[above]
             found[rows[extreme]] = True
+        return found
+
+    def highest(self) -> np.ndarray:
+        """The few values that stand furthest apart, even if a long tail could explain them."""
+        found = np.zeros(len(self.y), bool)
+        for rows, most in self._sources(found.copy()):
+            found[rows] = extremes(self.y[rows], min(most, _FEW), _SUSPECT)
         return found
 
     def worst_predicted(self, suspects: np.ndarray, only_large: bool = False) -> np.ndarray:

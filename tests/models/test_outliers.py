@@ -57,6 +57,51 @@ def test_outliers_do_not_mask_each_other():
     assert discounting(CoKriging(X, Y), "rows 2, 11, 30, 31 and 50").fit_result.outliers == (*rows,)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_outliers_of_one_size_do_not_pass_for_noise(seed):
+    X, rows = points(30, seed), [4, 15, 26]
+    X[rows] = X.new_tensor([[0.2, 0.2], [0.8, 0.3], [0.5, 0.8]])  # Neighbours would be a peak.
+    y = 3 + truth(X)
+    y[rows] += 6 * y.std()
+    assert discounting(Kriging(X, y, average=False)).fit_result.outliers == (*rows,)
+
+
+@pytest.mark.parametrize("code", [-999.0, 9999.9, 1e20])
+def test_a_code_for_failure_is_not_confirmed_by_a_repeat(code):
+    y = np.where(np.arange(15) == 6, code, np.sin(5 * LINE))
+    model = discounting(Kriging([*LINE, LINE[6]], [*y, code]))
+    assert model.fit_result.outliers == (6, 15)
+
+
+@pytest.mark.parametrize("seed", [3, 6, 7])
+def test_a_row_that_a_learned_form_foresees_is_no_outlier(seed):
+    X = np.random.default_rng(seed).random((20, 2))
+    assert Kriging(X, (1 + X[:, 1]) / (X[:, 0] + 0.02)).fit().fit_result.outliers == ()
+
+
+def test_equal_values_do_not_count_as_many():
+    y = np.r_[np.zeros(12), 0.01, 0, 0.5]
+    assert Kriging(LINE, y, average=False).fit().fit_result.outliers == ()
+
+
+def test_a_step_that_other_rows_do_not_surround_is_no_outlier():
+    X = np.random.default_rng(0).random((30, 2)) * [0.85, 1]
+    X[0] = 1, 0.5
+    y = 2 * X[:, 0] + 0.1 * X[:, 1] - 1.2 * (X[:, 0] > 0.95)
+    assert Kriging(X, y, average=False).fit().fit_result.outliers == ()
+
+
+@pytest.mark.filterwarnings("ignore:The table has no value")
+def test_a_warning_counts_the_rows_as_the_table_does():
+    lift, drag = np.sin(5 * LINE), np.cos(3 * LINE)
+    lift[2], drag[:4], drag[10] = np.nan, np.nan, -999
+    table = {"mach": LINE, "lift": lift, "drag": drag}
+    assert discounting(
+        Kriging.from_table(table, "mach", "drag"), "row 10 "
+    ).fit_result.outliers == (6,)
+    discounting(Kriging.from_table(table, "mach", ["lift", "drag"]), "row 10 ")
+
+
 def test_a_code_for_failure_does_not_confirm_itself():
     X = np.linspace(0, 1, 40)
     y = np.where((X > 0.3) & (X < 0.4), -999, np.sin(5 * X))
@@ -137,6 +182,16 @@ def test_a_diverged_curve_does_not_set_the_components():
     Y[4] = 1e4 * angles.sin()
     model = discounting(Kriging(X, Y, multi_output="components"), "row 4,")
     assert (model.predict(TEST)[0] - wanted).square().mean().sqrt() < 0.05
+
+
+@pytest.mark.parametrize(("outliers", "words"), [("discount", "discounts"), ("keep", "a value in")])
+def test_one_wrong_cell_of_a_curve(outliers, words):
+    X, angles = points(30, 0), torch.linspace(0, 2, 20)
+    Y, wanted = ((2 + x[:, 1:]) * (angles * x[:, :1]).cos() for x in (X, TEST))
+    Y[4, 7] = -999
+    with pytest.warns(ModelWarning, match=f"{words} row 4"):
+        model = Kriging(X, Y, multi_output="components", outliers=outliers, average=False).fit()
+    assert ((model.predict(TEST)[0] - wanted).abs().max() < 0.05) == (outliers == "discount")
 
 
 def study(function, **options):
