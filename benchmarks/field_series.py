@@ -14,7 +14,7 @@ places that have no station, and, as "gaps", over the readings that were dropped
   The Kalman update treats each time alone. It is given the localisation radius and the noise that
   are best on the hidden field, and its variance is scaled to match its true mean square error.
 speed: 30 stations, 50 members and 10,000 cells. Memory is the growth of the process's peak.
-areas: The mean of 64 x 64 cells, against their map.
+areas: The mean of 64 x 64 cells, against their map. The irregular ones are moved at random.
 """
 
 import itertools
@@ -138,10 +138,15 @@ def run_speed():
 def run_areas():
     rng, axis = np.random.default_rng(0), 0.5 * np.arange(64)
     fields = xr.DataArray(smooth_fields(41, 64, rng), {"member": range(41), "y": axis, "x": axis})
-    kinds = {"Plane": fields, "Sphere": fields.rename(y="lat", x="lon")}
-    for (name, runs), count, average in itertools.product(kinds.items(), (20, 60), (True, False)):
-        ensemble, chosen = Ensemble.from_xarray(runs[1:]), rng.choice(4096, count, replace=False)
-        points, y = ensemble.points, runs.values[0].ravel()[chosen]
+    grids = {"Plane": fields, "Sphere": fields.rename(y="lat", x="lon")}
+    kinds = {name: Ensemble.from_xarray(runs[1:]) for name, runs in grids.items()}
+    nodes = kinds["Plane"].points.numpy() + rng.normal(0, 0.1, (4096, 2))
+    kinds["Irregular"] = Ensemble(nodes, fields.values[1:].reshape(40, -1))
+    for (name, ensemble), count, average in itertools.product(
+        kinds.items(), (20, 60), (True, False)
+    ):
+        chosen = rng.choice(4096, count, replace=False)
+        points, y = ensemble.points, fields.values[0].ravel()[chosen]
         model = CoPhIK(points[chosen], y, ensemble, average=average).fit()
         whole, mean = (
             seconds(lambda m=model, X=X: m.predict(X), 5) for X in (points, [Footprint(points)])

@@ -1,7 +1,7 @@
 """Arrange a table of readings as times by stations, by whatever labels it carries."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from mfgp_torch.errors import InputError, warn
 TIME = re.compile(r"t|(\w*_)?(date_?time|time(stamp)?|date|year|month|day|hour|snapshot)s?", re.I)
 
 Locator = Callable[[dict[str, ArrayLike]], Tensor | None]
-"""From named coordinates to the points that they give; None if they give none."""
+"""From named coordinates to their points, between which distance is straight; or None."""
 
 
 class Axis(NamedTuple):
@@ -61,13 +61,44 @@ def by_station(
             f"stations. They are {tuple(values.shape)}; transpose a bare n x T array."
         )
     if axes[k].labels:
-        shown = {name: np.asarray(each)[:3].tolist() for name, each in axes[k].labels.items()}
-        message = f"The readings' labels, which begin {shown}, match no index, column or place of"
+        message = f"The readings' labels, such as {_strangers(axes[k], identifiers)}, match no"
+        message += " index, column or place of"
         fix = "Label both alike, or pass a bare array if the order is right."
         if strict:
             raise InputError(f"{message} the stations. {fix}")
         warn(f"{message} the stations, so they are paired by position. {fix}")
     return values.movedim(k, 1), axes[1 - k]
+
+
+def check_order(values: ArrayLike, stations: ArrayLike, places: Tensor, locate: Locator) -> None:
+    """Warn if a DataArray of one value for each station is labelled in another order."""
+    if len(getattr(values, "dims", ())) != 1 or len(values) != len(places):
+        return
+    identifiers, count = _identifiers(stations, len(places)), len(places)
+    found = _matched(_axis_of(values, values.dims[0]), identifiers, places, locate, False, count)
+    if found is not None and found != list(range(count)):
+        warn(
+            "The values are labelled with the stations in another order, but rows are paired by "
+            "position. Select them in the stations' order, or pass an array if this one is right."
+        )
+
+
+def _strangers(axis: Axis, identifiers: dict[str, list[Label | None]]) -> dict[str, list]:
+    """A few of each kind of label, and first those that no station has."""
+    known, shown = set().union(*identifiers.values()), {}
+    for name, labels in axis.labels.items():
+        order = np.argsort([key in known for key in _keys(labels)], kind="stable")
+        shown[name] = np.asarray(labels)[order[:3]].tolist()
+    return shown
+
+
+def _axis_of(array: ArrayLike, dim: Hashable) -> Axis:
+    own = {str(name): c.values for name, c in array.coords.items() if c.dims == (dim,)}
+    return Axis(str(dim), array.indexes.get(dim), _telling(own))
+
+
+def _telling(labels: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
+    return {name: values for name, values in labels.items() if not _is_count(values)}
 
 
 def _read(readings: ArrayLike) -> tuple[Tensor, list[Axis]]:
@@ -76,15 +107,12 @@ def _read(readings: ArrayLike) -> tuple[Tensor, list[Axis]]:
         raise InputError("The readings must be a table of times by stations, with NaN in its gaps.")
     axes = [Axis(None, None, {})] * 2
     if hasattr(readings, "dims"):
-        for k, dim in enumerate(readings.dims):
-            own = {str(n): c.values for n, c in readings.coords.items() if c.dims == (dim,)}
-            axes[k] = Axis(str(dim), readings.indexes.get(dim), own)
+        axes = [_axis_of(readings, dim) for dim in readings.dims]
     elif is_indexed(readings):
         for k, index in enumerate(readings.axes):
             own = {str(name): index.get_level_values(i) for i, name in enumerate(index.names)}
-            axes[k] = Axis(index.name, index, own)
-    told = [{n: v for n, v in axis.labels.items() if not _is_count(v)} for axis in axes]
-    return values, [axis._replace(labels=own) for axis, own in zip(axes, told, strict=True)]
+            axes[k] = Axis(index.name, index, _telling(own))
+    return values, axes
 
 
 def _wide(readings: ArrayLike, identifiers: dict[str, list[Label | None]]) -> ArrayLike:
@@ -133,10 +161,18 @@ def _matched(
     count: list[Label | None] = list(range(len(places)))
     named = [own for own in identifiers.values() if own != count]
     labels = [_keys(values) for values in axis.labels.values()]
+    labels.sort(key=lambda keys: any(isinstance(key, float) and key % 1 for key in keys))
+    points = locate(axis.labels)
+    placed = None if points is None else _by_place(points, places)
     if found := _by_name(labels, named, partly):
+        if placed not in (None, found):
+            warn(
+                "The readings' names and their coordinates point to different stations. They are "
+                "matched by name; check the coordinates."
+            )
         return found
-    if (points := locate(axis.labels)) is not None:
-        return _by_place(points, places)
+    if points is not None:
+        return placed
     if labels:
         return _by_name(labels, [own for own in identifiers.values() if own == count], partly)
     if axis.index is None:

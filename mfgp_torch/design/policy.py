@@ -114,7 +114,8 @@ class Policy:
             if k in found and not positive:
                 raise InputError(f"log_inputs holds column {k}; it has to be a number above zero.")
             if positive and 1.01 * box[0, k] < box[1, k] and not isinstance(model, ColdStart):
-                rows = model.train_inputs[0][:1].repeat(3, 1)
+                known = model.train_inputs[0]
+                rows = known[:1].repeat(3, 1) if len(known) else known.new_zeros(3, known.shape[1])
                 rows[:, self.order[k]] = torch.cat([box[:, k], box[:, k].prod(0, True).sqrt()])
                 lower, upper, middle = model.transform_inputs(rows)
                 if ((lower + upper) / 2 - middle).norm() < 1e-6 * (upper - lower).norm():

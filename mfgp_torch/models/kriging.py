@@ -15,15 +15,15 @@ from mfgp_torch.ensemble.cf import ANGLE_NAMES, LIMITS
 from mfgp_torch.ensemble.footprints import first_points, has_footprints, read_footprints
 from mfgp_torch.errors import InputError
 from mfgp_torch.models.files import saved_as
+from mfgp_torch.models.model import Model
 from mfgp_torch.models.spec import Spec
-from mfgp_torch.models.summed import FootprintModel
 from mfgp_torch.recipes.kriging import KrigingRecipe
 from mfgp_torch.solvers.large import LargeSolver
 from mfgp_torch.solvers.workers import Client
 
 
 @saved_as("Kriging", KrigingRecipe, LargeSolver)
-class Kriging(FootprintModel):
+class Kriging(Model):
     """Universal kriging.
 
     Args:
@@ -54,7 +54,7 @@ class Kriging(FootprintModel):
     `num_inducing`, `num_neighbours`, `client` and `progress` are those of `SparseCoKriging`.
     """
 
-    _takes_gradients = True
+    _takes_gradients = _takes_footprints = True
 
     def __init__(
         self,

@@ -36,6 +36,7 @@ from mfgp_torch.data.training import (
     noise_levels,
     varying_sources,
 )
+from mfgp_torch.ensemble.footprints import has_footprints, read_footprints
 from mfgp_torch.errors import InputError, ModelWarning, warn
 from mfgp_torch.fitting.fit import FitOptions
 from mfgp_torch.fitting.posterior import posterior_process
@@ -52,12 +53,15 @@ from mfgp_torch.models.loops import asks_for_loop, botorch_loop, learn_warp
 from mfgp_torch.models.outlier_words import outlier_warnings, renumbered
 from mfgp_torch.models.spec import Spec
 from mfgp_torch.models.summary import summarise
+from mfgp_torch.models.summed import linearised, predict_sums
+from mfgp_torch.models.sums import SumPrediction
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.models.transforms import (
     TRANSFORMS,
     InputMap,
     OutcomeMap,
     Pair,
+    Prediction,
     check_transform,
     claimed,
 )
@@ -91,6 +95,7 @@ class Model(Surrogate, ExactGP):
     _transforms_data = False
     """Whether the constructor had the outcome transform, and so took physical values."""
     _takes_gradients: ClassVar[bool] = False
+    _takes_footprints: ClassVar[bool] = False
 
     def __new__(cls, *args: object, **kwargs: object) -> Any:
         """Several outputs or a batch make a model of another class, which holds some of this."""
@@ -375,7 +380,7 @@ class Model(Surrogate, ExactGP):
             varying=self._varying_sources(),
         )
         plain = self._regression()
-        regression = self._linearised(plain, Regression.process)
+        regression = linearised(plain, self._outcome, Regression.process)
         state, process, doubts = run_fit(spec.recipe, regression, options)
         assert state.optimum is not None and state.result is not None
         assign_vector(regression, state.optimum)
@@ -436,6 +441,22 @@ class Model(Surrogate, ExactGP):
 
     # Rows.
 
+    def training_rows(self) -> tuple[ArrayLike, Tensor]:
+        if self._dataset.operator.pointwise:
+            return super().training_rows()
+        data = self._all_rows()
+        Y, sizes = data.Y.clone(), data.operator.sizes(data.X).unsqueeze(-1)
+        if self._outcome.transform is not None:
+            Y = sizes * self._outcome.physical(Y / sizes)
+        return data.as_given(), self.outputs.mark(Y)
+
+    def _read_rows(self, X: ArrayLike, level: Label | None = None) -> tuple[Tensor, Operator]:
+        """The places of some points or footprints, and what is observed there."""
+        if not has_footprints(X):
+            return self._at_source(X, level), POINT_VALUES
+        ensemble = getattr(self, "ensemble", None)
+        return read_footprints(X, lambda points: self._at_source(points, level), ensemble)
+
     def _training_data(self) -> TrainingData:
         return self._spec.recipe.training_data(
             self._dataset, self.transform_inputs(self._dataset.X)
@@ -483,6 +504,8 @@ class Model(Surrogate, ExactGP):
         """A copy, with one more source if new rows open it; their points; what they observe."""
         model, column = snapshot(self, trainable=True), self.columns.source
         model._absorb()
+        if self._takes_footprints and has_footprints(X):
+            return model, *self._read_rows(X, level)
         if level is None:
             X = self.columns.read(X, "X", self._dataset.X.device)
         numbered = column is not None and not self.columns[column].labels
@@ -543,13 +566,14 @@ class Model(Surrogate, ExactGP):
     def _build_process(self) -> Process:
         regression = self._planned_regression()
         build = partial(posterior_process, self._spec.recipe, state=self._current_state())
-        return build(self._linearised(regression, build))
+        return build(linearised(regression, self._outcome, build))
 
-    def _linearised(
-        self, regression: Regression, build: Callable[[Regression], Process]
-    ) -> Regression:
-        """The same with values that are linear in the process, which `build` conditions."""
-        return regression
+    def _prediction(
+        self, X: ArrayLike, level: Label | None, observation_noise: bool
+    ) -> Prediction | SumPrediction:
+        if self._takes_footprints and has_footprints(X):
+            return predict_sums(self, *self._read_rows(X, level), observation_noise)
+        return super()._prediction(X, level, observation_noise)
 
     def _noise_at(self, X: Tensor) -> Tensor:
         """The noise variance of new observations; where it is learned, its average."""

@@ -1,7 +1,7 @@
 """What PhIK and CoPhIK share: an ensemble as their prior, and whole fields as their result."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Self
 
@@ -13,9 +13,10 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
 from mfgp_torch.data.cells import Label
-from mfgp_torch.data.columns import Columns
+from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.data.dataset import Dataset, dataset_at
 from mfgp_torch.data.observations import POINT_VALUES, Operator
+from mfgp_torch.data.readings import Locator, check_order
 from mfgp_torch.data.tables import check_pairing
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.data.units import check_units
@@ -24,10 +25,11 @@ from mfgp_torch.ensemble.footprints import first_points, has_footprints, read_fo
 from mfgp_torch.errors import InputError, warn, whole_number
 from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.models.limits import Bounded
+from mfgp_torch.models.model import Model
 from mfgp_torch.models.spec import Spec
-from mfgp_torch.models.summed import FootprintModel
 from mfgp_torch.models.transforms import OutcomeMap
 from mfgp_torch.recipes.physics import PhysicsRecipe, ensemble_of, node_moments
+from mfgp_torch.records import Record
 from mfgp_torch.snapshot import parameter_vector, snapshot
 
 if TYPE_CHECKING:
@@ -61,7 +63,32 @@ def read_sensors(
     else:
         points = as_points(ensemble._read_points(X, "train_X"), "train_X")
         columns = _named_as(columns, list(getattr(X, "columns", ())))
+        if operator.pointwise and hasattr(Y, "dims"):
+            check_order(Y, X, *located(ensemble, points, ensemble._read_points))
     return dataset_at(columns, points, Y, Yvar, operator=operator), ensemble
+
+
+def located(
+    ensemble: Ensemble,
+    places: Tensor,
+    read: Callable[[ArrayLike], Tensor],
+    clock: Column | None = None,
+) -> tuple[Tensor, Locator]:
+    """The stations' places in any convention of longitude, and how to find those of readings.
+
+    `read` gives the points of a table, which lacks the input `clock`.
+    """
+    geometry = ensemble.labels.geometry._replace(variable=None)
+    columns = [column for column in ensemble.columns or () if column != clock]
+    known = {str(name).lower() for column in columns for name in (column.name, *column.aliases)}
+
+    def locate(labels: Record) -> Tensor | None:
+        with suppress(InputError):
+            if known & {name.lower() for name in labels}:
+                return geometry.chords(read(labels))
+        return None
+
+    return geometry.chords(places), locate
 
 
 def check_labels(X: ArrayLike, Y: ArrayLike, ensemble: Ensemble) -> None:
@@ -91,8 +118,10 @@ def _named_as(columns: Columns, names: list[str]) -> Columns:
     return Columns(c._replace(name=next(unused)) if whole or not c.optional else c for c in columns)
 
 
-class PhysicsInformed(FootprintModel):
+class PhysicsInformed(Model):
     """A model of the fields that `ensemble` simulates."""
+
+    _takes_footprints = True
 
     @property
     def ensemble(self) -> Ensemble:

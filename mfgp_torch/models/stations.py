@@ -1,7 +1,6 @@
 """From the records of stations to the model of their series."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
@@ -9,16 +8,17 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor
-from mfgp_torch.data.cells import Cells, as_table, with_index
+from mfgp_torch.data.cells import Cells, as_table, is_indexed, with_index
 from mfgp_torch.data.columns import Column
 from mfgp_torch.data.observations import POINT_VALUES
-from mfgp_torch.data.readings import TIME, Axis, by_station
+from mfgp_torch.data.readings import TIME, Axis, by_station, check_order
+from mfgp_torch.data.tables import check_pairing
 from mfgp_torch.ensemble import Ensemble, cf
 from mfgp_torch.ensemble.footprints import first_points, has_footprints, read_footprints
 from mfgp_torch.errors import InputError
 from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.models.limits import Bounded
-from mfgp_torch.models.physics import PhysicsInformed, check_labels
+from mfgp_torch.models.physics import PhysicsInformed, check_labels, located
 from mfgp_torch.models.series import FieldSeries, time_axis
 from mfgp_torch.models.transforms import OutcomeMap
 from mfgp_torch.recipes.physics import dense_limit
@@ -53,23 +53,15 @@ def read_series(
             return as_points(ensemble._read_points(table, "stations"), "stations")
         return as_points(table, "stations", ensemble.dim, ensemble.device)
 
-    def locate(labels: Record) -> Tensor | None:
-        columns = ensemble.columns or ()
-        known = {str(name).lower() for column in columns for name in (column.name, *column.aliases)}
-        with suppress(InputError):
-            return (
-                read(labels)
-                if known & {name.lower() for name in labels} - {str(clock and clock.name).lower()}
-                else None
-            )
-        return None
-
     summed = has_footprints(stations)
     places, operator = (
         read_footprints(stations, read, None) if summed else (read(stations), POINT_VALUES)
     )
-    Y, axis = by_station(readings, stations, places, locate, strict)
+    Y, axis = by_station(readings, stations, *located(ensemble, places, read, clock), strict)
     Y = Y.to(places)
+    if is_indexed(noise := options.get("train_Yvar")) or hasattr(noise, "dims"):
+        check_pairing(stations, noise, "train_Yvar")
+        check_order(noise, stations, *located(ensemble, places, read, clock))
     if clock is not None:
         if not persistence:
             raise InputError(f"The ensemble has the input {clock.name!r}; give it to the stations.")

@@ -25,11 +25,13 @@ from mfgp_torch.data.observations import Operator
 from mfgp_torch.errors import InputError
 from mfgp_torch.operators import NystromLinearOperator
 from mfgp_torch.priors.moments import chunk_rows
-from mfgp_torch.solvers.process import Process, stable_cholesky
+from mfgp_torch.solvers.process import Process, Projection, stable_cholesky
 from mfgp_torch.solvers.workers import HERE, Workers
 
 _LARGEST_EAGER_COVARIANCE = 2048
 _MOST_JOINT_POINTS = 20_000
+_AGREEMENT = 0.01
+"""The share of a sum's variance by which two resolutions may differ, or all pairs are summed."""
 _FEW_POINTS = 128
 
 
@@ -136,20 +138,37 @@ def observed_marginals(
 def sum_moments(process: Process, X: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of sums of the values at `N` points, with `... x N` weights."""
     quick = weights.ndim == 1 and len(X) > _FEW_POINTS
-    variance = process.prior_total(X, weights) if quick else None
-    size = 512 if variance is None else chunk_rows(process.width)
-    parts = list(zip(map(process.project, X.split(size)), weights.split(size, -1), strict=True))
-    if variance is None:
-        variance = torch.zeros_like(weights[..., 0])
-        for i, (a, u) in enumerate(parts):
-            for j, (b, v) in enumerate(parts[: i + 1]):
-                if (block := process.prior_covariance(a, b)).ndim:
-                    variance = variance + (1 + (i != j)) * (u @ block * v).sum(-1)
+    totals = process.prior_total(X, weights) if quick else None
+    if totals is not None:
+        mean, change = _update(_projected(process, X, weights, chunk_rows(process.width)))
+        variances = (totals + change).flatten()
+        if (variances[0] - variances[-1]).abs() <= _AGREEMENT * variances[0].abs():
+            return mean, variances[0].clamp_min(0)
+    parts = _projected(process, X, weights, 512)
+    mean, variance = _update(parts)
+    for i, (a, u) in enumerate(parts):
+        for j, (b, v) in enumerate(parts[: i + 1]):
+            if (block := process.prior_covariance(a, b)).ndim:
+                variance = variance + (1 + (i != j)) * (u @ block * v).sum(-1)
+    return mean, variance.clamp_min(0)
+
+
+def _projected(
+    process: Process, X: Tensor, weights: Tensor, size: int
+) -> list[tuple[Projection, Tensor]]:
+    """Blocks of points, each with its weights."""
+    return list(zip(map(process.project, X.split(size)), weights.split(size, -1), strict=True))
+
+
+def _update(parts: list[tuple[Projection, Tensor]]) -> tuple[Tensor, Tensor]:
+    """The mean of a sum, and its variance less the prior's."""
+    mean = torch.stack([u @ a.mean for a, u in parts]).sum(0)
+    change = torch.zeros_like(mean)
     for sign, name in (-1, "explained"), (1, "added"):
         for blocks in zip(*(getattr(a, name) for a, _ in parts), strict=True):
             total = torch.stack([u @ b for b, (_, u) in zip(blocks, parts, strict=True)]).sum(0)
-            variance = variance + sign * total.square().sum(-1)
-    return torch.stack([u @ a.mean for a, u in parts]).sum(0), variance.clamp_min(0)
+            change = change + sign * total.square().sum(-1)
+    return mean, change
 
 
 def joint(process: Process, X: Tensor, noise: Tensor | None = None) -> Gaussian:

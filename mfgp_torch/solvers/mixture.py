@@ -157,7 +157,7 @@ class Mixture(Process):
         if kernels is None:
             return None
         regressors = weights @ self.source.points(X, self.frame).regressors
-        return self.weights @ (kernels + self.samples.regressors @ regressors.square())
+        return (kernels + self.samples.regressors @ regressors.square()) @ self.weights
 
     def prior_variance(self, a: Projection) -> Tensor:
         return self._variance(a, self.base.variance(a.prior[0].below) if self.base else None)

@@ -97,7 +97,10 @@ class Process(ABC):
         return a.mean.new_zeros(()) if a.prior is None else self.prior.variance(a.prior)
 
     def prior_total(self, X: Tensor, weights: Tensor) -> Tensor | None:
-        """`weights' prior_covariance weights` at `N` points, if it can do without all pairs."""
+        """`weights' prior_covariance weights` at `N` points, if it can do without all pairs.
+
+        An approximation comes as two values: the better one, and a coarser.
+        """
         return None
 
     def magnitude(self, a: Projection) -> Tensor:

@@ -192,7 +192,7 @@ class SourcePrior:
         return total, slope
 
     def total(self, samples: Samples, X: Tensor, weights: Tensor) -> Tensor | None:
-        """`weights' kernel weights` of a model's only source; None if the points are no lattice."""
+        """`weights' kernel weights` of a model's only source, as `pair_sum` gives one term's."""
         if self.column is not None:
             return None
         total, start = X.new_zeros(()), 0
@@ -205,7 +205,8 @@ class SourcePrior:
                 correlation, start = partial(_sampled_correlation, leaf, *own), end
             if (term := pair_sum(leaf, part, weights, correlation)) is None:
                 return None
-            total = total + samples.variances[:, index] * term
+            # A term that all the samples share has no dimension for them.
+            total = total + samples.variances[:, index] * (term[..., None] if nu is None else term)
         return total
 
     def variance(self, samples: Samples, a: Points) -> Tensor:

@@ -44,6 +44,36 @@ def test_a_large_sum_is_that_of_the_joint_posterior(names, kind):
     )
 
 
+@pytest.mark.parametrize(
+    ("names", "kind"),
+    [
+        (("y", "x"), "rough"),
+        (("lat", "lon"), "single"),
+        pytest.param(("y", "x"), "averaged", marks=pytest.mark.statistical),
+        pytest.param(("lat", "lon"), "averaged", marks=pytest.mark.statistical),
+    ],
+)
+def test_a_sum_over_irregular_points_is_interpolated_unless_that_would_show(
+    names, kind, monkeypatch
+):
+    rng, axis = np.random.default_rng(0), np.arange(25.0)
+    coords = {"member": range(13), names[0]: axis, names[1]: axis}
+    fields = xr.DataArray(gaussian_filter(rng.normal(size=(13, 25, 25)), (0, 3, 3)), coords)
+    ensemble = Ensemble.from_xarray(fields[1:])
+    given = ensemble.points[::67], fields[0].values.ravel()[::67], ensemble
+    model = CoPhIK(*given, average=kind == "averaged").fit()
+    if kind == "rough":
+        model.covar_module.kernels[1].outputscale = 1.0
+        model.covar_module.kernels[1].base_kernel.lengthscale = 0.1
+    points, weights = torch.tensor(24 * rng.random((2025, 2))), torch.tensor(rng.random(2025))
+    expected = weights @ model.posterior(points).distribution.covariance_matrix @ weights
+    assert model.process.prior_total(points, weights).shape == (2,)
+    if kind != "rough":  # It must do without the pairs.
+        monkeypatch.setattr(type(model.process), "prior_covariance", None)
+    found = model.predict([Footprint(points, weights)])[1]
+    assert_allclose(found, expected, 1e-9 if kind == "rough" else 5e-3)
+
+
 def test_kriging_of_footprints_is_the_dense_formula_in_any_unit(tmp_path):
     y = (50 + waves(1)[0, :60]).reshape(10, 6).mean(1)
     W, X = np.kron(np.eye(10), np.full(6, 1 / 6)), torch.tensor(LINE[:60, None])
@@ -142,3 +172,11 @@ def test_kriging_knows_the_sphere(count, tmp_path):
     plain = Kriging(np.c_[lat, lon], y, average=False).fit()
     other.load_state_dict(plain.state_dict())
     assert other.covar_module.base_kernel.coordinates is None
+
+
+@pytest.mark.parametrize("acquisition", ["max_variance", "integrated_variance"])
+def test_a_network_is_planned_where_all_coordinates_are_positive(acquisition):
+    ensemble = Ensemble(40 + 10 * LINE, waves(30))
+    model = CoPhIK(None, None, ensemble)
+    sites = mf.ActiveLearner(model, choices=ensemble.points, acquisition=acquisition).ask(q=3)
+    assert ensemble.contains(sites).all() and sites[:, 0].sort().values.diff().min() > 1

@@ -197,6 +197,28 @@ def test_stations_may_be_sorted_unread_or_implied():
     assert_allclose(implied.stations.train_inputs[0][:, 0], LINE[AT][[3, 0, 4, 2, 1]])
 
 
+def test_places_match_in_any_convention_of_longitude():
+    lon, Y = np.array([-20.0, 15, -5, 10, 0]), records()[1]
+    members = xr.DataArray(waves(30), {"lon": 40 * LINE - 20}, ("member", "lon"))
+    readings = xr.DataArray(Y, {"longitude": ("site", lon % 360)}, ("time", "site"))[:, ::-1]
+    series = CoPhIK.from_series({"lon": lon}, readings, Ensemble.from_xarray(members))
+    assert_allclose(series.readings, Y)
+
+
+def test_labels_that_disagree_with_the_order_or_each_other_get_a_warning():
+    (named, frame), array = layouts()["names"], layouts()["places"][1].fillna(0.0)
+    with pytest.warns(ModelWarning, match="different stations"):
+        CoPhIK.from_series(named, array.assign_coords(site=named.index.values), climate())
+    with pytest.warns(ModelWarning, match="train_Yvar has the index"):
+        CoPhIK.from_series(named, frame, climate(), train_Yvar=named.x[::-1])
+    for values in array[:, 0], xr.DataArray(frame.fillna(0.0))[0]:
+        with pytest.warns(ModelWarning, match="another order"):
+            CoPhIK(named, values, climate())
+    CoPhIK(named, xr.DataArray(frame.fillna(0.0)[named.index])[0], climate())
+    with pytest.raises(InputError, match=r"such as \{'station': \['q'"):
+        CoPhIK.from_series(named, frame.rename(columns={"a": "q"}), climate())
+
+
 def test_labels_that_match_nothing_and_other_bad_input():
     named, frame = layouts()["names"]
     for wrong in (
