@@ -47,26 +47,37 @@ _FORESEEN = 0.4
 def find_outliers(trials: Trials) -> Tensor:
     """A mask of them, among rows that are all values."""
     search = _Search(trials)
+    return search.mask(_confirmed(search, _suspects(search)))
+
+
+def _suspects(search: "_Search") -> np.ndarray:
     # A first fit to all rows is the only one that clean data need. Gross values would ruin it.
-    suspects, wrong = search.extreme(GROSS), 0
+    suspects = search.extreme(GROSS)
     if not suspects.any():
-        suspects = search.worst_predicted(suspects)
-    # Several wrong values of one size pass for noise, and then none is badly predicted.
-    if suspects.any() or search.extreme(_EXTREME).any():
-        suspects = suspects | search.extreme(_EXTREME) | search.highest()
-    for round in range(_MOST_ROUNDS * suspects.any()):
+        suspects = search.worst_predicted(suspects) | search.hiding()
+    if not suspects.any():
+        return suspects
+    suspects, wrong = suspects | search.extreme(_EXTREME), 0
+    for round in range(_MOST_ROUNDS):
         before, wrong = wrong, search.unexplained(suspects).sum()
         found = search.worst_predicted(suspects, only_large=wrong == 0)
         # In a heavy tail each extreme uncovers the next, and none is wrong.
         if not found.any() or (round and wrong <= before):
             break
         suspects = suspects | found
+    return suspects
+
+
+def _confirmed(search: "_Search", suspects: np.ndarray) -> np.ndarray:
+    """Acquit rows until none is explained, since each that returns may explain another."""
     while suspects.any():
         left = search.unexplained(suspects)
-        if (left == suspects).all() and ((left := search.unforeseen(suspects)) == suspects).all():
+        if np.array_equal(left, suspects):
+            left = search.unforeseen(suspects)
+        if np.array_equal(left, suspects):
             break
         suspects = left
-    return search.mask(suspects)
+    return suspects
 
 
 class _Search:
@@ -101,19 +112,23 @@ class _Search:
             y = self.y[rows]
             extreme = extremes(y, most, size)
             y = (y - zero) * np.sign(np.median(y) - zero)
-            if extreme.any() and (y[~extreme] > 0).all() and is_skewed(y[~extreme]):
+            if extreme.any() and (y[~extreme] > 0).all():
                 # A long tail is no reason for suspicion, if the logarithms have none.
                 above = y > 0
                 in_logs = extremes(np.log(y[above]), most, _EXTREME) | (y[above] < np.median(y))
-                extreme[above] &= in_logs | extremes(y, most, 1.5 * size)[above]
+                extreme[above] &= in_logs | extremes(y, most, 2 * size)[above]
             found[rows[extreme]] = True
         return found
 
-    def highest(self) -> np.ndarray:
-        """The few values that stand furthest apart, even if a long tail could explain them."""
+    def hiding(self) -> np.ndarray:
+        """A few high values that widen the spread, and so hide that one is badly predicted."""
         found = np.zeros(len(self.y), bool)
+        errors = self._misses(self.trials.without(self.trials.nothing))[0]
         for rows, most in self._sources(found.copy()):
-            found[rows] = extremes(self.y[rows], min(most, _FEW), _SUSPECT)
+            high = extremes(self.y[rows], min(most, _FEW), _SUSPECT)
+            limit = _LARGE * caution_with(np.sum(~high)) * spread_of(self.y[rows[~high]])
+            if high.sum() > 1 and abs(errors[rows[high]]).max() > limit:
+                found[rows] = high
         return found
 
     def worst_predicted(self, suspects: np.ndarray, only_large: bool = False) -> np.ndarray:

@@ -84,10 +84,11 @@ def test_equal_values_do_not_count_as_many():
     assert Kriging(LINE, y, average=False).fit().fit_result.outliers == ()
 
 
-def test_a_step_that_other_rows_do_not_surround_is_no_outlier():
-    X = np.random.default_rng(0).random((30, 2)) * [0.85, 1]
-    X[0] = 1, 0.5
-    y = 2 * X[:, 0] + 0.1 * X[:, 1] - 1.2 * (X[:, 0] > 0.95)
+@pytest.mark.parametrize("seed", range(6))
+def test_a_stall_past_the_last_row_is_no_outlier(seed):
+    X = 0.9 * np.random.default_rng(seed).random((30, 2))
+    X[0, 0] = 0.93
+    y = 2 * np.sin(X[:, 0]) + 0.1 * X[:, 1] ** 2 - (X[:, 0] > 0.9)
     assert Kriging(X, y, average=False).fit().fit_result.outliers == ()
 
 
