@@ -65,6 +65,11 @@ def outliers(solver_data_outliers):
     return as_it_is(solver_data_outliers)
 
 
+def outlier_rules(outlier_rules):
+    rows = outlier_rules.set_index("rule").map(percent).rename_axis("rule left out")
+    return as_it_is(rows.reset_index())
+
+
 def gradients(solver_data_gradients):
     return as_it_is(solver_data_gradients)
 
