@@ -6,6 +6,7 @@ CoKriging". The marginal likelihood is equation 7 of El-Boukkouri, Garnier and R
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from gpytorch.kernels import Kernel
@@ -22,7 +23,7 @@ from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.large import add_second_scales, suited_to_solver
 from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.kernels.spatial import one_each, spatial_kernel
-from mfgp_torch.priors.hyperparameters import with_values
+from mfgp_torch.priors.hyperparameters import Hyperparameter, with_values
 from mfgp_torch.recipes.cophik_prior import CoPhIKKernel, CoPhIKMean, as_field, field_kernel
 from mfgp_torch.recipes.physics import (
     PhysicsRecipe,
@@ -144,7 +145,7 @@ class CoPhIKRecipe(PhysicsRecipe):
         start = with_values(fit.mean, [(rho, rho.start)])
         fit = replace(fit, mean=start)
 
-        def dense(rows: np.ndarray) -> DenseLikelihood:
+        def dense(tracking: Hyperparameter | None, rows: np.ndarray) -> DenseLikelihood:
             covariance, ones = RowCovariance(fit, rows), np.ones(len(rows))
             x, terms = covariance.x, []
             for i, own in fitted.items():
@@ -169,7 +170,13 @@ class CoPhIKRecipe(PhysicsRecipe):
             low = Term(slice(None), factor, correlation, None, mean, rho.start[0])
             return fit.dense(rows, [*terms, low])
 
-        optimum = fit.search(seen, dense, [*fitted.values(), *filter(None, [taper])], runs=3)
+        components = [*fitted.values(), *filter(None, [taper])]
+        optimum = fit.search(seen, partial(dense, tracking), components, runs=3)
+        if tracking and tracking.free and optimum.values[tracking] > 0:
+            # A very smooth discrepancy has a narrow optimum at zero, which descents seldom reach.
+            stationary = fit.search(seen, partial(dense, tracking.held(np.zeros(1))), components)
+            penalty = fit.options.priors * (tracking.kind.mean / tracking.kind.sd) ** 2 / 2
+            optimum = stationary if stationary.value + penalty < optimum.value else optimum
         plan = EXACT
         if self.variable is None:
             level, plan = suited_to_solver(fit, Level(fitted[0], [rho], optimum), 0)

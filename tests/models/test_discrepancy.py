@@ -7,7 +7,9 @@ from gpytorch.kernels import RBFKernel
 from numpy.testing import assert_allclose
 
 from benchmarks import layouts
-from mfgp_torch import CoPhIK, Ensemble, load, save
+from mfgp_torch import ActiveLearner, CoPhIK, Ensemble, load, save
+from mfgp_torch.metrics import relative_error
+from mfgp_torch.problems import branin
 
 LINE = np.linspace(0, 1, 81)
 SPREAD = 0.02 + LINE**4
@@ -72,3 +74,14 @@ def mean_log_error(case, method, seeds):
 def test_the_default_earns_its_place_over_many_layouts(case, other, most):
     ratio = np.exp(mean_log_error(case, "CoPhIK", 16) - mean_log_error(case, other, 16))
     assert ratio < most
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("seed", range(4))
+def test_a_smooth_stationary_discrepancy_is_found(seed):
+    """The paper's figure on Branin needs the optimum without tracking."""
+    ensemble, X = branin.ensemble(seed=seed), branin.sensors()
+    learner = ActiveLearner(CoPhIK(X, branin.truth(X), ensemble).fit(), choices=ensemble.points)
+    learner.run(branin.truth, steps=16, progress=False)
+    mean = learner.model.predict(ensemble.points)[0]
+    assert relative_error(mean, branin.truth(ensemble.points)) < 0.0015
