@@ -68,7 +68,7 @@ def moved(wrong, least, most):
 
 CASES = {
     "features": lambda: features(1),
-    "one row past the rest": lambda: chain(features(0.9), features(0.5)),
+    "one row past the rest": lambda: chain(*map(features, (0.9, 0.5, 0.25))),
     "three moved by 6 to 9": lambda: moved(3, 6, 9),
     "one moved by 1 to 3": lambda: moved(1, 1, 3),
 }

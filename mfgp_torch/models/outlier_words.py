@@ -27,8 +27,8 @@ def outlier_warnings(model: Surrogate, doubts: Doubts) -> Iterator[str]:
     if rows := doubts.slopes:
         outcome = "discounts" if doubts.slopes_discounted else "has to use"
         yield (
-            f"The fit {outcome} some slopes of {_named(model, rows)}, which disagree with the other "
-            "values and slopes. Check their sign and their units."
+            f"The fit {outcome} some slopes of {_named(model, rows)}, which disagree with the "
+            "other values and slopes. Check their sign and their units."
         )
 
 

@@ -1,6 +1,7 @@
 """Failed runs are charged, learned from, and kept away from."""
 
 import math
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -145,7 +146,9 @@ def test_a_missing_output_is_a_failure_if_the_study_needs_it(missing):
     y = torch.column_stack([bowl(X), X])
     where = {"objective": 0, "constraint": 1, "other": 2, "derived": 0}[missing]
     y[0, where] = -0.01 if missing == "derived" else math.nan
-    learner.tell(X, y)
+    # A value so far below the bowl is an outlier too.
+    with pytest.warns(ModelWarning, match="discounts") if missing == "derived" else nullcontext():
+        learner.tell(X, y)
     assert len(learner.failed) == (missing != "other") and learner.spent == 1
     assert (learner.ask() - X).norm() > 0.01
     assert missing == "other" or not learner.recommend(measured=True).X.equal(X)

@@ -197,10 +197,9 @@ def test_a_learned_taper_helps_a_small_ensemble_and_spares_a_complete_one(monkey
     for seed in range(6):
         fields = waves(7, seed, width=4) * np.exp(np.sin(20 * LINE))
         given = LINE[::6], fields[0, ::6], Ensemble(LINE, fields[1:])
-        models = [CoPhIK(*given).fit()]
         with monkeypatch.context() as patched:  # Tracking would do part of the taper's work.
             patched.setattr(defaults, "TRACKING", defaults.TRACKING._replace(mean=0.0, upper=0.0))
-            models.append(CoPhIK(*given, taper=False).fit())
+            models = CoPhIK(*given).fit(), CoPhIK(*given, taper=False).fit()
         errors.append([rmse(model.predict(LINE)[0], fields[0]) for model in models])
     assert np.mean(errors, 0)[0] < 0.9 * np.mean(errors, 0)[1]
     fields = np.random.default_rng(0).normal(size=(21, 5)) @ np.sin(np.outer(range(1, 6), 7 * LINE))

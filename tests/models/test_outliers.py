@@ -157,6 +157,14 @@ def test_a_true_feature_is_no_outlier(feature, shape):
     assert Kriging(X, FEATURES[feature](X), average=False).fit().fit_result.outliers == ()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_row_far_past_the_others_may_differ_from_them(seed):
+    X = 0.25 * np.random.default_rng(seed).random((25, 2))
+    X[0, 0] = 0.95
+    y = np.where(X[:, 0] < 0.93, 2 * np.sin(X[:, 0]), 0.7) + 0.1 * X[:, 1] ** 2
+    assert Kriging(X, y).fit().fit_result.outliers == ()
+
+
 def test_the_only_row_of_a_category_may_differ_from_all_others():
     table = {"x": [*LINE, 0.5], "kind": ["a"] * 15 + ["b"]}
     assert Kriging(table, [*np.sin(5 * LINE), 15]).fit().fit_result.outliers == ()

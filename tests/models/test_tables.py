@@ -194,7 +194,7 @@ def test_components_have_a_joint_posterior():
     draws = posterior.rsample(torch.Size([400]))[:, 0, 0].detach()
     assert_close(draws.std(0), moments[1][0].sqrt(), rtol=0.2, atol=0)
     assert np.corrcoef(draws[:, 3], draws[:, 4])[0, 1] > 0.9
-    with pytest.raises(mf.InputError, match="row 0"):
+    with pytest.raises(mf.InputError, match="no value in output 0"):
         mf.Kriging(x, curves(x).log1p().log().log().log(), multi_output="components")
 
 
