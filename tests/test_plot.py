@@ -136,6 +136,8 @@ def test_slices_show_the_rows_and_parity_the_discounted_ones():
     x, cheap = ax.lines[1].get_data()
     np.testing.assert_allclose(cheap, model.predict(x, level=0)[0])
     assert [len(each.get_offsets()) for each in ax.collections[1:]] == [12, 20]
+    with pytest.raises(InputError, match=r"pass cross_validate\(model\)"):
+        plot.parity(model)
     ax = plot.parity(mf.cross_validate(model, 2, baseline=False))
     assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
     assert ax.lines[1].get_xdata() == pytest.approx([y[6]])

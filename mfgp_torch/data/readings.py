@@ -83,13 +83,14 @@ def check_order(values: ArrayLike, stations: ArrayLike, places: Tensor, locate: 
         )
 
 
-def _strangers(axis: Axis, identifiers: dict[str, list[Label | None]]) -> dict[str, list]:
+def _strangers(axis: Axis, identifiers: dict[str, list[Label | None]]) -> str:
     """A few of each kind of label, and first those that no station has."""
-    known, shown = set().union(*identifiers.values()), {}
+    known, shown = set().union(*identifiers.values()), []
     for name, labels in axis.labels.items():
         order = np.argsort([key in known for key in _keys(labels)], kind="stable")
-        shown[name] = np.asarray(labels)[order[:3]].tolist()
-    return shown
+        few = np.asarray(labels)[order[:3]].tolist()
+        shown.append(str(few) if name == "None" else f"{name} {few}")
+    return " and ".join(shown)
 
 
 def _axis_of(array: ArrayLike, dim: Hashable) -> Axis:
@@ -103,8 +104,10 @@ def _telling(labels: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
 
 def _read(readings: ArrayLike) -> tuple[Tensor, list[Axis]]:
     values = as_tensor(getattr(readings, "variable", readings), "readings").detach()
-    if values.ndim != 2 or not values.numel() or values.isinf().any():
+    if values.ndim != 2 or not values.numel():
         raise InputError("The readings must be a table of times by stations, with NaN in its gaps.")
+    if values.isinf().any():
+        raise InputError("The readings hold an infinity; repair it, or mark it as a gap with NaN.")
     axes = [Axis(None, None, {})] * 2
     if hasattr(readings, "dims"):
         axes = [_axis_of(readings, dim) for dim in readings.dims]

@@ -29,6 +29,8 @@ def parity(result: CrossValidation, output: int | str = 0, *, ax: "Axes | None" 
 
     An output under `Log` gets logarithmic axes, and rows that the fit discounts are ringed.
     """
+    if not isinstance(result, CrossValidation):
+        raise InputError(f"result is a {type(result).__name__}; pass cross_validate(model).")
     k, ax = result.model.outputs.position(output, "output"), ax or new_axes()
     truth, lower, upper = (_of(k, v) for v in (result.truth, result.lower, result.upper))
     ax.vlines(truth, lower, upper, alpha=0.3)

@@ -215,11 +215,13 @@ def test_labels_that_disagree_with_the_order_or_each_other_get_a_warning():
         with pytest.warns(ModelWarning, match="another order"):
             CoPhIK(named, values, climate())
     CoPhIK(named, xr.DataArray(frame.fillna(0.0)[named.index])[0], climate())
-    with pytest.raises(InputError, match=r"such as \{'station': \['q'"):
+    with pytest.raises(InputError, match=r"such as station \['q'"):
         CoPhIK.from_series(named, frame.rename(columns={"a": "q"}), climate())
 
 
 def test_labels_that_match_nothing_and_other_bad_input():
+    with pytest.raises(InputError, match="hold an infinity"):
+        CoPhIK.from_series(LINE[AT], np.nan_to_num(records()[1], nan=np.inf), climate())
     named, frame = layouts()["names"]
     for wrong in (
         frame.rename(columns={"a": "q"}),
