@@ -80,6 +80,7 @@ def test_every_model_gives_answers_and_leaves_the_random_state_alone(name):
     assert torch.get_rng_state().equal(state)
 
 
+@pytest.mark.statistical
 def test_a_lognormal_output_has_its_moments_and_quantiles():
     x = 10 * design(20, 2) - 5
     model = Kriging(x, np.exp(0.3 * x[:, 0] + 0.4 * x[:, 1]), outcome_transform=Log()).fit()

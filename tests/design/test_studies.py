@@ -17,7 +17,7 @@ import mfgp_torch as mf
 from mfgp_torch import ActiveLearner, CoKriging, InputError, Kriging, ModelWarning, stack_levels
 from tests.design import builders
 from tests.design.builders import BOUNDS, at_source, either, high, low, points
-from tests.models.builders import SPECS, fitted, truth
+from tests.models.builders import FEW_ARE_QUICK, SPECS, fitted, truth
 
 CHOICES = points(128, 5)
 GRID = torch.cartesian_prod(*2 * [torch.linspace(0, 1, 101, dtype=torch.float64)])
@@ -107,7 +107,7 @@ def test_a_study_finds_the_optimum_within_its_budget(cokriging, direction):
     assert (accurate == learner.recommend(measured=True).X).all(1).any()
 
 
-@pytest.mark.parametrize("name", SPECS)
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_every_model_is_optimised(name):
     costs = [1.0, 1.0, 1.0][: SPECS[name].sources] if SPECS[name].sources > 1 else None
     learner = ActiveLearner(fitted(name), CHOICES, costs=costs, acquisition="optimize")

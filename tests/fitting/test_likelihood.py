@@ -17,7 +17,7 @@ from mfgp_torch.priors.hyperparameters import Assignment, with_values
 from mfgp_torch.snapshot import parameter_vector
 from mfgp_torch.solvers import backend
 from mfgp_torch.solvers.dense_likelihood import NUGGET
-from tests.models.builders import SPECS
+from tests.models.builders import FEW_ARE_QUICK, SPECS
 
 
 class Bent(Coordinates):
@@ -143,7 +143,7 @@ def test_a_solver_with_its_own_likelihood_is_fitted_by_the_same_search():
         assert_allclose(found.values[each], expected.values[each], atol=0.2)
 
 
-@pytest.mark.parametrize("name", SPECS)
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_a_whole_fit_leaves_what_it_is_given_alone(name):
     model = SPECS[name].build(*SPECS[name].data(noise=0.1))
     before = {key: tensor.clone() for key, tensor in model.state_dict().items()}

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import mfgp_torch as mf
 from mfgp_torch.metrics import coverage, rrms
 from mfgp_torch.problems import forrester
-from tests.models.builders import SPECS, Units, members, points, simulator, truth
+from tests.models.builders import FEW_ARE_QUICK, SPECS, Units, members, points, simulator, truth
 
 TEST = points(200, 9)
 LINE = torch.linspace(0, 1, 101, dtype=torch.float64)[:, None]
@@ -61,6 +61,7 @@ def test_four_exact_levels_pass_through_their_points(noise, tolerance):
     assert (model.posterior(X).mean - Y).abs().max() < tolerance * Y.std()
 
 
+@pytest.mark.statistical
 def test_many_exact_points_of_a_smooth_function():
     def high(x):
         return np.sin(x.sum(1)) + x[:, 0] * x[:, 1]
@@ -132,6 +133,7 @@ def test_a_million_points_are_predicted_in_chunks(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The data contradict")
 @pytest.mark.parametrize("kind", ["constant input", "collinear inputs", "constant output", "zeros"])
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_degenerate_data(spec, kind):
     X, Y = spec.data()
     if kind == "constant input":
@@ -151,6 +153,7 @@ def test_a_single_row_per_source(name):
     assert finite(SPECS[name].build(X[rows], Y[rows]).fit())
 
 
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_one_point_with_two_values(spec):
     X, Y = spec.data()
     X, Y = torch.cat([X, X[-1:]]), torch.cat([Y, Y[-1:] + 0.3])

@@ -127,6 +127,7 @@ def test_model_lists_fit_condition_and_optimise_under_constraints(spec):
     assert optimize_acqf(function, bounds(spec), 1, fixed_features=top(spec), **QUICK)[1].isfinite()
 
 
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_sample_paths_have_the_posteriors_moments(spec, model):
     samples = draw_matheron_paths(model, torch.Size([600]))(spec.at(TEST))
     mean, variance = model.predict(TEST)

@@ -10,7 +10,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from torch.testing import assert_close
 
 import mfgp_torch as mf
-from tests.models.builders import SPECS, Units, fitted, points, truth
+from tests.models.builders import FEW_ARE_QUICK, SPECS, Units, fitted, points, truth
 
 TEST = points(30, 9)
 
@@ -46,6 +46,7 @@ def test_batches_equal_their_slices(spec, model):
     assert_close(whole.covariance_matrix[1, 2], part.covariance_matrix)
 
 
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_a_large_posterior_gives_marginals_without_the_matrix(spec, model):
     x = points(30_000, 5)
     posterior = model.posterior(spec.at(x))
@@ -80,6 +81,7 @@ def test_a_fantasy_gets_the_noise_of_its_source(spec):
         assert_close(fantasy.posterior(X).variance, expected.expand(4, 1, 1))
 
 
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_fitting_is_deterministic_and_leaves_global_state_alone(name, spec):
     state, threads = torch.get_rng_state(), torch.get_num_threads()
     X, Y = spec.data()
@@ -101,6 +103,7 @@ def in_plain_units(name):
     "units",
     [Units((2e-9, 1e6), y_scale=1e-9), Units((1.0, 1e3), (1e6, -5.0), 1e9), Units(y_offset=1e6)],
 )
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_units_do_not_matter(name, spec, units):
     expected = in_plain_units(name)
     model = spec.build(*spec.data(units, noise=0.02), units=units).fit()

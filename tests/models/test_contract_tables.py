@@ -21,7 +21,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
 import mfgp_torch as mf
-from tests.models.builders import SPECS, UNIT, Units, points, without_learning
+from tests.models.builders import SPECS, UNIT, Units, points, quick_only, without_learning
 
 TEST = points(7, 9)
 LABELS = ["panel", "rans", "tunnel"]
@@ -89,6 +89,7 @@ def test_scaling_transforms_change_nothing(spec, model, tmp_path):
         alike(actual.predict(TEST, observation_noise=True)[1], a.variance[:, 0])
 
 
+@pytest.mark.parametrize("name", quick_only(["Kriging", "CoKriging"], CLASSES))
 def test_log_is_the_model_of_the_logarithms(spec, tmp_path):
     X, Y = spec.data(noise=0.02)
     with without_learning():
@@ -120,6 +121,7 @@ def test_assigned_transforms_are_applied(spec, model, tmp_path):
         assert each.predict(TEST)[0].shape == (len(TEST),)
 
 
+@pytest.mark.parametrize("name", quick_only(["Kriging", "CoKriging"], CLASSES))
 def test_each_output_is_as_if_fitted_alone(spec, model, tmp_path):
     X, Y = spec.data(noise=0.02)
     rows = torch.arange(len(Y)) % 5 != 0

@@ -268,6 +268,7 @@ def test_a_second_large_level_learns_its_scale_factor():
         SparseCoKriging(X, Y, num_neighbours=9, link="nonlinear")
 
 
+@pytest.mark.statistical
 def test_cophik_takes_many_stations_on_a_sphere():
     pandas, xarray = pytest.importorskip("pandas"), pytest.importorskip("xarray")
     random, axes = (

@@ -12,7 +12,7 @@ from gpytorch.priors import LogNormalPrior
 from torch.testing import assert_close
 
 import mfgp_torch as mf
-from tests.models.builders import SPECS, UNIT, fitted, points, truth
+from tests.models.builders import FEW_ARE_QUICK, SPECS, UNIT, fitted, points, truth
 
 TEST = points(6, 9)
 
@@ -29,7 +29,7 @@ def subclass_of(name):
     return Mine
 
 
-@pytest.mark.parametrize("name", SPECS)
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_a_fold_of_a_subclass_is_the_model_of_those_rows(name):
     spec = SPECS[name]
     (X, Y), options = spec.data(noise=0.02), {"average": False, "noise": 4e-4}
@@ -150,7 +150,7 @@ def test_the_summary_says_when_only_a_single_fit_is_left(name):
 
 
 @pytest.mark.filterwarnings("ignore::mfgp_torch.ModelWarning")
-@pytest.mark.parametrize("name", SPECS)
+@pytest.mark.parametrize("name", FEW_ARE_QUICK)
 def test_the_last_bits_and_the_order_of_exact_values_do_not_change_the_fit(name):
     X, Y = SPECS[name].data()
     rng = np.random.default_rng(0)

@@ -26,6 +26,7 @@ import mfgp_torch as mf
 from mfgp_torch import InputError, load, pde, save
 from mfgp_torch.records import STORABLE
 from mfgp_torch.storage import modules
+from tests.models.builders import quick_only
 from tests.storage import examples
 from tests.storage.examples import (
     BUILDERS,
@@ -67,7 +68,7 @@ def test_examples_cover_every_model_and_stock_module():
     assert {*public, *modules.STOCK, *modules._PRIORS} <= covered
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", quick_only(["Kriging", "CoKriging", "CoPhIK"], MODELS))
 def test_unfitted_model_fits_as_the_original(name, reloaded):
     model = MODELS[name]()
     loaded = reloaded(model, **code_for(name))
@@ -75,7 +76,7 @@ def test_unfitted_model_fits_as_the_original(name, reloaded):
     assert_same_model(loaded.fit(), fitted(name))
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", quick_only(["Kriging", "CoKriging", "CoPhIK"], MODELS))
 def test_model_grows_as_the_original(name, reloaded):
     model, code = fitted(name), code_for(name)
     X, y = new_rows(model)
@@ -110,6 +111,7 @@ def test_batch_of_fantasies(reloaded):
     assert reloaded(model).posterior(X).mean.equal(model.posterior(X).mean)
 
 
+@pytest.mark.statistical
 def test_new_process_gives_the_same_answers(tmp_path):
     for name in BUILDERS:
         save(fitted(name), tmp_path / name)
