@@ -8,13 +8,13 @@ import torch
 from scipy.stats import qmc, sobol_indices
 from torch import Tensor
 
-from mfgp_torch.analysis.emulator import PATHS, Emulator
+from mfgp_torch.analysis.emulator import Emulator
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.distributions import Inputs, UncertainInputs
 from mfgp_torch.errors import whole_number
 from mfgp_torch.models.transforms import Pair
 
-_REPLICATES = 8
+_BLOCKS = 8
 _RESOLUTION = 1e-3
 """Every draw varies a little with every input, so no interval would hold an index of zero."""
 
@@ -75,34 +75,61 @@ def sobol(
     """
     emulator = Emulator(model, seed, progress)
     uncertain = UncertainInputs(emulator.inputs, inputs, "inputs", emulator.x.device)
-    size = 2 ** math.ceil(math.log2(whole_number(samples, "samples", 64) / _REPLICATES))
+    size = 2 ** math.ceil(math.log2(whole_number(samples, "samples", 64) / _BLOCKS))
     count, rng = len(uncertain.varying), emulator.rng
     typical = uncertain(qmc.Sobol(count, seed=rng).random(512))
     emulator.check_reach(typical)
     emulator.check_varies(typical)
-    paths, replicates = emulator.paths(typical), []
+    paths, estimates, doubts = emulator.paths(typical), [], []
 
     def values(unit: np.ndarray) -> np.ndarray:
-        return paths(uncertain(unit)).mT.flatten(0, 1).cpu().numpy()
+        return paths(uncertain(unit)).mT.cpu().numpy()
 
-    with emulator.bar(_REPLICATES, "Sobol indices") as bar:
-        for _ in range(_REPLICATES):
-            A, B = np.hsplit(qmc.Sobol(2 * count, seed=rng).random(size), 2)
-            mixed = np.stack([values(np.where(own, B, A)) for own in np.eye(count, dtype=bool)])
-            with np.errstate(invalid="ignore"):  # A constant output has no variance to share.
-                found = sobol_indices(
-                    func={"f_A": values(A), "f_B": values(B), "f_AB": mixed}, n=size
-                )
-            replicates.append([found.first_order, found.total_order])
+    # Each block of one sequence is balanced, and together they are far better than separate ones.
+    blocks = np.split(qmc.Sobol(2 * count, seed=rng).random(_BLOCKS * size), _BLOCKS)
+    with emulator.bar(_BLOCKS, "Sobol indices") as bar:
+        for A, B in (np.hsplit(block, 2) for block in blocks):
+            mixed = [values(np.where(own, B, A)) for own in np.eye(count, dtype=bool)]
+            runs = np.stack([values(A), values(B), *mixed])
+            estimates.append(_indices(runs))
+            doubts.append(_doubt(runs))
             bar.update()
-    estimates = np.reshape(replicates, (_REPLICATES, 2, PATHS, -1, count))
-    # Independent scramblings give the sampling error, which is added to each draw's indices.
-    errors = estimates.std(0, ddof=1) / _REPLICATES**0.5
-    draws = estimates.mean(0) + errors * rng.standard_t(_REPLICATES - 1, (8, *errors.shape))
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 2))
-    summary = np.stack([np.median(estimates.mean(0), 1), lower - _RESOLUTION, upper + _RESOLUTION])
+    summary = _summary(np.stack(estimates), np.mean(doubts, 0), rng)
     whole = typical.new_zeros(3, 2, len(emulator.inputs), len(emulator.outputs))
     whole[:, :, uncertain.varying] = whole.new_tensor(summary.clip(0, 1)).mT
     (first, total), *ends = emulator.squeezed(whole)
     intervals = ((ends[0][k], ends[1][k]) for k in (0, 1))
     return SobolIndices(emulator.inputs.names, emulator.outputs, first, total, *intervals)
+
+
+def _indices(runs: np.ndarray) -> np.ndarray:
+    """From `(2 + d) x S x m x N` values of `S` paths, the first and total ones: `2 x S x m x d`."""
+    f_A, f_B, *f_AB = runs.reshape(len(runs), -1, runs.shape[-1])
+    with np.errstate(invalid="ignore"):  # A constant output has no variance to share.
+        found = sobol_indices(
+            func={"f_A": f_A, "f_B": f_B, "f_AB": np.stack(f_AB)}, n=runs.shape[-1]
+        )
+    return np.reshape([found.first_order, found.total_order], (2, *runs.shape[1:3], -1))
+
+
+def _doubt(runs: np.ndarray) -> np.ndarray:
+    """How far the indices would fall and rise if the model's errors had none or all of theirs.
+
+    The paths share those errors out as the kernel does, with some for every interaction. No run has
+    shown that.
+    """
+    plus, minus = np.split(runs, 2, axis=1)
+    errors = (plus - minus) / 2
+    variances = [each[0].var(-1).mean(0)[:, None] for each in (errors, runs)]
+    share, own = variances[0] / variances[1].clip(1e-300), _indices(errors).mean(1).clip(0, 1)
+    return np.stack([share * own, share * (1 - own)])
+
+
+def _summary(estimates: np.ndarray, doubt: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The medians and the ends of the intervals, from the indices of each block and path."""
+    # The blocks' spread overstates the sampling error, which is added to each path's indices.
+    errors = estimates.std(0, ddof=1) / _BLOCKS**0.5
+    draws = estimates.mean(0) + errors * rng.standard_t(_BLOCKS - 1, (8, *errors.shape))
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 2))
+    fall, rise = doubt + _RESOLUTION
+    return np.stack([np.median(estimates.mean(0), 1), lower - fall, upper + rise])

@@ -275,7 +275,7 @@ class PrincipalComponents(FittedWhole, BoTorchModel, GP):
         first, X, _ = self.latent.models[0]._ready_for(X, level)
         Y = torch.cat([self.Y, read_outputs(self.outputs, y, "y", len(X), X.device)])
         X = torch.cat([first.train_inputs[0], X])
-        data = replace(first._dataset, X=X, outputs=self.outputs, Y=Y)
+        data = replace(first._dataset, X=X, outputs=self.outputs, Y=Y, noise=None)
         return self.of(data, self.transform, first._for_rows).fit()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

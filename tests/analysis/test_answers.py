@@ -49,6 +49,21 @@ def test_sobol_indices_are_those_of_the_formula(kind):
 
 
 @pytest.mark.statistical
+def test_an_unsure_model_does_not_insist_on_interactions():
+    """Every path has some, and this sum has none."""
+    rates, inside = np.array([5.0, 8.0, 11.0]), []
+    parts = 0.5 - np.sin(2 * rates) / (4 * rates) - ((1 - np.cos(rates)) / rates) ** 2
+    for seed in range(8):
+        x = design(16, 3, seed)
+        model = Kriging(x, np.sin(rates * x).sum(1)).fit()
+        lower, upper = analysis.sobol(model, [(0, 1)] * 3, samples=1024, seed=seed).total_interval
+        inside.append(
+            (lower.numpy() <= parts / parts.sum()) & (parts / parts.sum() <= upper.numpy())
+        )
+    assert np.mean(inside) > 0.85, np.mean(inside)
+
+
+@pytest.mark.statistical
 def test_the_intervals_of_ishigamis_indices_hold_and_shrink():
     parts = np.array([0.5 * (1 + 0.1 * np.pi**4 / 5) ** 2, 49 / 8, 0])
     both = 0.01 * np.pi**8 * (1 / 18 - 1 / 50)

@@ -174,6 +174,13 @@ def test_components_predict_curves(tmp_path):
     assert len(loaded.with_data(TEST[:2], curves(TEST[:2]), level=1).Y) == 38
 
 
+def test_loaded_components_take_more_rows(tmp_path):
+    x = points(12, 0)
+    loaded = reloaded(mf.Kriging(x, curves(x), multi_output="components").fit(), tmp_path)
+    mean = loaded.with_data(TEST[:2], curves(TEST[:2])).predict(TEST[:2])[0]
+    assert rrms(mean.flatten(), curves(TEST[:2]).flatten()) < 0.02
+
+
 def test_components_of_a_continuous_fidelity():
     x, s = points(24, 0), torch.tensor([0.25, 0.5, 1.0]).double().repeat(8)[:, None]
     model = mf.ContinuousCoKriging(torch.cat([x, s], 1), curves(x, s), multi_output="components")
