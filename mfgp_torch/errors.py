@@ -5,12 +5,15 @@ import inspect
 import math
 import traceback
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from types import ModuleType
 from typing import TypeVar
 
 OptionT = TypeVar("OptionT")
+_QUIET = ContextVar("quiet", default=False)
 
 
 class InputError(ValueError):
@@ -23,12 +26,24 @@ class ModelWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a `ModelWarning` at the line that called into the package, however deep this is."""
+    if _QUIET.get():
+        return
     level = 1
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
         if frame.f_globals.get("__name__", "").partition(".")[0] not in ("mfgp_torch", "torch"):
             break
         level += 1
     warnings.warn(message, ModelWarning, stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Mute `warn` in this thread alone, which a warning filter cannot do."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
 
 
 def name_rows(rows: Sequence[int]) -> str:

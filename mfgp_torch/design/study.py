@@ -24,7 +24,7 @@ from mfgp_torch.design.runs import (
     results_of,
 )
 from mfgp_torch.design.start import ColdStart
-from mfgp_torch.errors import InputError
+from mfgp_torch.errors import InputError, quietly
 from mfgp_torch.records import Record
 
 _FEWEST_RUNS = 3  # The accurate runs that a model is first built from.
@@ -161,7 +161,8 @@ def _step(runs: list[Run], model: StudyModel | None, policy: Policy, with_source
     rows, Y, _ = results_of(runs)
     mean = largest = None
     if model is not None:
-        variance = model.predict(policy.domain.points)[1]
+        with quietly():  # An early model is unsure far from its runs, and that is no fault.
+            variance = model.predict(policy.domain.points)[1]
         mean, largest = variance.mean(0).tolist(), variance.amax(0).tolist()
     cost = math.fsum(run.cost for run in runs)
     return Step(policy.for_user(rows, with_source), Y.squeeze(-1), cost, mean, largest)

@@ -84,7 +84,8 @@ def solve_in_windows(
     if count > 1:
         return march.run(given, start, settings, count, windows or most)
     marched = march.run(given, start, settings, min(4, most), most)
-    return marched if not marched.complaint or marched.error < whole.error / 2 else whole
+    # Estimates above the solution's spread rank nothing, and one window has seen all the data.
+    return marched if not marched.complaint or marched.error < min(whole.error / 2, 1) else whole
 
 
 def _result(verdict: Verdict, settings: Settings) -> Result:

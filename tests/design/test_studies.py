@@ -296,3 +296,13 @@ def test_cheap_runs_of_another_scale_set_no_record():
     levels = [(points(20, 1), 100 + low(points(20, 1))), (points(5), high(points(5)))]
     learner = ActiveLearner(CoKriging(*stack_levels(levels)).fit(), CHOICES, direction="maximize")
     assert high(learner.ask()) > high(CHOICES).max() - 0.3
+
+
+def test_the_history_does_not_warn_of_an_early_models_far_tail():
+    x = torch.tensor([[0.0], [0.02], [0.05], [0.07]], dtype=torch.float64)
+    model = Kriging(x, [1e-3, 1e3, 1e-2, 1e4], outcome_transform=Log(), average=False).fit()
+    learner = ActiveLearner(model, bounds=[[0], [1]])
+    learner.tell([[0.1]], [0.1])
+    assert len(learner.history) == 1
+    with pytest.warns(ModelWarning, match="far tail"):
+        learner.model.predict([0.9])

@@ -10,7 +10,7 @@ import torch
 from botorch.acquisition import PosteriorStandardDeviation
 from scipy.integrate import solve_ivp
 
-from mfgp_torch import InputError, ModelWarning, load, pde, save
+from mfgp_torch import Ensemble, InputError, ModelWarning, load, pde, save
 from mfgp_torch.pde import windows
 from tests.pde.examples import coarse, elliptic_conditions, gaussian
 
@@ -123,6 +123,31 @@ def test_an_iteration_that_fails_over_the_whole_time_is_marched():
     np.testing.assert_allclose(
         pde.solve(conditions, prior, **options).predict(t)[0], truth, atol=0.05
     )
+
+
+@pytest.mark.statistical
+def test_an_unstable_front_keeps_the_window_that_saw_all_the_data():
+    """Ahead of Fisher's front an error grows as `exp(t)`, so no estimate of it is small."""
+
+    def front(x, speed=5 / 6**0.5, width=6**0.5):
+        return (1 + torch.exp((x[:, 1] - speed * x[:, 0]) / width)) ** -2
+
+    box = [[0.0, -40.0], [30.0, 110.0]]
+    axes = [torch.linspace(0, 30, 16).double(), torch.linspace(-40, 110, 41).double()]
+    draws = np.random.default_rng(0).uniform([1.85, 2.5], [2.2, 5], (30, 2))
+    runs = torch.stack([front(torch.cartesian_prod(*axes), *row).view(16, 41) for row in draws])
+    known, X = pde.sample_interior(box, 30, seed=5), pde.sample_interior(box, 1000, seed=9)
+    conditions = [
+        pde.Residual(
+            lambda u, x: u.d(0) - u.d(1, 1) - u.value * (1 - u.value), pde.sample_interior(box, 600)
+        ),
+        pde.Values(pde.sample_boundary(box, 160, [(0, 0), (1, 0), (1, 1)]), front),
+        pde.Values(known, front),
+    ]
+    prior = pde.learn_prior(Ensemble.from_grid(axes, runs), known, front(known))
+    with pytest.warns(ModelWarning):
+        mean = pde.solve(conditions, prior).predict(X)[0]
+    assert (mean - front(X)).norm() < 0.05 * front(X).norm()
 
 
 def test_windows_are_refused_where_time_cannot_be_split():
