@@ -20,13 +20,13 @@ from mfgp_torch.data.tables import read_outputs
 from mfgp_torch.errors import InputError, name_rows, warn
 from mfgp_torch.fitting.extremes import rows_with_stray_cells
 from mfgp_torch.fitting.result import uncovered
-from mfgp_torch.models.composite import FittedWhole
+from mfgp_torch.models.composite import Composite, FittedWhole
 from mfgp_torch.models.decomposition import SCARCE, decomposed
 from mfgp_torch.models.derivatives import Slopes
 from mfgp_torch.models.outputs import MultiOutput
 from mfgp_torch.models.posteriors import OutputsGaussian, untransformed
 from mfgp_torch.models.transforms import OutcomeMap, Pair, Prediction
-from mfgp_torch.records import Record, storable
+from mfgp_torch.records import Record, StateDict, storable
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import ScaleFreeCovariance
 from mfgp_torch.storage import transforms
@@ -277,6 +277,19 @@ class PrincipalComponents(FittedWhole, BoTorchModel, GP):
         X = torch.cat([first.train_inputs[0], X])
         data = replace(first._dataset, X=X, outputs=self.outputs, Y=Y, noise=None)
         return self.of(data, self.transform, first._for_rows).fit()
+
+    def _save_to_state_dict(self, destination: StateDict, prefix: str, keep_vars: bool) -> None:
+        if (absent := self.latent.models[0].train_targets == _FAR_OUT).any():
+            destination[f"{prefix}discounted"] = self.Y[absent]
+
+    def load_state_dict(self, state_dict: StateDict, *args: bool, **kwargs: bool) -> None:  # type: ignore[override]
+        """The state is that of components which were found without its discounted curves."""
+        curves = state_dict.get("discounted", self.Y[:0]).to(self.Y)
+        absent = self.Y[:, None].isclose(curves, 0, 0, equal_nan=True).all(-1).any(-1)
+        if absent.any():
+            self._decompose_without(absent)
+        Composite.load_state_dict(self, state_dict, *args, **kwargs)
+        self.likelihood = self.latent.likelihood
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # As in the components' models, `.to()` changes the device only.

@@ -191,6 +191,9 @@ def test_a_diverged_curve_does_not_set_the_components():
     Y[4] = 1e4 * angles.sin()
     model = discounting(Kriging(X, Y, multi_output="components"), "row 4,")
     assert (model.predict(TEST)[0] - wanted).square().mean().sqrt() < 0.05
+    fresh = Kriging(X, Y, multi_output="components")
+    fresh.load_state_dict(model.state_dict())
+    assert_close(fresh.predict(TEST), model.predict(TEST))
 
 
 @pytest.mark.parametrize(("outliers", "words"), [("discount", "discounts"), ("keep", "a value in")])
