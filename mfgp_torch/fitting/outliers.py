@@ -85,6 +85,7 @@ class _Search:
         self.trials, self.data = trials, trials.regression.data
         data, regression = self.data, trials.regression
         self.y = trials.recipe.departures(data, regression.covar_module).cpu().numpy()
+        self.expected = trials.recipe.expected_sizes(data, regression.covar_module).cpu().numpy()
         self.x = (data.x / span_of(data.x)).cpu().numpy()
         self.source, self.units = (
             data.source.cpu().numpy(),
@@ -189,7 +190,8 @@ class _Search:
             worst = max(abs(scores[kept]).max(), _NOTABLE)
             lower, upper = self.y[kept].min() - spread / 2, self.y[kept].max() + spread / 2
             rows = np.flatnonzero(own & suspects)
-            sizes = abs(errors[rows]) / (spread * self._reach(rows, kept, ~suspects))
+            usual = np.maximum(spread, self.expected[rows])
+            sizes = abs(errors[rows]) / (usual * self._reach(rows, kept, ~suspects))
             ratios = abs(scores[rows]) / (worst * caution)
             wrong[rows] = (sizes > _LARGE * caution) & (ratios > _CLEARLY)
             stark = (sizes > _SMALLEST) & (ratios > _STARKLY) & (kept.sum() >= 2 * _FEWEST_KEPT)

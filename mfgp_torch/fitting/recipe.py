@@ -97,6 +97,10 @@ class Recipe(ABC):
         """The values less what is known of them beforehand, in which an outlier stands out."""
         return data.y
 
+    def expected_sizes(self, data: TrainingData, kernel: Kernel) -> Tensor:
+        """How far each departure was expected beforehand to differ from the others, or zero."""
+        return torch.zeros_like(data.y)
+
     def informative(self, data: TrainingData, kernel: Kernel) -> Tensor:
         """A mask of the rows that hyperparameters are fitted to. The posterior uses all."""
         return data.y.new_ones(len(data.y), dtype=torch.bool)

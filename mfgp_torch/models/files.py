@@ -179,7 +179,7 @@ def _read(contents: _Contents, cls: type[Model], record: Record) -> Model:
     sources, known = record["row_sources"].long(), record["row_noise"]
     known = data.y.new_full(sources.shape, torch.nan) if known is None else known
     model.likelihood.sources, model.likelihood.known = sources, known
-    model._dataset = replace(data, noise=known[: len(data), None])
+    model._dataset = replace(data, noise=None if known.isnan().all() else known[: len(data), None])
     model._observed = tuple(Observations(*each) for each in record["observed"])
     return model.train(record["training"])
 

@@ -22,7 +22,7 @@ from mfgp_torch.data.training import TrainingData
 from mfgp_torch.data.units import check_units
 from mfgp_torch.ensemble import Ensemble
 from mfgp_torch.ensemble.footprints import first_points, has_footprints, read_footprints
-from mfgp_torch.errors import InputError, warn, whole_number
+from mfgp_torch.errors import InputError, name_rows, warn, whole_number
 from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.models.limits import Bounded
 from mfgp_torch.models.model import Model
@@ -144,6 +144,9 @@ class PhysicsInformed(Model):
                     "positive=True and limits each take no outcome_transform, no train_Yvar, and "
                     "not the other."
                 )
+            if positive and (negative := data.y < 0).any() and data.operator.pointwise:
+                rows = name_rows(data.numbers_of(negative.nonzero()[:, 0].tolist()))
+                raise InputError(f"positive=True, but the value is negative in {rows}.")
             transform = Power(0.5) if limits is None else Bounded.of(limits)
             _warn_if_beyond(ensemble, data.X, OutcomeMap(transform))
         # A fit to an ensemble is the same in any units already.

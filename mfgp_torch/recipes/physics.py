@@ -62,6 +62,15 @@ class PhysicsRecipe(Recipe):
         mean = data.operator.apply(ensemble_of(kernel).mean_at, data.X)
         return (data.y - mean) / data.operator.sizes(data.X)
 
+    def expected_sizes(self, data: TrainingData, kernel: Kernel) -> Tensor:
+        """The members' spread, less what they share at all of a variable's stations."""
+        features = data.operator.apply(lambda x: ensemble_of(kernel).evaluate(x)[1].T, data.X)
+        features = features / data.operator.sizes(data.X)
+        for number in data.source.unique():
+            own = data.source == number
+            features[:, own] -= features[:, own].median(1, keepdim=True).values
+        return features.norm(dim=0)
+
     def placed(self, data: TrainingData) -> tuple[TrainingData, Ensemble]:
         """The rows with the spreads of their misfit, and the ensemble on their device."""
         ensemble = check_ensemble(self.ensemble).to(data.X.device)

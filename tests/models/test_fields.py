@@ -308,3 +308,8 @@ def test_positive_warns_of_a_variable_that_is_not():
     ensemble = Ensemble.from_xarray(data.assign(t=data.t - 285))
     with pytest.warns(ModelWarning, match="negative"):
         CoPhIK({"x": LINE[::20], "variable": "p"}, data.p[0, ::20], ensemble, positive=True)
+
+
+def test_a_positive_field_refuses_a_negative_reading():
+    with pytest.raises(InputError, match="negative in row 1"):
+        CoPhIK(LINE[:3], [1.0, -999.0, 2.0], Ensemble(LINE, waves(8, 0) ** 2), positive=True)

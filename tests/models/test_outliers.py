@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import mfgp_torch as mf
 from mfgp_torch import ActiveLearner, CoKriging, Kriging, ModelWarning
+from mfgp_torch.problems import solute
 from tests.models.builders import SPECS, UNIT, points, quick_only, truth
 
 TEST, LINE = points(200, 9), np.linspace(0, 1, 15)
@@ -163,6 +164,17 @@ def test_a_row_far_past_the_others_may_differ_from_them(seed):
     X[0, 0] = 0.95
     y = np.where(X[:, 0] < 0.93, 2 * np.sin(X[:, 0]), 0.7) + 0.1 * X[:, 1] ** 2
     assert Kriging(X, y).fit().fit_result.outliers == ()
+
+
+@pytest.mark.statistical
+def test_the_few_stations_inside_a_plume_are_no_outliers():
+    plumes = torch.stack([solute.solve(seed, 4) for seed in range(72)])
+    ensemble = mf.Ensemble.from_grid(solute.axes(4), plumes[:60])
+    for seed, plume in enumerate(plumes[60:]):
+        X = solute.sensors(seed)
+        y = mf.Ensemble.from_grid(solute.axes(4), plume.expand(2, -1, -1)).mean_at(X)
+        y[2] = -999
+        assert discounting(mf.CoPhIK(X, y, ensemble, average=False)).fit_result.outliers == (2,)
 
 
 def test_the_only_row_of_a_category_may_differ_from_all_others():

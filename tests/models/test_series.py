@@ -306,3 +306,11 @@ def test_cross_validation_holds_out_whole_stations(series):
     assert_allclose([result.mean[own], result.variance[own]], expected, atol=1e-4)
     assert_allclose(result.truth[own], frame[2].dropna())
     assert len(mf.plot.parity(result).lines[0].get_xdata()) == len(result.truth)
+
+
+def test_a_loaded_series_validates_as_the_original(series, tmp_path):
+    mf.save(series, tmp_path / "series")
+    loaded, original = (
+        mf.cross_validate(each, 2) for each in (mf.load(tmp_path / "series"), series)
+    )
+    assert_allclose(loaded.variance, original.variance)
