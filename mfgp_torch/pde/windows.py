@@ -167,7 +167,7 @@ class MarchedProcess(Process):
     def prior_covariance(self, a: Projection, b: Projection) -> Tensor:
         """The whole covariance: the windows' blocks do not line up, so none is left to add."""
         x, y = a.prior, b.prior
-        total = 0 * (a.mean.unsqueeze(-1) + b.mean.unsqueeze(-2))
+        total = 0 * (x.variance.unsqueeze(-1) + y.variance.unsqueeze(-2))
         for k, j in product(x.window.unique().tolist(), y.window.unique().tolist()):
             if k == j:
                 window = self.windows[k]

@@ -5,6 +5,7 @@ times lower than torch's, and large ones gain from factorising in place.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -101,7 +102,7 @@ class DeviceArrays(HostArrays):
 
     def qr(self, matrix: Matrix) -> tuple[Matrix, Callable[[], Matrix]]:
         padded = torch.nn.functional.pad(matrix, (0, 0, 0, 1))
-        return torch.linalg.qr(padded, mode="r").R, lambda: torch.linalg.qr(padded).Q[..., :-1, :]
+        return torch.linalg.qr(padded, mode="r").R, partial(_orthogonal, padded)
 
     def solve(self, factor: Matrix, rhs: Matrix, transposed: bool = False) -> Matrix:
         return torch.linalg.solve_triangular(
@@ -111,6 +112,11 @@ class DeviceArrays(HostArrays):
     def downdated_inverse(self, factor: Matrix, vectors: Matrix) -> Matrix:
         root = self.solve(factor, torch.diag(torch.ones_like(factor[0])))
         return (root.T @ root - vectors @ vectors.T).tril().contiguous()
+
+
+def _orthogonal(padded: Matrix) -> Matrix:
+    """Not a lambda, so that a process that holds it can be pickled."""
+    return torch.linalg.qr(padded).Q[..., :-1, :]
 
 
 def arrays_for(device: torch.device) -> HostArrays:

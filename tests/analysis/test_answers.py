@@ -1,5 +1,6 @@
 """Sobol indices, propagation and calibration, against closed forms."""
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -264,3 +265,11 @@ def test_a_malformed_input_is_named(first):
         analysis.propagate(model, [first, (0, 1)])
     with pytest.raises(InputError, match="twice"):
         analysis.propagate(model, {0: 0.5, -2: 0.1, 1: (0, 1)})
+
+
+def test_a_calibration_of_correlated_outputs_is_pickled():
+    model = named(("lift", "drag"), multi_output="correlated")
+    rig = {"a": [0.2, 0.5, 0.8], "c": [0.5] * 3, "flap": ["down"] * 3}
+    readings = model.predict(rig | {"b": [0.4] * 3})[0]
+    fit = analysis.calibrate(model, rig, readings, parameters={"b": (0, 1)}, discrepancy=False)
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(rig)[0], fit.predict(rig)[0])

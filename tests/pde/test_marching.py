@@ -76,6 +76,15 @@ def test_it_is_saved_copied_conditioned_and_solved_again(marched, tmp_path, monk
     )
 
 
+def test_fantasies_are_the_solution_given_each_draw(marched):
+    X, asked = torch.tensor([[[3.1], [17.2]], [[3.2], [9.0]]], dtype=torch.float64)
+    draws = marched.posterior(X).rsample(torch.Size([3])).detach()
+    together = marched.condition_on_observations(X, draws).posterior(asked)
+    alone = marched.condition_on_observations(X, draws[1]).posterior(asked)
+    torch.testing.assert_close(together.mean[1], alone.mean)
+    torch.testing.assert_close(together.distribution.covariance_matrix[1], alone.covariance_matrix)
+
+
 def test_a_wave_equation_hands_on_its_velocity():
     def exact(x):
         return (math.pi * x[:, 1]).sin() * (math.pi * x[:, 0]).cos()
