@@ -39,7 +39,7 @@ RULES = {
     "Caution with few rows": replacing("caution_with", lambda count: 1.0),
     "Room beyond the box": replacing("_reach", lambda *_: 1.0),
     "A fit to the logarithms": replacing("_scores_in_logs", lambda *_: None),
-    "Neighbours": replacing("_borne_out", lambda _, rows, *misses: np.zeros_like(rows)),
+    "Neighbours": replacing("borne_out", lambda misses, rows, in_logs: np.zeros_like(rows)),
     "Surrounded by others": replacing("is_surrounded", lambda *_: True),
     "A learned form": replacing("unforeseen", lambda _, rows: rows),
     "Values that hide each other": replacing("hiding", lambda search: search.y > np.inf),

@@ -9,17 +9,15 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from mfgp_torch.data.arrays import span_of
+from mfgp_torch.fitting.corroboration import NOTABLE, Misses, borne_out
 from mfgp_torch.fitting.extremes import (
     ENOUGH,
     GROSS,
     caution_with,
     extremes,
-    is_failure_code,
-    is_skewed,
     is_surrounded,
     spread_of,
 )
@@ -29,16 +27,10 @@ from mfgp_torch.snapshot import snapshot
 
 _EXTREME, _SUSPECT = 4.0, 3.0
 """The sizes at which a value stands out from the median, and from its prediction."""
-_SMALLEST, _LARGE, _WILD = 0.3, 4.0, 100.0
-"""Sizes. A stall or a step stays under the second, and a true feature under the last."""
+_SMALLEST, _LARGE = 0.3, 4.0
+"""Sizes. A stall or a step stays under the second."""
 _CLEARLY, _STARKLY = 3.0, 20.0
 """The least score of a large miss and of a smaller one, over the worst of the other rows."""
-_NOTABLE = 2.5
-"""A score, in standard deviations, that chance seldom gives."""
-_BESIDE, _SAME_PLACE = 0.15, 0.02
-"""Distances in the unit box."""
-_FLANK = 1 / 30
-"""The least share of a miss that a neighbour has to show."""
 _FEW, _FEWEST_KEPT, _MOST_ROUNDS = 4, 3, 12
 _FORESEEN = 0.4
 """The share of a miss that a learned form may leave, and still have explained it."""
@@ -87,10 +79,8 @@ class _Search:
         self.y = trials.recipe.departures(data, regression.covar_module).cpu().numpy()
         self.expected = trials.recipe.expected_sizes(data, regression.covar_module).cpu().numpy()
         self.x = (data.x / span_of(data.x)).cpu().numpy()
-        self.source, self.units = (
-            data.source.cpu().numpy(),
-            data.operator.sizes(data.X).cpu().numpy(),
-        )
+        self.values, self.source = data.y.cpu().numpy(), data.source.cpu().numpy()
+        self.units = data.operator.sizes(data.X).cpu().numpy()
         self._verdicts: dict[bytes, np.ndarray] = {}
         self._in_logs: np.ndarray | None = None  # The latest verdict's scores, if it took logs.
 
@@ -98,7 +88,7 @@ class _Search:
         return torch.as_tensor(rows, device=self.data.y.device)
 
     def _sources(self, suspects: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-        """Each source's other rows, lowest first, and how many more of them may be suspects."""
+        """From the lowest source up: its other rows, and how many more of them may be suspects."""
         terms = len(getattr(self.trials.regression.mean_module, "monomials", ()))
         for number in np.unique(self.source):
             own = self.source == number
@@ -142,15 +132,15 @@ class _Search:
             # A wrong value also spoils its neighbours' predictions, but they lie nearer the median.
             gaps = abs(self.y[rows] - np.median(self.y[rows]))
             largest = abs(errors[rows]) > abs(errors[rows]).max() / 2
-            for row in rows[np.where(largest, gaps, 0).argmax()], rows[abs(scores[rows]).argmax()]:
-                size = abs(errors[row]) / spread_of(self.y[rows[rows != row]])
+            furthest = rows[np.where(largest, gaps, 0).argmax()]
+            least_likely = rows[abs(scores[rows]).argmax()]
+            for row in furthest, least_likely:
                 # One wrong value among smooth ones is taken for noise, and is most of that noise.
                 alone = len(rows) > ENOUGH and 2 * scores[row] ** 2 > np.square(scores[rows]).sum()
-                if size > (
-                    _SMALLEST
-                    if alone and not only_large
-                    else _SUSPECT * caution_with(len(rows) - 1)
-                ):
+                limit = _SUSPECT * float(caution_with(len(rows) - 1))
+                if alone and not only_large:
+                    limit = _SMALLEST
+                if abs(errors[row]) / spread_of(self.y[rows[rows != row]]) > limit:
                     found[row] = True
                     return found
         return found
@@ -170,7 +160,8 @@ class _Search:
             self._in_logs = self._scores_in_logs(trial) if wrong.any() else None
             if self._in_logs is not None:
                 scores, wrong = self._in_logs, self._missed(suspects, errors, self._in_logs)
-            self._verdicts[key] = wrong & ~self._borne_out(wrong, errors, scores)
+            misses = Misses(self.x, self.source, self.values, self.y, errors, scores)
+            self._verdicts[key] = wrong & ~borne_out(misses, wrong, self._in_logs is not None)
         return self._verdicts[key]
 
     def unforeseen(self, wrong: np.ndarray) -> np.ndarray:
@@ -182,28 +173,31 @@ class _Search:
         return left
 
     def _missed(self, suspects: np.ndarray, errors: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The suspects whose miss is large and clear, or smaller and stark."""
         wrong = np.zeros_like(suspects)
         for number in np.unique(self.source[suspects]):
             own = self.source == number
-            kept = own & ~suspects
-            caution, spread = caution_with(len(np.unique(self.y[kept]))), spread_of(self.y[kept])
-            worst = max(abs(scores[kept]).max(), _NOTABLE)
-            lower, upper = self.y[kept].min() - spread / 2, self.y[kept].max() + spread / 2
-            rows = np.flatnonzero(own & suspects)
-            usual = np.maximum(spread, self.expected[rows])
+            rows, kept = np.flatnonzero(own & suspects), own & ~suspects
+            caution = caution_with(len(np.unique(self.y[kept])))
+            usual = np.maximum(spread_of(self.y[kept]), self.expected[rows])
             sizes = abs(errors[rows]) / (usual * self._reach(rows, kept, ~suspects))
-            ratios = abs(scores[rows]) / (worst * caution)
+            ratios = abs(scores[rows]) / (max(abs(scores[kept]).max(), NOTABLE) * caution)
             wrong[rows] = (sizes > _LARGE * caution) & (ratios > _CLEARLY)
-            stark = (sizes > _SMALLEST) & (ratios > _STARKLY) & (kept.sum() >= 2 * _FEWEST_KEPT)
             # A field is never so smooth as to show a small miss.
-            for row in rows[stark & ~wrong[rows] & (not self.trials.recipe.physical)]:
-                if sizes[rows == row] < 1 and (self.x[kept] == self.x[row]).all(1).any():
-                    continue  # Two runs at one point that differ a little show the noise.
-                # Past the last row, a stall looks the same; but it falls back among known values.
-                wrong[row] = not lower < self.y[row] < upper or is_surrounded(
-                    self.x[row], self.x[kept]
-                )
+            if kept.sum() >= 2 * _FEWEST_KEPT and not self.trials.recipe.physical:
+                stark = (sizes > _SMALLEST) & (ratios > _STARKLY) & ~wrong[rows]
+                for row, size in zip(rows[stark], sizes[stark], strict=True):
+                    wrong[row] = not self._is_excused(row, size, kept)
         return wrong
+
+    def _is_excused(self, row: int, size: float, kept: np.ndarray) -> bool:
+        """Whether noise or a stall would explain a small miss."""
+        if size < 1 and (self.x[kept] == self.x[row]).all(1).any():
+            return True  # Two runs at one point that differ a little show the noise.
+        # A stall lies past the last row, and falls back among known values.
+        y, margin = self.y[kept], spread_of(self.y[kept]) / 2
+        among = y.min() - margin < self.y[row] < y.max() + margin
+        return among and not is_surrounded(self.x[row], self.x[kept])
 
     def _reach(self, rows: np.ndarray, own: np.ndarray, kept: np.ndarray) -> np.ndarray:
         """How many times more may happen far outside the others' box, or in a new category."""
@@ -233,45 +227,3 @@ class _Search:
         ratio = held.errors.clamp_max(700).exp() * y.sign()
         errors = torch.where(ratio > 1, held.errors, ratio - 1)
         return (errors / held.variances.sqrt()).nan_to_num().cpu().numpy()
-
-    def _borne_out(
-        self, suspects: np.ndarray, errors: np.ndarray, scores: np.ndarray
-    ) -> np.ndarray:
-        """The suspects beside which another row errs the same way, as on a peak's flank."""
-        found, values = np.zeros_like(suspects), self.data.y.cpu().numpy()
-        places, sources = KDTree(self.x), range(self.source.max() + 1)
-        spreads = np.array(
-            [spread_of(self.y[~suspects & (self.source == each)]) for each in sources]
-        )
-        for number in np.unique(self.source[suspects]):
-            own, rows = self.source == number, np.flatnonzero(suspects & (self.source == number))
-            spread = spreads[number]
-            # Against a background of noise or of far tails, a feature may have any size.
-            featureless = spread_of(errors[own & ~suspects]) > spread / 2 > 0
-            featureless |= self._in_logs is not None and is_skewed(self.y[own & ~suspects])
-            tree = places if own.all() else KDTree(self.x[own])
-            nearest = np.flatnonzero(own)[tree.query(self.x[rows], 3)[1]]
-            others, supported = places.query(self.x[rows], 4)[1], np.zeros(len(rows), bool)
-            for k, row in enumerate(rows):
-                beside = np.setdiff1d([*nearest[k], *others[k]], row)
-                distance = np.linalg.norm(self.x[beside] - self.x[row], axis=1)
-                share, alike = errors[beside] / (errors[row] or 1), own[beside]
-                # One value in two places is a code for failure, and a known code repeats anywhere.
-                agrees = values[beside] != values[row]
-                if not is_failure_code(values[row], abs(errors[row]) / spread):
-                    agrees |= alike & (distance == 0)
-                agrees &= (abs(scores[beside]) > _NOTABLE) & (share > 0)
-                repeats = agrees & alike & (distance < _SAME_PLACE) & (abs(share - 1) < 0.3)
-                # Another source has to show much the same, since a design may diverge in both.
-                relative = share * spread / spreads[self.source[beside]]
-                echoes = ~alike & (distance < _SAME_PLACE) & (relative > 0.4) & (relative < 2.5)
-                agrees &= np.isin(beside, nearest[k]) | echoes
-                if not featureless:
-                    agrees &= (share > _FLANK) & (share < 1 / _FLANK)
-                    agrees &= abs(errors[row]) < _WILD * spread
-                found[row] = (repeats | (agrees & (distance < _BESIDE))).any()
-                supported[k] = agrees.any()
-            # In many inputs no row is near another, but a feature's rows still keep together.
-            if supported.sum() >= max(3, len(rows) / 2):
-                found[rows[supported]] = True
-        return found

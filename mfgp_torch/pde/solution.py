@@ -27,12 +27,12 @@ from mfgp_torch.records import Passed, Record, storable
 from mfgp_torch.snapshot import parameter_vector, snapshot
 from mfgp_torch.solvers.distribution import marginals
 from mfgp_torch.solvers.sparse import Observations
+from mfgp_torch.storage.upgrades import UNCHECKED
 
 _WORSE = (
     "The solution may be worse than the mean of the cheap runs, which misses the prior's accurate "
     "values by {:.2%} of its spread."
 )
-_UNCHECKED = [1.0, -1.0]  # What older files and state dicts have in place of the checks.
 
 
 @torch.inference_mode(False)
@@ -369,7 +369,7 @@ class Solution(Surrogate):
             raise InputError(f"residuals must list {needed} function(s), one for each Residual.")
         priors = [Prior._from_record(part) for part in (record, *record.get("other_priors", ()))]
         report, code = record["report"].clone(), _Code(functions if needed else [])
-        checks = record.get("checks", report.new_tensor(_UNCHECKED)).clone()
+        checks = record["checks"].clone()
         windows = [Window._from_record(part) for part in record.get("windows", ())]
         parts = priors, rows, report, checks, record["options"], code, record.get("unknown")
         solution = cls(*parts, windows=windows)
@@ -416,7 +416,7 @@ class Solution(Surrogate):
     def _load_from_state_dict(
         self, state_dict: dict[str, Tensor], prefix: str, *args: object
     ) -> None:
-        state_dict.setdefault(f"{prefix}_checks", self._checks.new_tensor(_UNCHECKED))
+        state_dict.setdefault(f"{prefix}_checks", self._checks.new_tensor(UNCHECKED))
         # Another solve may have another number of points, or of peaks in its kernel.
         for key, old in list(self.named_buffers(remove_duplicate=False)):
             path, _, name = key.rpartition(".")

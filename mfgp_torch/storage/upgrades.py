@@ -13,6 +13,8 @@ _FIELDS = {"reach": "input_scaling", "spare": "inflation", "link": "parameters"}
 _SINGLE = {"state": "optimum", "widens": "inflates", "doubts": "shape_deviations"}
 _LINEAR, _NONLINEAR = 0.0, 2.0
 """Their positions among the structures. The others had the covariance of the first."""
+UNCHECKED = [1.0, -1.0]
+"""The widening and the error of a PDE's solution that was saved without them."""
 _STATE_TO_ARGUMENTS = ("nested", "positive", "mean_as_member", "selection", "given_points")
 
 
@@ -27,6 +29,8 @@ def upgrade(content: object) -> None:
             record["labels"].pop("footprints", None)
         if record.get("class") == "CoPhIK" and "tracking" not in record["state"]:
             record["state"] |= {"tracking": None, "typical": None}
+        if record.get("class") == "pde.Solution":
+            record.setdefault("checks", record["report"].new_tensor(UNCHECKED))
 
 
 def upgrade_state_dict(state_dict: StateDict, prefix: str, fit: str) -> None:
