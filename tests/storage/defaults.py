@@ -136,6 +136,12 @@ def with_outlier():
     return mf.CoKriging(X, y.index_fill(0, torch.tensor(3), -999))
 
 
+def with_diverged_curve():
+    x = points(24)
+    Y = simulator(x)[:, None] * (x[:, :1] * torch.linspace(0, 2, 6).double()).cos()
+    return mf.Kriging(x, Y.index_fill(0, torch.tensor(3), -999), multi_output="components")
+
+
 def unevenly_noisy():
     x = points(120)
     noise = x[:, 0] ** 2 * torch.from_numpy(np.random.default_rng(0).normal(0, 0.5, 120))
@@ -152,6 +158,7 @@ def related():
 UNFITTED = {
     "CoKriging-gradients": with_gradients,
     "CoKriging-outlier": with_outlier,
+    "Kriging-diverged-curve": with_diverged_curve,
     "Kriging-varying": unevenly_noisy,
     "Kriging-correlated": related,
     "CoKriging-steep": partial(two_levels, mf.CoKriging, points(60), points(9, 70), steep),
