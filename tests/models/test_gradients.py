@@ -221,11 +221,17 @@ def test_a_slope_is_that_of_the_posterior(name):
     model, x, step = fitted(name), torch.cat([TEST[:5], TEST.new_tensor([[1.0, 0.5]])]), 2e-5
     if name == "Blackbox":  # A noisy one has no slope.
         model, step = SPECS[name].build(noise=[0, 4e-4]).fit(), 1e-4
-    pairs = torch.stack([x - x.new_tensor([step, 0]), x], 1)
-    posterior, weights = model.posterior(SPECS[name].at(pairs)), x.new_tensor([-1, 1]) / step
+
+    def difference(step):
+        pairs = torch.stack([x - x.new_tensor([step, 0]), x], 1)
+        posterior, weights = model.posterior(SPECS[name].at(pairs)), x.new_tensor([-1, 1]) / step
+        return posterior.mean[..., 0] @ weights, posterior.covariance_matrix @ weights @ weights
+
     mean, variance = model.predict_derivative(x, 0)
-    assert_close(mean, posterior.mean[..., 0] @ weights, rtol=2e-3, atol=2e-3)
-    assert_close(variance, posterior.covariance_matrix @ weights @ weights, rtol=0.05, atol=2e-3)
+    assert_close(mean, difference(step)[0], rtol=2e-3, atol=2e-3)
+    # Over so short a step the variance is mostly rounding error. A field's cells allow no longer.
+    step = step if hasattr(model, "ensemble") else 2e-4
+    assert_close(variance, difference(step)[1], rtol=0.05, atol=2e-3)
 
 
 def test_a_slope_under_a_logarithm_has_the_moments_of_its_samples():

@@ -39,11 +39,15 @@ def test_old_file(path):
 
 def assert_answers(obj, path):
     expected = json.loads(path.with_suffix(".json").read_text())
+    # These two are nearly singular: the code that saved them rounds as differently by processor.
+    slack = 4 if path.stem in ("CoKriging-straight", "CoKriging-squared") else 1
     for part, numbers in zip(defaults.answers(obj, path.stem), expected, strict=True):
         # The size of rounding error is that of the largest entry, as in a covariance matrix.
         # A blackbox's variance at its own level is nothing but rounding error, of about 1e-14.
         floor = max(1e-6 * max(map(abs, numbers)), 1e-12)
-        assert part.flatten().tolist() == pytest.approx(numbers, rel=1e-4, abs=floor)
+        assert part.flatten().tolist() == pytest.approx(
+            numbers, rel=slack * 1e-4, abs=slack * floor
+        )
 
 
 @pytest.mark.parametrize("file", DEFAULTS, ids=name_of)
