@@ -212,7 +212,7 @@ def test_the_tails_of_a_peak_give_its_height(unit):
 @pytest.mark.parametrize("top", [2, 3, 5])
 def test_levels_may_have_units_of_their_own(make, top):
     found = []
-    for seed in range(3):
+    for seed in range(9):
         models = [make(*two_levels(seed, top=top, unit=unit)).fit() for unit in (1, 1e6, 1e-4)]
         moments = [model.predict(TEST) for model in models]
         found.append([[rrms(mean, truth(TEST)), v.sqrt().mean()] for mean, v in moments])

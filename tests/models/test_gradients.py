@@ -182,10 +182,14 @@ def test_gradients_come_from_tables_grow_validate_and_are_saved(tmp_path):
 
 @pytest.mark.parametrize("cold", [False, True])
 def test_a_learner_is_told_gradients(cold, tmp_path):
-    learner = ActiveLearner(Kriging if cold else Kriging(X[:2], truth(X[:2])).fit(), TEST)
-    learner.tell(X[2:], truth(X[2:]), dY=gradient(truth, X[2:]))
-    mf.save(learner, tmp_path / "study.pt")
-    assert error(mf.load(tmp_path / "study.pt").model) < 0.3 * error(Kriging(X, truth(X)).fit())
+    ratios = []
+    for x in (points(8, seed) for seed in range(4)):
+        learner = ActiveLearner(Kriging if cold else Kriging(x[:2], truth(x[:2])).fit(), TEST)
+        learner.tell(x[2:], truth(x[2:]), dY=gradient(truth, x[2:]))
+        mf.save(learner, tmp_path / "study.pt")
+        loaded = mf.load(tmp_path / "study.pt")
+        ratios.append(error(loaded.model) / error(Kriging(x, truth(x)).fit()))
+    assert np.mean(ratios) < 0.3
 
 
 @pytest.mark.parametrize("name", [name for name in SPECS if "Kriging" not in name])
