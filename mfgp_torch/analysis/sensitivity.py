@@ -80,7 +80,8 @@ def sobol(
     typical = uncertain(qmc.Sobol(count, seed=rng).random(512))
     emulator.check_reach(typical)
     emulator.check_varies(typical)
-    paths, estimates, doubts = emulator.paths(typical), [], []
+    paths = emulator.paths(typical)
+    estimates, of_mean, error_shares = [], [], []
 
     def values(unit: np.ndarray) -> np.ndarray:
         return paths(uncertain(unit)).mT.cpu().numpy()
@@ -92,9 +93,11 @@ def sobol(
             mixed = [values(np.where(own, B, A)) for own in np.eye(count, dtype=bool)]
             runs = np.stack([values(A), values(B), *mixed])
             estimates.append(_indices(runs))
-            doubts.append(_doubt(runs))
+            of_mean.append(_indices(runs.mean(1, keepdims=True))[:, 0])
+            error_shares.append(_error_share(runs))
             bar.update()
-    summary = _summary(np.stack(estimates), np.mean(doubts, 0), rng)
+    reach = _reach(np.mean(of_mean, 0), np.mean(error_shares, 0))
+    summary = _summary(np.stack(estimates), reach, rng)
     whole = typical.new_zeros(3, 2, len(emulator.inputs), len(emulator.outputs))
     whole[:, :, uncertain.varying] = whole.new_tensor(summary.clip(0, 1)).mT
     (first, total), *ends = emulator.squeezed(whole)
@@ -112,24 +115,29 @@ def _indices(runs: np.ndarray) -> np.ndarray:
     return np.reshape([found.first_order, found.total_order], (2, *runs.shape[1:3], -1))
 
 
-def _doubt(runs: np.ndarray) -> np.ndarray:
-    """How far the indices would fall and rise if the model's errors had none or all of theirs.
+def _error_share(runs: np.ndarray) -> np.ndarray:
+    """The `m x 1` shares of the paths' variance that are the model's error."""
+    errors = runs[0] - runs[0].mean(0)
+    return (errors.var(-1).mean(0) / runs[0].var(-1).mean(0).clip(1e-300))[:, None]
 
-    The paths share those errors out as the kernel does, with some for every interaction. No run has
-    shown that.
+
+def _reach(indices: np.ndarray, error_share: np.ndarray) -> np.ndarray:
+    """The least and the greatest values that an error of any shape could give the mean's indices.
+
+    An index is the squared sine of the angle between the output and a subspace of functions. The
+    error's share is that of the angle by which it turns the output. Paths seldom turn it straight
+    towards a subspace, but a cheap level does if it has an effect in the wrong size.
     """
-    plus, minus = np.split(runs, 2, axis=1)
-    errors = (plus - minus) / 2
-    variances = [each[0].var(-1).mean(0)[:, None] for each in (errors, runs)]
-    share, own = variances[0] / variances[1].clip(1e-300), _indices(errors).mean(1).clip(0, 1)
-    return np.stack([share * own, share * (1 - own)])
+    angle, turn = (np.arcsin(np.sqrt(each.clip(0, 1))) for each in (indices, error_share))
+    return np.sin(np.clip([angle - turn, angle + turn], 0, np.pi / 2)) ** 2
 
 
-def _summary(estimates: np.ndarray, doubt: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _summary(estimates: np.ndarray, reach: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The medians and the ends of the intervals, from the indices of each block and path."""
     # The blocks' spread overstates the sampling error, which is added to each path's indices.
     errors = estimates.std(0, ddof=1) / _BLOCKS**0.5
     draws = estimates.mean(0) + errors * rng.standard_t(_BLOCKS - 1, (8, *errors.shape))
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 2))
-    fall, rise = doubt + _RESOLUTION
-    return np.stack([np.median(estimates.mean(0), 1), lower - fall, upper + rise])
+    lower = np.minimum(lower, reach[0]) - _RESOLUTION
+    upper = np.maximum(upper, reach[1]) + _RESOLUTION
+    return np.stack([np.median(estimates.mean(0), 1), lower, upper])

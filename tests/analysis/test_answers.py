@@ -64,17 +64,37 @@ def test_an_unsure_model_does_not_insist_on_interactions():
     assert np.mean(inside) > 0.85, np.mean(inside)
 
 
-@pytest.mark.statistical
-def test_the_intervals_of_ishigamis_indices_hold_and_shrink():
+def ishigami(x, a=7, b=0.1):
+    return np.sin(x[:, 0]) * (1 + b * x[:, 2] ** 4) + a * np.sin(x[:, 1]) ** 2
+
+
+def ishigamis_indices():
     parts = np.array([0.5 * (1 + 0.1 * np.pi**4 / 5) ** 2, 49 / 8, 0])
     both = 0.01 * np.pi**8 * (1 / 18 - 1 / 50)
-    known = np.r_[parts, parts + both * np.array([1, 0, 1])] / (parts.sum() + both)
-    inside, widths = [], {40: [], 120: []}
+    return np.r_[parts, parts + both * np.array([1, 0, 1])] / (parts.sum() + both)
+
+
+@pytest.mark.statistical
+def test_the_intervals_hold_when_cheap_runs_have_each_effect_in_the_wrong_size():
+    known, all_inside = ishigamis_indices(), []
+    for seed in range(12):
+        low, top = (np.pi * (2 * design(count, 3, seed + count) - 1) for count in (200, 20))
+        levels = [(low, ishigami(low, 4.2, 0.08)), (top, ishigami(top))]
+        model = mf.CoKriging(*mf.stack_levels(levels)).fit()
+        found = analysis.sobol(model, [(-np.pi, np.pi)] * 3, samples=2048)
+        lower, upper = np.c_[np.array(found.first_interval), np.array(found.total_interval)]
+        all_inside.append(((lower <= known) & (known <= upper)).all())
+    assert sum(all_inside) >= 10, all_inside
+
+
+@pytest.mark.statistical
+def test_the_intervals_of_ishigamis_indices_hold_and_shrink():
+    known, inside, widths = ishigamis_indices(), [], {40: [], 120: []}
     for seed in range(4):
         for count, own in widths.items():
             x = np.pi * (2 * design(count, 3, seed) - 1)
-            y = np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
-            found = analysis.sobol(Kriging(x, y).fit(), [(-np.pi, np.pi)] * 3, samples=2048)
+            model = Kriging(x, ishigami(x)).fit()
+            found = analysis.sobol(model, [(-np.pi, np.pi)] * 3, samples=2048)
             lower, upper = np.c_[np.array(found.first_interval), np.array(found.total_interval)]
             inside.append((lower <= known) & (known <= upper))
             own.append((upper - lower).mean())
