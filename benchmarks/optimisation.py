@@ -1,4 +1,4 @@
-"""Multi-fidelity optimisation: regret against cost, beside BoTorch's own models.
+"""Multi-fidelity optimisation: regret against cost, beside BoTorch, SMT and Emukit.
 
     python -m benchmarks.optimisation [PROBLEM ...] [--methods ...] [--seeds 15]
 
@@ -9,6 +9,10 @@ candidates' standard deviation, so cheap runs alone earn nothing.
 - CoKriging: `ActiveLearner(acquisition="optimize")` with its defaults.
 - SingleTaskMultiFidelityGP: BoTorch's lower-bound max-value entropy search per unit cost.
 - SingleTaskGP: LogEI on the top level, where it also spends the cost of the first design.
+- SMT: its EGO, which has one fidelity, on the same terms as SingleTaskGP.
+- Emukit: its linear model with MUMBO, a max-value entropy search, per unit cost.
+
+The last two run only on the simulators' pools.
 
 Every method is refitted after each top-level run and at every 16th row, conditions on the rows in
 between, and is offered cheap runs only while the budget still holds a top-level run after them.
@@ -28,22 +32,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from botorch.acquisition import (
-    InverseCostWeightedUtility,
-    LogExpectedImprovement,
-    qMultiFidelityLowerBoundMaxValueEntropy,
-)
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP, SingleTaskMultiFidelityGP
-from botorch.models.deterministic import GenericDeterministicModel
-from botorch.optim import optimize_acqf_discrete, optimize_acqf_mixed
 from botorch.test_functions.multi_fidelity import AugmentedHartmann
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import optimize, stats
 
 from benchmarks import functions
 from benchmarks.common import RESULTS, print_table, read_table, save_results
-from mfgp_torch import ActiveLearner, CoKriging
+from benchmarks.optimisers import METHODS, at_level
 
 CANDIDATES, BUDGET = 600, 12
 MORE_SEEDS = "hartmann", "branin", "cof", "lcbench", "useless"
@@ -152,87 +146,15 @@ def best_value(problem):
     return -min(lower(start).fun for start in starts)
 
 
-def unit_box(x):
-    return torch.stack([torch.zeros_like(x[0]), torch.ones_like(x[0])])
-
-
-def at_level(x, level):
-    return torch.nn.functional.pad(x, (0, 1), value=level)
-
-
-class Ours:
-    def __init__(self, x, problem, seed):
-        self.x, self.costs, self.seed = x, problem.costs, seed
-        self.labels = x.new_tensor(range(len(problem.costs)))
-
-    def fit(self, X, Y):
-        return CoKriging(X, Y).fit()
-
-    def choose(self, model, choices, cheap):
-        costs = self.costs if cheap else None
-        domain = {"bounds": unit_box(self.x)} if choices is None else {"choices": self.x}
-        learner = ActiveLearner(
-            model, **domain, costs=costs, acquisition="optimize", seed=self.seed
-        )
-        return learner.ask() if cheap else at_level(learner.ask(), self.labels[-1])
-
-
-class MultiFidelity:
-    def __init__(self, x, problem, seed):
-        self.x, self.costs, self.labels = x, *map(x.new_tensor, (problem.costs, problem.fidelities))
-
-    def build(self, X, Y):
-        return SingleTaskMultiFidelityGP(X, Y, data_fidelities=[X.shape[1] - 1])
-
-    def fit(self, X, Y):
-        model = self.build(X, Y)
-        return fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model)).model
-
-    def acquisition(self, model):
-        def cost(X):
-            return self.costs[torch.searchsorted(self.labels, X[..., -1:].contiguous())]
-
-        return qMultiFidelityLowerBoundMaxValueEntropy(
-            model,
-            at_level(self.x, self.labels[-1]),
-            cost_aware_utility=InverseCostWeightedUtility(GenericDeterministicModel(cost)),
-            project=lambda X: at_level(X[..., :-1], self.labels[-1]),
-        )
-
-    def choose(self, model, choices, cheap):
-        if choices is not None:
-            with torch.no_grad():
-                return optimize_acqf_discrete(self.acquisition(model), 1, choices)[0]
-        levels = [{self.x.shape[1]: float(s)} for s in self.labels[0 if cheap else -1 :]]
-        bounds, options = unit_box(at_level(self.x, 0)), {"maxiter": 50}
-        return optimize_acqf_mixed(self.acquisition(model), bounds, 1, 4, levels, 256, options)[0]
-
-
-class SingleFidelity(MultiFidelity):
-    def build(self, X, Y):
-        self.best = Y.max()
-        # The level column is constant here, so it changes no covariance.
-        return SingleTaskGP(X, Y)
-
-    def acquisition(self, model):
-        return LogExpectedImprovement(model, self.best)
-
-
-METHODS = {
-    "CoKriging": Ours,
-    "SingleTaskMultiFidelityGP": MultiFidelity,
-    "SingleTaskGP": SingleFidelity,
-}
-
-
 def trial(problem, kind, seed):
     """Return the regret at each whole cost, the runs chosen, and the CPU seconds."""
     torch.manual_seed(seed)
+    np.random.seed(seed)  # Emukit draws from it.
     began, x, top = time.process_time(), torch.from_numpy(problem.x), len(problem.costs) - 1
     if problem.function is None:
         x = (x - x.amin(0)) / (x.amax(0) - x.amin(0))
     method, start = kind(x, problem, seed), problem.start
-    if kind is SingleFidelity:
+    if not method.uses_cheap_runs:
         start = [0] * top + [round(np.dot(problem.costs, start))]
     # One entry for each candidate at each level. A point of a box is added when it is chosen.
     X = torch.cat([at_level(x, label) for label in method.labels])
@@ -242,8 +164,8 @@ def trial(problem, kind, seed):
         if level[rows[-1]] == top or len(rows) % 16 == 0:
             model = method.fit(X[rows], Y[rows])
         else:
-            model = model.condition_on_observations(X[rows[-1:]], Y[rows[-1:]])
-        cheap = kind is not SingleFidelity and left >= 1 + max(problem.costs[:-1])
+            model = method.condition(model, X[rows[-1:]], Y[rows[-1:]])
+        cheap = method.uses_cheap_runs and left >= 1 + max(problem.costs[:-1])
         if problem.function is None:
             free = np.setdiff1d(np.flatnonzero(cheap | (level == top)), rows)
             chosen = method.choose(model, X[free], cheap)
@@ -256,8 +178,8 @@ def trial(problem, kind, seed):
     paid, accurate = np.take(problem.costs, level[rows]).cumsum(), level[rows] == top
     regret = (best_value(problem) - Y[:, 0].numpy()) / problem.y[-1].std()
     found = np.where(accurate, regret[rows], np.inf)
-    model = model.condition_on_observations(X[rows[-1:]], Y[rows[-1:]])
-    recommended = int(model.posterior(X[level == top]).mean.argmax())
+    model = method.condition(model, X[rows[-1:]], Y[rows[-1:]])
+    recommended = int(method.mean(model, X[level == top]).argmax())
     return {
         "first_regret": float(regret[level == top][: problem.start[-1]].min()),
         **{f"regret_{c}": float(found[paid <= c + 1e-9].min()) for c in range(6, BUDGET + 1)},
@@ -306,6 +228,8 @@ def main():
             print(f"Skipped {name}: the data folder lacks its table.")
             continue
         for method in options.methods:
+            if method in ("SMT", "Emukit") and name not in OBJECTIVES:
+                continue
             rows = [row for row in rows if (row["problem"], row["method"]) != (name, method)]
             for seed, problem in enumerate(problems):
                 scores = trial(problem, METHODS[method], seed)

@@ -24,6 +24,7 @@ import torch
 
 from benchmarks import optimisation
 from benchmarks.common import print_table, save_results
+from benchmarks.optimisers import SingleFidelity
 from mfgp_torch import ActiveLearner, CoKriging, Kriging
 
 POOR = ("useless", "misleading")
@@ -49,7 +50,7 @@ def cold_start_trial(name, seed):
     regret = np.where(accurate, (truth.max() - truth[index]) / truth.std(), np.inf)
     order = [*dict.fromkeys([*index[accurate][:4], *range(len(x))])]
     same_start = problem._replace(x=problem.x[order], y=[y[order] for y in problem.y])
-    peer = optimisation.trial(same_start, optimisation.SingleFidelity, seed)
+    peer = optimisation.trial(same_start, SingleFidelity, seed)
     return {
         "area": float(np.mean([regret[paid <= cost + 1e-9].min() for cost in MARKS])),
         "log_ei_area": float(np.mean([peer[f"regret_{cost}"] for cost in MARKS])),
