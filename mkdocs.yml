@@ -52,23 +52,16 @@ nav:
       - guides/field.md
       - migrating.md
   - Tasks:
-      - tables.md
-      - solver-data.md
-      - validation.md
-      - cokriging.md
-      - learned-forms.md
-      - continuous.md
-      - fusion.md
-      - large-samples.md
-      - design.md
-      - answers.md
-      - physics-informed.md
-      - fields.md
-      - ensembles.md
-      - pde.md
-      - botorch.md
-      - saving.md
-      - pitfalls.md
+      - Bring data: [tables.md, solver-data.md, ensembles.md, fields.md]
+      - Fit a model:
+          - cokriging.md
+          - learned-forms.md
+          - continuous.md
+          - fusion.md
+          - large-samples.md
+          - physics-informed.md
+          - pde.md
+      - Use it: [validation.md, design.md, answers.md, botorch.md, saving.md, pitfalls.md]
   - Tutorials:
       - tutorials/demo.md
       - tutorials/physics_informed.md

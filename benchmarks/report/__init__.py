@@ -8,6 +8,7 @@ fills it. Its arguments name the result files that it reads.
 
 import hashlib
 import re
+import textwrap
 from inspect import signature
 from pathlib import Path
 
@@ -38,6 +39,8 @@ def generate(page):
             if isinstance(part, Plot):
                 images.append((IMAGES / f"results_{name}.png", part, digest))
                 part = f"![{part.caption}](images/results_{name}.png)"
+            elif not part.startswith("|"):
+                part = textwrap.fill(part, 120, break_on_hyphens=False)
             texts.append(part)
         return "\n\n".join([f"<!-- {name} -->", *texts, "<!-- end -->"])
 

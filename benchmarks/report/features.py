@@ -6,8 +6,10 @@ import pandas as pd
 from benchmarks.report.plots import curves, dots
 from benchmarks.report.tables import (
     Column,
+    Several,
     count,
     geometric,
+    groups,
     markdown,
     mean,
     median,
@@ -15,38 +17,31 @@ from benchmarks.report.tables import (
     percent,
     pivot,
     share,
+    span,
     table,
 )
 
-RUNS = Column("seed", np.size)
-SCORES = {"Error": mean("error"), "Coverage": share("coverage"), "Seconds": "seconds"}
-FIELD_SCORES = {"RMSE": mean("rmse"), "Coverage": share("coverage")}
+SECONDS = Column("seconds", show="{:.2g} s".format)
+PLOTTED = {"Error": mean("error"), "Coverage": mean("coverage"), "Seconds": mean("seconds")}
 
 
 def designs(designs):
-    # Problems, not seeds, are the independent cases.
-    rows = designs.assign(missed=designs.coverage < 0.7, error=np.log(designs.error))
-    rows = rows.groupby(["design", "problem"], sort=False).mean().reset_index()
-    rows = rows.assign(error=np.exp(rows.error))
-    error, coverage = Column("error", geometric, interval=True), mean("coverage", percent)
-    yield dots(
-        "Error and coverage by design", rows, "design", {"Error": error, "Coverage": coverage}
-    )
-    columns = {"Error": error, "Coverage": coverage, "Fits under 70%": share("missed")}
-    yield table(rows, "design", columns | {"Fits that warn": share("warned")})
+    rows = designs.assign(missed=designs.coverage < 0.7)
+    columns = {"Error": Column("error", geometric), "Coverage": share("coverage")}
+    columns |= {"Fits under 70%": share("missed"), "Fits that warn": share("warned")}
+    yield table(rows, "design", columns)
 
 
 def ablation(ablation):
     rows = ablation.assign(
         ratio=ablation.error_without / ablation.error,
         loss=(ablation.nlpd_without - ablation.nlpd).clip(-5, 5),
+        coverage_lost=100 * (ablation.coverage - ablation.coverage_without),
     )
     columns = {
-        "Pairs": RUNS,
-        "Error without, over with": Column("ratio", geometric, interval=True),
-        "NLPD without, less with": mean("loss"),
-        "Coverage with": Column("coverage", show="{:.1%}".format),
-        "Coverage without": Column("coverage_without", show="{:.1%}".format),
+        "Error ratio": Column("ratio", geometric),
+        "Rise in NLPD": mean("loss", "{:.2f}".format),
+        "Points of coverage lost": Column("coverage_lost", show="{:z.1f}".format),
     }
     yield table(rows, "rule where", columns)
 
@@ -58,15 +53,31 @@ def as_it_is(rows):
 
 
 def clean_data(solver_data_clean):
-    return as_it_is(solver_data_clean)
+    rows = solver_data_clean
+    yield (
+        f"On clean data, {rows.warned.sum()} of {rows.fits.sum()} fits warns. By group, the search "
+        f"multiplies the error by {span(rows['error ratio'])}, and the time by "
+        f"{span(rows['time ratio'])}."
+    )
 
 
 def outliers(solver_data_outliers):
-    return as_it_is(solver_data_outliers)
+    rows = solver_data_outliers
+    yield (
+        f"It finds {percent(rows.found.mean())} of them, and {rows['wrongly found'].sum()} sound "
+        f"row. The error is at most {rows.discount.max():.2f} times that of a fit without those "
+        f'rows. With `outliers="keep"` it is {span(rows.keep)} times, and with BoTorch\'s '
+        f"relevance pursuit, on one seed, {span(rows.BoTorch)}."
+    )
 
 
 def outlier_rules(outlier_rules):
-    rows = outlier_rules.set_index("rule").map(percent).rename_axis("rule left out")
+    rows = (
+        outlier_rules.fillna({"rule": "None"})
+        .set_index("rule")
+        .map(percent)
+        .rename_axis("rule left out")
+    )
     return as_it_is(rows.reset_index())
 
 
@@ -75,11 +86,23 @@ def gradients(solver_data_gradients):
 
 
 def varying_noise(solver_data_noise):
-    return as_it_is(solver_data_noise)
+    rows = solver_data_noise[solver_data_noise.noise != "even"]
+    yield (
+        f"Coverage is {span(rows['quietest fifth'], percent)} in the quietest fifth of the domain. "
+        f"In the loudest it is {span(rows['loudest fifth'], percent)}, against "
+        f"{span(rows['loudest, one variance'], percent)} with one variance. The error is "
+        f"{span(rows['error ratio'])} of that fit's."
+    )
 
 
 def correlated_outputs(solver_data_outputs):
-    return as_it_is(solver_data_outputs)
+    rows = solver_data_outputs
+    rows = rows.assign(outputs=rows.outputs.str.split(", ").str[1].fillna("simulators"))
+    cases, body = ["same rows", "cheap only", "scarce"], []
+    for (name,), own in groups(rows, "outputs"):
+        lowest = percent(own.filter(like="coverage").min(axis=None))
+        body.append([name, *(span(own[case]) for case in cases), lowest])
+    yield markdown(["Outputs", *map(str.capitalize, cases), "Lowest coverage"], body)
 
 
 def sobol(answers_sobol):
@@ -101,137 +124,101 @@ def calibration(answers_calibration):
 
 
 def categories(categories):
-    yield dots("Error with categories", categories, "problem", {"Error": mean("error")}, "method")
-    yield table(
-        categories.sort_values("problem", kind="stable"), "problem method", {"Seeds": RUNS} | SCORES
-    )
+    yield pivot(categories, "problem", "method", Several("error", share("coverage")))
+    ours = categories.method.isin(["learned", "one-hot"])
+    seconds = categories.groupby([ours, "problem", "method"]).seconds.mean()
+    yield f"Our fits take {span(seconds[True])} seconds, and the peers' {span(seconds[False])}."
 
 
 def outputs(outputs):
     columns = {"RMSE": "rmse", "Coverage": share("coverage"), "Seconds": "seconds"}
-    ratios = {
-        "Time over one output's": Column("time_over_one_output"),
-        "RMSE over separate fits'": Column("error_over_separate"),
-    }
-    yield dots("Time and error of 49 outputs", outputs, "method", ratios)
-    yield table(outputs, "method", columns | ratios)
+    yield table(outputs, "method", columns)
 
 
 def continuous_peers(continuous_peers):
-    scores = {"Error": mean("error"), "NLPD": mean("nlpd"), "Seconds": mean("seconds")}
+    scores = PLOTTED | {"NLPD": mean("nlpd")}
     yield dots("Scores with a continuous fidelity", continuous_peers, "problem", scores, "method")
-    yield table(continuous_peers, "problem method", SCORES | {"NLPD": mean("nlpd")})
 
 
 def continuous_mesh(continuous_mesh):
-    both = continuous_mesh.rename(columns={"rmse": "size zero"})
-    both = both.melt("problem", ["size zero", "finest mesh"])
-    yield dots(
-        "Error against the known limit", both, "problem", {"RMSE": mean("value")}, "variable"
-    )
-    columns = {"RMSE at size zero": mean("rmse"), "RMSE of the finest mesh": "finest mesh"}
-    columns |= {"Coverage": share("coverage"), "Half width": "half width", "Rate": "rate"}
+    columns = {"RMSE at size zero": "rmse", "Of the finest mesh": "finest mesh"}
+    columns |= {"Coverage": share("coverage"), "Learned order": "rate"}
     yield table(continuous_mesh, "problem", columns)
 
 
 def fusion_dns(fusion_dns):
     rows = fusion_dns.assign(error=fusion_dns.rmse / fusion_dns.spread)
-    scores = {"Error": mean("error"), "Coverage": mean("coverage")}
-    yield dots("Fusion of four sources", rows, "method", scores, "fit")
-    yield table(rows, "method fit", SCORES)
-
-
-def _growth(caption, rows):
-    yield curves(caption, rows, "points", {"Error": mean("error"), "Seconds": mean("seconds")})
-    yield table(rows, "method points", SCORES | {"Peak GB": "peak_gb", "Solver": "solver"})
-
-
-def large_rough(large_rough):
-    yield from _growth("Error and time on the rough field", large_rough)
-
-
-def large_six(large_six):
-    yield from _growth("Error and time on the 6-D problem", large_six)
-
-
-def large_gpboost(large_gpboost):
-    scores = {"Error": mean("error"), "Seconds": mean("seconds")}
-    yield dots("Error and time beside GPBoost", large_gpboost, "method", scores)
-    yield table(large_gpboost, "method", SCORES | {"Peak GB": "peak_gb"})
+    yield dots("Fusion of four sources", rows, "method", PLOTTED, "fit")
 
 
 def large_smt(large_smt):
-    yield table(
-        large_smt, "low_points base_points method", {"Error": "error", "Seconds": "seconds"}
+    ours, theirs = (large_smt[large_smt.method.str.match(name)] for name in ("Ours$", "SMF"))
+    yield (
+        f"Our error is {span(ours.error)}, in {span(ours.seconds)} seconds. That of SMFK and "
+        f"SMFCK is {span(theirs.error)}, in {span(theirs.seconds)}."
     )
 
 
-def large_wind(large_wind):
-    yield table(large_wind, "method", SCORES)
-
-
 def large_identities(large_identities, large_cluster):
-    rows = pd.concat([large_identities, large_cluster])
-    yield table(rows, "case", {"Mean": "mean", "Standard deviation": "deviation"})
+    largest = pd.concat([large_identities, large_cluster])[["mean", "deviation"]].max(axis=None)
+    yield (
+        "With every point a neighbour, or with two Dask workers of which one is killed, the "
+        f"posterior is within {number(largest)} of the exact one's spread."
+    )
 
 
-def fields_maps(fields_maps):
-    yield dots("Error of the maps", fields_maps, "method", {"RMSE, K": mean("rmse")}, panel="case")
-    yield pivot(fields_maps, "method", "case", mean("rmse"))
-    yield "Coverage:"
-    yield pivot(fields_maps, "method", "case", mean("coverage", percent))
-
-
-def physics_weather(physics_weather):
-    scores = {"RMSE, K": mean("rmse"), "Coverage, %": mean("coverage")}
-    yield dots("Error and coverage on the weather data", physics_weather, "method", scores)
-    yield table(physics_weather, "method", scores)
+def fields_maps(fields_maps, physics_weather):
+    weather = physics_weather.assign(case="Weather", coverage=physics_weather.coverage / 100)
+    rows = pd.concat([fields_maps, weather]).query("method != 'CoPhIK, with its noise'")
+    yield pivot(rows, "method", "case", Several("rmse", share("coverage")))
 
 
 def series_accuracy(series_accuracy):
-    gaps = {"RMSE in gaps": "gap_rmse", "Coverage in gaps": share("gap_coverage")}
-    scores = {"RMSE": "rmse", "Coverage": share("coverage")}
-    yield table(series_accuracy, "case method", scores | gaps)
+    gaps = Several("gap_rmse", share("gap_coverage"))
+    yield "At places without a station:"
+    yield pivot(series_accuracy, "method", "case", Several("rmse", share("coverage")))
+    yield "At the missing readings:"
+    yield pivot(series_accuracy, "method", "case", gaps)
 
 
-def series_speed(series_speed):
-    sizes = {"Memory, GB": "gigabytes", "Result, GB": "result"}
-    yield table(series_speed, "method", {"Fit": "fit", "Field": "predict"} | sizes)
-
-
-def series_areas(series_areas):
-    yield pivot(series_areas, "case", "method", Column("ratio"))
+def series_speed(series_speed, series_areas):
+    each = (
+        f"{row.fit + row.predict:.2g} seconds for {row.method}" for row in series_speed.itertuples()
+    )
+    yield (
+        f"With 30 stations and 10,000 cells, the fit and the field take {' and '.join(each)}. "
+        f"The mean of 64 x 64 cells takes {span(series_areas.ratio)} times as long as their map."
+    )
 
 
 def fields_snapshots(fields_snapshots):
-    scores = {"RMSE, K": mean("rmse"), "Seconds": mean("seconds")}
-    yield dots("Error and time of a series of fields", fields_snapshots, "case", scores, "method")
-    yield table(fields_snapshots, "case method", FIELD_SCORES | {"Seconds": "seconds"})
+    yield pivot(fields_snapshots, "method", "case", Several("rmse", share("coverage"), SECONDS))
 
 
 def fields_rain(fields_rain):
-    yield table(fields_rain, "method", FIELD_SCORES | {"Negative means": share("negative")})
+    columns = {"RMSE": "rmse", "Coverage": share("coverage"), "Negative means": share("negative")}
+    yield table(fields_rain, "method", columns)
 
 
 def netcdf_files(netcdf_files):
     read = netcdf_files.dropna(subset="error")
     yield (
-        f"It reads {len(read)} of {len(netcdf_files)} fields. The largest difference from a file's "
-        f"value is {number(read.error.max())} of its spread,\nand {number(read.moved.max())} with "
-        "the dimensions reversed and the longitudes shifted."
+        f"`benchmarks.netcdf_files` reads back {len(read)} of the {len(netcdf_files)} fields of "
+        f"`iris-sample-data`, to {number(read[['error', 'moved']].max(axis=None))} of their spread."
     )
 
 
 def physics_speed(physics_speed):
-    yield table(
-        physics_speed, "method", {"Seconds": "seconds", "Ratio": "ratio", "GB": "gigabytes"}
+    product, phik, cophik = physics_speed.seconds[:3]
+    yield (
+        f"With 100 members on a million nodes and 60 readings, the mean and variance take "
+        f"{phik:.2g} seconds with PhIK and {cophik:.2g} with CoPhIK, in "
+        f"{physics_speed.gigabytes.max():.2g} GB. One matrix product of that size takes "
+        f"{product:.2g}."
     )
 
 
 def pde_accuracy(pde_accuracy):
-    names = {"error": "No prior given", "hindsight": "Best in hindsight"}
-    both = pde_accuracy.rename(columns=names).melt("problem", list(names.values()))
-    yield dots("Error with no prior", both, "problem", {"Error": median("value")}, "variable")
     columns = {
         "Error": median("error"),
         "Best in hindsight": median("hindsight"),
@@ -243,11 +230,16 @@ def pde_accuracy(pde_accuracy):
 
 
 def pde_fronts(pde_fronts):
-    columns = {"Cheap mean's error": "cheap", "Error": Column("error", geometric)}
-    columns |= {"Worst": Column("error", np.max)}
-    columns |= {"Lowest coverage": Column("coverage", np.min, percent)}
-    columns |= {"Most seconds": Column("seconds", np.max), "Warnings": count("warned")}
-    yield table(pde_fronts, "problem prior", columns | {"Draws": RUNS})
+    rows = pde_fronts.replace({"prior": {"learned": "Learned prior", "none": "No prior"}})
+    cell = Several(Column("error", geometric), SECONDS._replace(average=np.max))
+    yield pivot(rows, "problem", "prior", cell)
+    learned, none = (own for _, own in groups(rows, "prior"))
+    yield (
+        f"The cheap runs' mean is off by {span(rows.groupby('problem').cheap.mean(), percent)}. "
+        f"With the learned prior, the lowest coverage is {percent(learned.coverage.min())} and "
+        f"{learned.warned.sum()} of {len(learned)} solves warn. With none, it is "
+        f"{percent(none.coverage.min())} and {none.warned.sum()} warn."
+    )
 
 
 def pde_horizon(pde_horizon):
@@ -257,35 +249,28 @@ def pde_horizon(pde_horizon):
 
 def pde_warnings(pde_warnings):
     wrong, right = pde_warnings[pde_warnings.error > 0.05], pde_warnings[pde_warnings.error < 0.01]
-    rows = pde_warnings[pde_warnings.prior == "none"]
-    rows = rows.assign(verdict=np.where(rows.warned, "Warned", "Did not warn"))
-    errors = {"Largest error": Column("error", np.max)}
-    yield dots("Errors with and without a warning", rows, "problem", errors, "verdict")
-    columns = {"Error": median("error"), "Its own estimate": median("estimate")}
-    columns |= {"Coverage": share("coverage"), "Warnings": count("warned")}
-    yield table(rows, "problem", columns)
     yield (
-        f"Of these solves and as many with a stock kernel, {len(wrong)} have an error over 5%,\n"
-        f"and {wrong.warned.sum()} of those warn. "
-        f"Of {len(right)} with an error under 1%, {right.warned.sum()} warn."
+        f"Of {len(wrong)} with an error over 5%, {wrong.warned.sum()} warn. "
+        f"Of {len(right)} with an error under 1%, {right.warned.sum()} do."
     )
 
 
 def pde_constants(pde_constants):
-    columns = {"Truth": "truth", "Estimate": mean("estimate"), "Its deviation": "deviation"}
-    yield table(pde_constants, "problem", columns | {"Inside": count("inside"), "Seeds": RUNS})
+    error = (pde_constants.estimate / pde_constants.truth - 1).abs()
+    yield (
+        f"The mean error is {error.mean():.1%}, and {pde_constants.inside.sum()} of "
+        f"{len(pde_constants)} intervals hold the truth."
+    )
 
 
-def burgers_adaptive(burgers_adaptive):
-    rows = burgers_adaptive.assign(draw=burgers_adaptive.seed + 1)
-    yield curves("The error of each draw", rows, "draw", {"RMS error": Column("rms")})
-    columns = {"RMS error": mean("rms"), "Worst": Column("rms", np.max)}
-    yield table(rows, "method", columns | {"Coverage": share("coverage"), "Points": "points"})
-
-
-def burgers_speed(burgers_speed):
-    columns = {"Seconds": "seconds", "Factorisations": "factorisations"}
-    yield table(burgers_speed, "family", columns | {"Their seconds": "their_seconds"})
+def burgers_adaptive(burgers_adaptive, burgers_speed):
+    error = burgers_adaptive.groupby("method").rms.mean()
+    seconds = burgers_speed.groupby("family").seconds.mean()
+    yield (
+        f"Our default prior, from the coarse runs, has an error of {number(error['default'])}, or "
+        f"{number(error['fixed'])} with the paper's fixed points. A solve with one of the paper's "
+        f"kernels takes {span(seconds)} seconds."
+    )
 
 
 def optimisation(optimisation):
@@ -297,13 +282,13 @@ def optimisation(optimisation):
     steps = rows[shown].melt(["problem", "method"], marks)
     steps["cost"] = steps.variable.str.removeprefix("regret_").astype(int)
     yield curves("Regret against cost", steps, "cost", {"Regret": mean("value")}, panel="problem")
-    yield pivot(rows, "problem", "method", mean("area"))
+    yield pivot(rows, "problem", "method", Column("area", show="{:.2f}".format))
     ours = rows[rows.method == "CoKriging"][["problem", "seed", "area"]]
     rows = rows.merge(ours, on=["problem", "seed"], suffixes=("", "_ours"))
-    rows["gap"] = (rows.area - rows.area_ours).where(rows.method != "CoKriging")
+    rows["gap"] = rows.area - rows.area_ours
     rows = rows[rows.seed <= rows.groupby(["problem", "method"]).seed.max().min()]
-    yield "Over all the problems, with the same number of seeds of each:"
-    columns = {"Area": "area", "Less ours, by seed": mean("gap")}
+    yield "Over the problems that it ran, with five seeds of each:"
+    columns = {"Area, less ours": mean("gap", "{:.2f}".format)}
     yield table(rows, "method", columns | {"Cheap runs": "cheap_runs", "Top runs": "top_runs"})
 
 
@@ -314,14 +299,15 @@ def cold_start(studies_cold_start):
 
 
 def failures(studies_failures):
-    columns = {"Late runs that succeed": mean("late_successes", percent)}
-    columns |= {"Recommendation works": share("recommendation_works"), "Regret": mean("regret")}
+    columns = {"Late runs that succeed": share("late_successes")}
+    columns |= {"Recommendation works": share("recommendation_works"), "Regret": "regret"}
     yield table(studies_failures, "problem", columns)
 
 
 def workers(studies_workers):
-    rows = studies_workers.rename(columns={"problem": "run_times"})
-    yield table(rows, "run_times", {"Busy": share("busy")})
+    shares = studies_workers.groupby("problem").busy.mean()
+    busy = (f"{part:.0%} of the time with runs of {times}" for times, part in shares.items())
+    yield f"Over 40 runs with a checkpoint, four workers are busy {', and '.join(busy)}."
 
 
 def cost_aware(cost_aware):
@@ -332,13 +318,19 @@ def cost_aware(cost_aware):
     }
     rows = cost_aware.rename(columns=names).melt("problem", list(names.values()))
     yield dots("Error at equal cost", rows, "problem", {"Error": median("value")}, "variable")
-    yield pivot(rows, "problem", "variable", median("value"))
+
+
+def large_samples(large_rough, large_six, large_gpboost, large_wind):
+    cases = {"rough": large_rough, "one level": large_gpboost, "6-D": large_six, "wind": large_wind}
+    rows = pd.concat(own.assign(case=name) for name, own in cases.items())
+    columns = {"Error": "error", "Coverage": share("coverage"), "Seconds": "seconds"}
+    yield table(rows, "case method points", columns | {"GB": "peak_gb"})
 
 
 def million(large_rough, large_six):
-    body = []
-    for name, rows in ("A rough 2-D field", large_rough), ("A smooth 6-D function", large_six):
-        run = rows[rows.points == 10**6].iloc[0]
-        body.append([name, f"{run.error:.2%}", percent(run.coverage), run.seconds, run.peak_gb])
-    yield "`SparseCoKriging` on a million cheap points and 100 accurate ones, in one run each:"
-    yield markdown(["", "Error over the spread", "Coverage", "CPU-seconds", "Peak GB"], body)
+    rough, smooth = (rows[rows.points == 10**6].iloc[0] for rows in (large_rough, large_six))
+    yield (
+        f"On a million cheap points, `SparseCoKriging` takes {rough.seconds:.0f} seconds and "
+        f"{rough.peak_gb:.1f} GB for a rough 2-D field, and {smooth.seconds:.0f} seconds and "
+        f"{smooth.peak_gb:.1f} GB for a smooth 6-D function."
+    )

@@ -5,17 +5,20 @@ import pandas as pd
 
 from benchmarks.report.plots import curves, dots
 from benchmarks.report.tables import (
-    UNMEASURED,
     Column,
-    count,
+    Several,
     geometric,
     groups,
     markdown,
     mean,
     median,
+    number,
+    percent,
     pivot,
     share,
+    span,
     table,
+    title,
 )
 
 # RMSE and u-pooling, from Tables 1 to 4 of the fusion paper.
@@ -42,13 +45,14 @@ FUSION = pd.DataFrame(
 
 def _two_sizes(rows, first, last):
     rows = rows[rows[f"error_{first}"].notna()]
-    errors = {f"Error at {size} points, %": median(f"error_{size}") for size in (first, last)}
-    yield dots("Error before and after adding points", rows, "method", errors)
-    held = {
-        f"Coverage at {size}, %": Column(f"coverage_{size}", np.median) for size in (first, last)
+    columns = {
+        f"{size} points": Several(
+            Column(f"error_{size}", np.median),
+            Column(f"coverage_{size}", np.median, "{:.0f}%".format),
+        )
+        for size in (first, last)
     }
-    paper = {"Paper": "paper"} if rows.paper.notna().any() else {}
-    yield table(rows, "method", errors | paper | held)
+    yield table(rows, "method", columns | ({"Paper": "paper"} if rows.paper.notna().any() else {}))
 
 
 def physics_branin(physics_branin):
@@ -56,21 +60,18 @@ def physics_branin(physics_branin):
 
 
 def physics_layouts(physics_layouts):
-    yield pivot(physics_layouts, "case", "method", Column("error", geometric))
-    yield "Coverage:"
-    yield pivot(physics_layouts, "case", "method", share("coverage"))
+    cell = Several(Column("error", geometric), share("coverage"))
+    yield pivot(physics_layouts, "case", "method", cell)
 
 
 def physics_bifidelity(physics_bifidelity):
-    names = {"phik_gap": "BiPhIK from PhIK, %", "cophik_gap": "CoBiPhIK from CoPhIK, %"}
-    names |= {name: f"`{name}`" for name in physics_bifidelity if name.startswith("delta")}
-    for moment in ("mean", "variance"):
-        names |= {f"{moment}_gap": f"Gap in the {moment}", f"{moment}_bound": "Its bound"}
-    body = [
-        [v, median(k).text(physics_bifidelity), physics_bifidelity[k].max()]
-        for k, v in names.items()
-    ]
-    yield markdown(["", "Median", "Worst"], body)
+    row = physics_bifidelity.median(numeric_only=True).map(number)
+    yield (
+        f"At the median, BiPhIK is {row.phik_gap}% from PhIK, and CoBiPhIK {row.cophik_gap}% from "
+        f"CoPhIK. `delta_1` is {row.delta_1} and `delta_2` {row.delta_2}. Theorems 2.1 and 2.2 "
+        f"bound the gaps in the mean and the variance, {row.mean_gap} and {row.variance_gap}, by "
+        f"{row.mean_bound} and {row.variance_bound}."
+    )
 
 
 def _lifting(rows):
@@ -82,17 +83,17 @@ def _lifting(rows):
 
 def physics_heat(physics_heat):
     yield from _two_sizes(physics_heat, 6, 22)
-    rows = physics_heat[
-        physics_heat.method.isin(["Kriging", "PhIK", "CoPhIK", "CoPhIK, keep_certain"])
-    ]
-    yield table(
-        rows, "method", {"Dirichlet violation": "dirichlet_violation", "Its bound": "bound"}
+    violation = physics_heat.set_index("method").dirichlet_violation.map(number)
+    yield (
+        f"On the Dirichlet nodes, the error's 2-norm is {violation['Kriging']} for kriging, "
+        f"{violation['PhIK']} for PhIK, {violation['CoPhIK']} for CoPhIK, and "
+        f"{violation['CoPhIK, keep_certain']} with `keep_certain`. {_lifting(physics_heat)}"
     )
-    yield _lifting(physics_heat)
 
 
 def physics_lifting_cost(physics_lifting_cost):
-    yield table(physics_lifting_cost, "method", {"Seconds": "seconds", "Saving": "saving"})
+    saving = physics_lifting_cost.saving.iloc[-1]
+    yield f"Lifting makes the ensemble {saving:.1f} times faster; the paper has 2.5."
 
 
 def physics_solute(physics_solute):
@@ -100,101 +101,91 @@ def physics_solute(physics_solute):
 
 
 def physics_kuramoto(physics_kuramoto):
-    columns = {"Error, %": "error", "Paper": "paper", "Gap between 0 and 2 pi": "periodicity_gap"}
-    yield table(physics_kuramoto[physics_kuramoto.error.notna()], "method", columns)
-    yield _lifting(physics_kuramoto)
+    rows = physics_kuramoto[physics_kuramoto.error.notna()]
+    yield table(rows, "method", {"Error": "error", "Paper": "paper"})
+    yield f"All are periodic to {number(rows.periodicity_gap.max())}. {_lifting(physics_kuramoto)}"
 
 
-def _by_size(caption, rows, size, columns):
-    yield curves(caption, rows, size, columns)
-    figures = {"Error": mean("error"), "Paper": "paper", "Coverage": share("coverage")}
-    yield table(pd.concat(own for _, own in groups(rows, "method")), f"method {size}", figures)
+def _by_size(rows, size):
+    """Our error, with the paper's in brackets; and the lowest coverage."""
+    sizes, body = sorted(rows[size].unique()), []
+    for (method,), own in groups(rows, "method"):
+        means = own.groupby(size)[["error", "paper", "coverage"]].mean()
+        cells = {at: f"{number(row.error)} ({number(row.paper)})" for at, row in means.iterrows()}
+        body.append([method, *map(cells.get, sizes), percent(means.coverage.min())])
+    yield markdown([title(size), *sizes, "Lowest coverage"], body)
 
 
 def large_toy(large_toy):
-    errors = {"Mean error": mean("error"), "Median error": median("error")}
-    yield from _by_size("Error on Forrester's function", large_toy, "high_points", errors)
+    return _by_size(large_toy, "high_points")
 
 
 def large_interpolation(large_interpolation):
-    columns = {"Error": mean("error"), "Coverage": mean("coverage")}
-    yield from _by_size("Interpolation in six inputs", large_interpolation, "low_points", columns)
+    return _by_size(large_interpolation, "low_points")
 
 
 def large_extrapolation(large_extrapolation):
-    columns = {"Error": mean("error"), "Coverage": mean("coverage")}
-    yield from _by_size("Extrapolation in six inputs", large_extrapolation, "low_points", columns)
+    return _by_size(large_extrapolation, "low_points")
 
 
 def large_base_points(large_base_points):
-    columns = {"Error": "error", "Coverage": share("coverage")}
-    yield table(large_base_points, "base_points method", columns)
+    yield pivot(large_base_points, "method", "base_points", Several("error", share("coverage")))
 
 
 def disk_accuracy(disk_accuracy):
     error = {"Error": mean("error")}
     yield curves("Error on the disk", disk_accuracy, "accurate_runs", error, panel="output")
-    rows = disk_accuracy[disk_accuracy.accurate_runs.isin([20, 80])]
-    rows = rows.assign(runs=rows.accurate_runs.astype(str) + " accurate runs")
-    yield pivot(rows, "output method", "runs", mean("error"))
 
 
 def disk_pareto(disk_pareto):
-    sums = [name for name in disk_pareto if name not in ("method", "seed")]
-    yield table(disk_pareto, "method", {name: Column(name, show="{:.2f}".format) for name in sums})
-
-
-def _beside_single_fit(rows, keys):
-    single = rows[rows.fit == "single"][[*keys.split(), "seed", "rmse", "coverage"]]
-    rows = rows[rows.fit == "default"].merge(
-        single, on=[*keys.split(), "seed"], suffixes=("", "_1")
-    )
-    columns = {"RMSE": median("rmse"), "Single fit": median("rmse_1"), "Paper": "paper_rmse"}
-    columns |= {"Coverage": share("coverage"), "Single fit's": share("coverage_1")}
-    columns |= {"u-pooling": Column("u_pooling", np.median), "Paper's": "paper_u_pooling"}
-    return table(rows, keys, columns)
+    sums = {"m": "1 m + 0 u", "0.6 m + 0.4 u": "0.6 m + 0.4 u", "u": "0 m + 1 u"}
+    columns = {heading: Column(name, show="{:.1f}".format) for heading, name in sums.items()}
+    yield table(disk_pareto, "method", columns | {"Feasible": share("Feasible share")})
 
 
 def fusion_examples(fusion_examples):
     rows = fusion_examples.astype({"example": str}).merge(FUSION, "left")
     rows["example"] += np.where(rows.sites == "even", ", even", "")
     paper = rows.drop_duplicates(["example", "method"]).dropna(subset="paper_rmse")
-    shown = pd.concat([rows, paper.assign(fit="paper", rmse=paper.paper_rmse)])
-    shown["example"] = "Example " + shown.example
+    paper = paper.assign(fit="paper", rmse=paper.paper_rmse, u_pooling=paper.paper_u_pooling)
+    shown = pd.concat([rows, paper]).assign(example=lambda each: "Example " + each.example)
     yield dots("Error on the examples", shown, "method", {"RMSE": median("rmse")}, "fit", "example")
-    yield _beside_single_fit(rows, "example method")
+    fused = shown[shown.method.isin(["WS", "PC-DIT", "PC-CSC"])]
+    fused.loc[fused.fit == "paper", "coverage"] = np.nan
+    yield "The three models' mean u-pooling and coverage:"
+    yield pivot(fused, "fit", "example", Several("u_pooling", share("coverage")))
 
 
 def fusion_bed(fusion_bed):
-    rows = fusion_bed.assign(example="bed", seed=0).merge(FUSION, "left")
-    yield _beside_single_fit(
-        rows.rename(columns={"suspect": "suspect_value"}), "suspect_value method"
-    )
-
-
-BURGERS = {"RMS error": mean("rms"), "Paper": "paper_rms", "Largest error": "max"}
-BURGERS |= {"Paper's": "paper_max", "Coverage": share("coverage"), "Warnings": count("warned")}
+    rows = fusion_bed[fusion_bed.fit == "default"].assign(example="bed").merge(FUSION, "left")
+    paper = rows.drop_duplicates("method").dropna(subset="paper_rmse")
+    paper = paper.assign(suspect="paper", rmse=paper.paper_rmse, u_pooling=paper.paper_u_pooling)
+    rows = pd.concat([rows, paper])
+    rows["suspect"] = rows.suspect.str.capitalize()
+    yield pivot(rows, "method", "suspect", Several("rmse", "u_pooling"))
 
 
 def burgers_table(burgers_accuracy):
     rows = burgers_accuracy[burgers_accuracy.section.isin(["Table 2", "5.3"])]
     paper = rows.drop_duplicates("method")
-    shown = pd.concat([rows, paper.assign(cheap_runs="paper", rms=paper.paper_rms)])
-    yield dots("Error on Burgers' equation", shown, "method", {"RMS": mean("rms")}, "cheap_runs")
-    yield table(rows, "cheap_runs method", BURGERS)
+    paper = paper.assign(cheap_runs="paper", rms=paper.paper_rms, max=paper.paper_max)
+    errors = {"RMS error": mean("rms"), "Largest error": mean("max")}
+    yield dots(
+        "Error on Burgers' equation", pd.concat([rows, paper]), "method", errors, "cheap_runs"
+    )
+    for (kind,), own in groups(rows, "cheap_runs"):
+        coverage = span(own.groupby("method").coverage.mean(), percent)
+        warned = f"{own.warned.sum()} of {len(own)} solves warn"
+        yield f"With {kind} runs, coverage is {coverage}, and {warned}."
 
 
-def burgers_others(burgers_accuracy):
+def burgers_others(burgers_accuracy, burgers_lengths):
     rows = burgers_accuracy[~burgers_accuracy.section.isin(["Table 2", "5.3"])]
-    yield table(rows, "section method", BURGERS) if len(rows) else UNMEASURED
-
-
-def burgers_lengths(burgers_lengths):
-    columns = BURGERS | {"Solves": Column("seed", np.size)}
-    yield table(burgers_lengths, "method", columns)
+    rows = pd.concat([rows, burgers_lengths.assign(section="5.1")])
+    columns = {"RMS error": "rms", "Paper": "paper_rms", "Coverage": share("coverage")}
+    yield table(rows.sort_values("section", kind="stable"), "section method", columns)
 
 
 def burgers_convergence(burgers_convergence):
     error = {"RMS error": Column("rms")}
     yield curves("Error against the points", burgers_convergence, "points", error, "case")
-    yield pivot(burgers_convergence, "case", "points", Column("rms"))

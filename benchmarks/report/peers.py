@@ -38,19 +38,13 @@ def _two_places(value):
 
 
 CELLS = {
-    "Fits finished": lambda line: f"{line['finished']} of {line['fits']}",
+    "Finished": lambda line: percent(line["finished"] / line["fits"]),
     "Error over the best peer's": lambda line: _span(line["error / best peer's"], _two_places),
-    "Coverage": lambda line: _span(line["coverage"], percent),
+    "Coverage": lambda line: percent(line["coverage"][0]),
     "Lowest coverage": lambda line: percent(line["lowest coverage"]),
     "Median NLPD": lambda line: _two_places(line["median nlpd"][0]),
-    "Time over MFK's": lambda line: _span(line["time / MFK's"], "{:.2g}".format),
+    "Time over MFK's": lambda line: "{:.2g}".format(line["time / MFK's"][0]),
 }
-
-
-def _summary(rows):
-    lines = _summaries(rows)
-    body = [[NAMES[line["method"]], *(cell(line) for cell in CELLS.values())] for line in lines]
-    return markdown(["Method", *CELLS], body)
 
 
 def _by_problem(rows):
@@ -62,20 +56,21 @@ def _by_problem(rows):
 
 HEADLINE = {
     "**mfgp_torch**": ("ours", "CoKriging"),
-    "SMT, MFK": ("MFK", None),
-    "SMT, MFCK": ("MFCK", None),
-    "Emukit, nonlinear": ("Emukit, nonlinear", None),
-    "BoTorch, multi-fidelity": ("BoTorch", "SingleTaskMultiFidelityGP"),
-    "BoTorch, accurate runs only": (None, "SingleTaskGP"),
+    "SMT": ("MFCK", "SMT"),
+    "Emukit": ("Emukit, nonlinear", "Emukit"),
+    "BoTorch": ("BoTorch", "SingleTaskMultiFidelityGP"),
 }
 """Each line's method in the comparison of fits, and in that of optimisers."""
 
 
 def _cost_of_the_best(studies):
     """The median cost by which a study has measured its pool's best design."""
+    if studies.empty:
+        return ""
     regrets = studies.filter(regex=r"^regret_\d+$")
     costs = regrets.columns.str.removeprefix("regret_").astype(int)
-    return np.median(np.where(regrets == 0, costs, np.inf).min(axis=1))
+    cost = np.median(np.where(regrets == 0, costs, np.inf).min(axis=1))
+    return f"over {costs.max()}" if np.isinf(cost) else cost
 
 
 def headline(compare, optimisation):
@@ -83,13 +78,10 @@ def headline(compare, optimisation):
     studies = optimisation[optimisation.problem.isin(fits.problem.str.split("_").str[0])]
     body = []
     for name, (model, optimiser) in HEADLINE.items():
-        own, cells = fits[fits.method == model], ["", "", "", ""]
-        if model:
-            error = own.groupby("problem").error.agg(geometric).median()
-            cells[:3] = percent(error), percent(own.coverage.mean()), f"{own.seconds.median():.2g}"
-        if optimiser:
-            cells[3] = _cost_of_the_best(studies[studies.method == optimiser])
-        body.append([name, *cells])
+        own = fits[fits.method == model]
+        error = own.groupby("problem").error.agg(geometric).median()
+        scores = percent(error), percent(own.coverage.mean()), f"{own.seconds.median():.2g}"
+        body.append([name, *scores, _cost_of_the_best(studies[studies.method == optimiser])])
     yield markdown(["", "Error", "Coverage", "Seconds", "Cost of an optimisation"], body)
 
 
@@ -104,35 +96,35 @@ def compare_plot(compare):
 
 
 def compare_others(compare):
-    """The error over the best peer's, and the coverage, on the remaining groups."""
-    names = ["functions", "tables", "fresh"]
+    """The error over the best peer's, and the coverage, on the groups that guided our defaults."""
+    names = ["simulators", "functions", "tables", "fresh"]
     cells = {}
     for line in _summaries(compare[compare.group.isin(names)]):
         error, coverage = line["error / best peer's"][0], line["coverage"][0]
         cells.setdefault(line["method"], {})[line["group"]] = f"{error:.2f}, {coverage:.0%}"
-    body = [[NAMES[method], *(own[name] for name in names)] for method, own in cells.items()]
+    body = [[NAMES[method], *map(own.get, names)] for method, own in cells.items()]
     yield markdown(["Method", *map(str.capitalize, names)], body)
 
 
-def compare_simulators(compare):
-    yield _summary(compare[compare.group == "simulators"])
-
-
 def compare_unseen(compare):
-    yield _summary(compare[compare.group == "unseen"])
+    lines = _summaries(compare[compare.group == "unseen"])
+    body = [[NAMES[line["method"]], *(cell(line) for cell in CELLS.values())] for line in lines]
+    yield markdown(["Method", *CELLS], body)
 
 
 def compare_losses(compare):
     """The problems on which another method has clearly less error, or our intervals are narrow."""
-    rivals, body = compare[compare.method.isin([*PEERS, "Kriging"])], []
-    for (group, problem), own in compare[compare.method == "ours"].groupby(["group", "problem"]):
+    rivals, behind, narrow = compare[compare.method.isin([*PEERS, "Kriging"])], [], []
+    for problem, own in compare[compare.method == "ours"].groupby("problem"):
         pairs = rivals[rivals.problem == problem].merge(own, on="seed").dropna(subset="error_x")
         ratios = (pairs.error_y / pairs.error_x).groupby(pairs.method_x).agg(geometric)
-        if ratios.max() > 1.15 or own.coverage.mean() < 0.85:
-            body.append(
-                [problem, group, ratios.idxmax(), ratios.max(), percent(own.coverage.mean())]
-            )
-    yield markdown(["Problem", "Group", "Best rival", "Our error over its", "Our coverage"], body)
+        if ratios.max() > 1.15:
+            behind.append((ratios.max(), f"`{problem}` {ratios.max():.1f} ({ratios.idxmax()})"))
+        if own.coverage.mean() < 0.85:
+            narrow.append(f"`{problem}` ({percent(own.coverage.mean())})")
+    listed = ", ".join(text for _, text in sorted(behind, reverse=True))
+    yield f"Our error is over 1.15 times a rival's on these: {listed}."
+    yield f"Our coverage is under 85% on {' and '.join(narrow) or 'none'}."
 
 
 def scaling(scaling):

@@ -116,9 +116,11 @@ def curves(caption, rows, x, columns, hue="method", panel=None):
                 values, middle, bars = points(chosen.sort_values(x), x, column)
                 ax.errorbar(values, middle, bars, ms=4, lw=1, **style)
                 shown.extend(middle)
-            ax.set(
-                xlabel=title(x), xscale="log" if 0 < 20 * own[x].min() < own[x].max() else "linear"
-            )
+            ax.set_xlabel(title(x))
+            if 0 < 20 * own[x].min() < own[x].max():
+                ax.set_xscale("log")
+                ax.set_xticks(own[x].unique(), map(number, own[x].unique()))
+                ax.set_xticks([], minor=True)
             ax.set_title(number(heading), fontsize="medium")
             scale(ax.yaxis, label if len(columns) > 1 or ax is axes[0] else "", column, shown)
         return add_legend(figure)

@@ -57,6 +57,21 @@ class Column(NamedTuple):
         return f"{self.show(middle)} ({self.show(lower)} to {self.show(upper)})"
 
 
+class Several:
+    """Figures that share a cell."""
+
+    def __init__(self, *columns):
+        self.columns = [Column(each) if isinstance(each, str) else each for each in columns]
+
+    def text(self, rows):
+        return ", ".join(filter(None, (each.text(rows) for each in self.columns)))
+
+
+def span(values, show=number):
+    least, most = show(values.min()), show(values.max())
+    return least if least == most else f"{least} to {most}"
+
+
 def mean(name, show=number):
     return Column(name, np.mean, show, interval=True)
 
@@ -74,8 +89,8 @@ def count(name):
 
 
 def markdown(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(number, line)) + " |" for line in lines)
+    head, *body = ("| " + " | ".join(map(number, line)) + " |" for line in [header, *rows])
+    return "\n".join([head, "|---" * len(header) + "|", *body])
 
 
 def title(name):
