@@ -20,10 +20,9 @@ from mfgp_torch.data.training import TrainingData
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.autograd import Autograd
 from mfgp_torch.fitting.components import Component, discover, registered_priors
-from mfgp_torch.fitting.objective import AutogradLikelihood, Objective
-from mfgp_torch.fitting.result import Optimum
+from mfgp_torch.fitting.objective import AutogradLikelihood, Objective, objective_for
 from mfgp_torch.fitting.rounding import rounded
-from mfgp_torch.fitting.search import blas_threads, explore, in_doubt, minimise
+from mfgp_torch.fitting.search import Optimum, blas_threads, explore, in_doubt, minimise
 from mfgp_torch.fitting.starts import starting_points
 from mfgp_torch.kernels.two_scale import TwoScaleKernel
 from mfgp_torch.means import Trend
@@ -334,14 +333,8 @@ class Fit:
         self, likelihood: MarginalLikelihood, components: Sequence[Component], values: Assignment
     ) -> Objective:
         """Any solver's likelihood of these components, with their priors."""
-        ties = [
-            (c.variance, c.lengthscale) for c in components if c.variance and c.lengthscale and c.nu
-        ]
-        owners = [(c.kernel, c.hyperparameters) for c in components]
-        owners.append((self.mean, list(self.mean_hyperparameters)))
-        registered = [prior for owner in owners for prior in registered_priors(*owner)]
-        priors = self.options.priors
-        return Objective(likelihood, values, priors, ties, registered * priors)
+        of_mean = registered_priors(self.mean, self.mean_hyperparameters)
+        return objective_for(likelihood, components, values, self.options.priors, of_mean)
 
     def search(
         self,
@@ -378,19 +371,16 @@ class Fit:
             starts = starting_points(small)
         # Without priors, or with kernels of unknown shape, there are more optima to fall into.
         runs += 2 * (not self.options.priors or not self.options.default_kernels)
-        if staged:
-            best = explore(small, starts, [], runs, defaults.TOLERANCE)[0].point
-            # A few rows can favour an optimum that all of them would not, so try afresh too.
-            starts = [*current, best.theta, starts[0]]
-            ends = minimise(objective, starts, 1 + in_doubt(small, best), tolerance)
-        else:
-            ends = explore(objective, starts, current, runs, tolerance)
-        return Optimum(objective.values_at(ends[0].point.theta), objective, ends)
+        if not staged:
+            return explore(objective, starts, current, runs, tolerance)
+        best = explore(small, starts, [], runs, defaults.TOLERANCE).point
+        # A few rows can favour an optimum that all of them would not, so try afresh too.
+        starts = [*current, best.theta, starts[0]]
+        return minimise(objective, starts, 1 + in_doubt(small, best), tolerance)
 
-    def refine(self, objective: Objective, evaluations: int = 400) -> Optimum:
+    def refine(self, objective: Objective) -> Optimum:
         """Descend from an objective's own start."""
-        ends = minimise(objective, [objective.start], 1, self.options.tolerance, evaluations)
-        return Optimum(objective.values_at(ends[0].point.theta), objective, ends)
+        return minimise(objective, [objective.start], 1, self.options.tolerance)
 
     def settled(self, optimum: Optimum) -> Assignment:
         """An optimum's values, with no noise where it is lost under the likelihood's nugget."""

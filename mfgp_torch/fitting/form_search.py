@@ -9,8 +9,7 @@ from scipy.special import logit, softmax
 from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.fit import SEARCH_ROWS
 from mfgp_torch.fitting.form_space import FormSpace
-from mfgp_torch.fitting.result import Optimum
-from mfgp_torch.fitting.search import minimise
+from mfgp_torch.fitting.search import Optimum, minimise
 from mfgp_torch.priors.forms import Form
 from mfgp_torch.priors.hyperparameters import Assignment
 
@@ -85,8 +84,7 @@ def _descend(
     objective = space.objective(kind, rows, starts[0])
     points = [np.concatenate([start[each] for each in objective.free]) for start in starts]
     tolerance = max(defaults.TOLERANCE, defaults.FORM_TOLERANCE * len(rows))
-    ends = minimise(objective, points, 1, tolerance, evaluations)
-    return Candidate(kind, Optimum(objective.values_at(ends[0].point.theta), objective, ends))
+    return Candidate(kind, minimise(objective, points, 1, tolerance, evaluations))
 
 
 def _rotated(space: FormSpace, warped: Candidate, rows: np.ndarray) -> list[Assignment]:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 from gpytorch.kernels import Kernel
@@ -14,7 +13,7 @@ from mfgp_torch.data.training import TrainingData
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.objective import AutogradLikelihood, Objective
 from mfgp_torch.fitting.result import Level
-from mfgp_torch.fitting.search import minimise
+from mfgp_torch.fitting.search import Optimum, minimise
 from mfgp_torch.kernels.two_scale import ROUGHEST, UNUSED, TwoScaleKernel
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, Kind, with_values
 from mfgp_torch.priors.moments import PriorMoments
@@ -68,10 +67,8 @@ def _for_neighbours(
     fit: Fit, solver: LargeSolver, levels: Levels, level: Level, second: Sequence[Hyperparameter]
 ) -> Assignment:
     rows, starts = joined(list(levels.values())), _local_starts(level, second, fit.options.warm)
-    start, count = (
-        with_values(fit.regression, starts[0]),
-        max(1, 2 * solver.plan.num_neighbours // 3),
-    )
+    start = with_values(fit.regression, starts[0])
+    count = max(1, 2 * solver.plan.num_neighbours // 3)
     nearest = NearestRows(start.prior(), rows.X, start.likelihood.fidelity_feature, count)
     likelihood = NeighbourLikelihood(nearest, 4 * fit.options.size // len(levels), solver.workers)
 
@@ -85,7 +82,7 @@ def _for_neighbours(
         return blended.values
     rough = blended.values.updated([(roughness, np.full(1, ROUGHEST))])
     exponential = refine(_exponential_starts(level, second, rough), held="roughness")
-    return min(blended, exponential, key=attrgetter("loss")).values
+    return min(blended, exponential, key=attrgetter("point.value")).values
 
 
 def _for_inducing_points(
@@ -108,7 +105,7 @@ def _for_inducing_points(
         some = partial(log_likelihood, max(2 * fit.options.size, 4 * len(inducing)))
         before = _refined(fit, level, some, [values], evaluations=1, held="noise")
         smooth = _refined(fit, level, some, _smooth_starts(level, values), held="noise", runs=2)
-        if before.loss - smooth.loss >= _WORTHWHILE * level.optimum.objective.size:
+        if before.point.value - smooth.point.value >= _WORTHWHILE * level.optimum.objective.size:
             values = smooth.values
     if solver.refine:
         values = _refined(fit, level, partial(log_likelihood, None), [values], solver.refine).values
@@ -164,12 +161,6 @@ def _smooth_starts(level: Level, values: Assignment) -> list[Assignment]:
     ]
 
 
-class _Refined(NamedTuple):
-    values: Assignment
-    loss: float
-    """The negative log posterior there."""
-
-
 def _refined(
     fit: Fit,
     level: Level,
@@ -179,7 +170,7 @@ def _refined(
     second: Sequence[Hyperparameter] = (),
     held: str | None = None,
     runs: int = 1,
-) -> _Refined:
+) -> Optimum:
     """Descend on another likelihood of a level, under the same priors, from the best starts.
 
     The hyperparameters whose role is `held` stay as the first start has them.
@@ -204,5 +195,4 @@ def _refined(
             counted, fit.regression, unknowns, subsample.size, starts[0]
         )
         objective = Objective(likelihood, starts[0], fit.options.priors, ties, subsample.log_priors)
-        best = minimise(objective, points, runs, _TOLERANCE, evaluations or _EVALUATIONS)[0]
-    return _Refined(objective.values_at(best.point.theta), best.value)
+        return minimise(objective, points, runs, _TOLERANCE, evaluations or _EVALUATIONS)

@@ -12,7 +12,8 @@ from mfgp_torch.fitting.fit import SEARCH_ROWS, Fit
 from mfgp_torch.fitting.form_search import explore, resume, weighed
 from mfgp_torch.fitting.form_space import FormSpace
 from mfgp_torch.fitting.levels import fit_alone
-from mfgp_torch.fitting.result import Estimate, Optimum
+from mfgp_torch.fitting.result import Estimate
+from mfgp_torch.fitting.search import Optimum
 from mfgp_torch.kernels.spatial import spatial_kernel
 from mfgp_torch.priors.forms import Form, Learned
 from mfgp_torch.priors.hyperparameters import Assignment

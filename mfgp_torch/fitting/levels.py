@@ -10,7 +10,8 @@ from mfgp_torch.fitting import defaults
 from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import SEARCH_ROWS, Fit
 from mfgp_torch.fitting.relation import compare
-from mfgp_torch.fitting.result import Level, Optimum, Relation
+from mfgp_torch.fitting.result import Level, Relation
+from mfgp_torch.fitting.search import Optimum
 from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.means import Trend
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, with_values
@@ -73,7 +74,7 @@ def fit_level(fit: Fit, done: Sequence[Level], values: Assignment) -> Level:
 
     def negative_log_posterior(fitted: Level) -> float:
         # The larger the unit, the smaller the share of the scale factor's prior that fits.
-        density = fitted.optimum.value + fitted.optimum.objective.likelihood.constant
+        density = fitted.optimum.point.value + fitted.optimum.objective.likelihood.constant
         return density + np.log(fitted.spread or 1)
 
     candidates = (in_units(fit.with_spread(level, each)) for each in relation.spreads)
@@ -134,6 +135,6 @@ def _unless_unrelated(fit: Fit, level: int, related: Level, values: Assignment) 
     )
     scales = [each.held(0 * each.start) for each in related.scales]
     alone = fit_alone(fit, component, level, values.updated((h, h.start) for h in scales))
-    if alone.value > related.optimum.value:
+    if alone.point.value > related.optimum.point.value:
         return related
     return related._replace(component=component, scales=scales, optimum=alone)

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from mfgp_torch.fitting.autograd import Autograd
+from mfgp_torch.fitting.components import Component, registered_priors
 from mfgp_torch.fitting.priors import WeakPriors
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter
 from mfgp_torch.snapshot import ModuleT
@@ -127,3 +128,18 @@ class Objective:
         vector = self.vector.copy()
         vector[self.is_free] = theta
         return vector
+
+
+def objective_for(
+    likelihood: MarginalLikelihood,
+    components: Sequence[Component],
+    values: Assignment,
+    priors: bool,
+    further: Sequence[Autograd] = (),
+) -> Objective:
+    """A likelihood with the priors of its components, and any `further` log densities."""
+    ties = [
+        (c.variance, c.lengthscale) for c in components if c.variance and c.lengthscale and c.nu
+    ]
+    registered = [p for c in components for p in registered_priors(c.kernel, c.hyperparameters)]
+    return Objective(likelihood, values, priors, ties, [*registered, *further] * priors)

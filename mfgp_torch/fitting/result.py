@@ -11,44 +11,10 @@ from torch import Tensor
 from torch.nn import Module
 
 from mfgp_torch.fitting.components import Component
-from mfgp_torch.fitting.objective import Objective
-from mfgp_torch.fitting.search import Descent
+from mfgp_torch.fitting.search import Optimum
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter
 from mfgp_torch.records import Record, storable
 from mfgp_torch.solvers.plan import EXACT, Plan
-
-_DISTINCT = 0.5
-"""Descents that end within this many nats and steps of each other have found the same optimum."""
-
-
-class Optimum(NamedTuple):
-    """The end of one search."""
-
-    values: Assignment
-    """Those of this search, and of the searches before it."""
-    objective: Objective
-    descents: Sequence[Descent]
-    """The lowest first."""
-
-    @property
-    def value(self) -> float:
-        return self.descents[0].value
-
-    @property
-    def evidence(self) -> float:
-        """Schwarz's estimate of the log density of the rows, in physical units."""
-        objective, point = self.objective, self.descents[0].point
-        occam = len(point.theta) * math.log(max(objective.size, 1)) / 2
-        return -point.evaluation.value - objective.likelihood.constant - occam
-
-    def others(self) -> Iterator[tuple[float, Assignment]]:
-        """The other optima, each with the nats by which it is less probable."""
-        kept = list(self.descents[:1])
-        for end in self.descents[1:]:
-            steps = [abs(end.point.theta - k.point.theta) / self.objective.step for k in kept]
-            if end.value - kept[-1].value > _DISTINCT or min(map(max, steps)) > _DISTINCT:
-                kept.append(end)
-                yield end.value - self.value, self.objective.values_at(end.point.theta)
 
 
 class Relation(NamedTuple):

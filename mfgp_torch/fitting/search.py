@@ -1,11 +1,12 @@
 """L-BFGS-B from the most promising of a few deterministic starts."""
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from operator import attrgetter
 from threading import Lock
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.optimize
@@ -14,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from mfgp_torch.fitting.objective import Objective, Point
 from mfgp_torch.fitting.starts import further_points
+from mfgp_torch.priors.hyperparameters import Assignment
 
 _PATIENCE = 2
 _FEWEST_ROWS = 12
@@ -24,6 +26,8 @@ _NOISY = np.log(1e-3)
 _MARGIN = 3.0
 _QUIET = np.log(1e-6)
 _THREADED_ROWS = 400
+_DISTINCT = 0.5
+"""Descents that end within this many nats and steps of each other have found the same optimum."""
 
 
 @functools.cache
@@ -61,10 +65,44 @@ blas_threads = _BlasLimit()
 class Descent(NamedTuple):
     """The lowest point of one descent."""
 
-    value: float
     point: Point
     converged: bool
     """Whether it stopped for want of progress, and not at its limit of evaluations."""
+
+
+class Optimum(NamedTuple):
+    """The end of one search."""
+
+    values: Assignment
+    """Those of this search, and of the searches before it."""
+    objective: Objective
+    descents: Sequence[Descent]
+    """The lowest first."""
+
+    @classmethod
+    def of(cls, objective: Objective, descents: Sequence[Descent]) -> Self:
+        ends = sorted(descents, key=attrgetter("point.value"))
+        return cls(objective.values_at(ends[0].point.theta), objective, ends)
+
+    @property
+    def point(self) -> Point:
+        return self.descents[0].point
+
+    @property
+    def evidence(self) -> float:
+        """Schwarz's estimate of the log density of the rows, in physical units."""
+        objective, point = self.objective, self.point
+        occam = len(point.theta) * math.log(max(objective.size, 1)) / 2
+        return -point.evaluation.value - objective.likelihood.constant - occam
+
+    def others(self) -> Iterator[tuple[float, Assignment]]:
+        """The other optima, each with the nats by which it is less probable."""
+        kept = [self.point]
+        for end, _ in self.descents[1:]:
+            steps = [abs(end.theta - each.theta) / self.objective.step for each in kept]
+            if end.value - kept[-1].value > _DISTINCT or min(map(max, steps)) > _DISTINCT:
+                kept.append(end)
+                yield end.value - self.point.value, self.objective.values_at(end.theta)
 
 
 def descend(
@@ -107,8 +145,7 @@ def descend(
             pgtol=tolerance,
             maxls=8,
         )
-    best = min(seen, key=attrgetter("value"))
-    return Descent(best.value, best, len(seen) < evaluations)
+    return Descent(min(seen, key=attrgetter("value")), len(seen) < evaluations)
 
 
 def minimise(
@@ -117,17 +154,16 @@ def minimise(
     runs: int,
     tolerance: float,
     evaluations: int = 400,
-) -> list[Descent]:
-    """Descend from the `runs` best starts, and return the ends, the lowest first."""
+) -> Optimum:
+    """Descend from the `runs` best starts."""
     with blas_threads(objective.size):
         if not objective.free:
-            point = objective(objective.start)
-            return [Descent(point.value, point, True)]
+            return Optimum.of(objective, [Descent(objective(objective.start), True)])
         if len(starts) > runs:
             bounds = objective.lower, objective.upper
             starts = sorted(starts, key=lambda start: objective(start.clip(*bounds)).value)[:runs]
         ends = [descend(objective, start, tolerance, evaluations) for start in starts]
-    return sorted(ends, key=attrgetter("value"))
+    return Optimum.of(objective, ends)
 
 
 def in_doubt(objective: Objective, point: Point) -> bool:
@@ -141,25 +177,26 @@ def explore(
     current: list[np.ndarray],
     runs: int,
     tolerance: float,
-) -> list[Descent]:
+) -> Optimum:
     """As `minimise`; then, if much is unexplained, look for detail that was taken for noise."""
-    ends, noises = minimise(objective, current + starts, runs, tolerance), objective.where("noise")
+    first, noises = minimise(objective, current + starts, runs, tolerance), objective.where("noise")
     searchable = objective.size >= _FEWEST_ROWS and objective.where("length").any()
-    if not searchable or not in_doubt(objective, ends[0].point):
-        return ends
+    if not searchable or not in_doubt(objective, first.point):
+        return first
+    ends = list(first.descents)
     with blas_threads(objective.size):
         typical = np.where(noises, starts[1 % len(starts)], starts[0])
         scores = [(objective(point).value, point) for point in further_points(objective, typical)]
         score, start = min(scores, key=lambda pair: pair[0])
         if score < objective(typical).value:
             ends.append(descend(objective, start, tolerance))
-        best = min(ends, key=attrgetter("value"))
-        if (best.point.theta[noises] > _NOISY).any():
+        best = min((end.point for end in ends), key=attrgetter("value"))
+        if (best.theta[noises] > _NOISY).any():
             # Noise rises faster than length scales shrink, so hold it down at first.
             upper = np.where(noises, objective.lower.clip(min=_QUIET), objective.upper)
             quiet = [point.clip(max=upper) for point in (*starts[::2], start)]
             start = min(quiet, key=lambda point: objective(point).value)
-            held = descend(objective, start, 10 * tolerance, upper=upper)
+            held = descend(objective, start, 10 * tolerance, upper=upper).point
             if held.value < best.value + _MARGIN:
-                ends.append(descend(objective, held.point.theta, tolerance))
-    return sorted(ends, key=attrgetter("value"))
+                ends.append(descend(objective, held.theta, tolerance))
+    return Optimum.of(objective, ends)

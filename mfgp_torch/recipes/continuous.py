@@ -18,8 +18,8 @@ from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.objective import Objective
 from mfgp_torch.fitting.recipe import Kernels, Recipe
-from mfgp_torch.fitting.result import Estimate, Level, Optimum
-from mfgp_torch.fitting.search import minimise
+from mfgp_torch.fitting.result import Estimate, Level
+from mfgp_torch.fitting.search import Optimum, minimise
 from mfgp_torch.fitting.starts import starting_points
 from mfgp_torch.kernels.continuous import ConvergenceKernel, PerStep
 from mfgp_torch.kernels.spatial import spatial_kernel
@@ -122,9 +122,8 @@ class ContinuousRecipe(Recipe):
         )
         groups = _starts(objective, components, kernel.column)
         warm, tolerance = [objective.start] * components[0].keep_values, fit.options.tolerance
-        ends = [minimise(objective, [*starts, *warm], 1, tolerance)[0] for starts in groups]
-        ends.sort(key=lambda end: end.value)
-        optimum = Optimum(objective.values_at(ends[0].point.theta), objective, ends)
+        found = [minimise(objective, [*starts, *warm], 1, tolerance) for starts in groups]
+        optimum = Optimum.of(objective, [each.descents[0] for each in found])
         error = components[1].variance
         if wary and error and optimum.values[error] > _EVIDENT:
             optimum = fit.refine(objective_of(shape, optimum.values))

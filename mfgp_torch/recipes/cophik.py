@@ -176,7 +176,8 @@ class CoPhIKRecipe(PhysicsRecipe):
             # A very smooth discrepancy has a narrow optimum at zero, which descents seldom reach.
             stationary = fit.search(seen, partial(dense, tracking.held(np.zeros(1))), components)
             penalty = fit.options.priors * (tracking.kind.mean / tracking.kind.sd) ** 2 / 2
-            optimum = stationary if stationary.value + penalty < optimum.value else optimum
+            if stationary.point.value + penalty < optimum.point.value:
+                optimum = stationary
         plan = EXACT
         if self.variable is None:
             level, plan = suited_to_solver(fit, Level(fitted[0], [rho], optimum), 0)

@@ -75,7 +75,7 @@ class PhIKRecipe(PhysicsRecipe):
         rows, y = dense.rows, xp.get(dense.columns[:, -1])
         K = xp.get(dense.terms[0].correlation.tile((slice(None),) * 2))
         learned = sum((np.exp(values[each]) * on for each, on in rows.learned_noise), 0 * y)
-        distance, objection = optimum.descents[0].point.evaluation.quadratic, None
+        distance, objection = optimum.point.evaluation.quadratic, None
         if len(y) >= rows.basis.shape[1] + 3:
             # The likelihood books all that is wrong with an ensemble as noise, and then ignores
             # the data. Less noise is better if it halves the error on held-out rows.

@@ -14,9 +14,9 @@ from mfgp_torch.data.observations import WeightedSums
 from mfgp_torch.data.training import TrainingData
 from mfgp_torch.ensemble.taper import KernelTaper
 from mfgp_torch.fitting import defaults
-from mfgp_torch.fitting.components import Component, registered_priors
-from mfgp_torch.fitting.objective import AutogradLikelihood, Objective
-from mfgp_torch.fitting.result import Estimate, Optimum
+from mfgp_torch.fitting.components import Component
+from mfgp_torch.fitting.objective import AutogradLikelihood, objective_for
+from mfgp_torch.fitting.result import Estimate
 from mfgp_torch.fitting.search import minimise
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter
 from mfgp_torch.priors.moments import PriorMoments
@@ -104,17 +104,11 @@ class SeriesPrior(Module):
         count = int(Y.isfinite().sum())
         constant = count * math.log(2 * math.pi) / 2
         likelihood = AutogradLikelihood(density, self, unknowns, count, constant=constant)
-        ties = [
-            (c.variance, c.lengthscale) for c in components if c.variance and c.lengthscale and c.nu
-        ]
-        registered = [p for c in components for p in registered_priors(c.kernel, c.hyperparameters)]
-        objective = Objective(likelihood, Assignment(), priors, ties, registered * priors)
-        ends = minimise(
-            objective, [objective.start], 1, _TOLERANCE, _EVALUATIONS * bool(count) or 1
-        )
-        values = objective.values_at(ends[0].point.theta)
-        values.write()
-        return Estimate(values, [Optimum(values, objective, ends)])
+        objective = objective_for(likelihood, components, Assignment(), priors)
+        evaluations = _EVALUATIONS if count else 1
+        optimum = minimise(objective, [objective.start], 1, _TOLERANCE, evaluations)
+        optimum.values.write()
+        return Estimate(optimum.values, [optimum])
 
     def _unknowns(
         self, rows: TrainingData, times: Tensor, Y: Tensor
