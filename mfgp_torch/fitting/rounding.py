@@ -27,7 +27,7 @@ def rounded(array: np.ndarray) -> np.ndarray:
 
 
 def canonical(
-    regression: Regression, spreads: Tensor, zero: float | None = None
+    regression: Regression, spreads: Tensor, zero: float | None
 ) -> tuple[Regression, Tensor]:
     """A view that shares the parameters, and these spreads, with none of the values' last bits.
 

@@ -43,8 +43,8 @@ def run_fit(
     trial, shapes = trials.without(absent), dict[int, NoiseShape]()
     del trials  # which may hold another large factor
     if options.varying:
-        best, shapes = learn_shapes(recipe, trial.best, options)
-        state, process = completed(recipe, best, options)
+        best, shapes = learn_shapes(trial.best, options)
+        state, process = completed(best)
     else:
         state, process = trial.completed
     rows = RowNoise(None, shapes).discounting(regression.data.y, absent)
@@ -60,9 +60,8 @@ def _screened(trials: Trials) -> tuple[Tensor, Doubts]:
     of_values = trials
     if data.stencil is not None:
         values = data.take(data.is_value)._replace(stencil=None)
-        of_values = Trials(
-            trials.recipe, regression.with_rows(values, regression.known[data.is_value]), options
-        )
+        without_slopes = regression.with_rows(values, regression.known[data.is_value])
+        of_values = Trials(trials.recipe, without_slopes, options)
     wrong = find_outliers(of_values)
     if data.stencil is not None and wrong.any():
         # The slopes may bring a fit most of the way to a value that stands alone without them.

@@ -22,6 +22,7 @@ _MOST_ROUNDED_ROWS = 4000
 
 
 class SingleFit(NamedTuple):
+    recipe: Recipe
     fit: Fit
     regression: Regression
     """That of the rows as they were given, at the estimate."""
@@ -40,16 +41,12 @@ def best_single_fit(recipe: Recipe, regression: Regression, options: FitOptions)
 
 
 def _single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> SingleFit:
-    data, distinct = regression.data, regression.distinct
-    spreads = recipe.spreads(
-        data if distinct.all() else data.take(distinct), regression.covar_module
-    )
-    seen = (
-        canonical(regression, spreads, options.zero if options.learns else None)
-        if len(data.y) <= _MOST_ROUNDED_ROWS
-        else (regression, spreads)
-    )
-    fit = Fit.of(*seen, options).keeping(recipe.informative(data, regression.covar_module))
+    data, distinct, kernel = regression.data, regression.distinct, regression.covar_module
+    spreads = recipe.spreads(data if distinct.all() else data.take(distinct), kernel)
+    seen = regression, spreads
+    if len(data.y) <= _MOST_ROUNDED_ROWS:
+        seen = canonical(regression, spreads, options.zero if options.learns else None)
+    fit = Fit.of(*seen, options).keeping(recipe.informative(data, kernel))
     estimate = recipe.estimate(fit)
     estimate.values.write()
     fit, regression = fit.with_plan(estimate.plan), regression.with_plan(estimate.plan)
@@ -59,15 +56,15 @@ def _single_fit(recipe: Recipe, regression: Regression, options: FitOptions) -> 
     if isinstance(process, DenseProcess) and not process.noise.all():
         rows = process.worst_rows(64)
         fitted = data.operator.take(rows).apply(lambda x: process.project(x).mean, data.X[rows])
-        miss = (fitted - data.y[rows]).abs() / torch.maximum(spreads, data.spreads)[
-            data.source[rows]
-        ]
+        units = torch.maximum(spreads, data.spreads)[data.source[rows]]
+        miss = (fitted - data.y[rows]).abs() / units
         missed = float(miss.masked_fill(regression.noise()[rows] > 0, 0).max())
-    return SingleFit(fit, regression, estimate, process, missed)
+    return SingleFit(recipe, fit, regression, estimate, process, missed)
 
 
-def fit_warnings(recipe: Recipe, best: SingleFit) -> Iterator[str]:
-    if not recipe.physical and best.fit.data.operator.pointwise and at_corners(best.fit.data):
+def fit_warnings(best: SingleFit) -> Iterator[str]:
+    data = best.fit.data
+    if not best.recipe.physical and data.operator.pointwise and at_corners(data):
         yield (
             "The accurate rows have at most two values of each input, so they cannot show "
             "curvature, and the intervals between them may be far too narrow. Add a few inside."

@@ -27,7 +27,7 @@ class Trial:
     def __init__(
         self, recipe: Recipe, regression: Regression, options: FitOptions, absent: Tensor
     ) -> None:
-        self.recipe, self.whole, self.options, self.absent = recipe, regression, options, absent
+        self.whole, self.absent = regression, absent
         kept = snapshot(regression.without(absent), trainable=True)
         kept.memo = []
         if absent.any():
@@ -44,13 +44,14 @@ class Trial:
 
     @cached_property
     def completed(self) -> tuple[FitState, Process | None]:
-        return completed(self.recipe, self.best, self.options)
+        return completed(self.best)
 
     def errors_in_form(self) -> Tensor | None:
         """Those of the absent rows under a learned form; None if the others show no form."""
-        if not self.options.learns or not (state := self.completed[0]).learned.forms:
+        best, data = self.best, self.whole.data
+        if not best.fit.options.learns or not (state := self.completed[0]).learned.forms:
             return None
-        process, data = posterior_process(self.recipe, self.best.regression, state), self.whole.data
+        process = posterior_process(best.recipe, best.regression, state)
         return data.y[self.absent] - process.project(data.X[self.absent]).mean
 
 

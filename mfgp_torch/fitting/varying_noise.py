@@ -3,7 +3,6 @@
 import torch
 
 from mfgp_torch.fitting.fit import FitOptions
-from mfgp_torch.fitting.recipe import Recipe
 from mfgp_torch.fitting.row_noise import RowNoise
 from mfgp_torch.fitting.single import SingleFit
 from mfgp_torch.fitting.trials import Trial
@@ -15,9 +14,7 @@ _EVEN_ODDS = 3.0
 """Nats in favour of an even noise."""
 
 
-def learn_shapes(
-    recipe: Recipe, best: SingleFit, options: FitOptions
-) -> tuple[SingleFit, dict[int, NoiseShape]]:
+def learn_shapes(best: SingleFit, options: FitOptions) -> tuple[SingleFit, dict[int, NoiseShape]]:
     """By turns, fit the noise to the leave-one-out errors, and the model under that noise."""
     even, data, shapes = best.regression, best.regression.data, dict[int, NoiseShape]()
     categories = data.x.new_tensor([data.categories.get(k, 0) for k in range(data.x.shape[1])])
@@ -43,5 +40,5 @@ def learn_shapes(
                 shapes[number] = shape
         if not shapes:
             break
-        best = Trial(recipe, RowNoise(None, shapes).applied(even), options, nothing).best
+        best = Trial(best.recipe, RowNoise(None, shapes).applied(even), options, nothing).best
     return best, shapes
