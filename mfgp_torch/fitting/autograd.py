@@ -9,14 +9,15 @@ from torch import Tensor
 
 from mfgp_torch.priors.hyperparameters import Hyperparameter, with_values
 from mfgp_torch.snapshot import ModuleT
-from mfgp_torch.solvers.backend import Matrix
+from mfgp_torch.solvers.backend import HostArrays, Matrix
 from mfgp_torch.solvers.likelihood import ByKey
 
 
 class Autograd(Generic[ModuleT]):
     """A torch function of a copy of a module.
 
-    The copy holds the `unknowns`, and the `fixed` values of any other hyperparameters.
+    The copy holds the `unknowns`, and the `fixed` values of any other hyperparameters. With `xp`,
+    the results are that backend's arrays.
     """
 
     def __init__(
@@ -25,12 +26,13 @@ class Autograd(Generic[ModuleT]):
         module: ModuleT,
         unknowns: Sequence[Hyperparameter],
         fixed: Iterable[tuple[Hyperparameter, np.ndarray]] = (),
+        xp: HostArrays | None = None,
     ) -> None:
-        self.function, self.module, self.fixed = function, module, fixed
+        self.function, self.module, self.fixed, self.xp = function, module, fixed, xp
         self.unknowns = [each for each in unknowns if each.parameter.requires_grad]
         self.output: Tensor | None = None
 
-    def forward(self, values: ByKey) -> Tensor:
+    def forward(self, values: ByKey) -> Matrix:
         if self.unknowns or self.output is None:
             self.leaves = [
                 torch.as_tensor(values[each.key], device=each.unit.device).clone().requires_grad_()
@@ -39,7 +41,7 @@ class Autograd(Generic[ModuleT]):
             with torch.enable_grad():
                 free = zip(self.unknowns, self.leaves, strict=True)
                 self.output = self.function(with_values(self.module, [*self.fixed, *free]))
-        return self.output.detach()
+        return self.xp.put(self.output) if self.xp else self.output.detach()
 
     def backward(self, weights: Matrix, grads: ByKey) -> None:
         if self.output is None or not self.output.requires_grad:

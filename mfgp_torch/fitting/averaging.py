@@ -44,7 +44,9 @@ def average(
     """Sample one source, whose terms have these `components` and best `values`."""
     layout = prior.layout
     sources = range(len(fit.spreads)) if layout.source is None else [layout.source]
-    rows, unit = _rows(fit, sources), fit.spreads[sources[-1]]
+    chosen = fit.with_slopes(fit.rows(sources, defaults.MOST_AVERAGED_ROWS))
+    rows = SourceRows.of(fit.regression, torch.as_tensor(chosen, device=fit.data.y.device), layout)
+    unit = fit.spreads[sources[-1]]
     frame, size = _frame(fit, prior, components, values), max(len(rows.y), 1)
     sampled = SampledRows(prior, frame, rows)
     slope, best_link = 0.0, None
@@ -83,13 +85,6 @@ def average(
         Share(sources[-1], each.link, float(weights @ (which == s)), float(evidence[s]))
         for s, each in enumerate(structures)
     ]
-
-
-def _rows(fit: Fit, sources: Sequence[int]) -> SourceRows:
-    data, rows = fit.data, fit.with_slopes(fit.rows(sources, defaults.MOST_AVERAGED_ROWS))
-    noise = data.y.new_tensor(fit.known_noise[rows] * fit.spreads[fit.source[rows]] ** 2)
-    X, y, source = (fit.take(each, rows) for each in (data.X, data.y, data.source))
-    return SourceRows(X, y, noise, source - sources[0], fit.operator(rows), fit.combination(rows))
 
 
 def _setting(
@@ -167,7 +162,7 @@ def _frame(
     fit: Fit, prior: SourcePrior, components: Sequence[Component | None], values: Assignment
 ) -> Frame:
     layout, first = prior.layout, components[0]
-    X = fit.take(fit.data.X, fit.rows(range(len(fit.spreads)), defaults.MOST_AVERAGED_ROWS))
+    X = fit.data.X[fit.rows(range(len(fit.spreads)), defaults.MOST_AVERAGED_ROWS)]
     parts = zip(prior.parts(prior.at(X, layout.source)), prior.nus, strict=True)
     z = torch.cat([X[:, :0], *(part.x for part, nu in parts if nu)], -1)
     scaling = z[0, :0]

@@ -31,9 +31,14 @@ from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, Kind
 from mfgp_torch.priors.rows import observed_trend
 from mfgp_torch.snapshot import view
 from mfgp_torch.solvers.backend import HostArrays, arrays_for
-from mfgp_torch.solvers.dense_likelihood import NUGGET, DenseLikelihood, StandardisedRows, Term
-from mfgp_torch.solvers.likelihood import MarginalLikelihood, views
-from mfgp_torch.solvers.loadings import Loading, Product
+from mfgp_torch.solvers.dense_likelihood import (
+    NUGGET,
+    DenseLikelihood,
+    Product,
+    StandardisedRows,
+    Term,
+)
+from mfgp_torch.solvers.likelihood import Function, MarginalLikelihood, views
 from mfgp_torch.solvers.plan import Plan
 from mfgp_torch.solvers.regression import Regression
 
@@ -212,9 +217,8 @@ class Fit:
         parts = []
         for source in sources:
             own = self.rows_of[source]
-            parts.append(
-                self._subsample(own, max(size * len(own) // max(self.sizes[source], 1), 2))
-            )
+            count = max(size * len(own) // max(self.sizes[source], 1), 2)
+            parts.append(self._subsample(own, count))
         return np.concatenate(parts)
 
     def _subsample(self, rows: np.ndarray, size: int) -> np.ndarray:
@@ -226,12 +230,8 @@ class Fit:
             return rows
         spread, rest = np.split(np.random.default_rng(0).permutation(rows), [size // 2])
         distance = np.square(self.unit_x[rest] - self.unit_x[rest[0]]).sum(1)
-        return np.concatenate(
-            [spread, rest[np.argsort(distance, kind="stable")[: size - size // 2]]]
-        )
-
-    def take(self, tensor: Tensor, rows: np.ndarray) -> Tensor:
-        return tensor[torch.as_tensor(rows, device=tensor.device)]
+        patch = rest[np.argsort(distance, kind="stable")[: size - size // 2]]
+        return np.concatenate([spread, patch])
 
     def operator(self, rows: np.ndarray) -> Operator:
         return self.data.operator.take(torch.as_tensor(rows, device=self.data.y.device))
@@ -287,11 +287,11 @@ class Fit:
         self,
         component: Component,
         rows: np.ndarray,
-        loading: Loading | None = None,
+        loading: Function | None = None,
         span: slice = slice(None),
     ) -> Term:
         """A component's term on `rows[span]`."""
-        x = self.take(self.data.x, rows[span])
+        x = self.data.x[rows[span]]
         correlation = component.correlation(self.xp, x, self.centre)
         loading = loading or Product(self.xp, np.ones(len(x)))
         return Term(span, loading, correlation, component.variance)
@@ -304,7 +304,7 @@ class Fit:
         )
 
     def standardised(self, rows: np.ndarray) -> StandardisedRows:
-        X, y = self.take(self.data.X, rows), self.take(self.data.y, rows)
+        X, y = self.data.X[rows], self.data.y[rows]
         spread, operator, offset = self.spreads[self.source[rows]], self.operator(rows), None
         if isinstance(self.mean, Trend):
             known_mean, design = observed_trend(self.mean, X, operator)

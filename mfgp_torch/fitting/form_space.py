@@ -17,9 +17,8 @@ from mfgp_torch.priors.form_kernel import default_coordinates
 from mfgp_torch.priors.forms import BoxCox, Form
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, Kind
 from mfgp_torch.solvers.correlations import Correlation, Stationary
-from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
+from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Product, Term
 from mfgp_torch.solvers.form_likelihood import FormCoordinates, NearAdditive, PowerOffset
-from mfgp_torch.solvers.loadings import Product
 from mfgp_torch.solvers.shape import FormKriging
 
 _CEILING = 10.0
@@ -160,7 +159,7 @@ class FormSpace:
         )
 
     def kriging(self, form: Form, rows: np.ndarray) -> FormKriging:
-        x, y = (self.fit.take(each, rows) for each in (self.x, self.fit.data.y))
+        x, y = self.x[rows], self.fit.data.y[rows]
         known = y.new_tensor(self.fit.known_noise[rows] * self.spread**2)
         return FormKriging(form, form.warped(x) @ form.axes.T, y, known)
 

@@ -16,8 +16,7 @@ from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.means import Trend
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, with_values
 from mfgp_torch.solvers.correlations import General
-from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
-from mfgp_torch.solvers.loadings import Factor, Product
+from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Factor, Product, Term
 
 
 def fit_level(fit: Fit, done: Sequence[Level], values: Assignment) -> Level:
@@ -36,7 +35,7 @@ def fit_level(fit: Fit, done: Sequence[Level], values: Assignment) -> Level:
     @cache
     def moments(*rows: int) -> tuple[np.ndarray, Tensor]:
         """The level below at these rows, about its trend and in units of its spread."""
-        X = fit.take(fit.data.X, np.array(rows, int))
+        X = fit.data.X[np.array(rows, int)]
         X[:, fit.data.fidelity_feature] = level - 1
         projection = process.project(X)
         covariance = process.joint_covariance(projection) / spread**2
@@ -113,7 +112,7 @@ def _factor(
     above = (fit.source[rows] >= level).astype(float)[:, None]
     designs = [above]
     if len(scales) > 1:
-        designs.append(above * kernel._unit_inputs(fit.take(fit.data.x, rows)).cpu().numpy())
+        designs.append(above * kernel._unit_inputs(fit.data.x[rows]).cpu().numpy())
     return Factor(1 - above[:, 0], list(zip(scales, designs, strict=True)))
 
 

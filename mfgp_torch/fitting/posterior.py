@@ -13,11 +13,10 @@ from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.extrapolation import ExtrapolationInflation
 from mfgp_torch.solvers.held_inputs import HeldInputs, holds
 from mfgp_torch.solvers.mixture import Mixture, SourceRows
-from mfgp_torch.solvers.process import Process
+from mfgp_torch.solvers.process import Observations, Process
 from mfgp_torch.solvers.regression import Regression
 from mfgp_torch.solvers.shape import Sketch
 from mfgp_torch.solvers.source_prior import Layout, SourcePrior
-from mfgp_torch.solvers.sparse import Observations
 from mfgp_torch.solvers.transformed import (
     BackTransformed,
     all_in_form,
@@ -110,14 +109,7 @@ def source_prior(
 def mixture(regression: Regression, prior: SourcePrior, average: Average) -> Mixture:
     data, source, used = regression.data, prior.layout.source, regression.distinct
     used = regression.with_slopes_of(used if source is None else used & (data.source == source))
-    rows = regression.rows(used)
-    # The noise of the slopes stays at the best fit's.
-    noise = regression.known.where(data.is_value, regression.noise())[rows]
-    observing = data.operator.take(rows), regression.combination(rows)
-    own = SourceRows(
-        data.X[rows], data.y[rows], noise, data.source[rows] - (source or 0), *observing
-    )
-    return Mixture(prior, average, own)
+    return Mixture(prior, average, SourceRows.of(regression, regression.rows(used), prior.layout))
 
 
 def _inflated(regression: Regression, process: Process, learned: Learned) -> Process:

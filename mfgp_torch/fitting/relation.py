@@ -18,7 +18,7 @@ _BY_CHANCE = 3.0, 60.0
 def relate(fit: Fit, source: int, below: Sequence[int], process: Process) -> Relation:
     """Compare a source's rows with what a `process` of the sources `below` predicts there."""
     rows = fit.rows([source], SEARCH_ROWS)
-    X = fit.take(fit.data.X, rows).repeat(len(below), 1, 1)
+    X = fit.data.X[rows].repeat(len(below), 1, 1)
     X[..., fit.data.fidelity_feature] = X.new_tensor(below).unsqueeze(-1)
     projection = process.project(X)
     moments = torch.stack([projection.mean, process.variance(projection)]).cpu().numpy()

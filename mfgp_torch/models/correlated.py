@@ -26,8 +26,7 @@ from mfgp_torch.models.posteriors import outputs_gaussian, untransformed
 from mfgp_torch.models.transforms import Pair, Prediction
 from mfgp_torch.records import Record, StateDict, storable
 from mfgp_torch.snapshot import parameter_vector, snapshot
-from mfgp_torch.solvers.process import Conditioned, Process
-from mfgp_torch.solvers.sparse import Observations
+from mfgp_torch.solvers.process import Conditioned, Observations, Process
 
 _LARGEST_JOINT = 10_000
 

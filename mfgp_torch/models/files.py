@@ -41,8 +41,8 @@ from mfgp_torch.records import (
     set_fields,
     storable,
 )
+from mfgp_torch.solvers.process import Observations
 from mfgp_torch.solvers.regression import Solver
-from mfgp_torch.solvers.sparse import Observations
 from mfgp_torch.storage import transforms
 
 _OPTIONS = ("priors", "average", "fit_size", "outliers")

@@ -37,9 +37,8 @@ from mfgp_torch.models.transforms import (
 from mfgp_torch.records import StateDict
 from mfgp_torch.snapshot import parameter_vector, snapshot
 from mfgp_torch.solvers.distribution import Gaussian, joint, marginals
-from mfgp_torch.solvers.process import Conditioned, Process
+from mfgp_torch.solvers.process import Conditioned, Observations, Process
 from mfgp_torch.solvers.regression import DenseSolver, Solver
-from mfgp_torch.solvers.sparse import Observations
 
 
 class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):

@@ -26,7 +26,7 @@ from mfgp_torch.pde.windows import Chain, MarchedProcess, Window
 from mfgp_torch.records import Passed, Record, storable
 from mfgp_torch.snapshot import parameter_vector, snapshot
 from mfgp_torch.solvers.distribution import marginals
-from mfgp_torch.solvers.sparse import Observations
+from mfgp_torch.solvers.process import Observations
 from mfgp_torch.storage.upgrades import UNCHECKED
 
 _WORSE = (

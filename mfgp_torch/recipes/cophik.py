@@ -32,8 +32,7 @@ from mfgp_torch.recipes.physics import (
     ensemble_of,
     node_moments,
 )
-from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
-from mfgp_torch.solvers.loadings import Factor, Product
+from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Factor, Product, Term
 from mfgp_torch.solvers.plan import EXACT
 from mfgp_torch.solvers.regression import DenseSolver, RealizationSolver, Solver
 
@@ -162,9 +161,7 @@ class CoPhIKRecipe(PhysicsRecipe):
             features = kernel.kernels[0].features(x)
             fixed = features @ features.mT if taper else kernel.kernels[0](x).to_dense()
             correlation = covariance.of(fixed * (self.method == "marginal"), taper)
-            pattern = fit.operator(rows).apply(
-                lambda x: start.pattern(x).T, fit.take(fit.data.x, rows)
-            )
+            pattern = fit.operator(rows).apply(lambda x: start.pattern(x).T, fit.data.x[rows])
             mean = (pattern.T / covariance.spreads)[:, 0].cpu().numpy()
             factor = Product(xp, ones, [Factor(0 * ones, [(rho, ones[:, None])])])
             low = Term(slice(None), factor, correlation, None, mean, rho.start[0])

@@ -28,7 +28,6 @@ from mfgp_torch.priors.hyperparameters import Hyperparameter, with_values
 from mfgp_torch.priors.moments import active, unscaled
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
-from mfgp_torch.solvers.loadings import Differentiated
 from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.regression import Regression, Solver
 from mfgp_torch.solvers.source_prior import Layout
@@ -102,13 +101,14 @@ class FusionRecipe(Recipe):
 
         def term(index: int, rows: np.ndarray) -> Term:
             span = slice(*np.searchsorted(fit.source[rows], self.support(index, top + 1)).tolist())
-            sources = fit.take(fit.data.source, rows[span])
+            sources = fit.data.source[rows[span]]
             loadings = Autograd(
                 lambda kernel: (kernel.tables()[index] * relative)[sources],
                 fit.regression.covar_module,
                 unknowns if index == self.learned_table else [],
+                xp=fit.xp,
             )
-            return fit.term(components[index], rows, Differentiated(fit.xp, loadings), span)
+            return fit.term(components[index], rows, loadings, span)
 
         def likelihood(rows: np.ndarray) -> DenseLikelihood:
             return fit.dense(rows, [term(index, rows) for index in range(len(components))])

@@ -20,8 +20,7 @@ from mfgp_torch.fitting.result import Estimate, Level
 from mfgp_torch.kernels.spatial import spatial_kernel, spherical_kernel
 from mfgp_torch.priors.hyperparameters import Assignment
 from mfgp_torch.recipes.physics import FITTED_POINTS, RowCovariance, dense_limit
-from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Term
-from mfgp_torch.solvers.loadings import Product
+from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Product, Term
 from mfgp_torch.solvers.regression import DenseSolver, Solver
 
 

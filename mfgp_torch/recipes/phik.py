@@ -21,9 +21,8 @@ from mfgp_torch.fitting.result import Estimate
 from mfgp_torch.kernels.ensemble import EnsembleKernel
 from mfgp_torch.means import EnsembleMean, Trend
 from mfgp_torch.recipes.physics import PhysicsRecipe, RowCovariance
-from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, StandardisedRows, Term
+from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Product, StandardisedRows, Term
 from mfgp_torch.solvers.least_squares import LeastSquares
-from mfgp_torch.solvers.loadings import Product
 from mfgp_torch.solvers.process import stable_cholesky
 from mfgp_torch.solvers.regression import KnownTrendSolver, Solver
 

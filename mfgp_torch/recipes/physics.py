@@ -20,9 +20,9 @@ from mfgp_torch.kernels.ensemble import check_ensemble
 from mfgp_torch.kernels.separable import terms_of
 from mfgp_torch.solvers.backend import Matrix
 from mfgp_torch.solvers.correlations import Correlation, General
+from mfgp_torch.solvers.dense_likelihood import Product
 from mfgp_torch.solvers.large import LargeSolver
-from mfgp_torch.solvers.likelihood import ByKey
-from mfgp_torch.solvers.loadings import Loading, Product
+from mfgp_torch.solvers.likelihood import ByKey, Function
 from mfgp_torch.solvers.regression import Solver
 
 FITTED_POINTS = 500
@@ -116,13 +116,13 @@ class RowCovariance:
     """Covariances between some of a fit's rows, which may be footprints, in their own spreads."""
 
     def __init__(self, fit: Fit, rows: np.ndarray) -> None:
-        self.fit, self.x, self.sums = fit, fit.take(fit.data.x, rows), None
+        self.fit, self.x, self.sums = fit, fit.data.x[rows], None
         if isinstance(operator := fit.operator(rows), WeightedSums):
             self.x, self.sums = operator.coarsened(self.x, FITTED_POINTS)
         self.spreads = self.x.new_tensor(fit.spreads[fit.source[rows], None])
 
     def of(
-        self, fixed: Tensor, component: Component | None = None, amplitude: Loading | None = None
+        self, fixed: Tensor, component: Component | None = None, amplitude: Function | None = None
     ) -> Correlation:
         """That of a matrix between the points `x`, times a component and its amplitude."""
         xp = self.fit.xp
@@ -141,7 +141,7 @@ class _Scaled:
     """`sums (fixed * correlation * amplitude amplitude') sums'`, as a function of the unknowns."""
 
     def __init__(
-        self, inner: Correlation, amplitude: Loading, fixed: Matrix, sums: Matrix | None
+        self, inner: Correlation, amplitude: Function, fixed: Matrix, sums: Matrix | None
     ) -> None:
         self.inner, self.amplitude, self.fixed, self.sums = inner, amplitude, fixed, sums
         self.unknowns = [*inner.unknowns, *amplitude.unknowns]

@@ -25,7 +25,6 @@ from mfgp_torch.solvers.likelihood import (
     positions,
     views,
 )
-from mfgp_torch.solvers.loadings import Loading
 
 NUGGET = 1e-13
 """The share of each prior variance that the likelihood adds, to stay smooth on exact data.
@@ -33,11 +32,48 @@ NUGGET = 1e-13
 It hides any finer detail from the fit, so it has to lie near what the posterior resolves."""
 
 
+class Factor(NamedTuple):
+    """`base + sum(design @ value)`: a scale factor where it applies, and 1 on other rows."""
+
+    base: np.ndarray
+    parts: list[tuple[Hyperparameter, np.ndarray]]
+
+
+class Product:
+    """`n` fixed weights times a product of scale factors, as in an autoregressive model."""
+
+    def __init__(self, xp: HostArrays, weights: Matrix, factors: Sequence[Factor] = ()) -> None:
+        self.weights = xp.put(weights)
+        self.unknowns = [each for factor in factors for each, _ in factor.parts]
+        self.factors = [
+            (xp.put(base), [(each.key, xp.put(design)) for each, design in parts])
+            for base, parts in factors
+        ]
+
+    def forward(self, values: ByKey) -> Matrix:
+        self.last, result = [], self.weights
+        for value, parts in self.factors:
+            for key, design in parts:
+                value = value + design @ values[key]
+            self.last.append(value)
+            result = result * value
+        return result[:, None]
+
+    def backward(self, weights: Matrix, grads: ByKey) -> None:
+        for index, (_, parts) in enumerate(self.factors):
+            rest = weights[:, 0] * self.weights
+            for value in self.last[:index] + self.last[index + 1 :]:
+                rest = rest * value
+            for key, design in parts:
+                grads[key][:] += rest @ design
+
+
 class Term(NamedTuple):
     """`variance * (F F') * correlation` on a run of rows, whose mean gains `(F - about) * mean`."""
 
     span: slice
-    loading: Loading
+    loading: Function
+    """It gives the `n x r` loadings `F`."""
     correlation: Correlation
     variance: Hyperparameter | None = None
     mean: np.ndarray | None = None
@@ -88,7 +124,7 @@ class DenseLikelihood:
         self.y, self.known_noise = xp.put(rows.y), pick(xp.put(rows.known_noise))
         self.size = len(self.known_noise)
         variances = [term.variance for term in terms] + [each for each, _ in rows.learned_noise]
-        parts: list[Function | Loading | Correlation] = [rows.offset] if rows.offset else []
+        parts: list[Function | Correlation] = [rows.offset] if rows.offset else []
         parts += [part for term in terms for part in (term.loading, term.correlation)]
         self.unknowns = distinct([*variances, *(each for part in parts for each in part.unknowns)])
         proportional = None not in variances and not rows.known_noise.any()

@@ -10,8 +10,7 @@ from torch import Tensor
 from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.distribution import marginals
-from mfgp_torch.solvers.process import Process, Projection
-from mfgp_torch.solvers.sparse import Observations
+from mfgp_torch.solvers.process import Observations, Process, Projection
 
 _START, _FULL = 0.1, 0.5
 """The inflation grows between these distances from the data's box, in its own widths."""

@@ -17,9 +17,9 @@ from mfgp_torch.solvers.inducing import pivoted, seeded
 from mfgp_torch.solvers.nearest import NearestRows
 from mfgp_torch.solvers.neighbours import NeighbourProcess
 from mfgp_torch.solvers.plan import EXACT, Plan, choose
-from mfgp_torch.solvers.process import Process
+from mfgp_torch.solvers.process import Observations, Process
 from mfgp_torch.solvers.regression import DenseSolver, Regression, Solver
-from mfgp_torch.solvers.sparse import Observations, SparseProcess
+from mfgp_torch.solvers.sparse import SparseProcess
 from mfgp_torch.solvers.workers import Client, Workers
 
 _SCARCE = 1000

@@ -88,3 +88,26 @@ class LeastSquares:
         """`... x n x k` whitened columns, less their regression on the basis."""
         orthonormal = whiten(self.factor, self.basis)
         return columns - orthonormal @ (orthonormal.mT @ columns)
+
+
+def weighted_sums(table: Tensor, variance: Tensor) -> Tensor:
+    """The Gram matrix of independent rows of features and a value, each over its variance.
+
+    The log determinant of the variances is added to the corner.
+    """
+    design = table * variance.rsqrt().unsqueeze(-1)
+    gram = design.T @ design
+    gram[-1, -1] += variance.log().sum()
+    return gram
+
+
+def regression(sums: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From `weighted_sums`: the weights, the factor of their precision, and the log likelihood.
+
+    A priori `ridge @ weights` is standard normal, and the other directions are flat.
+    """
+    factor = stable_cholesky(sums[:-1, :-1] + ridge.T @ ridge)
+    fitted = whiten(factor, sums[-1:, :-1])
+    weights = torch.linalg.solve_triangular(factor, fitted, upper=False, left=False)[0]
+    value = (fitted.square().sum() - sums[-1, -1]) / 2 - factor.diagonal().log().sum()
+    return weights, factor, value

@@ -4,18 +4,19 @@ It has the mean and the covariance of the mixture. The samples share the process
 below, so each costs a factorisation of this source's own rows.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from mfgp_torch.data.gradients import IDENTITY, Combination
+from mfgp_torch.data.gradients import Combination
 from mfgp_torch.data.observations import Operator
 from mfgp_torch.priors.samples import Average, Frame, Samples
 from mfgp_torch.priors.structures.base import per_sample
 from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.process import ROUNDING, Process, Projection, stable_cholesky, whiten
-from mfgp_torch.solvers.source_prior import Points, SourcePrior
+from mfgp_torch.solvers.regression import Regression
+from mfgp_torch.solvers.source_prior import Layout, Points, SourcePrior
 
 _BLOCK = 2**18
 """The most numbers in the covariances of one group of samples, which then stay in the cache."""
@@ -31,7 +32,16 @@ class SourceRows(NamedTuple):
     source: Tensor
     """Which of the samples' noises each row has."""
     operator: Operator
-    combination: Combination = IDENTITY
+    combination: Combination
+
+    @classmethod
+    def of(cls, regression: Regression, rows: Tensor, layout: Layout) -> Self:
+        data = regression.data
+        # The noise of the slopes stays at the best fit's.
+        noise = regression.known.where(data.is_value, regression.noise())[rows]
+        source = data.source[rows] - (layout.source or 0)
+        observing = data.operator.take(rows), regression.combination(rows)
+        return cls(data.X[rows], data.y[rows], noise, source, *observing)
 
 
 class SampledRows:

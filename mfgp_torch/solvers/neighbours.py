@@ -17,9 +17,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mfgp_torch.priors.moments import Embedding, Part, PriorMoments, chunk_rows
+from mfgp_torch.solvers.least_squares import regression, weighted_sums
 from mfgp_torch.solvers.nearest import NearestRows
-from mfgp_torch.solvers.process import Process, Projection, stable_cholesky, whiten
-from mfgp_torch.solvers.sparse import Observations, regression, weighted_sums
+from mfgp_torch.solvers.process import Observations, Process, Projection, stable_cholesky, whiten
 from mfgp_torch.solvers.workers import Workers
 
 _NUGGET = 1e-12

@@ -9,11 +9,12 @@ so prediction, conditioning and fantasies are written once.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from mfgp_torch.data.observations import Rows
 from mfgp_torch.errors import InputError
 from mfgp_torch.priors.moments import PriorMoments
 
@@ -58,6 +59,17 @@ def whiten(factor: Tensor, cross: Tensor) -> Tensor:
         # One solve for all rows; broadcasting would copy the factor into every batch.
         return whiten(factor, cross.flatten(0, -2)).reshape(cross.shape)
     return torch.linalg.solve_triangular(factor, cross.mT, upper=False).mT
+
+
+class Observations(NamedTuple):
+    """`... x n x d` points, with their `... x n` values and noise variances."""
+
+    X: Tensor
+    y: Tensor
+    noise: Tensor
+
+    def take(self, index: Rows) -> "Observations":
+        return Observations(*(column[index] for column in self))
 
 
 @dataclass

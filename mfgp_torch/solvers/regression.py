@@ -21,9 +21,9 @@ from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.low_rank import LowRankProcess
 from mfgp_torch.solvers.noise import SourceNoise
 from mfgp_torch.solvers.plan import EXACT, Plan
-from mfgp_torch.solvers.process import Process
+from mfgp_torch.solvers.process import Observations, Process
 from mfgp_torch.solvers.realization import RealizationProcess
-from mfgp_torch.solvers.sparse import Observations, SparseProcess
+from mfgp_torch.solvers.sparse import SparseProcess
 from mfgp_torch.solvers.workers import HERE, Workers
 
 

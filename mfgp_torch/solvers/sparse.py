@@ -5,31 +5,20 @@ Zaytsev and Burnaev, "Large Scale Variable Fidelity Surrogate Modeling", section
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from mfgp_torch.data.observations import Rows
 from mfgp_torch.priors.moments import PriorMoments, chunk_rows
 from mfgp_torch.solvers.inducing import RESOLUTION, draw, seeded
-from mfgp_torch.solvers.least_squares import LeastSquares
-from mfgp_torch.solvers.process import Process, Projection, stable_cholesky, whiten
+from mfgp_torch.solvers.least_squares import LeastSquares, regression, weighted_sums
+from mfgp_torch.solvers.neighbours import NeighbourProcess
+from mfgp_torch.solvers.process import Observations, Process, Projection, stable_cholesky, whiten
 from mfgp_torch.solvers.workers import HERE, Workers
 
 _PROBES = 1024
-
-
-class Observations(NamedTuple):
-    """`... x n x d` points, with their `... x n` values and noise variances."""
-
-    X: Tensor
-    y: Tensor
-    noise: Tensor
-
-    def take(self, index: Rows) -> "Observations":
-        return Observations(*(column[index] for column in self))
 
 
 @dataclass
@@ -61,25 +50,6 @@ class Stage(NamedTuple):
     """Lower triangular. It covers the last weights; any before them are known exactly."""
 
 
-class Approximation(Protocol):
-    """A process of the lowest levels that stages can be stacked on, such as the neighbours'."""
-
-    width: int
-    inducing_points: Tensor
-    trend: tuple[Tensor, Tensor]
-    """A mask of the trend's terms that it determines, and their estimates."""
-
-    def project(self, X: Tensor) -> Projection: ...
-
-    def prior_covariance(self, a: Projection, b: Projection) -> Tensor: ...
-
-    def prior_variance(self, a: Projection) -> Tensor: ...
-
-    def magnitude(self, a: Projection) -> Tensor: ...
-
-    def under(self, prior: PriorMoments) -> Self: ...
-
-
 class SparseProcess(Process):
     """A prior, or the process `below`, updated by each of `stages` in turn."""
 
@@ -87,7 +57,7 @@ class SparseProcess(Process):
         self,
         prior: PriorMoments,
         stages: tuple[Stage, ...] = (),
-        below: Approximation | None = None,
+        below: NeighbourProcess | None = None,
     ) -> None:
         self.prior, self.stages, self.below = prior, stages, below
         self.width = (below.width if below else 1) + sum(len(stage.weights) for stage in stages)
@@ -204,26 +174,3 @@ class SubsetOfRegressors(Process):
         return Projection(
             full.mean, None, added=[full.added[0][..., : full.explained[0].shape[-1]]]
         )
-
-
-def weighted_sums(table: Tensor, variance: Tensor) -> Tensor:
-    """The Gram matrix of independent rows of features and a value, each over its variance.
-
-    The log determinant of the variances is added to the corner.
-    """
-    design = table * variance.rsqrt().unsqueeze(-1)
-    gram = design.T @ design
-    gram[-1, -1] += variance.log().sum()
-    return gram
-
-
-def regression(sums: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """From `weighted_sums`: the weights, the factor of their precision, and the log likelihood.
-
-    A priori `ridge @ weights` is standard normal, and the other directions are flat.
-    """
-    factor = stable_cholesky(sums[:-1, :-1] + ridge.T @ ridge)
-    fitted = whiten(factor, sums[-1:, :-1])
-    weights = torch.linalg.solve_triangular(factor, fitted, upper=False, left=False)[0]
-    value = (fitted.square().sum() - sums[-1, -1]) / 2 - factor.diagonal().log().sum()
-    return weights, factor, value

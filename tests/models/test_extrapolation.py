@@ -16,7 +16,7 @@ from mfgp_torch.problems import rastrigin
 from mfgp_torch.solvers.dense import DenseProcess
 from mfgp_torch.solvers.distribution import marginals
 from mfgp_torch.solvers.extrapolation import ExtrapolationInflation
-from mfgp_torch.solvers.sparse import Observations
+from mfgp_torch.solvers.process import Observations
 from tests.models.builders import without_learning
 
 NOISE = 1e-4

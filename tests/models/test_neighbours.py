@@ -22,7 +22,7 @@ from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.solvers.nearest import NearestRows
 from mfgp_torch.solvers.neighbours import NeighbourLikelihood
 from mfgp_torch.solvers.plan import Plan, choose
-from mfgp_torch.solvers.sparse import Observations
+from mfgp_torch.solvers.process import Observations
 from mfgp_torch.solvers.workers import HERE
 from tests.models.builders import points, truth
 from tests.models.test_sparse import TEST, Sizes, assert_same, data

@@ -13,7 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from mfgp_torch import CoKriging, InputError, SparseCoKriging, stack_levels
 from mfgp_torch.metrics import coverage, rrms
 from mfgp_torch.priors.moments import PriorMoments
-from mfgp_torch.solvers.sparse import Observations, SparseProcess
+from mfgp_torch.solvers.process import Observations
+from mfgp_torch.solvers.sparse import SparseProcess
 from tests.models.builders import Units, points, simulator, truth, without_learning
 
 TEST = points(200, 99)
