@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn import Module, ModuleList
 
 from mfgp_torch.models.composite import Composite
-from mfgp_torch.models.posteriors import OutputsGaussian, joined
-from mfgp_torch.solvers.distribution import Gaussian, ScaleFreeCovariance
+from mfgp_torch.models.posteriors import joined, outputs_gaussian
+from mfgp_torch.solvers.distribution import Gaussian
 
 
 class ModelBatch(Composite, GPyTorchModel, GP):  # type: ignore[misc]
@@ -40,11 +40,9 @@ class ModelBatch(Composite, GPyTorchModel, GP):  # type: ignore[misc]
             )
 
         def join(gaussians: list[MultivariateNormal]) -> MultivariateNormal:
-            matrix = ScaleFreeCovariance(torch.cat([g.covariance_matrix for g in gaussians], dim))
-            means = [each.mean for each in gaussians]
-            if isinstance(gaussians[0], Gaussian):
-                return Gaussian(torch.cat(means, dim + 1), matrix)
-            return OutputsGaussian(torch.cat(means, dim), matrix, interleaved=False)
+            matrix = torch.cat([each.covariance_matrix for each in gaussians], dim)
+            means = [g.mean.unsqueeze(-1) if isinstance(g, Gaussian) else g.mean for g in gaussians]
+            return outputs_gaussian(torch.cat(means, dim), matrix)
 
         return joined(parts, join, dim)
 

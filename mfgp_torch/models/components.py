@@ -24,11 +24,10 @@ from mfgp_torch.models.composite import Composite, FittedWhole
 from mfgp_torch.models.decomposition import SCARCE, decomposed
 from mfgp_torch.models.derivatives import Slopes
 from mfgp_torch.models.outputs import MultiOutput
-from mfgp_torch.models.posteriors import OutputsGaussian, untransformed
+from mfgp_torch.models.posteriors import outputs_gaussian, untransformed
 from mfgp_torch.models.transforms import OutcomeMap, Pair, Prediction
 from mfgp_torch.records import Record, StateDict, storable
 from mfgp_torch.snapshot import snapshot
-from mfgp_torch.solvers.distribution import ScaleFreeCovariance
 from mfgp_torch.storage import transforms
 
 _MOST_FITTED, _LARGE, _FAR_OUT = 8, 0.1, 1e6
@@ -228,8 +227,8 @@ class PrincipalComponents(FittedWhole, BoTorchModel, GP):
         matrix = torch.einsum("...abk,ki,kj->...iajb", blocks, basis, basis).flatten(-4, -3)
         matrix = matrix.flatten(-2) + self.residual[source][..., chosen].mT.flatten(-2).diag_embed()
         scales = scales.mT.flatten(-2)
-        matrix = ScaleFreeCovariance(scales[..., None] * matrix * scales[..., None, :])
-        posterior = GPyTorchPosterior(OutputsGaussian(mean, matrix, interleaved=False))
+        matrix = scales[..., None] * matrix * scales[..., None, :]
+        posterior = GPyTorchPosterior(outputs_gaussian(mean, matrix))
         if not (transform := self.transform):
             return posterior
         outcome = self._outcome

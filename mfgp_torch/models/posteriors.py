@@ -34,7 +34,7 @@ def outputs_gaussian(mean: Tensor, matrix: Tensor) -> MultivariateNormal:
         return Gaussian(mean[..., 0], ScaleFreeCovariance(matrix))
     # Each output's jitter has to be in its own units.
     variances = matrix.diagonal(dim1=-2, dim2=-1).detach().unflatten(-1, mean.shape[:-3:-1])
-    units = variances.amax(-1, keepdim=True).expand_as(variances).flatten(-2).sqrt().unsqueeze(-1)
+    units = variances.mean(-1, keepdim=True).expand_as(variances).flatten(-2).sqrt().unsqueeze(-1)
     return OutputsGaussian(mean, _InUnits(matrix, units), interleaved=False)
 
 

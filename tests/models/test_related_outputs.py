@@ -169,3 +169,14 @@ def test_components_take_curves_with_gaps(transform):
     assert (gappy.predict_derivative(TEST, 1)[0] - slopes).abs().median() < 0.05
     with pytest.raises(mf.InputError, match="no value in output 3"):
         Kriging(x, Y.index_fill(1, torch.tensor(3), torch.nan), multi_output="components")
+
+
+@pytest.mark.parametrize("method", ["independent", "correlated", "components"])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_each_output_is_sampled_in_its_own_units(method, batch):
+    x = points(8, 0)
+    Y = torch.stack([1e-6 * truth(x), 1e6 * simulator(x, 0)], -1)
+    model = Kriging(x.expand(*batch, -1, -1), Y.expand(*batch, -1, -1), multi_output=method).fit()
+    posterior = model.posterior(points(2, 1))
+    samples = SobolQMCNormalSampler(torch.Size([512]), seed=0)(posterior)
+    assert_close(samples.std(0), posterior.variance.sqrt(), rtol=0.05, atol=0)
