@@ -56,6 +56,7 @@ class BlackboxCoKriging(CoKriging):
     The other arguments are those of `CoKriging`.
     """
 
+    _recipe: BlackboxRecipe
     _takes_gradients = False
 
     def __init__(
@@ -111,11 +112,6 @@ class BlackboxCoKriging(CoKriging):
         if nested and blackbox_noise is None and self.likelihood.given[0].isnan():
             self.blackbox_noise = self._measured_noise()
         self._nest()
-
-    @property
-    def _recipe(self) -> BlackboxRecipe:
-        assert isinstance(self._spec.recipe, BlackboxRecipe)
-        return self._spec.recipe
 
     def _build(self, spec: Spec, data: Dataset, given_noise: Tensor | None = None) -> None:
         super()._build(spec, data, given_noise)

@@ -20,10 +20,10 @@ from mfgp_torch.data.tables import read_outputs
 from mfgp_torch.errors import InputError, name_rows, warn
 from mfgp_torch.fitting.extremes import rows_with_stray_cells
 from mfgp_torch.fitting.result import uncovered
-from mfgp_torch.models.composite import Composite, FittedWhole
+from mfgp_torch.models.composite import Composite
 from mfgp_torch.models.decomposition import SCARCE, decomposed
 from mfgp_torch.models.derivatives import Slopes
-from mfgp_torch.models.outputs import MultiOutput
+from mfgp_torch.models.outputs import LARGEST_JOINT, FittedWhole, MultiOutput
 from mfgp_torch.models.posteriors import outputs_gaussian, untransformed
 from mfgp_torch.models.transforms import OutcomeMap, Pair, Prediction
 from mfgp_torch.records import Record, StateDict, storable
@@ -31,7 +31,6 @@ from mfgp_torch.snapshot import snapshot
 from mfgp_torch.storage import transforms
 
 _MOST_FITTED, _LARGE, _FAR_OUT = 8, 0.1, 1e6
-_LARGEST_JOINT = 10_000
 NEEDS_INDEPENDENT = "Known noise, gradients, an ensemble or a blackbox needs independent outputs."
 
 
@@ -44,9 +43,6 @@ class PrincipalComponents(FittedWhole, BoTorchModel, GP):
     """
 
     batch_shape = torch.Size()
-    columns: Columns
-    num_sources: int
-    fidelity_feature: int | None
     Y: Tensor
     centres: Tensor
     scales: Tensor
@@ -60,10 +56,9 @@ class PrincipalComponents(FittedWhole, BoTorchModel, GP):
         transform: OutcomeTransform | None,
         tensors: Record,
     ) -> None:
-        super().__init__()
-        self.latent, self.outputs, self.transform = latent, outputs, transform and transform.eval()
-        for name in ("columns", "likelihood", "num_sources", "fidelity_feature", "target_fidelity"):
-            setattr(self, name, getattr(latent, name))
+        super().__init__(latent, outputs)
+        self.latent, self.likelihood = latent, latent.likelihood
+        self.transform = transform and transform.eval()
         for name in ("Y", "centres", "scales", "basis", "residual"):
             self.register_buffer(name, tensors[name], persistent=False)
 
@@ -74,21 +69,12 @@ class PrincipalComponents(FittedWhole, BoTorchModel, GP):
         """The components of `n x m` physical values. `build` makes the model of the first."""
         transform = transform and snapshot(transform, trainable=True).to(data.Y).train()
         scores, tensors = decomposed(data, transform, torch.zeros_like(data.y, dtype=torch.bool))
-        first = build(
-            replace(data, outputs=Columns([Column()]), Y=scores[:, :1].clone(), noise=None)
-        )
+        leading = replace(data, outputs=Columns([Column()]), Y=scores[:, :1].clone(), noise=None)
+        first = build(leading)
         if (first.likelihood.given > 0).any():
             raise InputError(NEEDS_INDEPENDENT)
         latent = MultiOutput(*(first.with_values(each.clone()) for each in scores.T))
         return cls(latent, data.outputs, transform, tensors | {"Y": data.Y.clone()})
-
-    @property
-    def num_outputs(self) -> int:
-        return len(self.outputs)
-
-    def train(self, mode: bool = True) -> Self:
-        self.training = self.latent.train(mode).training
-        return self
 
     def fit(self, priors: bool | None = None) -> Self:
         """Fit the leading components one by one, and the others to their sum."""
@@ -151,9 +137,8 @@ class PrincipalComponents(FittedWhole, BoTorchModel, GP):
         self.latent = MultiOutput(*(fresh.with_values(each.clone()) for each in scores.T))
 
     def _all_rows(self) -> Dataset:
-        return replace(
-            self.latent.models[0]._all_rows(), outputs=self.outputs, Y=self.Y, noise=None
-        )
+        data = self.latent.models[0]._all_rows()
+        return replace(data, outputs=self.outputs, Y=self.Y, noise=None)
 
     @property
     def _outcome(self) -> OutcomeMap:
@@ -199,9 +184,8 @@ class PrincipalComponents(FittedWhole, BoTorchModel, GP):
         scales = self.scales[split_source(points, self.columns.source)[1].long()]
         second = (scales**2 * (each @ self.basis**2) for each in latent[3:])
         values = self._prediction(X, level)[1:3]
-        return Slopes(*values, scales * (latent.slope @ self.basis), *second).physical(
-            self._outcome
-        )
+        slope = scales * (latent.slope @ self.basis)
+        return Slopes(*values, slope, *second).physical(self._outcome)
 
     def summary(self) -> str:
         """The number of components, and the summary of the leading one."""
@@ -214,9 +198,9 @@ class PrincipalComponents(FittedWhole, BoTorchModel, GP):
         """BoTorch's posterior, in which the outputs vary together as they do in the data."""
         X, chosen = self.latent.models[0]._checked(X), output_indices or slice(None)
         basis, source = self.basis[:, chosen], split_source(X, self.columns.source)[1].long()
-        if X.shape[-2] * basis.shape[1] > _LARGEST_JOINT or torch.is_tensor(observation_noise):
+        if X.shape[-2] * basis.shape[1] > LARGEST_JOINT or torch.is_tensor(observation_noise):
             raise InputError(
-                f"The limit is {_LARGEST_JOINT:,} joint values, without variances; use predict."
+                f"The limit is {LARGEST_JOINT:,} joint values, without variances; use predict."
             )
         posteriors = (model.posterior(X, None, observation_noise) for model in self.latent.models)
         parts = [cast(GPyTorchPosterior, each).distribution for each in posteriors]

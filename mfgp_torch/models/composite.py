@@ -70,13 +70,3 @@ class Composite(Module):
             # More rows may bring more principal components.
             if own or not (prefix.startswith("latent") and any("latent" in k for k in state_dict)):
                 model.load_state_dict(own, *args, **kwargs)
-
-
-class FittedWhole(Composite):
-    """One whose parts cannot be fitted one by one in a loop of the user's."""
-
-    def custom_fit(self, mll: MarginalLogLikelihood, **options: object) -> MarginalLogLikelihood:
-        if any(options.values()) or not type(mll).__name__.startswith("ExactMarginal"):
-            raise InputError("These outputs take no other objective or optimiser; call fit().")
-        self.fit()
-        return mll.eval()

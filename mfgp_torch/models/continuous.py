@@ -42,6 +42,7 @@ class ContinuousCoKriging(Model):
     """
 
     covar_module: ConvergenceKernel
+    _recipe: ContinuousRecipe
     _fidelity = "number"
 
     def __init__(
@@ -88,11 +89,6 @@ class ContinuousCoKriging(Model):
         solver = DenseSolver(max_rows=max_rows)
         spec = Spec(recipe, solver, noise, priors, average, fit_size, outliers)
         super().__init__(spec, data, input_transform, outcome_transform)
-
-    @property
-    def _recipe(self) -> ContinuousRecipe:
-        assert isinstance(self._spec.recipe, ContinuousRecipe)
-        return self._spec.recipe
 
     @property
     def fidelity_feature(self) -> int:

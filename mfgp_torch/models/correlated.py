@@ -13,22 +13,19 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, with_source
 from mfgp_torch.data.cells import Label
-from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.observations import Rows
 from mfgp_torch.data.tables import read_outputs
 from mfgp_torch.errors import InputError
-from mfgp_torch.models.composite import Composite, FittedWhole
+from mfgp_torch.models.composite import Composite
 from mfgp_torch.models.output_links import Following, find_links, joint_process, probe_points
 from mfgp_torch.models.output_view import OutputView
-from mfgp_torch.models.outputs import ByOutput, MultiOutput
+from mfgp_torch.models.outputs import LARGEST_JOINT, ByOutput, FittedWhole, MultiOutput
 from mfgp_torch.models.posteriors import outputs_gaussian, untransformed
 from mfgp_torch.models.transforms import Pair, Prediction
 from mfgp_torch.records import Record, StateDict, storable
 from mfgp_torch.snapshot import parameter_vector, snapshot
 from mfgp_torch.solvers.process import Conditioned, Observations, Process
-
-_LARGEST_JOINT = 10_000
 
 
 @storable("CorrelatedOutputs")
@@ -40,18 +37,12 @@ class CorrelatedOutputs(ByOutput, FittedWhole, BoTorchModel, GP):
     view of each output under the joint posterior.
     """
 
-    outputs: Columns
-    columns: Columns
-    num_sources: int
-    fidelity_feature: int | None
     X: Tensor
     Y: Tensor
 
     def __init__(self, independent: MultiOutput, X: Tensor, Y: Tensor) -> None:
-        super().__init__()
+        super().__init__(independent, independent.outputs)
         self.independent = independent
-        for name in ("outputs", "columns", "num_sources", "fidelity_feature", "target_fidelity"):
-            setattr(self, name, getattr(independent, name))
         self.register_buffer("X", X, persistent=False)
         self.register_buffer("Y", Y, persistent=False)
         self._links: list[Following | None] = [None] * len(self.outputs)
@@ -85,16 +76,8 @@ class CorrelatedOutputs(ByOutput, FittedWhole, BoTorchModel, GP):
         return cache[1]
 
     @property
-    def num_outputs(self) -> int:
-        return len(self.outputs)
-
-    @property
     def batch_shape(self) -> torch.Size:
         return self.process.batch_shape if self._observed else torch.Size()
-
-    def train(self, mode: bool = True) -> Self:
-        self.training = self.independent.train(mode).training
-        return self
 
     def fit(self, priors: bool | None = None) -> Self:
         """Fit each output alone, and then the links between them."""
@@ -167,8 +150,8 @@ class CorrelatedOutputs(ByOutput, FittedWhole, BoTorchModel, GP):
 
     def _gaussian(self, X: Tensor, chosen: list[int], noise: bool | Tensor) -> Pair:
         """The `... x q x m` means in the processes' units, and their covariance, by output."""
-        if X.shape[-2] * len(chosen) > _LARGEST_JOINT:
-            raise InputError(f"The limit is {_LARGEST_JOINT:,} joint values; use predict.")
+        if X.shape[-2] * len(chosen) > LARGEST_JOINT:
+            raise InputError(f"The limit is {LARGEST_JOINT:,} joint values; use predict.")
         process, views = self.process, self.models
         parts = [process.project(views[k]._query(X)) for k in chosen]
         rows = [

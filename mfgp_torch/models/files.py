@@ -91,7 +91,7 @@ def _write(contents: _Contents, model: Model) -> Record:
             arguments[keyword] = Passed(keyword, value, required=keyword != "client")
     trend = isinstance(mean, Trend)
     ensembles = isinstance(mean, EnsembleMean) and mean.ensemble is arguments.get("ensemble")
-    paths = model._spec.recipe.kernel_paths(model.covar_module)
+    paths = model._recipe.kernel_paths(model.covar_module)
     return {
         "arguments": {"train_X": data.X, "train_Y": data.y, **arguments},
         "picked": picked,

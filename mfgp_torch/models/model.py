@@ -1,6 +1,5 @@
 """A regression model: a spec, a dataset, and the state of its fit."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -37,9 +36,10 @@ from mfgp_torch.data.training import (
     varying_sources,
 )
 from mfgp_torch.ensemble.footprints import has_footprints, read_footprints
-from mfgp_torch.errors import InputError, ModelWarning, warn
+from mfgp_torch.errors import InputError, warn
 from mfgp_torch.fitting.fit import FitOptions
 from mfgp_torch.fitting.posterior import posterior_process
+from mfgp_torch.fitting.recipe import Recipe
 from mfgp_torch.fitting.result import FitResult
 from mfgp_torch.fitting.run import run_fit
 from mfgp_torch.fitting.state import FitState
@@ -127,6 +127,10 @@ class Model(Surrogate, ExactGP):
 
     # Building.
 
+    @property
+    def _recipe(self) -> Recipe:
+        return self._spec.recipe
+
     @classmethod
     def _check_takes_gradients(cls) -> None:
         if not cls._takes_gradients:
@@ -166,7 +170,7 @@ class Model(Surrogate, ExactGP):
         """The variance of each source, NaN where it is learned."""
         data, noise = self._dataset, self._spec.noise
         if data.noise is None:
-            noise = self._spec.recipe.default_noise(rows) if noise is None else noise
+            noise = self._recipe.default_noise(rows) if noise is None else noise
             levels = noise_levels(noise, count, data.X.device)
             return levels / self._outcome.scale**2
         known = data.known_noise
@@ -184,7 +188,7 @@ class Model(Surrogate, ExactGP):
         given = torch.cat([given, given.new_full((data.num_sources - self.num_sources,), shared)])
         model = snapshot(self, trainable=True)
         model._build(self._spec.copy(), data, given)
-        paths = self._spec.recipe.kernel_paths(self.covar_module)
+        paths = self._recipe.kernel_paths(self.covar_module)
         model._as_built = carry_over(self, model, self._as_built, paths)
         model._default_kernels &= self._default_kernels
         return model
@@ -300,7 +304,7 @@ class Model(Surrogate, ExactGP):
         may open the next level. Without `Yvar`, each has the noise of its source. `dY` holds their
         gradients, as `train_dY` does.
         """
-        check_pairing(X, y, "y")
+        self._check_new_rows(X, y)
         model, points, operator = self._ready_for(X, level)
         new = model._dataset.with_rows(points, y, Yvar, operator).with_gradients(dY, "dY")
         if new.dY is not None:
@@ -408,7 +412,7 @@ class Model(Surrogate, ExactGP):
 
     def _warning(self, messages: Sequence[str]) -> Self:
         for message in messages:
-            warnings.warn(message, ModelWarning, stacklevel=3)
+            warn(message)
         return self
 
     def _prepare_fit(self) -> None:
@@ -437,7 +441,7 @@ class Model(Surrogate, ExactGP):
         affine = (
             self._outcome.affine and self._input_map.affine and self._dataset.operator.pointwise
         )
-        return defaults and affine and self._spec.recipe.learns and self._solver.learns
+        return defaults and affine and self._recipe.learns and self._solver.learns
 
     # Rows.
 
@@ -458,9 +462,7 @@ class Model(Surrogate, ExactGP):
         return read_footprints(X, lambda points: self._at_source(points, level), ensemble)
 
     def _training_data(self) -> TrainingData:
-        return self._spec.recipe.training_data(
-            self._dataset, self.transform_inputs(self._dataset.X)
-        )
+        return self._recipe.training_data(self._dataset, self.transform_inputs(self._dataset.X))
 
     def _check_rows(self, rows: TrainingData) -> None:
         solver, slopes = self._solver_for(rows), self._dataset.dY
@@ -500,6 +502,9 @@ class Model(Surrogate, ExactGP):
         self._dataset, self._cache = self._dataset.extended(new), None
         self.likelihood.add_rows(new.X, new.known_noise)
 
+    def _check_new_rows(self, X: ArrayLike, y: ArrayLike) -> None:
+        check_pairing(X, y, "y")
+
     def _ready_for(self, X: ArrayLike, level: Label | None) -> tuple[Self, Tensor, Operator]:
         """A copy, with one more source if new rows open it; their points; what they observe."""
         model, column = snapshot(self, trainable=True), self.columns.source
@@ -532,7 +537,7 @@ class Model(Surrogate, ExactGP):
         return self._spec.solver
 
     def _solver_for(self, rows: TrainingData) -> Solver:
-        solver = self._spec.recipe.solver(self._solver, rows).following(self._state.plan)
+        solver = self._recipe.solver(self._solver, rows).following(self._state.plan)
         return solver.seeing(lambda points: self.transform_inputs(points.to(rows.X)))
 
     def _num_approximated(self) -> int:
@@ -559,13 +564,13 @@ class Model(Surrogate, ExactGP):
 
     def _current_state(self) -> FitState:
         """That of the fit, or only its single fit if a parameter has been changed since."""
-        wanted = self.average or self._spec.recipe.link == "nonlinear"
+        wanted = self.average or self._recipe.link == "nonlinear"
         valid = wanted and self._state.describes(parameter_vector(self))
         return self._state if valid else self._state.single_fit()
 
     def _build_process(self) -> Process:
         regression = self._planned_regression()
-        build = partial(posterior_process, self._spec.recipe, state=self._current_state())
+        build = partial(posterior_process, self._recipe, state=self._current_state())
         return build(linearised(regression, self._outcome, build))
 
     def _prediction(
@@ -601,10 +606,10 @@ class Model(Surrogate, ExactGP):
 
     @property
     def _prior_map(self) -> InputMap:
-        return super()._prior_map if self._spec.recipe.physical else self._input_map
+        return super()._prior_map if self._recipe.physical else self._input_map
 
     def _fixed_columns(self) -> list[int]:
-        return self._spec.recipe.fixed_columns(self._dataset)
+        return self._recipe.fixed_columns(self._dataset)
 
     # What GPyTorch and torch expect of an exact GP.
 

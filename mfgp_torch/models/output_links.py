@@ -60,11 +60,8 @@ def find_links(models: Sequence[ExactGP]) -> list[Following | None]:
                 slopes = slopes + _Regressors(residual, leading).regression(whole).coefficients()
         found[k] = Following(leaders, slopes, 0.0, residual)
         linked = marginals(joint_process(models, found), with_source(probes, probes.shape[1], k))[1]
-        measured = model._training_data().counts[-1] > 0
-        if (
-            linked.mean()
-            > (_WORTH if measured else _WORTH_UNSEEN) * model._marginals(probes, False)[1].mean()
-        ):
+        worth = _WORTH if model._training_data().counts[-1] else _WORTH_UNSEEN
+        if linked.mean() > worth * model._marginals(probes, False)[1].mean():
             found[k] = correlated
     return found
 
@@ -125,19 +122,14 @@ class _Regressors:
         return LeastSquares(torch.column_stack([self.columns[:, chosen], self.values]))
 
     def correlation(self, leader: int) -> float:
-        return float(
-            torch.cosine_similarity(self.columns[:, leader], self.values, 0, 1e-100).clamp(
-                -0.99, 0.99
-            )
-        )
+        cosine = torch.cosine_similarity(self.columns[:, leader], self.values, 0, 1e-100)
+        return float(cosine.clamp(-0.99, 0.99))
 
     def significant(self) -> list[int]:
         """The leaders, among the sets that forward selection passes, that chance explains least."""
         varies = (self.columns.norm(dim=0) > 1e-9 * self.whitened.norm(dim=0)).tolist()
-        others, total = (
-            [j for j, varying in enumerate(varies) if varying],
-            self.values.square().sum(),
-        )
+        others = [j for j, varying in enumerate(varies) if varying]
+        total = self.values.square().sum()
         count, chosen, best, least = len(others), list[int](), list[int](), _BY_CHANCE
         for size in range(1, min(_MOST_LEADERS, self.freedom - 2, count) + 1):
             misfits = {
@@ -157,9 +149,8 @@ class _Regressors:
         process, seen = self.process, self.query(X)
         explained, basis = process.project(seen).explained[0], process.prior.trend(seen)[1]
         whole = torch.cat([process.trend.basis, self.whitened, self.values.unsqueeze(-1)], -1)
-        root = LeastSquares(whole).uncertainty(
-            torch.cat([basis[..., process.seen], leads], -1), explained
-        )
+        regressors = torch.cat([basis[..., process.seen], leads], -1)
+        root = LeastSquares(whole).uncertainty(regressors, explained)
         return root[..., -leads.shape[-1] :]
 
 

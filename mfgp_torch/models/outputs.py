@@ -1,4 +1,4 @@
-"""Several outputs, with an independent model of each."""
+"""Several outputs with an independent model of each, and what the models built on those share."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,6 +13,7 @@ from botorch.posteriors import Posterior
 from botorch.sampling import ListSampler, MCSampler
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.likelihoods import Likelihood, LikelihoodList, _GaussianLikelihoodBase
+from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
@@ -21,6 +22,7 @@ from mfgp_torch.data.arrays import ArrayLike
 from mfgp_torch.data.cells import Label
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.tables import check_pairing, read_outputs
+from mfgp_torch.errors import InputError
 from mfgp_torch.models.composite import Composite
 from mfgp_torch.models.posteriors import OutputsGaussian, joined
 from mfgp_torch.records import Record, storable
@@ -28,6 +30,7 @@ from mfgp_torch.solvers.distribution import ScaleFreeCovariance
 
 INDEPENDENT = "a model of mfgp_torch, with one output, or independent or correlated ones"
 _LARGEST_EAGER = 2048
+LARGEST_JOINT = 10_000
 NoiseT = TypeVar("NoiseT", bound=Tensor | bool | None)
 
 
@@ -161,6 +164,32 @@ class MultiOutput(ByOutput, ModelListGP):  # type: ignore[misc]
     @classmethod
     def _from_record(cls, record: Record) -> Self:
         return cls(*record["models"])
+
+
+class FittedWhole(Composite):
+    """One whose parts cannot be fitted one by one in a loop of the user's."""
+
+    def __init__(self, inner: MultiOutput, outputs: Columns) -> None:
+        super().__init__()
+        self.outputs, self.columns, self.num_sources = outputs, inner.columns, inner.num_sources
+        self.fidelity_feature, self.target_fidelity = inner.fidelity_feature, inner.target_fidelity
+
+    @property
+    def num_outputs(self) -> int:
+        return len(self.outputs)
+
+    def train(self, mode: bool = True) -> Self:
+        self.training = mode
+        for child in self.children():
+            if isinstance(child, MultiOutput):
+                child.train(mode)
+        return self
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **options: object) -> MarginalLogLikelihood:
+        if any(options.values()) or not type(mll).__name__.startswith("ExactMarginal"):
+            raise InputError("These outputs take no other objective or optimiser; call fit().")
+        self.fit()
+        return mll.eval()
 
 
 def _column(noise: NoiseT, output: int, rows: Tensor | slice = slice(None)) -> NoiseT | Tensor:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import torch
 from botorch.models.transforms.input import AffineInputTransform
@@ -12,7 +12,6 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_points
-from mfgp_torch.data.cells import Label
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.data.dataset import Dataset, dataset_at
 from mfgp_torch.data.observations import POINT_VALUES, Operator
@@ -31,6 +30,7 @@ from mfgp_torch.models.transforms import OutcomeMap
 from mfgp_torch.recipes.physics import PhysicsRecipe, ensemble_of, node_moments
 from mfgp_torch.records import Record
 from mfgp_torch.snapshot import parameter_vector, snapshot
+from mfgp_torch.solvers.process import Process
 
 if TYPE_CHECKING:
     import xarray
@@ -121,16 +121,12 @@ def _named_as(columns: Columns, names: list[str]) -> Columns:
 class PhysicsInformed(Model):
     """A model of the fields that `ensemble` simulates."""
 
+    _recipe: PhysicsRecipe
     _takes_footprints = True
 
     @property
     def ensemble(self) -> Ensemble:
         return ensemble_of(self.covar_module)
-
-    @property
-    def _recipe(self) -> PhysicsRecipe:
-        assert isinstance(self._spec.recipe, PhysicsRecipe)
-        return self._spec.recipe
 
     def _transformed(
         self, spec: Spec, data: Dataset, transform: OutcomeTransform | None
@@ -170,17 +166,9 @@ class PhysicsInformed(Model):
                 "input_transform, or use Normalize with the default kernel."
             )
 
-    def with_data(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        Yvar: ArrayLike | None = None,
-        level: Label | None = None,
-        *,
-        dY: ArrayLike | None = None,
-    ) -> Self:
+    def _check_new_rows(self, X: ArrayLike, y: ArrayLike) -> None:
         check_labels(X, y, self.ensemble)
-        return super().with_data(X, y, Yvar, level, dY=dY)
+        super()._check_new_rows(X, y)
 
     def predict_field(self, observation_noise: bool = False) -> tuple[ArrayLike, ArrayLike]:
         """Return the mean and variance at every node, laid out and labelled as one member was.
@@ -201,18 +189,18 @@ class PhysicsInformed(Model):
     @torch.no_grad()
     def sample_field(self, count: int = 1, seed: int | None = None) -> ArrayLike:
         """Draw whole fields from the posterior, along a first dimension named "sample"."""
-        model, process = snapshot(self), self.process
-        model.outcome_transform = None
-        model._cache = parameter_vector(model), process
         with seeded(seed):
-            values = model._draw(whole_number(count, "count", 1))
+            values = self._draw(self.process, whole_number(count, "count", 1))
         return self.ensemble.labels.wrap(self._outcome.physical(values), {"sample": None})
 
-    def _draw(self, count: int) -> Tensor:
-        shape, nodes = torch.Size([count]), self._nodes()
+    def _draw(self, process: Process, count: int) -> Tensor:
+        """Samples of a process at the nodes, in its own units."""
+        model, shape, nodes = snapshot(self), torch.Size([count]), self._nodes()
+        model.outcome_transform = None
+        model._cache = parameter_vector(model), process
         if len(nodes) <= _EXACT_SAMPLES:
-            return self.posterior(nodes).rsample(shape)[..., 0]
-        paths = draw_matheron_paths(self, shape)
+            return model.posterior(nodes).rsample(shape)[..., 0]
+        paths = draw_matheron_paths(model, shape)
         return torch.cat([paths(block) for block in nodes.split(1024)], -1)
 
     def _nodes(self) -> Tensor:

@@ -26,9 +26,8 @@ from mfgp_torch.models.transforms import Pair, Prediction
 from mfgp_torch.recipes.cophik_prior import CoPhIKMean
 from mfgp_torch.recipes.series import SeriesPrior
 from mfgp_torch.records import Record, storable
-from mfgp_torch.snapshot import parameter_vector, snapshot
+from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.distribution import marginals, sum_moments
-from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.series import SeriesPosterior
 
 if TYPE_CHECKING:
@@ -200,15 +199,9 @@ class FieldSeries(Module):
     ) -> ArrayLike:
         """Draw whole histories of the field, along a first dimension named "sample"."""
         (posterior, wanted), nodes = self._posterior(times), self.stations._nodes()
-
-        def draw(process: Process, size: int) -> Tensor:
-            model = snapshot(self.stations)
-            model.outcome_transform = None
-            model._cache = parameter_vector(model), process
-            return model._draw(size)
-
+        count = whole_number(count, "count", 1)
         with seeded(seed):
-            fields = posterior.sample(nodes, whole_number(count, "count", 1), draw)[:, wanted]
+            fields = posterior.sample(nodes, count, self.stations._draw)[:, wanted]
         fields = self.stations._outcome.physical(fields.add_(self.prior.mean.offset(nodes)))
         return self.ensemble.labels.wrap(fields, {"sample": None, **self._leading(times)})
 
@@ -256,10 +249,8 @@ class FieldSeries(Module):
             joint = among + spread[chosen] @ loadings[chosen].T
             own = sums.expanded(self.stations._outcome.physical, weights, *marginal, joint)
             linear = own.slopes @ spread @ (own.slopes @ loadings) + noise * own.slopes.sum() ** 2
-            moments[:, time], slopes[time] = (
-                torch.stack([own.mean, own.remainder + linear]),
-                own.slopes,
-            )
+            moments[:, time] = torch.stack([own.mean, own.remainder + linear])
+            slopes[time] = own.slopes
         moments[1] += sum(sum_moments(each, x, slopes)[1] for each in posterior.parts)
         return moments
 

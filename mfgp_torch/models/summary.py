@@ -2,23 +2,31 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import repeat
 
 import torch
 from scipy.special import logsumexp
 
+from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.fitting.result import FitResult
 from mfgp_torch.fitting.state import FitState
+from mfgp_torch.kernels.categories import first_coordinates
 from mfgp_torch.kernels.ensemble import Chords
 from mfgp_torch.kernels.separable import terms_of
-from mfgp_torch.models.form_words import describe
 from mfgp_torch.models.spec import Spec
 from mfgp_torch.models.surrogate import Surrogate
+from mfgp_torch.priors.forms import Form
 from mfgp_torch.priors.moments import unscaled
 from mfgp_torch.priors.samples import Average
 from mfgp_torch.snapshot import parameter_vector
 from mfgp_torch.solvers.large import LargeSolver
+
+_NOTABLE_BEND = 0.5
+_LOGARITHM, _IDENTITY = 0.05, 0.9
+"""Powers under the first are called a logarithm, and those over the second go unmentioned."""
+_NOTABLE_PART = 0.25
+"""An input with under this share of the largest's part in a direction goes unmentioned."""
 
 
 def summarise(model: Surrogate, spec: Spec, state: FitState) -> str:
@@ -69,7 +77,7 @@ def _forms(model: Surrogate, state: FitState, sources: list[str]) -> Iterator[st
     where = "" if state.transformed or len(sources) == 1 else f" for {sources[0]}"
     for index, form in enumerate(state.learned.forms):
         weight = f" ({form.weight:.0%})" if len(state.learned.forms) > 1 else ""
-        words = describe(form, model._dataset, None if dims is None else dims.tolist())
+        words = _describe(form, model._dataset, None if dims is None else dims.tolist())
         yield f"{'Also weighed' if index else 'Learned'}{where}{weight}: {words}"
 
 
@@ -111,3 +119,37 @@ def _bought(result: FitResult, top: int, rows: int) -> str:
     if factor < 1.05:
         return "The cheap data bought nothing: accurate rows are predicted as well without them."
     return f"The cheap data cut the error on an accurate row by a factor of about {factor:.2g}."
+
+
+def _describe(form: Form, data: Dataset, used: Sequence[int] | None) -> str:
+    """A form of the inputs with the numbers `used`, or of all."""
+    inputs = data.columns.without(data.columns.source)
+    x = data.X[:, [i for i in range(len(data.columns)) if i != data.columns.source]]
+    used = range(len(inputs)) if used is None else used
+    places = first_coordinates([inputs.categories.get(i, 0) for i in used])
+    names, phrases = [inputs.names[i] for i in used], list[str]()
+    for i, name, place in zip(used, names, places, strict=True):
+        phrases += _warp(name, float(form.bends[place]), float(x[:, i].min()), float(x[:, i].max()))
+    output = data.outputs[0].name or "the output"
+    if form.output and form.output.power < _LOGARITHM:
+        phrases.append(f"{output} on a log scale")
+    elif form.output and form.output.power < _IDENTITY:
+        phrases.append(f"{output} to the power {form.output.power:.1f}")
+    if form.kind == "rotated":
+        parts = form.directions[form.directions.norm(dim=1).argmax(), places].abs()
+        least = _NOTABLE_PART * max(parts)
+        chief = [name for name, part in zip(names, parts, strict=True) if part >= least]
+        if len(chief) > 1 and max(parts) * form.lengths.min() > _NOTABLE_PART:
+            phrases.append(f"a ridge in {', '.join(chief)}")
+    if form.kind == "additive":
+        phrases.append("nearly a sum of one function of each input")
+    return "; ".join(phrases) or ("the plain kernel" if form.kind == "plain" else "slight warps")
+
+
+def _warp(name: str, bend: float, lower: float, upper: float) -> Iterator[str]:
+    if abs(bend) < _NOTABLE_BEND:
+        return
+    if lower > 0 and abs(bend - math.log(upper / lower)) < 0.3 * bend:
+        yield f"{name} on a log scale"
+    else:
+        yield f"{name} stretched at its {'low' if bend > 0 else 'high'} end"

@@ -164,10 +164,8 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         """
         single = self.columns[0].single and torch.is_tensor(X) and X.dtype is torch.float32
         points = self._checked(self._input_map.perturbed(self._read(X)))
-        gaussian, dtype = (
-            self._joint(points, observation_noise),
-            X.dtype if single else points.dtype,
-        )
+        gaussian = self._joint(points, observation_noise)
+        dtype = X.dtype if single else points.dtype
         posterior = physical_posterior(self._outcome, gaussian, points, dtype)
         return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
 
@@ -334,9 +332,8 @@ class Surrogate(GPyTorchModel, gpytorch.Module, FantasizeMixin):
         """Check `N x d` points that have no source column, and give them one."""
         number, column = self._source_number(source, name), self.fidelity_feature
         name = "X" if column is None else "X (without a source column)"
-        return with_source(
-            self.inputs.read(X, name, self._dataset.X.device, number), column, number
-        )
+        x = self.inputs.read(X, name, self._dataset.X.device, number)
+        return with_source(x, column, number)
 
     def _noise(self, X: Tensor, given: ArrayLike | None) -> Tensor:
         if given is None or given is True or given is np.True_:

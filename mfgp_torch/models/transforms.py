@@ -290,9 +290,8 @@ class Prediction(NamedTuple):
         """The mean and variance."""
         if self.scale is not None:
             unscaled = isinstance(self.scale, int)  # A series' variances are too many to copy.
-            return self.physical(
-                self.mean
-            ), self.variance if unscaled else self.variance * self.scale**2
+            variance = self.variance if unscaled else self.variance * self.scale**2
+            return self.physical(self.mean), variance
         median, mean, variance = self._quadrature()
         lower, upper = self.interval(0.95)
         # Where a root is most likely zero, a narrow interval says nothing of the tail.
