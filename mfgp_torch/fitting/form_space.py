@@ -13,8 +13,7 @@ from mfgp_torch.fitting.components import Component
 from mfgp_torch.fitting.fit import Fit
 from mfgp_torch.fitting.objective import Objective
 from mfgp_torch.fitting.rounding import rounded
-from mfgp_torch.priors.form_kernel import default_coordinates
-from mfgp_torch.priors.forms import BoxCox, Form
+from mfgp_torch.priors.forms import BoxCox, Form, default_coordinates
 from mfgp_torch.priors.hyperparameters import Assignment, Hyperparameter, Kind
 from mfgp_torch.solvers.correlations import Correlation, Stationary
 from mfgp_torch.solvers.dense_likelihood import DenseLikelihood, Product, Term
@@ -139,6 +138,7 @@ class FormSpace:
         restored = self.order.argsort()
         select = np.eye(len(self.groups))[self.numbers][:, restored] * self.signs
         directions = values[self.directions].reshape(-1, max(len(select), 1))[:, : len(select)]
+        interactions = expit(values[self.interactions])[restored]
         unit = (self.plain_spread if kind == "plain" else self.spread) ** 2
         power, tensor = float(values[self.power][0]), self.box.new_tensor
         output = self.output if kind != "plain" and power < 1 else None
@@ -147,9 +147,7 @@ class FormSpace:
             bends=tensor(values[self.bends] @ select),
             lengths=tensor(np.exp(values[self.lengths])[self.groups][restored]),
             directions=tensor(directions @ select)[: None if kind == "rotated" else 0],
-            interactions=tensor(expit(values[self.interactions])[restored])[
-                : None if kind == "additive" else 0
-            ],
+            interactions=tensor(interactions)[: None if kind == "additive" else 0],
             roughness=tensor(expit(values[self.roughness][0])),
             variance=tensor(unit * np.exp(values[self.variance][0])),
             noise=tensor(unit * np.exp(values[self.noise][0]) if self.noise else 0.0),

@@ -52,10 +52,8 @@ class Hyperprior:
         self.own_names = [list(each.priors()) for each in structures]
         widest, rows = max(map(len, self.own_names)), []
         for structure in structures:
-            shared, own = (
-                dict(self._shared(structure)),
-                [self._bounded(p, structure) for p in structure.priors().values()],
-            )
+            shared = dict(self._shared(structure))
+            own = [self._bounded(prior, structure) for prior in structure.priors().values()]
             priors = [*shared.values(), *own, *[Normal(0.0)] * (widest - len(own))]
             if not structure.resembles(best.link or "none"):
                 priors = [each._replace(best=each.best * np.nan) for each in priors]
@@ -135,9 +133,8 @@ class Hyperprior:
         """
         whole = np.zeros((len(z), len(self.free)))
         whole[:, self.free] = z
-        whole = (self.mean[which] + self.sd[which] * whole).clip(
-            self.lower[which], self.upper[which]
-        )
+        whole = self.mean[which] + self.sd[which] * whole
+        whole = whole.clip(self.lower[which], self.upper[which])
         draws = {name: whole[:, where] for name, where in self.places.items()}
         count, unit = len(self.best.components), self.best.unit
         terms = [self._term(index, draws) for index in range(count)]
@@ -164,9 +161,8 @@ class Hyperprior:
     def _own(self, draws: np.ndarray, which: np.ndarray, to_k: np.ndarray) -> OwnSamples:
         parameters, (curvature, slope_variance) = np.zeros_like(draws), np.zeros((2, len(draws), 1))
         widest = 0
-        for number, (structure, names) in enumerate(
-            zip(self.structures, self.own_names, strict=True)
-        ):
+        for number, structure in enumerate(self.structures):
+            names = self.own_names[number]
             if names and (rows := which == number).any():
                 named = {name: draws[rows, k, None] for k, name in enumerate(names)}
                 own = structure.samples(named, self.best.unit**2, to_k[rows])
@@ -189,12 +185,9 @@ class Hyperprior:
             variances[:, 1:2] = curvature
         if self.num_linear:
             relative = np.array([[each.linear_is_relative] for each in self.structures])[which]
-            largest = (
-                self.largest + np.array([[each.log_variance] for each in self.structures])[which]
-            )
-            total = unit * np.exp(
-                np.minimum(draws["linear"] + draws["variance", 0] * relative, largest)
-            )
+            shift = np.array([[each.log_variance] for each in self.structures])[which]
+            log_total = draws["linear"] + draws["variance", 0] * relative
+            total = unit * np.exp(np.minimum(log_total, self.largest + shift))
             first = self.points.slopes.shape[1]
             # An input has a variance of 1/12 in the unit box.
             variances[:, first : first + self.num_linear] = total * 12 / self.num_linear

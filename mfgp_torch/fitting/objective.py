@@ -27,7 +27,7 @@ class AutogradLikelihood:
         constant: What turns the negative of that density into one in physical units.
     """
 
-    variances: list[Hyperparameter] | None = None
+    variances: Sequence[Hyperparameter] = ()
 
     def __init__(
         self,
@@ -95,10 +95,8 @@ class Objective:
         self.kinds = [each.kind for each in self.free for _ in range(each.size)]
         self.step = np.array([kind.step for kind in self.kinds])
         self.priors = WeakPriors(self.free, ties, priors)
-        variances = None if log_priors else likelihood.variances
-        self.profiled = bool(variances) and all(
-            v.free and not v.constrained for v in variances or ()
-        )
+        variances = [] if log_priors else likelihood.variances
+        self.profiled = bool(variances) and all(v.free and not v.constrained for v in variances)
         self.scaled = self.where("variance", "noise") * float(self.profiled)
 
     def where(self, *roles: str) -> np.ndarray:

@@ -66,9 +66,8 @@ class FitState:
             noise = torch.cat([noise.detach()[: -len(averaged)], averaged[-len(noise) :]])
         if not self.rows.shapes:
             return noise
-        return single.where(
-            single.new_tensor([s in self.rows.shapes for s in range(len(single))]) > 0, noise
-        )
+        shaped = single.new_tensor([s in self.rows.shapes for s in range(len(single))]) > 0
+        return single.where(shaped, noise)
 
     def tensors(self, device: torch.device) -> dict[str, Tensor]:
         """By the names that they have in files and state dicts."""

@@ -40,11 +40,8 @@ def _against_values(
         with_slopes, alone = (
             each.left_out.errors[values].abs().nanmedian() for each in (joint, plain)
         )
-        if (
-            own.sum() >= _FEWEST
-            and 3 * missed[own].sum() > own.sum()
-            and with_slopes > _HARM * alone
-        ):
+        often = own.sum() >= _FEWEST and 3 * missed[own].sum() > own.sum()
+        if often and with_slopes > _HARM * alone:
             found |= own
     return found
 

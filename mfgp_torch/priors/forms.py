@@ -9,9 +9,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfgp_torch.kernels.matern import Array, Matern, blend
+from mfgp_torch.priors.moments import active
 
 _STRAIGHT = 1e-7
 """The formula of a warp divides by its bend, so a bend of zero becomes this."""
@@ -155,6 +157,34 @@ class Form(NamedTuple):
         numbers = tensors["output"].tolist()
         output = BoxCox(*numbers) if numbers else None
         return cls._make([*(tensors[name] for name in cls._fields[:-1]), output])
+
+
+def default_coordinates(kernel: Kernel, x: Tensor) -> Tensor:
+    """The inputs that a default kernel uses, with its own places for any categories."""
+    mapping, x = kernel.base_kernel.coordinates, active(kernel, x)
+    return x if mapping is None else mapping(x)
+
+
+class FormKernel(Kernel):
+    """The covariance of a form's transformed values, in place of a level's `default` kernel."""
+
+    def __init__(self, form: Form, default: Kernel) -> None:
+        with form.box.device:
+            super().__init__()
+        # In a tuple, since it lends only its coordinates and is no part of this kernel.
+        self.form, self.axes, self.default = form, form.axes.T, (default,)
+
+    def warped(self, x: Tensor) -> Tensor:
+        return self.form.warped(default_coordinates(self.default[0], x))
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
+        if diag and x1 is x2:
+            return self.form.variance * torch.ones_like(x1[..., 0])
+        a, b = self.warped(x1) @ self.axes, self.warped(x2) @ self.axes
+        if diag:
+            correlation = self.form.correlation(a[..., None, :], b[..., None, :])
+            return self.form.variance * correlation[..., 0, 0]
+        return self.form.variance * self.form.correlation(a, b)
 
 
 class Learned(NamedTuple):

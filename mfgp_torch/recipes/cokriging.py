@@ -98,11 +98,8 @@ class CoKrigingRecipe(Recipe):
 
     def estimate(self, fit: Fit) -> Estimate:
         solver, counts = fit.regression.solver, fit.regression.counts
-        if (
-            isinstance(solver, LargeSolver)
-            and solver.num_approximated(counts)
-            and solver.refine != 0
-        ):
+        refines = isinstance(solver, LargeSolver) and solver.refine != 0
+        if refines and solver.num_approximated(counts):
             # A last, joint fit to every row would suit the dense solver.
             size = min(fit.options.size, sum(counts) - 1)
             fit = replace(fit, options=fit.options._replace(size=size))

@@ -162,7 +162,3 @@ class BlackboxProcess(Process):
 
     def magnitude(self, a: Projection) -> Tensor:
         return a.prior.magnitude
-
-    @property
-    def coefficients(self) -> Tensor:  # type: ignore[override]
-        return self.base.coefficients

@@ -83,10 +83,8 @@ class Coregional(Process):
         """Part of an error comes from the leader's, and its variance stays as it was."""
         assert own.projection and lead.projection
         leader = self.parts[lead.owner].process
-        ours, theirs = (
-            self.parts[own.owner].process.variance(own.projection),
-            leader.variance(lead.projection),
-        )
+        ours = self.parts[own.owner].process.variance(own.projection)
+        theirs = leader.variance(lead.projection)
         # At the leader's own rows its error is mere rounding, which must not be scaled up.
         gain = correlation / (theirs + _ROUNDING * leader.magnitude(lead.projection)).sqrt()
         left = (1 - gain.square() * theirs).sqrt()

@@ -128,7 +128,7 @@ class DenseLikelihood:
         parts += [part for term in terms for part in (term.loading, term.correlation)]
         self.unknowns = distinct([*variances, *(each for part in parts for each in part.unknowns)])
         proportional = None not in variances and not rows.known_noise.any()
-        self.variances = list(filter(None, variances)) if proportional else None
+        self.variances: Sequence[Hyperparameter] = distinct(variances) if proportional else ()
         self.places = positions(self.unknowns)
         self.freedom = self.size - restricted * rows.basis.shape[1]
         self.constant = self.freedom * math.log(2 * math.pi) / 2 + rows.log_units

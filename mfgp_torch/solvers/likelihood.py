@@ -42,8 +42,8 @@ class MarginalLikelihood(Protocol):
     size: int
     """The number of rows."""
     constant: float
-    variances: list[Hyperparameter] | None
-    """The log variances in proportion to which the whole covariance grows; None if it does not."""
+    variances: Sequence[Hyperparameter]
+    """The log variances in proportion to which the whole covariance grows, if there are such."""
 
     def __call__(
         self, vector: np.ndarray, gradient: bool = False, rescale: Rescale | None = None

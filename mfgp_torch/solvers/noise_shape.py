@@ -33,11 +33,8 @@ class NoiseShape(NamedTuple):
         """A constant; each input's line and curves, or categories; and bumps in all at once."""
         t = ((x - self.box[0]) / span_of(self.box)).clamp(0, 1)
         found = [torch.ones_like(t[..., :1])]
-        sizes = [
-            n
-            for n, total in zip(_BUMPS, accumulate(_BUMPS), strict=True)
-            if total * t.shape[-1] <= _MOST_BUMPS
-        ]
+        totals = zip(_BUMPS, accumulate(_BUMPS), strict=True)
+        sizes = [size for size, total in totals if total * t.shape[-1] <= _MOST_BUMPS]
         for k, count in enumerate(self.categories.long().tolist()):
             if count:
                 found.append((x[..., k, None] == torch.arange(count, device=t.device)).to(t))

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from mfgp_torch.data.arrays import split_source
 from mfgp_torch.kernels.separable import terms_of
-from mfgp_torch.priors.form_kernel import FormKernel
-from mfgp_torch.priors.forms import Form
+from mfgp_torch.priors.forms import Form, FormKernel
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.least_squares import LeastSquares
 from mfgp_torch.solvers.process import stable_cholesky

@@ -158,9 +158,8 @@ class SparseProcess(Process):
             matrix = matrix + torch.diag(noise)
         factor = stable_cholesky(matrix, self.magnitude(inducing) + matrix.diagonal())
         terms = self.prior.trend(examples)[1].any(0)
-        return Features(
-            X, inducing, factor, terms, whiten(factor, self.prior.trend(X)[1][:, terms].T).T
-        )
+        interpolant = whiten(factor, self.prior.trend(X)[1][:, terms].T).T
+        return Features(X, inducing, factor, terms, interpolant)
 
 
 class SubsetOfRegressors(Process):
@@ -171,6 +170,5 @@ class SubsetOfRegressors(Process):
 
     def project(self, X: Tensor) -> Projection:
         full = self.base.project(X)
-        return Projection(
-            full.mean, None, added=[full.added[0][..., : full.explained[0].shape[-1]]]
-        )
+        without_trend = full.added[0][..., : full.explained[0].shape[-1]]
+        return Projection(full.mean, None, added=[without_trend])

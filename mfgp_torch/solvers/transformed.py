@@ -12,8 +12,7 @@ from mfgp_torch.data.training import TrainingData
 from mfgp_torch.kernels.ar1 import AR1Kernel
 from mfgp_torch.kernels.categories import first_coordinates
 from mfgp_torch.means import recentre
-from mfgp_torch.priors.form_kernel import FormKernel
-from mfgp_torch.priors.forms import Form, warp
+from mfgp_torch.priors.forms import Form, FormKernel, warp
 from mfgp_torch.snapshot import snapshot
 from mfgp_torch.solvers.process import Process, Projection
 from mfgp_torch.solvers.regression import Regression
