@@ -1,6 +1,7 @@
 """Fits that go through GPyTorch's marginal likelihood and BoTorch's optimisers."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypeVar
 from warnings import WarningMessage
 
@@ -10,14 +11,30 @@ from botorch.optim.closures import get_loss_closure_with_grads
 from botorch.optim.core import scipy_minimize
 from botorch.optim.utils import get_parameters_and_bounds
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from torch import Tensor
 
 from mfgp_torch.models.surrogate import Surrogate
 from mfgp_torch.snapshot import snapshot
+from mfgp_torch.solvers.distribution import Gaussian
 
 SurrogateT = TypeVar("SurrogateT", bound=Surrogate)
 
 _FIRST_NOISE = 1e-3
 """The least share of the values' variance that is noise while a warp first moves."""
+
+
+def with_noise(
+    model: Surrogate, gaussian: Gaussian, X: Tensor, at: Callable[[Tensor], Tensor]
+) -> Gaussian:
+    """Tell the likelihood which noise to add: the sources', or the training rows' own."""
+    known = model.likelihood.known
+    own = X.shape[:-1] == known.shape and X.equal(model.train_inputs[0])
+    gaussian.noise = partial(_noise_of_rows, at, X, known if own else None)
+    return gaussian
+
+
+def _noise_of_rows(at: Callable[[Tensor], Tensor], X: Tensor, known: Tensor | None) -> Tensor:
+    return at(X) if known is None else torch.where(known.isnan(), at(X), known)
 
 
 def asks_for_loop(mll: MarginalLogLikelihood, options: Mapping[str, object]) -> bool:

@@ -28,16 +28,9 @@ from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.gradients import slope_rows
 from mfgp_torch.data.observations import POINT_VALUES, Operator, Rows
 from mfgp_torch.data.tables import check_pairing, read_table, table_gradients, table_variances
-from mfgp_torch.data.training import (
-    TrainingData,
-    by_source,
-    conflicting_rows,
-    noise_levels,
-    varying_sources,
-)
+from mfgp_torch.data.training import TrainingData, by_source, varying_sources
 from mfgp_torch.ensemble.footprints import has_footprints, read_footprints
 from mfgp_torch.errors import InputError, warn
-from mfgp_torch.fitting.fit import FitOptions
 from mfgp_torch.fitting.posterior import posterior_process
 from mfgp_torch.fitting.recipe import Recipe
 from mfgp_torch.fitting.result import FitResult
@@ -49,9 +42,10 @@ from mfgp_torch.means import Trend, recentre
 from mfgp_torch.models.by_hand import AsBuilt, carry_over
 from mfgp_torch.models.derivatives import Slopes
 from mfgp_torch.models.dispatch import several
-from mfgp_torch.models.loops import asks_for_loop, botorch_loop, learn_warp
+from mfgp_torch.models.loops import asks_for_loop, botorch_loop, learn_warp, with_noise
 from mfgp_torch.models.outlier_words import outlier_warnings, renumbered
-from mfgp_torch.models.spec import Spec
+from mfgp_torch.models.spec import Spec, check_exact_rows, check_size
+from mfgp_torch.models.state_dicts import keep_own, pop_state, state_entries
 from mfgp_torch.models.summary import summarise
 from mfgp_torch.models.summed import linearised, predict_sums
 from mfgp_torch.models.sums import SumPrediction
@@ -65,7 +59,6 @@ from mfgp_torch.models.transforms import (
     check_transform,
     claimed,
 )
-from mfgp_torch.models.warm_start import keep_own
 from mfgp_torch.priors.forms import NOTHING_LEARNED
 from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.priors.rows import RowPrior
@@ -77,10 +70,6 @@ from mfgp_torch.solvers.noise import SourceNoise
 from mfgp_torch.solvers.plan import EXACT, Plan
 from mfgp_torch.solvers.process import Process
 from mfgp_torch.solvers.regression import Regression, Solver
-from mfgp_torch.storage.upgrades import upgrade_state_dict
-
-_FIT = "fit_state."
-"""What the keys of a fit's state begin with in a state dict."""
 
 
 class Model(Surrogate, ExactGP):
@@ -151,34 +140,15 @@ class Model(Surrogate, ExactGP):
         # The model fits the user's own modules, so the spec keeps untouched copies.
         self._spec, self._dataset, self._state = spec.copy(), data, FitState()
         self._observed, self._cache, self._loop_points = (), None, None
-        recipe, rows = spec.recipe, self._training_data()
-        mean, kernel = recipe.prior(rows, self._solver_for(rows))
-        spreads, column = recipe.spreads(rows, kernel), recipe.noise_column(rows)
-        given = self._given_noise(rows, len(spreads)) if given_noise is None else given_noise
-        noise = SourceNoise(given, 0.05 * spreads**2, rows.source, data.known_noise, column)
-        if data.dY is not None:
-            noise.expect_gradients(spreads)
-        self._modules.update(likelihood=noise, mean_module=mean, covar_module=kernel)
+        rows = self._training_data()
+        solver, scale = self._solver_for(rows), self._outcome.scale
+        self._modules.update(spec.modules(data, rows, solver, scale, given_noise))
         # Last among the parameters, as in a loaded model: a fit's state keeps them by their order.
         self._modules.update({n: self._modules.pop(n) for n in TRANSFORMS if n in self._modules})
-        self._default_kernels = recipe.covar_module is None
+        self._default_kernels = spec.recipe.covar_module is None
         self._as_built, self._unfitted = AsBuilt.of(self), parameter_vector(self).tolist()
         self._check_rows(rows)
         self.train()
-
-    def _given_noise(self, rows: TrainingData, count: int) -> Tensor:
-        """The variance of each source, NaN where it is learned."""
-        data, noise = self._dataset, self._spec.noise
-        if data.noise is None:
-            noise = self._recipe.default_noise(rows) if noise is None else noise
-            levels = noise_levels(noise, count, data.X.device)
-            return levels / self._outcome.scale**2
-        known = data.known_noise
-        means = torch.stack([known[rows.source == source].mean() for source in range(count)])
-        if data.columns.source is None:
-            return means
-        # Sources without rows are expected to be as noisy as the others.
-        return means.where(means.new_tensor(rows.counts) > 0, known.nanmean())
 
     def _for_rows(self, data: Dataset) -> Self:
         """The same spec and transforms on other rows, which are in the process's units."""
@@ -362,30 +332,22 @@ class Model(Surrogate, ExactGP):
         `absent` is a mask of the rows to discount, in place of a search for outliers.
         """
         self.priors = self.priors if priors is None else priors
-        spec = self._spec
         self._prepare_fit()
         if not len(self._dataset):
             self.eval()
             return ()
-        options = FitOptions(
-            priors=self.priors,
-            restricted=self.priors or spec.recipe.always_restricted,
-            size=int(spec.fit_size),
+        options = self._spec.fit_options(self.likelihood, self._default_kernels)._replace(
             warm=warm,
-            default_kernels=self._default_kernels,
-            average=self.average,
             restricted_by_hand=self._restricted_by_hand,
             learns=self._learns,
             zero=self._outcome.zero,
             earlier=self._state.learned if warm else NOTHING_LEARNED,
-            outliers=spec.outliers,
             absent=absent,
-            stated=self._stated_rows(),
             varying=self._varying_sources(),
         )
         plain = self._regression()
         regression = linearised(plain, self._outcome, Regression.process)
-        state, process, doubts = run_fit(spec.recipe, regression, options)
+        state, process, doubts = run_fit(self._recipe, regression, options)
         assert state.optimum is not None and state.result is not None
         assign_vector(regression, state.optimum)
         if state.rows.discounted is not None:
@@ -398,12 +360,6 @@ class Model(Surrogate, ExactGP):
         self._cache = None if process is None or regression is not plain else (vector, process)
         self.eval()
         return messages
-
-    def _stated_rows(self) -> Tensor:
-        """A mask of those whose noise came from the user, and from no default."""
-        noise = self.likelihood
-        by_source = ~noise.given.isnan()[noise.sources] & (self._spec.noise is not None)
-        return by_source | ~noise.known.isnan()
 
     def _varying_sources(self) -> tuple[int, ...]:
         if not self.likelihood.raw_noise.requires_grad:
@@ -465,25 +421,8 @@ class Model(Surrogate, ExactGP):
         return self._recipe.training_data(self._dataset, self.transform_inputs(self._dataset.X))
 
     def _check_rows(self, rows: TrainingData) -> None:
-        solver, slopes = self._solver_for(rows), self._dataset.dY
-        solver.check(len(rows.y))
-        if slopes is not None:
-            size = len(rows.y) + 2 * int(slopes.isfinite().sum())
-            if size > solver.max_rows or solver.num_approximated(rows.counts):
-                raise InputError(
-                    f"Gradients need the dense solver, for which these are {size:,} rows, since a "
-                    f"slope counts twice. Pass fewer, or raise max_rows from {solver.max_rows:,}; "
-                    "and pass neither num_inducing nor num_neighbours."
-                )
-        self._check_exact_rows(self._dataset, tolerance=1e-9)
-
-    def _check_exact_rows(self, data: Dataset, tolerance: float) -> None:
-        exact = self.likelihood.train_noise == 0
-        if clash := conflicting_rows(data.operator.identities(data.X), data.y, exact, tolerance):
-            raise InputError(
-                f"Rows {clash[0]} and {clash[1]} have the same point and different values, but "
-                "their noise is 0. Remove one of them, or pass noise=None to learn the noise."
-            )
+        check_size(self._solver_for(rows), rows, self._dataset.dY)
+        check_exact_rows(self._dataset, self.likelihood, tolerance=1e-9)
 
     def _all_rows(self) -> Dataset:
         """The dataset, followed by any rows that the model has been conditioned on."""
@@ -527,7 +466,7 @@ class Model(Surrogate, ExactGP):
             model.likelihood.add_rows(X, known)
             if (variances == 0).any():
                 # Loosely, since a model's own mean at a training point is a fair thing to pass.
-                model._check_exact_rows(model._all_rows(), tolerance=1e-4)
+                check_exact_rows(model._all_rows(), model.likelihood, tolerance=1e-4)
         return model
 
     # The posterior.
@@ -591,11 +530,8 @@ class Model(Surrogate, ExactGP):
         return noise[source] * self._state.rows.factors(x, source)
 
     def _marginals(self, points: Tensor, observation_noise: bool) -> Pair:
-        if (
-            len(self._dataset)
-            and self.fit_result is None
-            and parameter_vector(self).tolist() == self._unfitted
-        ):
+        unfitted = len(self._dataset) and self.fit_result is None
+        if unfitted and parameter_vector(self).tolist() == self._unfitted:
             named = dict(self.named_parameters())
             given = any(p.any() for name, p in named.items() if name.endswith("raw_lengthscale"))
             free = any(p.requires_grad for p in named.values())
@@ -616,20 +552,17 @@ class Model(Surrogate, ExactGP):
     def forward(self, X: Tensor) -> Gaussian:
         """The prior at `... x n x d` physical points; with large levels, Nystrom's form of it."""
         X = self._checked(X)
-        seen, operator = self.transform_inputs(X), self._dataset.operator
-        if not operator.pointwise and X.equal(self.train_inputs[0]):
+        mean, kernel, seen = self.mean_module, self.covar_module, self.transform_inputs(X)
+        if not self._dataset.operator.pointwise and X.equal(self.train_inputs[0]):
             operator = self._all_rows().operator
-            prior = PriorMoments(self.mean_module, self.covar_module, frozen=False)
-            mean = operator.apply(self.mean_module, seen)
-            gaussian = Gaussian(
-                mean, to_linear_operator(RowPrior(prior, seen, operator).covariance())
-            )
+            rows = RowPrior(PriorMoments(mean, kernel, frozen=False), seen, operator)
+            gaussian = Gaussian(operator.apply(mean, seen), to_linear_operator(rows.covariance()))
         elif self._num_approximated():
-            kernel = NystromKernel(self.covar_module, self._inducing_for_loops().to(seen))
-            gaussian = Gaussian(self.mean_module(seen), kernel(seen).evaluate_kernel())
+            kernel = NystromKernel(kernel, self._inducing_for_loops().to(seen))
+            gaussian = Gaussian(mean(seen), kernel(seen).evaluate_kernel())
         else:
-            gaussian = Gaussian(self.mean_module(seen), self.covar_module(seen))
-        return self._located(gaussian, X, self.likelihood.at)
+            gaussian = Gaussian(mean(seen), kernel(seen))
+        return with_noise(self, gaussian, X, self.likelihood.at)
 
     def __call__(self, X: Tensor) -> Gaussian:
         """As in GPyTorch: the prior in training mode, and the posterior in evaluation mode."""
@@ -645,14 +578,7 @@ class Model(Surrogate, ExactGP):
     def _joint(self, X: Tensor, observation_noise: bool | Tensor = False) -> Gaussian:
         if prior_mode.on():
             return self.likelihood(self.forward(X), noise=self._noise(X, observation_noise))
-        return self._located(super()._joint(X, observation_noise), X, self._noise_at)
-
-    def _located(self, gaussian: Gaussian, X: Tensor, at: Callable[[Tensor], Tensor]) -> Gaussian:
-        """Tell the likelihood which noise to add: the sources', or the training rows' own."""
-        known = self.likelihood.known
-        own = X.shape[:-1] == known.shape and X.equal(self.train_inputs[0])
-        gaussian.noise = partial(_noise_of_rows, at, X, known if own else None)
-        return gaussian
+        return with_noise(self, super()._joint(X, observation_noise), X, self._noise_at)
 
     def set_train_data(self, *args: object, **kwargs: object) -> None:
         raise UnsupportedError(
@@ -682,20 +608,10 @@ class Model(Surrogate, ExactGP):
 
     def _save_to_state_dict(self, destination: StateDict, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name, tensor in self._state.tensors(self._dataset.X.device).items():
-            destination[f"{prefix}{_FIT}{name}"] = tensor
+        destination.update(state_entries(self._state, prefix, self._dataset.X.device))
 
     def _load_from_state_dict(self, state_dict: StateDict, prefix: str, *args: object) -> None:
-        upgrade_state_dict(state_dict, prefix, _FIT)
-        keys, like = [key for key in state_dict if key.startswith(prefix + _FIT)], self._dataset.X
-        tensors = {
-            k.removeprefix(prefix + _FIT): state_dict.pop(k).to(like, copy=True) for k in keys
-        }
-        tensors.setdefault("plan", like.new_tensor(self._state.plan))
-        try:
-            self._state = FitState.from_tensors(tensors, self._state.result)
-        except KeyError:  # A script has filtered the dict, and half a sample is of no use.
-            self._state = self._state.single_fit()
+        self._state = pop_state(state_dict, prefix, self._state, self._dataset.X)
         keep_own(self, state_dict, prefix, self._default_kernels)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
@@ -704,7 +620,3 @@ class Model(Surrogate, ExactGP):
         if isinstance(solver, LargeSolver):
             solver = replace(solver, client=None)
         return {**super().__getstate__(), "_spec": replace(self._spec, solver=solver)}
-
-
-def _noise_of_rows(at: Callable[[Tensor], Tensor], X: Tensor, known: Tensor | None) -> Tensor:
-    return at(X) if known is None else torch.where(known.isnan(), at(X), known)
