@@ -81,7 +81,7 @@ def sobol(
     emulator.check_reach(typical)
     emulator.check_varies(typical)
     paths = emulator.paths(typical)
-    estimates, of_mean, error_shares = [], [], []
+    estimates, error_shares = [], []
 
     def values(unit: np.ndarray) -> np.ndarray:
         return paths(uncertain(unit)).mT.cpu().numpy()
@@ -92,12 +92,12 @@ def sobol(
         for A, B in (np.hsplit(block, 2) for block in blocks):
             mixed = [values(np.where(own, B, A)) for own in np.eye(count, dtype=bool)]
             runs = np.stack([values(A), values(B), *mixed])
-            estimates.append(_indices(runs))
-            of_mean.append(_indices(runs.mean(1, keepdims=True))[:, 0])
+            estimates.append(_indices(np.hstack([runs.mean(1, keepdims=True), runs])))
             error_shares.append(_error_share(runs))
             bar.update()
-    reach = _reach(np.mean(of_mean, 0), np.mean(error_shares, 0))
-    summary = _summary(np.stack(estimates), reach, rng)
+    of_mean, of_paths = np.split(np.stack(estimates), [1], axis=2)
+    reach = _reach(of_mean.mean((0, 2)), np.mean(error_shares, 0))
+    summary = _summary(of_paths, reach, rng)
     whole = typical.new_zeros(3, 2, len(emulator.inputs), len(emulator.outputs))
     whole[:, :, uncertain.varying] = whole.new_tensor(summary.clip(0, 1)).mT
     (first, total), *ends = emulator.squeezed(whole)
