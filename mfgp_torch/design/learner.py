@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
@@ -25,7 +24,6 @@ from mfgp_torch.data.gradients import read_gradients
 from mfgp_torch.data.tables import check_pairing, output_columns
 from mfgp_torch.design.aims import Aims, Derived, Direction, Limits, Threshold
 from mfgp_torch.design.botorch_rule import Factory
-from mfgp_torch.design.checkpoint import progress, same_study, study_from_record, study_record
 from mfgp_torch.design.fidelities import Costs
 from mfgp_torch.design.linear import Linear
 from mfgp_torch.design.model import StudyModel, as_study_model, each_output
@@ -37,7 +35,7 @@ from mfgp_torch.design.runs import Run, Step, read_values
 from mfgp_torch.design.situation import Situation
 from mfgp_torch.design.start import Builder, ColdStart
 from mfgp_torch.design.study import Study
-from mfgp_torch.errors import InputError, ModelWarning, one_of, whole_number
+from mfgp_torch.errors import InputError, one_of, warn, whole_number
 from mfgp_torch.records import Record, storable
 
 
@@ -214,8 +212,7 @@ class ActiveLearner:
         judged = study.absorb(runs, outputs, self.policy.has_source(X, "X"))
         for before, run in zip(values, judged, strict=True):
             if before.isfinite().sum() > run.values.isfinite().sum():  # type: ignore[union-attr]
-                message = f"The outcome transform refuses one of {before.tolist()}: a failed run."
-                warnings.warn(message, ModelWarning, stacklevel=2)
+                warn(f"The outcome transform refuses one of {before.tolist()}: a failed run.")
 
     def recommend(self, probability: float = 0.95, measured: bool = False) -> Recommendation:
         """Return the design with the best predicted value at the top source, or the Pareto set.
@@ -290,13 +287,13 @@ class ActiveLearner:
 
     def _to_record(self) -> Record:
         """Return the whole state as plain data, but for the model and a user's functions."""
-        return study_record(self._study)
+        return self._study._to_record()
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
         """Rebuild a learner that goes on exactly as the recorded one would have."""
         learner = cls.__new__(cls)
-        learner._hold(study_from_record(record))
+        learner._hold(Study._from_record(record))
         return learner
 
     def state_dict(self) -> Record:
@@ -305,7 +302,7 @@ class ActiveLearner:
 
     def load_state_dict(self, state: Record) -> None:
         """Go back to a state from `state_dict`."""
-        self._hold(study_from_record(deepcopy(state)))
+        self._hold(Study._from_record(deepcopy(state)))
 
     def to(self, device: torch.device | str) -> Self:
         """Move to a device, with a copy of the model. Everything stays in float64."""
@@ -313,7 +310,7 @@ class ActiveLearner:
         moved = tree_map_only(Tensor, lambda tensor: tensor.to(device), record)
         if "model" in moved:
             moved["model"] = moved["model"].to(device)
-        self._hold(study_from_record(moved))
+        self._hold(Study._from_record(moved))
         return self
 
     def _resume(self, path: str | os.PathLike) -> Callable[[], None]:
@@ -321,13 +318,13 @@ class ActiveLearner:
         study, steps = self._study, 0
         if os.path.exists(path):
             saved = storage.load(path, like=self, device=self.policy.device)
-            if not isinstance(saved, ActiveLearner) or not same_study(study, saved._study):
+            if not isinstance(saved, ActiveLearner) or not study.is_same(saved._study):
                 raise InputError(
                     f"checkpoint {os.fspath(path)} holds a study with other data. Pass another "
                     "path, or go on with that study through load(path).run(...)."
                 )
             later, steps = saved._study, saved._study.checkpointed_steps
-            if progress(later) > progress(study):
+            if later.progress() > study.progress():
                 # The data are the file's, and the settings this learner's.
                 policy = Policy(later.policy.model, study.policy.settings)
                 self._study = replace(later, policy=policy)

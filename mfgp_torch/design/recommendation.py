@@ -1,6 +1,5 @@
 """The best design that a study knows of."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,7 @@ from mfgp_torch.design.model import StudyModel
 from mfgp_torch.design.rules import unconfirmed_gains
 from mfgp_torch.design.runs import among
 from mfgp_torch.design.situation import Situation
-from mfgp_torch.errors import InputError, ModelWarning, warn
+from mfgp_torch.errors import InputError, warn
 
 _GENERATIONS = 30
 _OFFSPRING = 256
@@ -82,11 +81,9 @@ def recommended(
             "it. It is discounted until a run nearby confirms it, which ask will propose."
         )
     if chance.max() < probability:
-        warnings.warn(
+        warn(
             f"No design meets the constraints and works with probability {probability:g}. This is "
-            f"the likeliest, at {float(chance.max()):.2g}; measure more, or relax them.",
-            ModelWarning,
-            stacklevel=4,
+            f"the likeliest, at {float(chance.max()):.2g}; measure more, or relax them."
         )
     X, (mean, variance) = policy.shown(fidelities.rows(x), policy.inputs), model.predict(x)
     objective = None if goal.aims.function is None else (goal.signs * values)[:, 0]

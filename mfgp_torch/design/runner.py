@@ -3,7 +3,6 @@
 import math
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future
 from dataclasses import dataclass, field
@@ -22,7 +21,7 @@ from mfgp_torch.design.model import each_output
 from mfgp_torch.design.runs import Run
 from mfgp_torch.design.situation import Rule, Situation
 from mfgp_torch.design.study import Study
-from mfgp_torch.errors import InputError, ModelWarning
+from mfgp_torch.errors import InputError, warn
 
 Measure = Callable[[ArrayLike], ArrayLike]
 
@@ -153,8 +152,7 @@ class Runner:
         runs = situation.choose(self.rule, q)
         if not runs and not study.open:
             if self.budget == math.inf:
-                message = "Every choice is measured, so the run ends."
-                warnings.warn(message, ModelWarning, stacklevel=5)
+                warn("Every choice is measured, so the run ends.")
             elif study.start and not study.ended:
                 raise InputError(f"budget is {self.budget:g}, which pays for no accurate run.")
         with self._lock:
@@ -249,8 +247,7 @@ class Runner:
         errors, retries = [], []
         for run in judged:
             if run.error is not None and not self.carry_on and run.last_try:
-                message = f"measure failed again, so {run.row.tolist()} is set aside: {run.error!r}"
-                warnings.warn(message, ModelWarning, stacklevel=5)
+                warn(f"measure failed again, so {run.row.tolist()} is set aside: {run.error!r}")
             elif run.error is not None and not self.carry_on:
                 errors.append(run.error)
                 retries += [] if run.has_values else [Run(run.row, run.cost, last_try=True)]
@@ -278,7 +275,7 @@ class Runner:
             cause.add_note(f"{message}, so the study has stopped.")
             self._stop = cause
         elif self.carry_on and len(runs) > 2 and self._stop is None:
-            warnings.warn(f"{message}, the latest with {cause!r}", ModelWarning, stacklevel=4)
+            warn(f"{message}, the latest with {cause!r}")
 
     def _save(self) -> None:
         if self.save is not None:

@@ -78,21 +78,20 @@ class Run:
         return replace(self, values=values, failed=True, error=error)
 
 
-def results_of(runs: Sequence[Run]) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The rows, the `n x m` values and any noise variances of runs that have values."""
+def results_of(runs: Sequence[Run]) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
+    """The rows, `n x m` values, noise variances and `n x d x m` slopes of runs that have values."""
     rows = torch.stack([run.row for run in runs])
     Y = torch.stack([run.values for run in runs if run.values is not None])
-    noises = [Y[0] * torch.nan if run.noise is None else run.noise for run in runs]
-    known = any(run.noise is not None for run in runs)
-    return rows, Y, torch.stack(noises).squeeze(-1) if known else None
+    noise, slopes = _stacked([run.noise for run in runs]), _stacked([run.slopes for run in runs])
+    return rows, Y, None if noise is None else noise.squeeze(-1), slopes
 
 
-def gradients_of(runs: Sequence[Run]) -> Tensor | None:
-    """Their `n x d x m` slopes, NaN where none were told; None if none were at all."""
-    told = next((run.slopes for run in runs if run.slopes is not None), None)
-    if told is None:
+def _stacked(told: list[Tensor | None]) -> Tensor | None:
+    """NaN where nothing was told; None if nothing was at all."""
+    like = next((each for each in told if each is not None), None)
+    if like is None:
         return None
-    return torch.stack([told * torch.nan if run.slopes is None else run.slopes for run in runs])
+    return torch.stack([like * torch.nan if each is None else each for each in told])
 
 
 def among(rows: Tensor, others: Tensor) -> Tensor:
