@@ -54,11 +54,6 @@ def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tenso
     return torch.from_numpy(array).to(device or "cpu")
 
 
-def shape_of(data: Any) -> tuple[int, ...]:
-    """The shape of anything that NumPy can read; `()` for a mapping."""
-    return tuple(np.shape(data))
-
-
 def check_finite(data: Tensor, name: str) -> None:
     """Raise if any row holds NaN or infinity."""
     finite = torch.isfinite(data)

@@ -68,9 +68,10 @@ class Dataset:
     def take(self, rows: Rows) -> Self:
         noise, dY = (None if each is None else each[rows] for each in (self.noise, self.dY))
         X, Y, operator = self.X[rows], self.Y[rows], self.operator.take(rows)
-        taken = replace(self, X=X, Y=Y, noise=noise, operator=operator, dY=_unless_empty(dY))
+        dY = None if dY is None or dY.isnan().all() else dY
         positions = torch.arange(len(self), device=X.device)[rows].tolist()
-        return replace(taken, numbers=tuple(self.numbers_of(positions)))
+        numbers = tuple(self.numbers_of(positions))
+        return replace(self, X=X, Y=Y, noise=noise, operator=operator, dY=dY, numbers=numbers)
 
     def numbers_of(self, positions: Iterable[int]) -> list[int]:
         """As a user would count these rows. Those that were added later count on from the last."""
@@ -129,10 +130,6 @@ class Dataset:
         noise, dY = (None if each is None else each.to(device) for each in (self.noise, self.dY))
         X, Y, operator = self.X.to(device), self.Y.to(device), self.operator.to(device)
         return replace(self, X=X, Y=Y, noise=noise, operator=operator, dY=dY)
-
-
-def _unless_empty(dY: Tensor | None) -> Tensor | None:
-    return None if dY is None or dY.isnan().all() else dY
 
 
 def read_dataset(

@@ -1,4 +1,4 @@
-"""A dataset as the mean and the kernel see it, and the noise that is given for its sources."""
+"""A dataset as the mean and the kernel see it, its sources' noise, and its repeated rows."""
 
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple, Self
@@ -12,7 +12,6 @@ from mfgp_torch.data.cells import Cells, Label
 from mfgp_torch.data.dataset import Dataset
 from mfgp_torch.data.gradients import SlopeStencil
 from mfgp_torch.data.observations import Operator, Rows
-from mfgp_torch.data.spreads import source_spreads
 from mfgp_torch.errors import InputError
 
 _OneNoise = float | Literal["varying"] | None
@@ -109,17 +108,22 @@ class TrainingData(NamedTuple):
 
 def _centres_and_spreads(y: Tensor, source: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """A source without rows takes the nearest's centre."""
-    groups = _by_source(y, source, count)
+    values, sources = y.cpu().numpy(), source.cpu().numpy()
+    groups = [values[sources == index] for index in range(count)]
     seen = np.flatnonzero([len(group) for group in groups])
     if not len(seen):
         return y.new_zeros(count), y.new_ones(count)
     centres = [groups[seen[abs(seen - index).argmin()]].mean() for index in range(count)]
-    return y.new_tensor(centres), y.new_tensor(source_spreads(groups))
+    return y.new_tensor(centres), y.new_tensor(_spreads(groups))
 
 
-def _by_source(y: Tensor, source: Tensor, count: int) -> list[np.ndarray]:
-    values, sources = y.cpu().numpy(), source.cpu().numpy()
-    return [values[sources == index] for index in range(count)]
+def _spreads(groups: list[np.ndarray]) -> np.ndarray:
+    """A positive spread for each source's values, of which there may be none."""
+    own = np.array(
+        [g.std(ddof=1) if len(g) and np.ptp(g) > 1e-14 * np.abs(g).max() else 0 for g in groups]
+    )
+    fallback = own.max() or max(np.abs(group).max(initial=0) for group in groups) or 1.0
+    return np.where(own > 0, own, fallback).astype(float)
 
 
 def by_source(values: ArrayLike, name: str, sources: Sequence[Label]) -> ArrayLike:
@@ -176,3 +180,22 @@ def conflicting_rows(
     if not len(clashes):
         return None
     return int(rows[order[clashes[0]]]), int(rows[order[clashes[0] + 1]])
+
+
+def copies(X: Tensor, y: Tensor, learned: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows are the first of their kind, and how often each row occurs, value and all.
+
+    Noise never repeats a value, so where it is `learned` such rows count once. They are true
+    replicates if the values are so coarse that different points often share one.
+    """
+    first, counts, values = np.ones(len(y), bool), np.ones(len(y)), y.cpu().numpy()
+    _, kind, sizes = np.unique(values, return_inverse=True, return_counts=True)
+    rows = np.flatnonzero((sizes[kind] > 1) & learned.cpu().numpy())
+    if len(rows):
+        table = np.column_stack([X.detach().cpu().numpy()[rows], values[rows]])
+        found, index, kind, repeats = np.unique(table, True, True, True, axis=0)
+        coarse = 2 * len(sizes) < len(found) + len(y) - len(rows)
+        if not (coarse and len(np.unique(found[:, :-1], axis=0)) < len(found)):
+            first[rows], counts[rows] = False, repeats[kind.ravel()]
+            first[rows[index]] = True
+    return first, counts

@@ -2,8 +2,12 @@
 
 from mfgp_torch.ensemble.constructors import Ensemble
 from mfgp_torch.ensemble.fidelity import LiftingError, lifting_error, select_members
-from mfgp_torch.ensemble.simulation import SimulationError, simulate
-from mfgp_torch.ensemble.workflow import BifidelityResult, simulate_bifidelity
+from mfgp_torch.ensemble.simulation import (
+    BifidelityResult,
+    SimulationError,
+    simulate,
+    simulate_bifidelity,
+)
 
 __all__ = [
     "BifidelityResult",

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mfgp_torch.data.arrays import ArrayLike, as_tensor, as_values
-from mfgp_torch.ensemble import algebra, cf, chunked, connectivity, fidelity, layout, runs
+from mfgp_torch.ensemble import algebra, cf, chunked, connectivity, fidelity, layout
 from mfgp_torch.ensemble.labels import Labels
 from mfgp_torch.ensemble.representations import (
     Computed,
@@ -18,6 +18,7 @@ from mfgp_torch.ensemble.representations import (
     Tabulated,
     field_from_record,
 )
+from mfgp_torch.ensemble.runs import Runs
 from mfgp_torch.ensemble.taper import KernelTaper, Taper
 from mfgp_torch.errors import InputError
 from mfgp_torch.records import Passed, Record, storable
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @storable("Ensemble")
-class Ensemble(runs.Runs):
+class Ensemble(Runs):
     """Simulated fields, as a mean and a low-rank covariance that can be evaluated at any point.
 
     An ensemble never changes: methods return a new one, which shares tables where it can.
@@ -50,7 +51,7 @@ class Ensemble(runs.Runs):
     @classmethod
     def _on(cls, nodes: layout.Nodes, extrapolate: str | None) -> "Ensemble":
         table = Tabulated.of_members(nodes.domain, nodes.values)
-        return runs.assemble(cls, table, extrapolate=extrapolate, labels=nodes.labels)
+        return cls._of(table, extrapolate=extrapolate, labels=nodes.labels)
 
     @classmethod
     def from_grid(
@@ -130,14 +131,14 @@ class Ensemble(runs.Runs):
         compressed = arrays[0][[0] * len(columns)].copy(data=columns.numpy())
         domain, columns, labels = cf.arrange(source._replace(arrays=[compressed]), inputs, smooth)
         table = Tabulated(domain, columns.mT)
-        return runs.assemble(cls, table, loadings=loadings, extrapolate=extrapolate, labels=labels)
+        return cls._of(table, loadings=loadings, extrapolate=extrapolate, labels=labels)
 
     @classmethod
     def from_function(cls, fn: MemberFunction) -> "Ensemble":
         """Build from `fn`, which maps an `N x d` tensor to the `M x N` values of the members."""
         if not callable(fn):
             raise InputError(f"fn is a {type(fn).__name__}; pass a function from N x d to M x N.")
-        return runs.assemble(cls, Computed(fn))
+        return cls._of(Computed(fn))
 
     @classmethod
     def bifidelity(
@@ -192,7 +193,7 @@ class Ensemble(runs.Runs):
         as in sparse grids, are allowed; a function then needs `points` to be compared on.
         """
         shares = as_values(weights, "weights", device=self.device).detach()
-        runs.expect_members(self, len(shares))
+        self._expect_members(len(shares))
         if len(shares) != self.num_members or not shares.sum() > 0:
             raise InputError(
                 f"weights has {len(shares)} entries that sum to {float(shares.sum()):g}; pass one "
@@ -201,7 +202,7 @@ class Ensemble(runs.Runs):
         # More features than nodes are redundant, and would make the work grow as M squared.
         redundant = isinstance(self.field, Tabulated) and self.rank > len(self.field.columns)
         source = self.compress(share=1) if redundant and self.loadings is None else self
-        return runs.recombined(source, None, shares / shares.sum(), points)
+        return source._recombined(None, shares / shares.sum(), points)
 
     def transformed(self, function: Callable[[Tensor], Tensor]) -> "Ensemble":
         """Return the ensemble of `function(members)`, such as their logarithms."""
@@ -209,8 +210,8 @@ class Ensemble(runs.Runs):
             raise InputError(
                 "This ensemble cannot be transformed; transform its function's values."
             )
-        runs.check_members(self)
-        members = runs.members_of(self, self.field.columns)
+        self._check_members()
+        members = self._members_of(self.field.columns)
         table = Tabulated.of_members(self.field.domain, function(members))
         result = self._replaced(field=table, loadings=None, weights=None)
         return result if self.weights is None else result.with_weights(self.weights)
@@ -233,9 +234,7 @@ class Ensemble(runs.Runs):
         root = algebra.gram_root(columns[:, 1:], self.quadrature(quadrature, points, columns))
         directions = algebra.leading_directions(root, rank, share)
         mix = torch.block_diag(directions.new_ones(1, 1), directions)
-        return self._replaced(
-            field=self.field.mixed(mix), loadings=runs.departures(self, directions)
-        )
+        return self._replaced(field=self.field.mixed(mix), loadings=self._departures(directions))
 
     def _to_record(self) -> Record:
         """Return plain data from which `_from_record` rebuilds the ensemble, except a function."""
@@ -262,8 +261,6 @@ class Ensemble(runs.Runs):
             parts["taper"] = Taper(record["taper_radius"], labels.geometry)
         elif record.get("taper_kernel") is not None:
             parts["taper"] = KernelTaper(record["taper_kernel"])
-        ensemble = runs.assemble(
-            cls, field_from_record(record["field"], fn), labels=labels, **parts
-        )
-        runs.expect_members(ensemble, record.get("fn_rows"))
+        ensemble = cls._of(field_from_record(record["field"], fn), labels=labels, **parts)
+        ensemble._expect_members(record.get("fn_rows"))
         return ensemble

@@ -7,7 +7,7 @@ Multilevel Monte Carlo follows Yang, Barajas-Solano, Tartakovsky and Tartakovsky
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import scipy.linalg
 import torch
@@ -16,16 +16,10 @@ from torch import Tensor
 from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.ensemble.algebra import as_quadrature, gram_root
 from mfgp_torch.ensemble.representations import Computed, Tabulated
-from mfgp_torch.ensemble.runs import (
-    Runs,
-    RunsT,
-    assemble,
-    departures,
-    expect_members,
-    members_of,
-    recombined,
-)
+from mfgp_torch.ensemble.runs import Runs
 from mfgp_torch.errors import InputError, whole_number
+
+RunsT = TypeVar("RunsT", bound=Runs)
 
 
 class LiftingError(NamedTuple):
@@ -99,7 +93,7 @@ def lift(
         coefficients = _least_squares(basis, snapshots, basis)
     # If the chosen runs are dependent, least squares would blend them though each one is known.
     coefficients[chosen] = torch.eye(len(chosen), dtype=basis.dtype, device=basis.device)
-    return recombined(high, coefficients, low.weights, points if high.dim is None else None)
+    return high._recombined(coefficients, low.weights, points if high.dim is None else None)
 
 
 def lifting_error(
@@ -116,11 +110,11 @@ def lifting_error(
     by default its nodes, with a weight for each in `quadrature`.
     """
     check_ensembles(lifted=lifted, spare=spare)
-    members = members_of(spare, spare._columns_on(points))
+    members = spare._members_of(spare._columns_on(points))
     columns = lifted._columns_on(spare.points if points is None else points)
     chosen = _as_indices(indices, lifted, spare)
     identity = torch.eye(lifted.rank, dtype=columns.dtype, device=columns.device)
-    errors = columns[:, 0] + departures(lifted, identity)[chosen] @ columns[:, 1:].mT - members
+    errors = columns[:, 0] + lifted._departures(identity)[chosen] @ columns[:, 1:].mT - members
     weights = as_quadrature(quadrature, columns)
     weights = torch.ones_like(columns[:, 0]) if weights is None else weights
     squared = errors.square() @ weights
@@ -145,7 +139,7 @@ def telescope(coarse: RunsT, corrections: Sequence[tuple[RunsT, RunsT]]) -> Runs
     # Cell centres of a coarse grid stop short of those of a fine one.
     extended: list[Runs] = [level._replaced(extrapolate="nearest") for level in levels]
     if isinstance(finest.field, Computed):
-        return assemble(type(finest), Computed(partial(_level_members, extended)))
+        return finest._of(Computed(partial(_level_members, extended)))
     domain = finest.field.domain
     columns = torch.cat([_level_sum(extended, block) for block in domain.points.split(8192)])
     loadings = coarse.loadings
@@ -218,7 +212,7 @@ def _snapshots(ensemble: Runs, quadrature: ArrayLike | None, points: ArrayLike |
     """Return a small matrix whose `M` columns have the same inner products as the members."""
     columns = ensemble._columns_on(points)
     root = gram_root(columns, ensemble.quadrature(quadrature, points, columns))
-    return members_of(ensemble, root).mT
+    return ensemble._members_of(root).mT
 
 
 def _least_squares(basis: Tensor, targets: Tensor, scale: Tensor) -> Tensor:
@@ -231,7 +225,7 @@ def _least_squares(basis: Tensor, targets: Tensor, scale: Tensor) -> Tensor:
 def _as_indices(indices: ArrayLike, parent: Runs, subset: Runs) -> Tensor:
     """Check the member numbers in `parent` of the runs that make up `subset`."""
     numbers = as_tensor(indices, "indices", parent.device).flatten()
-    expect_members(subset, len(numbers))
+    subset._expect_members(len(numbers))
     if len(numbers) != subset.num_members:
         raise InputError(
             f"indices has {len(numbers)} entries for {subset.num_members} accurate runs; pass "

@@ -9,7 +9,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, check_finite, shape_of
+from mfgp_torch.data.arrays import ArrayLike, as_points, as_tensor, check_finite
 from mfgp_torch.data.columns import Column, Columns
 from mfgp_torch.ensemble.connectivity import read_blocks
 from mfgp_torch.ensemble.gaps import filled
@@ -218,9 +218,9 @@ def meshed(
     sizes = {len(listed): "cells", int(listed.sum()): "cells"} if location != "nodes" else {}
     sizes |= {len(nodes): "nodes"} if location != "cells" else {}
     if isinstance(members, Sequence) and members:  # perhaps of tensors, which NumPy cannot stack
-        given = shape_of(members[0])
+        given = np.shape(members[0])
     else:
-        given = shape_of(members)[1:]
+        given = np.shape(members)[1:]
     size = given[0] if given and given[0] in sizes else list(sizes)[-1]
     values, centred = as_members(members, (size,)), sizes[size] == "cells"
     nodes, valid = nodes.to(values.device), valid_points(values, (size,))

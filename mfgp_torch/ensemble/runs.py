@@ -1,12 +1,13 @@
 """What an ensemble holds, and its mean, features and members at any point."""
 
 import math
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mfgp_torch.data.arrays import ArrayLike, as_tensor, shape_of
+from mfgp_torch.data.arrays import ArrayLike, as_tensor
 from mfgp_torch.data.cells import Table, as_table
 from mfgp_torch.data.columns import Columns
 from mfgp_torch.ensemble import algebra, cf
@@ -43,9 +44,16 @@ class Runs(torch.nn.Module):
         self.register_buffer("loadings", loadings)
         self.register_buffer("weights", weights)
 
+    @classmethod
+    def _of(cls, field: Tabulated | Computed, **parts: Any) -> Self:
+        """Return an ensemble made of the given attributes, which are not checked."""
+        ensemble = cls.__new__(cls)
+        Runs.__init__(ensemble, field, **parts)
+        return ensemble
+
     def _replaced(self, **changes: Any) -> Self:
         names = ("field", "loadings", "weights", "taper", "extrapolate", "labels")
-        return assemble(type(self), **{name: getattr(self, name) for name in names} | changes)
+        return self._of(**{name: getattr(self, name) for name in names} | changes)
 
     @property
     def dim(self) -> int | None:
@@ -100,7 +108,7 @@ class Runs(torch.nn.Module):
 
         Those of a multilevel ensemble are the coarse runs, moved to the corrected mean.
         """
-        return members_of(self, self._columns_at(X))
+        return self._members_of(self._columns_at(X))
 
     @property
     def device(self) -> torch.device | None:
@@ -146,7 +154,7 @@ class Runs(torch.nn.Module):
         if table is not None and table.names:
             located = _has_latitude(table, names[-2])
         else:
-            located = len(names) != len(columns) and shape_of(X)[1:][-1:] == (len(names),)
+            located = len(names) != len(columns) and np.shape(X)[1:][-1:] == (len(names),)
             if len(names) == len(columns) and Columns.marked(X) is None:
                 warn(
                     f"Points without column names are read as {columns.names}, though they could "
@@ -193,7 +201,7 @@ class Runs(torch.nn.Module):
     def _read_points(self, X: ArrayLike, name: str = "X") -> Tensor:
         """Return `... x d` points, given as an array or as a table with the inputs' names."""
         table, columns = as_table(X, name), self.columns
-        if columns is not None and (table is not None or shape_of(X)[-1:] != (self.dim,)):
+        if columns is not None and (table is not None or np.shape(X)[-1:] != (self.dim,)):
             known = table and any(c.aliases or table.find(str(c.name)) for c in columns)
             if table and not known and self.labels.arrays and _has_latitude(table):
                 raise InputError(
@@ -210,73 +218,58 @@ class Runs(torch.nn.Module):
             )
         return X
 
+    def _check_members(self) -> None:
+        """Raise unless the members hold all of the covariance."""
+        if self.loadings is not None and self.loadings.shape[-1] < self.rank:
+            raise InputError(
+                "The members of a multilevel ensemble don't hold all its covariance; weight, "
+                "transform or lift each level before combining them."
+            )
+
+    def _expect_members(self, count: int | None) -> None:
+        """Tell a function that was never evaluated how many members to expect."""
+        if isinstance(self.field, Computed) and self.field.count is None:
+            self.field.count = count
+
+    def _departures(self, features: Tensor) -> Tensor:
+        """Map `rank x N` features to `M x N` departures of the members from the mean."""
+        if self.loadings is None:
+            return math.sqrt(self.rank - 1) * features
+        leading = features[..., : self.loadings.shape[-1], :]
+        if self.loadings.ndim == 1:
+            return self.loadings.unsqueeze(-1) * leading
+        return self.loadings.to(leading) @ leading
+
+    def _members_of(self, columns: Tensor) -> Tensor:
+        """Map `N x (1 + rank)` columns, the mean and the features, to the `M x N` members."""
+        return columns[..., 0].unsqueeze(-2) + self._departures(columns[..., 1:].mT)
+
+    def _recombined(
+        self, coefficients: Tensor | None, weights: Tensor | None, points: ArrayLike | None
+    ) -> Self:
+        """Return the ensemble whose members are `coefficients @ members`, or else the same."""
+        self._check_members()
+        like = weights if coefficients is None else coefficients
+        assert like is not None
+        members = self._members_of(torch.eye(1 + self.rank, dtype=like.dtype, device=like.device))
+        if coefficients is not None:
+            members = coefficients @ members
+        metric = None
+        if weights is not None and (weights < 0).any():
+            columns = self._columns_on(points)
+            metric = algebra.gram_root(columns, self.quadrature(None, points, columns))
+        mix, loadings = algebra.moments(members, weights, metric)
+        # Coefficients that sum to one leave no spread where the members agree, not even rounding.
+        if coefficients is None or ((members[:, 0] - 1).abs() <= 1e-14 * like.abs().sum(-1)).all():
+            mix[0, 0], mix[0, 1:] = 1.0, 0.0
+        return self._replaced(field=self.field.mixed(mix), loadings=loadings, weights=weights)
+
     def _load_from_state_dict(self, *args: object) -> None:
         # Loading writes in place, and other ensembles share these tables.
         for module in self.modules():
             for name, buffer in module.named_buffers(recurse=False):
                 setattr(module, name, buffer.clone())
         super()._load_from_state_dict(*args)
-
-
-RunsT = TypeVar("RunsT", bound=Runs)
-
-
-def assemble(kind: type[RunsT], field: Tabulated | Computed, **parts: Any) -> RunsT:
-    """Return an ensemble made of the given attributes, which are not checked."""
-    ensemble = kind.__new__(kind)
-    Runs.__init__(ensemble, field, **parts)
-    return ensemble
-
-
-def check_members(runs: Runs) -> None:
-    """Raise unless the members hold all of the covariance."""
-    if runs.loadings is not None and runs.loadings.shape[-1] < runs.rank:
-        raise InputError(
-            "The members of a multilevel ensemble don't hold all its covariance; weight, "
-            "transform or lift each level before combining them."
-        )
-
-
-def expect_members(runs: Runs, count: int | None) -> None:
-    """Tell a function that was never evaluated how many members to expect."""
-    if isinstance(runs.field, Computed) and runs.field.count is None:
-        runs.field.count = count
-
-
-def departures(runs: Runs, features: Tensor) -> Tensor:
-    """Map `rank x N` features to `M x N` departures of the members from the mean."""
-    if runs.loadings is None:
-        return math.sqrt(runs.rank - 1) * features
-    leading = features[..., : runs.loadings.shape[-1], :]
-    if runs.loadings.ndim == 1:
-        return runs.loadings.unsqueeze(-1) * leading
-    return runs.loadings.to(leading) @ leading
-
-
-def members_of(runs: Runs, columns: Tensor) -> Tensor:
-    """Map `N x (1 + rank)` columns, the mean and the features, to the `M x N` members."""
-    return columns[..., 0].unsqueeze(-2) + departures(runs, columns[..., 1:].mT)
-
-
-def recombined(
-    runs: RunsT, coefficients: Tensor | None, weights: Tensor | None, points: ArrayLike | None
-) -> RunsT:
-    """Return the ensemble whose members are `coefficients @ members`, or else the same."""
-    check_members(runs)
-    like = weights if coefficients is None else coefficients
-    assert like is not None
-    members = members_of(runs, torch.eye(1 + runs.rank, dtype=like.dtype, device=like.device))
-    if coefficients is not None:
-        members = coefficients @ members
-    metric = None
-    if weights is not None and (weights < 0).any():
-        columns = runs._columns_on(points)
-        metric = algebra.gram_root(columns, runs.quadrature(None, points, columns))
-    mix, loadings = algebra.moments(members, weights, metric)
-    # Coefficients that sum to one leave no spread where the members agree, not even rounding.
-    if coefficients is None or ((members[:, 0] - 1).abs() <= 1e-14 * like.abs().sum(-1)).all():
-        mix[0, 0], mix[0, 1:] = 1.0, 0.0
-    return runs._replaced(field=runs.field.mixed(mix), loadings=loadings, weights=weights)
 
 
 def _has_latitude(table: Table, *names: str) -> bool:

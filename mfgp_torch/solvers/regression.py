@@ -13,8 +13,7 @@ from torch import Tensor
 
 from mfgp_torch.data.gradients import Combination, combination_of
 from mfgp_torch.data.observations import Rows
-from mfgp_torch.data.spreads import copies
-from mfgp_torch.data.training import TrainingData
+from mfgp_torch.data.training import TrainingData, copies
 from mfgp_torch.errors import InputError
 from mfgp_torch.priors.moments import PriorMoments
 from mfgp_torch.solvers.dense import DenseProcess
