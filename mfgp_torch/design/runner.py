@@ -21,6 +21,7 @@ from mfgp_torch.design.model import each_output
 from mfgp_torch.design.runs import Run
 from mfgp_torch.design.situation import Rule, Situation
 from mfgp_torch.design.study import Study
+from mfgp_torch.ensemble.simulation import submit
 from mfgp_torch.errors import InputError, warn
 
 Measure = Callable[[ArrayLike], ArrayLike]
@@ -172,15 +173,13 @@ class Runner:
     def _start_waiting(self) -> None:
         """Hand runs to the executor while a worker is free."""
         assert self.executor is not None
-        # Dask would otherwise run equal rows of a random simulator only once.
-        options = {"pure": False} if hasattr(self.executor, "get_executor") else {}
         with self._lock:
             for run in self._unfinished():
                 room = self._stop is None and len(self._running) < self._workers
                 if room and run.values is None and run not in self._running:
                     X = self.study.policy.shown(run.row[None])
                     try:
-                        future = self.executor.submit(self.measure, X, **options)
+                        future = submit(self.executor, self.measure, X)
                     except Exception as error:  # A pool that broke. Its other runs are collected.
                         self._stop = error
                         return

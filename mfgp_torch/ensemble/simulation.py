@@ -78,7 +78,7 @@ def simulate(
         raise InputError(f"simulator is a {type(simulator).__name__}; pass a function of one row.")
     if not isinstance(executor, SupportsSubmit | None):
         raise InputError(f"executor is {executor!r}; pass an Executor or a Dask client.")
-    table = as_samples(samples)
+    table = _as_samples(samples)
     wanted = _as_rows(rows, len(table))
     device = samples.device if isinstance(samples, Tensor) else torch.device("cpu")
     if isinstance(samples, Tensor):
@@ -93,7 +93,7 @@ def simulate(
     total = len(results) + len(pending)
     hidden = None if progress is None else not progress
     bar = tqdm(total=total, initial=len(results), unit="run", disable=hidden)
-    with bar, closing(finished_runs(simulator, pending, executor)) as runs:
+    with bar, closing(_finished_runs(simulator, pending, executor)) as runs:
         for row, outcome in runs:
             try:
                 results[row] = _as_run(outcome())
@@ -145,7 +145,7 @@ def simulate_bifidelity(
         affine: As in `Ensemble.bifidelity`.
         cache: As in `simulate`, like `executor` and `progress`. Runs are reused if `count` grows.
     """
-    total = len(as_samples(samples))
+    total = len(_as_samples(samples))
     fidelity.check_selection(count, tolerance, total)
     if count == 1 or spare == 1 or not 0 <= spare <= total - (count or 2):
         raise InputError(
@@ -178,7 +178,7 @@ def simulate_bifidelity(
     return BifidelityResult(lifted, indices, error)
 
 
-def as_samples(samples: ArrayLike) -> np.ndarray:
+def _as_samples(samples: ArrayLike) -> np.ndarray:
     """Return finite rows, as float64 or as the integers that they were."""
     table = as_tensor(samples, "samples").detach().cpu()
     if table.ndim == 0 or table.numel() == 0:
@@ -198,23 +198,28 @@ def _as_rows(rows: ArrayLike | None, count: int) -> list[int]:
     return [int(row) for row in numbers]
 
 
-def finished_runs(
+def submit(executor: SupportsSubmit, simulator: Simulator, sample: object) -> Future:
+    """Start one run, on a pool, a Dask client or a Dask client's executor."""
+    # Dask would otherwise run equal rows of a random simulator only once. Its own futures are
+    # used, since those of its executor fail when a finished run is lost with its worker.
+    dask = any(kind.__module__.startswith("distributed.") for kind in type(executor).__mro__)
+    options = {"pure": False} if dask or hasattr(executor, "get_executor") else {}
+    return executor.submit(simulator, sample, **options)
+
+
+def _finished_runs(
     simulator: Simulator, pending: Mapping[int, object], executor: SupportsSubmit | None
 ) -> Generator[tuple[int, Callable[[], ArrayLike]], None, None]:
     """Yield each row with a function that returns its result, or raises its exception."""
     if executor is None:
         yield from ((row, partial(simulator, sample)) for row, sample in pending.items())
         return
-    # Dask would otherwise run equal rows of a random simulator only once. Its own futures are
-    # used, since those of its executor fail when a finished run is lost with its worker.
-    dask = any(kind.__module__.startswith("distributed.") for kind in type(executor).__mro__)
-    options = {"pure": False} if dask or hasattr(executor, "get_executor") else {}
     finished: SimpleQueue[Future] = SimpleQueue()
     futures: dict[Future, int] = {}
     try:
         for row, sample in pending.items():
             try:
-                future = executor.submit(simulator, sample, **options)
+                future = submit(executor, simulator, sample)
             except Exception as error:  # a pool that broke: earlier runs must still be collected
                 future = Future()
                 future.set_exception(error)

@@ -168,6 +168,21 @@ def test_a_dask_client_is_an_executor(kriging):
     assert learner.spent == 4 and learner.failed.equal(bad)
 
 
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_the_executor_of_a_dask_client_runs_each_replicate(kriging):
+    distributed = pytest.importorskip("distributed")
+    learner = ActiveLearner(kriging, CHOICES[:1], repeats=True, as_frame=True)
+
+    def noisy(X):
+        return np.random.default_rng().normal(size=1)
+
+    options = {"n_workers": 1, "dashboard_address": None}
+    with distributed.Client(processes=False, silence_logs=60, **options) as client:
+        earlier = client.submit(noisy, learner.ask())
+        (step,) = learner.run(noisy, 1, executor=client.get_executor())
+        assert step.y.item() != earlier.result().item()
+
+
 def test_observed_costs_are_charged_and_learned(cokriging):
     def seconds(X):
         return 60 * (1 + 9 * X[:, 2]) * (3 * X[:, 0]).exp()
