@@ -79,9 +79,8 @@ def check_constraint(
     images = apply(ensemble.members_at(points))
     targets, count = _as_targets(rhs, images), len(images)
     target = targets.mean(0) if ensemble.weights is None else ensemble.weights @ targets
-    violation = (
-        apply(marginals(model._planned_regression().process(), points)[0][None]) - target
-    ).norm()
+    predicted = marginals(model._planned_regression().process(), points)[0]
+    violation = (apply(predicted[None]) - target).norm()
 
     mean, features = ensemble.evaluate(points)
     # The maxima change nothing for a plain ensemble; they extend the proofs to the other kinds.

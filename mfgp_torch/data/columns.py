@@ -171,9 +171,8 @@ class Columns(tuple[Column, ...]):
                 text = isinstance(own, Cells) and own.kind() == "category"
                 found = Column.of_sources(column.name, own) if text else Column()
                 labels = found.labels if any(isinstance(v, str) for v in found.labels) else ()
-                column = (
-                    column if column.kind == "source" else Column(column.name, "source", labels)
-                )
+                if column.kind != "source":
+                    column = Column(column.name, "source", labels)
             elif isinstance(own, Cells):
                 column = Column.of(column.name, [own], "category" if index in listed else None)
             elif index in listed and column.kind != "category":

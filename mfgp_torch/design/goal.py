@@ -128,9 +128,8 @@ class Goal:
     def log_feasible(self, mean: Tensor, sd: Tensor) -> Tensor:
         """The log probability that independent outputs are all within their limits."""
         lower, upper = self.limits.isfinite().T
-        low, high, both = (
-            m.nonzero()[:, 0] for m in (lower & ~upper, upper & ~lower, lower & upper)
-        )
+        kinds = lower & ~upper, upper & ~lower, lower & upper
+        low, high, both = (mask.nonzero()[:, 0] for mask in kinds)
         limits = self.limits[low, 0], self.limits[high, 1], self.limits[both]
         return compute_log_prob_feas_from_bounds(low, high, both, *limits, mean, sd.expand_as(mean))
 

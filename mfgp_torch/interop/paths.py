@@ -62,9 +62,8 @@ class PosteriorPaths(SamplePath):
             device = generator.device if generator else mean.device
             return mean.new_empty(shape, device=device).normal_(generator=generator).to(mean)
 
-        self.frequencies = normal(_WAVES, probes.shape[1]) / length_scales(
-            model, probes, covariance
-        )
+        lengths = length_scales(model, probes, covariance)
+        self.frequencies = normal(_WAVES, probes.shape[1]) / lengths
         self.weights = normal(*sample_shape, len(anchors))
         self.amplitudes = normal(*sample_shape, 2 * _WAVES) / _WAVES**0.5
 

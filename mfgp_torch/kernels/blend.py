@@ -81,12 +81,9 @@ class BlendKernel(Kernel):
 
     def _load_from_state_dict(self, state_dict: StateDict, prefix: str, *args: object) -> None:
         # One that was fitted in plain degrees keeps its predictions.
+        saved = f"{prefix}raw_lengthscale" in state_dict
         plain = f"{prefix}coordinates.spherical" not in state_dict
-        if (
-            plain
-            and f"{prefix}raw_lengthscale" in state_dict
-            and hasattr(self.coordinates, "spherical")
-        ):
+        if saved and plain and hasattr(self.coordinates, "spherical"):
             self.coordinates = None
         super()._load_from_state_dict(state_dict, prefix, *args)
 

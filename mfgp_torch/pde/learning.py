@@ -70,9 +70,8 @@ def learn_prior(
     y = as_values(y_high, "y_high", len(X), X.device).detach()
     if not len(X):
         raise InputError("X_high is empty; without data, use Prior(smooth_kernel(ensemble)).")
-    papers = (
-        use == "mean" or not calibrate or (distance, degree, resolve_mean) != (None, None, None)
-    )
+    tuned = (distance, degree, resolve_mean) != (None, None, None)
+    papers = tuned or use == "mean" or not calibrate
     family = ("gibbs" if papers else "local") if family is None else family
     if family == "local" and papers:
         raise InputError(

@@ -19,6 +19,7 @@ from mfgp_torch.pde.prior import Prior
 from mfgp_torch.pde.problem import Problem
 from mfgp_torch.pde.refinement import Settings, solve_window
 from mfgp_torch.pde.windows import Factored, Window
+from mfgp_torch.records import Record
 
 _FAILED = 0.05  # an estimated error
 _OVERLAP = 0.15  # A window is solved this share further than it is used: its open end is its worst.
@@ -218,11 +219,10 @@ class _March:
         self, result: Result, last: Factored | None, start: float, handed: int
     ) -> Factored:
         empty = self.state.new_zeros(0, 0)
-        numbers = {"time": self.time, "handed": handed, "start": start}
+        numbers: Record = {"time": self.time, "handed": handed, "start": start}
         numbers |= {"scale": result.scale, "nugget": result.nugget, "widening": result.widening}
-        window = Window(
-            result.priors, result.rows, numbers | {"carried": empty, "transition": empty}
-        )
+        numbers |= {"carried": empty, "transition": empty}
+        window = Window(result.priors, result.rows, numbers)
         if last is not None:
             window.carried, window.transition = last.hand_over(window.state())
         return Factored(window, result.system)

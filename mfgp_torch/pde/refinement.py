@@ -112,9 +112,8 @@ class _Rounds:
         priors = [stretched(p, _SPACINGS * spacing.expand_as(problem.width)) for p in priors]
         nugget = self.settings.nugget or _NUGGET
         steps, tolerance = self.settings.limits
-        return check(
-            Collocation(problem, priors).solve(start, nugget, int(min(steps, most)), tolerance)
-        )
+        steps = int(min(steps, most))
+        return check(Collocation(problem, priors).solve(start, nugget, steps, tolerance))
 
     def placed(self, priors: Sequence[Prior]) -> tuple[Problem, Tensor]:
         """The problem with its points spread evenly in the priors' metric, and their spacing."""

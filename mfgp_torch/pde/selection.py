@@ -56,9 +56,8 @@ def choose_prior(
 
     def attempt(priors: Sequence[Prior], start: Start, default: float) -> Verdict:
         """Solve under these priors, and return the best verdict so far."""
-        verdicts.append(
-            check(Collocation(problem, priors).solve(start, nugget or default, *limits))
-        )
+        outcome = Collocation(problem, priors).solve(start, nugget or default, *limits)
+        verdicts.append(check(outcome))
         return min(verdicts, key=doubt)
 
     def likeliest(z: np.ndarray, nu: float, default: float, mean: float | None) -> np.ndarray:

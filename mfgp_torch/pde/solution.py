@@ -98,9 +98,8 @@ def solve(
         values = as_points(initial(X), "initial", len(priors), X.device)
         return torch.stack([as_values(column, "initial", len(X)) for column in values.T], 1)
 
-    constants = torch.cat(
-        [problem.width[:0], *(c.to(problem.width).flatten() for c in problem.constants)]
-    )
+    guessed = [constant.to(problem.width).flatten() for constant in problem.constants]
+    constants = torch.cat([problem.width[:0], *guessed])
     start, given = guess if initial or any(cheap) else None, None if prior is None else priors
     try:
         settings = Settings(refine, adapt, nugget, limits, max_points)
@@ -113,9 +112,9 @@ def solve(
     report = [result.nugget, result.scale, result.steps, not complaint, result.relative_residual]
     report, checks = report + result.residuals, [result.widening, result.error, *constants.tolist()]
     options = {"nugget": result.nugget, "max_steps": limits[0], "tolerance": limits[1]}
-    options |= {"max_points": max_points} | (
-        {"windows": len(result.windows)} if result.windows else {}
-    )
+    options["max_points"] = max_points
+    if result.windows:
+        options["windows"] = len(result.windows)
     code = _Code([c.function for c in conditions if isinstance(c, Residual)], problem.constants)
     parts = result.priors, result.rows, constants.new_tensor(report), constants.new_tensor(checks)
     solution = Solution(*parts, options, code, system=result.system, windows=result.windows)
@@ -285,10 +284,8 @@ class Solution(Surrogate):
         if self._unknown is None:
             return self._columns(lambda view: view.predict_derivative(X, *inputs))
         points = self._at_source(X, None)
-        index = points.new_tensor(
-            derivative_index(self.priors[self._unknown], inputs, points.shape[1])
-        )
-        points = torch.cat([points, index.expand(len(points), -1)], -1)
+        index = derivative_index(self.priors[self._unknown], inputs, points.shape[1])
+        points = torch.cat([points, points.new_tensor(index).expand(len(points), -1)], -1)
         return self._in_order(partial(marginals, self.process), points)
 
     def _checked(self, X: ArrayLike) -> Tensor:

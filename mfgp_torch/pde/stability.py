@@ -47,11 +47,8 @@ def growth(outcome: Outcome) -> tuple[int, Tensor, Tensor] | None:
     exponent = torch.stack(typical).sum() * problem.width[time]
     if not exponent > _UNSTABLE:
         return None
-    return (
-        time,
-        points[0, time],
-        (exponent - _UNSTABLE).clamp_max(_MOST_GROWTH) / problem.width[time],
-    )
+    rate = (exponent - _UNSTABLE).clamp_max(_MOST_GROWTH) / problem.width[time]
+    return time, points[0, time], rate
 
 
 def _rates(row: LinearCondition, time: int, state: Sequence[Partial], width: Tensor) -> Tensor:

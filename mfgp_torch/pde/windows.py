@@ -44,9 +44,8 @@ class Window(nn.Module):
         self.rows: Sequence[LinearCondition] = nn.ModuleList(rows)  # type: ignore[assignment]
         self.time, self.handed = numbers["time"], numbers["handed"]
         for name in ("start", "scale", "nugget", "widening", "carried", "transition"):
-            self.register_buffer(
-                name, torch.as_tensor(numbers[name], device=rows[0].rhs.device, dtype=torch.float64)
-            )
+            value = torch.as_tensor(numbers[name], device=rows[0].rhs.device, dtype=torch.float64)
+            self.register_buffer(name, value)
 
     def state(self) -> list[tuple[Tensor, Partial]]:
         """The points and the derivative of each part of the initial state."""
@@ -71,10 +70,8 @@ class Factored:
 
     def __init__(self, window: Window, system: LinearSystem | None = None) -> None:
         numbers = float(window.scale), float(window.nugget)
-        self.window, self.system = (
-            window,
-            system or LinearSystem(window.priors, window.rows, *numbers),
-        )
+        self.window = window
+        self.system = system or LinearSystem(window.priors, window.rows, *numbers)
         self.scale, total = window.scale * window.widening, len(self.system.rhs)
         state = torch.arange(total - len(window.carried), total, device=window.carried.device)
         self.gain = self.system.inverse_root(state).T
@@ -177,9 +174,8 @@ class MarchedProcess(Process):
                 block = block + self._carried(x, k) @ y.backward[..., : len(window.carried)].mT
             else:
                 block = self._across(x, k, y, j) if k > j else self._across(y, j, x, k).mT
-            total = block.where(
-                (x.window == k).unsqueeze(-1) & (y.window == j).unsqueeze(-2), total
-            )
+            pairs = (x.window == k).unsqueeze(-1) & (y.window == j).unsqueeze(-2)
+            total = block.where(pairs, total)
         return total
 
     def prior_variance(self, a: Projection) -> Tensor:

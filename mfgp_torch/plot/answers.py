@@ -83,9 +83,8 @@ def _objective(aims: Aims, Y: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """That of `n x m` physical values, and whether they meet the limits."""
     values = aims.derived(Y) if aims.function and len(Y) else Y[:, [*aims.objectives, 0][0]]
     feasible = torch.ones_like(values, dtype=torch.bool)
-    for column, (lower, upper) in zip(
-        Y.T, (pair or (None, None) for pair in aims.limits), strict=True
-    ):
+    for column, pair in zip(Y.T, aims.limits, strict=True):
+        lower, upper = pair or (None, None)
         if lower != upper:  # No measurement meets a target value exactly.
             feasible &= column >= (-np.inf if lower is None else lower)
             feasible &= column <= (np.inf if upper is None else upper)

@@ -126,9 +126,8 @@ def _levels(model: Any, source: Tensor) -> list[_Level]:
         labels = model.columns[model.columns.source].labels if best else ()
         keys = [None, labels[0] if labels else 0]
         names = [literal(labels[each]) if labels else f"Source {each}" for each in (best, worst)]
-    found = [
-        _Level(*each) for each in zip(keys, names, (sources == best, sources == worst), strict=True)
-    ]
+    rows = sources == best, sources == worst
+    found = [_Level(*each) for each in zip(keys, names, rows, strict=True)]
     return found[: 1 + (best != worst)]
 
 
