@@ -22,67 +22,71 @@ Factory = Callable[..., AcquisitionFunction]
 _GLOBAL_STATE = threading.RLock()
 
 
-def best_acquisition(factory: Factory, situation: Situation) -> Tensor:
+class BoTorchRule:
     """Maximise the function that `factory` builds from each new model."""
-    with _seeded(int(situation.rng.integers(2**62)), situation.pending.device):
-        with torch.enable_grad():
-            function = _build(factory, situation)
-        rows = situation.candidates()
-        if not len(rows):
-            return rows
-        score: Score = lambda rows: function(rows[:, None])  # noqa: E731
-        if isinstance(function, OneShotAcquisitionFunction):
-            score, first = _one_shot(function, situation, rows)
-            rows = situation.on_offer(torch.cat([first, rows[:: len(rows) // 32 + 1]]))
-        if function._log:
-            return situation.best(score, rows)
-        # A chance of failing can multiply a score only once that is measured from its least.
-        values = torch.cat([score(part) for part in rows.split(256)]).double()
-        least = values.nan_to_num(torch.inf).min()
-        logged = partial(_log_above, least)
-        values = logged(values) + situation.log_success(rows)
-        return situation.best(lambda rows: logged(score(rows)), rows, values)
 
+    def __init__(self, factory: Factory) -> None:
+        self.factory = factory
 
-def _build(factory: Factory, situation: Situation) -> AcquisitionFunction:
-    """Call the factory, filling in the arguments that change as data arrive.
+    def choose(self, situation: Situation) -> Tensor:
+        with _seeded(int(situation.rng.integers(2**62)), situation.pending.device):
+            with torch.enable_grad():
+                function = self._build(situation)
+            rows = situation.candidates()
+            if not len(rows):
+                return rows
+            score: Score = lambda rows: function(rows[:, None])  # noqa: E731
+            if isinstance(function, OneShotAcquisitionFunction):
+                score, first = _one_shot(function, situation, rows)
+                rows = situation.on_offer(torch.cat([first, rows[:: len(rows) // 32 + 1]]))
+            if function._log:
+                return situation.best(score, rows)
+            # A chance of failing can multiply a score only once that is measured from its least.
+            values = torch.cat([score(part) for part in rows.split(256)]).double()
+            least = values.nan_to_num(torch.inf).min()
+            logged = partial(_log_above, least)
+            values = logged(values) + situation.log_success(rows)
+            return situation.best(lambda rows: logged(score(rows)), rows, values)
 
-    `best_f` and `X_baseline` come from the top source alone, since a cheap source may have any
-    offset. To minimise, a factory that has been given no direction of its own is turned round.
-    """
-    model, fidelities, points = situation.model, situation.fidelities, situation.working_points
-    parameters = inspect.signature(factory).parameters
-    needed = {name for name, value in parameters.items() if value.default is value.empty}
-    measured = fidelities.points_at(torch.cat([situation.succeeded, situation.pending]))
-    measured = measured[situation.domain.contains(measured)].unique(dim=0)
-    baseline = fidelities.rows(measured if len(measured) else points, fidelities.target)
-    known = {"X_baseline": baseline, "mc_points": fidelities.rows(points, fidelities.target)}
-    minimize = model.num_outputs == 1 and situation.goal.aims.signs == [-1]
-    maximize = "maximize" not in parameters or parameters["maximize"].default
-    steering = [parameters[n] for n in ("posterior_transform", "objective") if n in parameters]
-    sign, turned = 1, dict[str, object]()
-    if minimize and maximize and all(each.default is None for each in steering):
-        # An objective also serves a posterior that is not Gaussian. `maximize=False` comes
-        # last, since it would make an explorer seek certainty.
-        if "objective" in parameters:
-            sign, turned["objective"] = -1, LinearMCObjective(-points.new_ones(1))
-        elif "posterior_transform" in parameters:
-            sign, weights = -1, -points.new_ones(1)
-            turned["posterior_transform"] = ScalarizedPosteriorTransform(weights)
-        elif "maximize" in parameters:
-            turned["maximize"] = maximize = False
-    if "best_f" in needed:
-        if model.num_outputs > 1:
-            raise InputError("best_f is unclear for several outputs; pass 'optimize'.")
-        means = model.predict(fidelities.inputs(baseline))[0]
-        known["best_f"] = (sign * means).max() if maximize else means.min()
-    elif sign < 0 and "best_f" in parameters and parameters["best_f"].default is not None:
-        turned["best_f"] = -parameters["best_f"].default
-    function = factory(model, **{n: known[n] for n in needed & known.keys()}, **turned)
-    improvement = hasattr(function, "best_f") or hasattr(function, "X_baseline")
-    if len(situation.sources) > 1 and (improvement or isinstance(function, MaxVariance)):
-        raise InputError(cannot_weigh(type(function).__name__))
-    return function
+    def _build(self, situation: Situation) -> AcquisitionFunction:
+        """Call the factory, filling in the arguments that change as data arrive.
+
+        `best_f` and `X_baseline` come from the top source alone, since a cheap source may have any
+        offset. To minimise, a factory that has been given no direction of its own is turned round.
+        """
+        model, fidelities, points = situation.model, situation.fidelities, situation.working_points
+        parameters = inspect.signature(self.factory).parameters
+        needed = {name for name, value in parameters.items() if value.default is value.empty}
+        measured = fidelities.points_at(torch.cat([situation.succeeded, situation.pending]))
+        measured = measured[situation.domain.contains(measured)].unique(dim=0)
+        baseline = fidelities.rows(measured if len(measured) else points, fidelities.target)
+        known = {"X_baseline": baseline, "mc_points": fidelities.rows(points, fidelities.target)}
+        minimize = model.num_outputs == 1 and situation.goal.aims.signs == [-1]
+        maximize = "maximize" not in parameters or parameters["maximize"].default
+        steering = [parameters[n] for n in ("posterior_transform", "objective") if n in parameters]
+        sign, turned = 1, dict[str, object]()
+        if minimize and maximize and all(each.default is None for each in steering):
+            # An objective also serves a posterior that is not Gaussian. `maximize=False` comes
+            # last, since it would make an explorer seek certainty.
+            if "objective" in parameters:
+                sign, turned["objective"] = -1, LinearMCObjective(-points.new_ones(1))
+            elif "posterior_transform" in parameters:
+                sign, weights = -1, -points.new_ones(1)
+                turned["posterior_transform"] = ScalarizedPosteriorTransform(weights)
+            elif "maximize" in parameters:
+                turned["maximize"] = maximize = False
+        if "best_f" in needed:
+            if model.num_outputs > 1:
+                raise InputError("best_f is unclear for several outputs; pass 'optimize'.")
+            means = model.predict(fidelities.inputs(baseline))[0]
+            known["best_f"] = (sign * means).max() if maximize else means.min()
+        elif sign < 0 and "best_f" in parameters and parameters["best_f"].default is not None:
+            turned["best_f"] = -parameters["best_f"].default
+        function = self.factory(model, **{n: known[n] for n in needed & known.keys()}, **turned)
+        improvement = hasattr(function, "best_f") or hasattr(function, "X_baseline")
+        if len(situation.sources) > 1 and (improvement or isinstance(function, MaxVariance)):
+            raise InputError(cannot_weigh(type(function).__name__))
+        return function
 
 
 def cannot_weigh(name: str) -> str:

@@ -16,7 +16,7 @@ from scipy.special import betaln
 from torch import Tensor
 
 from mfgp_torch.data.arrays import box_of
-from mfgp_torch.design.domain import Scale
+from mfgp_torch.design.bounds import Scale
 from mfgp_torch.design.policy import Policy
 
 _LENGTHS = (0.15, 0.4, 1.0, 2.5)

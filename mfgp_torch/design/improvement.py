@@ -26,24 +26,26 @@ _PRIOR_MEAN, _PRIOR_SD = 1.0, 1.5
 _STEP = 1e-3
 
 
-def most_improvement(situation: Situation) -> Tensor:
+class ImprovementRule:
     """Run what promises most improvement for its cost.
 
     An accurate run is worth its expected improvement. A cheap one is worth that times the share of
     the variance at its point that it removes, and times a factor that falls from four to nothing
     with the chance that its source is linked to the accurate one.
     """
-    fidelities, score = situation.fidelities, Improvement(situation)
-    latest = fidelities.inputs(situation.succeeded[-_LATEST_STARTS:])
-    x = situation.domain.candidates(situation.rng, torch.cat([score.leaders, latest]))
-    rows = situation.on_offer(fidelities.rows(x))
-    values = situation.scores(score, rows)
-    # A cheap run scores a share of the accurate one at its point, so few points can matter.
-    contenders = rows[values.argsort(descending=True, stable=True)[:_CONTENDERS]]
-    cheap = situation.at_each_source(fidelities.inputs(contenders))
-    cheap = cheap[~fidelities.is_at(cheap) & score.affords(cheap) & situation.advisable(cheap)]
-    values = torch.cat([values, situation.scores(score, cheap)])
-    return situation.best(score, torch.cat([rows, cheap]), values)
+
+    def choose(self, situation: Situation) -> Tensor:
+        fidelities, score = situation.fidelities, Improvement(situation)
+        latest = fidelities.inputs(situation.succeeded[-_LATEST_STARTS:])
+        x = situation.domain.candidates(situation.rng, torch.cat([score.leaders, latest]))
+        rows = situation.on_offer(fidelities.rows(x))
+        values = situation.scores(score, rows)
+        # A cheap run scores a share of the accurate one at its point, so few points can matter.
+        contenders = rows[values.argsort(descending=True, stable=True)[:_CONTENDERS]]
+        cheap = situation.at_each_source(fidelities.inputs(contenders))
+        cheap = cheap[~fidelities.is_at(cheap) & score.affords(cheap) & situation.advisable(cheap)]
+        values = torch.cat([values, situation.scores(score, cheap)])
+        return situation.best(score, torch.cat([rows, cheap]), values)
 
 
 class Improvement:

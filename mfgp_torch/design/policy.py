@@ -16,7 +16,8 @@ from mfgp_torch.data.columns import Columns
 from mfgp_torch.data.distributions import UncertainInputs
 from mfgp_torch.data.training import by_source
 from mfgp_torch.design.aims import AIMS, check_direction
-from mfgp_torch.design.domain import Box, Choices, Scale, read_bounds
+from mfgp_torch.design.bounds import Scale, read_bounds
+from mfgp_torch.design.domain import Box, Choices
 from mfgp_torch.design.fidelities import Fidelities
 from mfgp_torch.design.linear import LinearConstraints
 from mfgp_torch.design.start import ColdStart

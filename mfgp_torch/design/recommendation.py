@@ -11,8 +11,8 @@ from mfgp_torch.design.aims import Aims
 from mfgp_torch.design.domain import Box
 from mfgp_torch.design.goal import Goal, leaders
 from mfgp_torch.design.model import StudyModel
-from mfgp_torch.design.rules import unconfirmed_gains
 from mfgp_torch.design.runs import among
+from mfgp_torch.design.second_look import unconfirmed_gains
 from mfgp_torch.design.situation import Situation
 from mfgp_torch.errors import InputError, warn
 

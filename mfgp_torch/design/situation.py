@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from numpy.random import Generator, default_rng
@@ -19,9 +20,6 @@ from mfgp_torch.design.study import Study
 Score = Callable[[Tensor], Tensor]
 """From `N` rows to the logarithm of what a run of each is worth."""
 
-Rule = Callable[["Situation"], Tensor]
-"""Returns the one row to measure next, or none if nothing is left that can be paid for."""
-
 _GENERATIONS = 8  # Or one for each input, if that is more.
 _PARENTS, _OFFSPRING = 8, 160
 _CHUNK = 1024
@@ -33,6 +31,13 @@ _WARY_RUNS = 3  # For how many runs a failure is recent.
 _PAUSE_AFTER = 4
 _PROBABLY_A_CRASH = 0.7
 _TIE = 1e-7
+
+
+class Rule(Protocol):
+    """Decides what to measure next. It keeps no state between calls."""
+
+    def choose(self, situation: "Situation") -> Tensor:
+        """Return one row, or none if nothing is left that can be paid for."""
 
 
 class Situation:
@@ -97,7 +102,7 @@ class Situation:
     def choose(self, rule: Rule, q: int) -> list[Run]:
         """Up to `q` runs, each chosen as if the earlier ones had been measured."""
         runs: list[Run] = []
-        while len(runs) < q and len(row := rule(self)):
+        while len(runs) < q and len(row := rule.choose(self)):
             again = bool(among(row, self.failures.failed))
             runs.append(Run(row[0], float(self.costs.expected(row)), last_try=again))
             self.budget -= float(self.costs.allowance(row))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfgp_torch.data.cells import Cells, Label
 from mfgp_torch.data.columns import Column, Columns
-from mfgp_torch.design.domain import describe_bounds
+from mfgp_torch.design.bounds import describe_bounds
 from mfgp_torch.design.model import StudyModel, as_study_model
 from mfgp_torch.errors import InputError
 from mfgp_torch.records import STORABLE, Passed, Record
