@@ -147,7 +147,8 @@ def _extrapolation_warnings(fidelities: np.ndarray, target: float, learns_rate: 
     if learns_rate and np.abs(fidelities - target).min() > np.ptp(fidelities):
         return [
             "The target is farther from the rows than their fidelities are from each other, so "
-            "its intervals may be far too narrow. Add rows nearer the target."
+            "its intervals may be far too narrow. Add rows nearer the target, or check "
+            f"target_fidelity: it is {target:g}, and that of a mesh size is 0."
         ]
     return []
 

@@ -199,6 +199,12 @@ def test_two_meshes_need_a_known_rate():
     assert rmse(model.predict(TEST)[0], limit(TEST)) < 5e-3
 
 
+def test_a_mesh_study_without_its_target_is_told_of_it():
+    X, y = study(0, lambda x, size: size**2 * (1 + x), (0.4, 0.2, 0.1, 0.05))
+    with pytest.warns(mf.ModelWarning, match="check target_fidelity: it is 1,"):
+        mf.ContinuousCoKriging(X, y).fit()
+
+
 def test_a_target_far_beyond_the_rows_gets_a_warning():
     X, y = study(0, lambda x, epoch: -np.exp(-epoch / 40) * (1 + x), (5, 10, 20, 30))
     with pytest.warns(mf.ModelWarning, match="farther from the rows"):
