@@ -64,9 +64,10 @@ def clean_data(solver_data_clean):
 def outliers(solver_data_outliers):
     rows = solver_data_outliers
     yield (
-        f"It finds {percent(rows.found.mean())} of them, and {rows['wrongly found'].sum()} sound "
-        f"row. The error is at most {rows.discount.max():.2f} times that of a fit without those "
-        f'rows. With `outliers="keep"` it is {span(rows.keep)} times, and with BoTorch\'s '
+        f"Fits discount {percent(rows.found.mean())} of them, and wrongly "
+        f"{rows['wrongly found'].sum()} sound row. The error is at most "
+        f"{rows.discount.max():.2f} times that of a fit without those rows. "
+        f'With `outliers="keep"` it is {span(rows.keep)} times, and with BoTorch\'s '
         f"relevance pursuit, on one seed, {span(rows.BoTorch)}."
     )
 

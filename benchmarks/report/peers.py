@@ -55,18 +55,16 @@ def _by_problem(rows):
 
 
 HEADLINE = {
-    "**mfgp_torch**": ("ours", "CoKriging"),
-    "SMT": ("MFCK", "SMT"),
-    "Emukit": ("Emukit, nonlinear", "Emukit"),
-    "BoTorch": ("BoTorch", "SingleTaskMultiFidelityGP"),
+    "**mfgp_torch**": (["ours"], "CoKriging"),
+    "SMT": (["MFK", "MFK, one start", "MFCK"], "SMT"),
+    "Emukit": (["Emukit", "Emukit, nonlinear"], "Emukit"),
+    "BoTorch": (["BoTorch"], "SingleTaskMultiFidelityGP"),
 }
-"""Each line's method in the comparison of fits, and in that of optimisers."""
+"""Each library's models, of which the one with least error is shown, and its optimiser."""
 
 
 def _cost_of_the_best(studies):
     """The median cost by which a study has measured its pool's best design."""
-    if studies.empty:
-        return ""
     regrets = studies.filter(regex=r"^regret_\d+$")
     costs = regrets.columns.str.removeprefix("regret_").astype(int)
     cost = np.median(np.where(regrets == 0, costs, np.inf).min(axis=1))
@@ -76,10 +74,11 @@ def _cost_of_the_best(studies):
 def headline(compare, optimisation):
     fits = compare[(compare.group == "simulators") & (compare.seed < 3)]
     studies = optimisation[optimisation.problem.isin(fits.problem.str.split("_").str[0])]
-    body = []
-    for name, (model, optimiser) in HEADLINE.items():
-        own = fits[fits.method == model]
-        error = own.groupby("problem").error.agg(geometric).median()
+    errors = fits.dropna(subset="error").groupby(["method", "problem"]).error.agg(geometric)
+    errors, body = errors.groupby("method").median(), []
+    for name, (models, optimiser) in HEADLINE.items():
+        best = errors[models].idxmin()
+        own, error = fits[fits.method == best], errors[best]
         scores = percent(error), percent(own.coverage.mean()), f"{own.seconds.median():.2g}"
         body.append([name, *scores, _cost_of_the_best(studies[studies.method == optimiser])])
     yield markdown(["", "Error", "Coverage", "Seconds", "Cost of an optimisation"], body)
