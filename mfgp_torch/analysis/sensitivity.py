@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from mfgp_torch.data.distributions import Inputs, UncertainInputs
 from mfgp_torch.errors import whole_number
 from mfgp_torch.models.transforms import Pair
 
+_FIRST, _TOTAL = 0, 1
 _BLOCKS = 8
 _RESOLUTION = 1e-3
 """Every draw varies a little with every input, so no interval would hold an index of zero."""
@@ -81,28 +83,54 @@ def sobol(
     emulator.check_reach(typical)
     emulator.check_varies(typical)
     paths = emulator.paths(typical)
-    estimates, error_shares = [], []
 
     def values(unit: np.ndarray) -> np.ndarray:
         return paths(uncertain(unit)).mT.cpu().numpy()
 
     # Each block of one sequence is balanced, and together they are far better than separate ones.
     blocks = np.split(qmc.Sobol(2 * count, seed=rng).random(_BLOCKS * size), _BLOCKS)
+    estimates = []
     with emulator.bar(_BLOCKS, "Sobol indices") as bar:
-        for A, B in (np.hsplit(block, 2) for block in blocks):
+        for block in blocks:
+            A, B = np.hsplit(block, 2)
             mixed = [values(np.where(own, B, A)) for own in np.eye(count, dtype=bool)]
-            runs = np.stack([values(A), values(B), *mixed])
-            estimates.append(_indices(np.hstack([runs.mean(1, keepdims=True), runs])))
-            error_shares.append(_error_share(runs))
+            estimates.append(_estimate(np.stack([values(A), values(B), *mixed])))
             bar.update()
-    of_mean, of_paths = np.split(np.stack(estimates), [1], axis=2)
-    reach = _reach(of_mean.mean((0, 2)), np.mean(error_shares, 0))
-    summary = _summary(of_paths, reach, rng)
-    whole = typical.new_zeros(3, 2, len(emulator.inputs), len(emulator.outputs))
-    whole[:, :, uncertain.varying] = whole.new_tensor(summary.clip(0, 1)).mT
-    (first, total), *ends = emulator.squeezed(whole)
-    intervals = ((ends[0][k], ends[1][k]) for k in (0, 1))
-    return SobolIndices(emulator.inputs.names, emulator.outputs, first, total, *intervals)
+
+    def by_input(indices: np.ndarray) -> Tensor:
+        """From `m` outputs by the varying inputs, with zeros for the fixed ones."""
+        whole = typical.new_zeros(len(emulator.inputs), len(emulator.outputs))
+        whole[uncertain.varying] = whole.new_tensor(indices.clip(0, 1)).T
+        return emulator.squeezed(whole)
+
+    median, lower, upper = _summary(estimates, rng)
+    return SobolIndices(
+        emulator.inputs.names,
+        emulator.outputs,
+        first=by_input(median[_FIRST]),
+        total=by_input(median[_TOTAL]),
+        first_interval=(by_input(lower[_FIRST]), by_input(upper[_FIRST])),
+        total_interval=(by_input(lower[_TOTAL]), by_input(upper[_TOTAL])),
+    )
+
+
+class _Estimate(NamedTuple):
+    """From one block of points, for `S` paths, `m` outputs and `d` varying inputs."""
+
+    of_mean: np.ndarray
+    """The `2 x m x d` first and total indices of the paths' mean."""
+    of_paths: np.ndarray
+    """Those of each path: `2 x S x m x d`."""
+    error_share: np.ndarray
+    """The `m x 1` shares of the paths' variance that are the model's error."""
+
+
+def _estimate(runs: np.ndarray) -> _Estimate:
+    mean = runs.mean(1, keepdims=True)
+    # In one call, since SciPy fails on a single function of a single input.
+    indices = _indices(np.concatenate([mean, runs], axis=1))
+    error, whole = (values.var(-1).mean(0) for values in (runs[0] - mean[0], runs[0]))
+    return _Estimate(indices[:, 0], indices[:, 1:], (error / whole.clip(1e-300))[:, None])
 
 
 def _indices(runs: np.ndarray) -> np.ndarray:
@@ -113,12 +141,6 @@ def _indices(runs: np.ndarray) -> np.ndarray:
             func={"f_A": f_A, "f_B": f_B, "f_AB": np.stack(f_AB)}, n=runs.shape[-1]
         )
     return np.reshape([found.first_order, found.total_order], (2, *runs.shape[1:3], -1))
-
-
-def _error_share(runs: np.ndarray) -> np.ndarray:
-    """The `m x 1` shares of the paths' variance that are the model's error."""
-    errors = runs[0] - runs[0].mean(0)
-    return (errors.var(-1).mean(0) / runs[0].var(-1).mean(0).clip(1e-300))[:, None]
 
 
 def _reach(indices: np.ndarray, error_share: np.ndarray) -> np.ndarray:
@@ -132,12 +154,18 @@ def _reach(indices: np.ndarray, error_share: np.ndarray) -> np.ndarray:
     return np.sin(np.clip([angle - turn, angle + turn], 0, np.pi / 2)) ** 2
 
 
-def _summary(estimates: np.ndarray, reach: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The medians and the ends of the intervals, from the indices of each block and path."""
+def _summary(estimates: list[_Estimate], rng: np.random.Generator) -> np.ndarray:
+    """The medians, lower ends and upper ends over the blocks, each `2 x m x d`."""
+    by_block = np.stack([each.of_paths for each in estimates])
+    of_paths = by_block.mean(0)
     # The blocks' spread overstates the sampling error, which is added to each path's indices.
-    errors = estimates.std(0, ddof=1) / _BLOCKS**0.5
-    draws = estimates.mean(0) + errors * rng.standard_t(_BLOCKS - 1, (8, *errors.shape))
+    errors = by_block.std(0, ddof=1) / _BLOCKS**0.5
+    draws = of_paths + errors * rng.standard_t(_BLOCKS - 1, (8, *errors.shape))
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 2))
-    lower = np.minimum(lower, reach[0]) - _RESOLUTION
-    upper = np.maximum(upper, reach[1]) + _RESOLUTION
-    return np.stack([np.median(estimates.mean(0), 1), lower, upper])
+
+    of_mean = np.mean([each.of_mean for each in estimates], 0)
+    error_share = np.mean([each.error_share for each in estimates], 0)
+    least, greatest = _reach(of_mean, error_share)
+    lower = np.minimum(lower, least) - _RESOLUTION
+    upper = np.maximum(upper, greatest) + _RESOLUTION
+    return np.stack([np.median(of_paths, 1), lower, upper])
